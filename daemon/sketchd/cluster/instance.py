@@ -14,7 +14,7 @@ from sketchd.cluster.owner import Owner
 from sketchd.cluster.router import Router
 from sketchd.cluster.watch import Watch
 from sketchd.config.plan import Config
-from sketchd.engine.engine import OnRejects
+from sketchd.engine.reader import OnRejects
 from sketchd.kafka.source import CAUGHT_UP_WITHIN_S
 from sketchd.serve.status import Board, ClusterStatus, Status
 

@@ -15,7 +15,7 @@ from sketchd.cluster.store import SNAPSHOT, ShardStore, file_of, joined, shard_s
 from sketchd.cluster.transactions import Entry, Transactions
 from sketchd.config.plan import Config
 from sketchd.engine.clock import StreamClock
-from sketchd.engine.engine import keyed_sketch
+from sketchd.engine.lifecycle import keyed_sketch
 from sketchd.engine.placement import Placement
 from sketchd.engine.saved import SavedState
 from sketchd.snapshots.snapshot import Snapshot
@@ -31,7 +31,7 @@ def share_of(config: Config, state: SavedState, sources: Mapping[str, str], shar
         placement = Placement(plan, Clients(config.settings).shards)
         if plan.name in sources and placement.uses(shard):
             saved = state.sketches[sources[plan.name]]
-            sketch = keyed_sketch(plan, StreamClock(follows_events=False, max_ahead_ms=0), saved.since_ms, False)
+            sketch = keyed_sketch(plan, StreamClock(follows_events=False, max_ahead_ms=0), saved.since_ms)
             sketch.load(saved.arrays)
             keys = sketch.keys.ids()
             sketch.keep_only(keys[placement.shards_of(sketch.keys.labels(keys)) == shard])

@@ -12,13 +12,10 @@ from sketchd.cluster.recipes import feed_of, write_recipe
 from sketchd.cluster.summing import Sums, idles_by_events
 from sketchd.config.model import Stream
 from sketchd.config.plan import Config, Plan
-from sketchd.engine.clock import StreamClock
-from sketchd.engine.engine import OnRejects
-from sketchd.engine.leaps import LeapWatch
+from sketchd.engine.reader import OnRejects, StreamReader
 from sketchd.engine.routing import Skip, route
 from sketchd.engine.view import StreamView
-from sketchd.events.decoder import Decoder
-from sketchd.events.records import NO_TIME, Records, Reject
+from sketchd.events.records import NO_TIME, Records
 from sketchd.sketches.arrays import Bytes
 
 PARCEL_BYTES = 800_000
@@ -34,38 +31,24 @@ class Tally:
     """By sketch."""
 
 
-class _StreamOutbox:
+class _StreamOutbox(StreamReader):
     def __init__(self, config: Config, stream: Stream, shards: int) -> None:
-        self.stream = stream
+        super().__init__(config.settings, stream)
         plans = sorted(config.plans_of(stream), key=idles_by_events)  # of two with one feed, the last serves both
         self.sums = {feed_of(plan): Sums(plan, shards) for plan in plans}
-        self.decoder = Decoder(stream, config.settings.seed, config.settings.schema_registry)
-        self.clock = StreamClock(follows_events=stream.clock == "event", max_ahead_ms=stream.max_ahead_ms)
         self.news = StreamNews()
         self.has_idling = any(map(idles_by_events, plans))
-        self._needs_time = stream.needs_time
-        windows_ms = [sketch.window_ms for sketch in stream.sketches if sketch.window_ms]
-        self._leaps = LeapWatch(stream.name, min(windows_ms)) if windows_ms and self.clock.follows_events else None
-        self._events = 0
-        self._rejected: Counter[int] = Counter()
 
     def add(self, records: Records, wall_ms: int) -> Bytes:
-        decoded, before_ms = self.decoder.decode(records), self.clock.now_ms
-        events = decoded.events
-        self._events += len(records)
-        if decoded.verdicts.any():
-            self._rejected.update(dict(enumerate(np.bincount(decoded.verdicts).tolist())))
-        timing = self.clock.observe(events.times_ms if self._needs_time else np.full(len(events), NO_TIME), wall_ms)
-        if self._leaps:
-            self._leaps.observe(events, timing, before_ms)
-        if self._needs_time and len(dated := timing.times_ms[~timing.ahead & (timing.times_ms != NO_TIME)]):
+        """Returns each record's Reject, or 0."""
+        decoded = self.decoder.decode(records)
+        timing = self.observe(decoded, wall_ms)
+        if self.stream.needs_time and len(dated := timing.times_ms[~timing.ahead & (timing.times_ms != NO_TIME)]):
             known = [time_ms for time_ms in (self.news.earliest_ms, self.news.newest_ms) if time_ms is not None]
-            self.news.earliest_ms, self.news.newest_ms = (
-                min([int(dated.min()), *known]),
-                max([int(dated.max()), *known]),
-            )
+            self.news.earliest_ms = min([int(dated.min()), *known])
+            self.news.newest_ms = max([int(dated.max()), *known])
         for sums in self.sums.values():
-            routed = route(sums.plan, events, sums.skipped)
+            routed = route(sums.plan, decoded.events, sums.skipped)
             if decoded.voided is not None:
                 self.news.empties = True
                 sums.clear()
@@ -79,9 +62,6 @@ class _StreamOutbox:
         return StreamNews(
             news.earliest_ms, news.newest_ms if last or not self.has_idling else None, news.empties and first
         )
-
-    def view(self) -> StreamView:
-        return StreamView(self.stream.name, self._events, {reason: self._rejected[reason] for reason in Reject}, None)
 
 
 class Outbox:
@@ -133,7 +113,7 @@ class Outbox:
     def tally(self) -> Tally:
         """Also logs what looks like a mistake in the config."""
         for stream in self._streams:
-            stream.decoder.watch.remind(at_end=False)
+            stream.advise()
         skipped = {name: self._sums[feed].skipped.copy() for name, feed in self._feeds.items()}
         return Tally(tuple(stream.view() for stream in self._streams), skipped)
 

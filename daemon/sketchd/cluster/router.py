@@ -20,7 +20,7 @@ from sketchd.cluster.transactions import Entry, Transactions, is_rebalance
 from sketchd.cluster.watch import Watch
 from sketchd.config.model import Stream
 from sketchd.config.plan import Config
-from sketchd.engine.engine import OnRejects
+from sketchd.engine.reader import OnRejects
 from sketchd.events.records import Records
 from sketchd.kafka.dead_letters import OUTCOMES, DeadLetters
 from sketchd.kafka.faults import fault_log

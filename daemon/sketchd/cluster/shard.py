@@ -19,8 +19,8 @@ from sketchd.config.model import Stream
 from sketchd.config.plan import Config, Plan
 from sketchd.engine.budget import Budget
 from sketchd.engine.clock import StreamClock, Timing
-from sketchd.engine.engine import keyed_sketch
 from sketchd.engine.keyed import KeyedSketch
+from sketchd.engine.lifecycle import event_clocks_ms, fill, keyed_sketch, move_to_now, resume_clock, source_among
 from sketchd.engine.placement import Placement, overflow_label
 from sketchd.engine.saved import SavedSketch, SavedState
 from sketchd.engine.view import SketchView
@@ -101,23 +101,19 @@ class Shard:
     def refresh(self, wall_ms: int, *, caught_up: bool) -> dict[str, SketchView]:
         """As `Engine.refresh`, for the config's sketches. Ask `find` which of them may be shown."""
         self._unsettled_until_ms = {feed: ms for feed, ms in self._unsettled_until_ms.items() if ms > wall_ms}
-        for clock in self.clocks.values():
-            clock.tick(wall_ms)
-            clock.is_behind = not caught_up
+        for stream, clock in self.clocks.items():
+            move_to_now(clock, self._sketches_of(stream), wall_ms, caught_up=caught_up)
         for name, kept in list(self._kept.items()):
-            kept.sketch.slide()
-            if caught_up:
-                kept.sketch.drop_idle()
             if caught_up and kept.is_guest and kept.named_ms < wall_ms - GUEST_STAY_MS:
                 self._put_aside(name, "no instance has fed it for an hour")
                 self._dismiss(name)
         return {name: kept.sketch.view() for name, kept in self._kept.items() if not kept.is_guest}
 
     def save(self) -> SavedState:
-        return SavedState(self._event_clocks_ms(), {name: stored_form(k.sketch) for name, k in self._kept.items()})
+        return SavedState(event_clocks_ms(self.clocks), {name: stored_form(k.sketch) for name, k in self._kept.items()})
 
-    def _event_clocks_ms(self) -> dict[str, int]:
-        return {name: clock.now_ms for name, clock in self.clocks.items() if clock.follows_events}
+    def _sketches_of(self, stream: str) -> list[KeyedSketch]:
+        return [kept.sketch for kept in self._kept.values() if kept.sketch.plan.stream.name == stream]
 
     def _restore(self, saved: SavedState, wall_ms: int) -> None:
         own = {feed_of(plan): plan for plan in self._config.plans}
@@ -132,14 +128,11 @@ class Shard:
                 self._admit(plan, wall_ms, wall_ms, is_guest=True)
         for name, kept in self._kept.items():
             if names := sources.get(kept.feed):
-                source = saved.sketches[name if name in names else names[0]]
-                kept.sketch.load(source.arrays)
-                kept.sketch.since_ms = source.since_ms
-                clock = self.clocks[kept.sketch.plan.stream.name]
-                if clock.follows_events and kept.sketch.plan.stream.name not in saved.event_clocks_ms:
-                    clock.now_ms = max(clock.now_ms, kept.sketch.newest_pane_ms)
+                fill(kept.sketch, saved.sketches[source_among(names, name)])
             elif self._has_begun(kept.sketch.plan.stream):
                 kept.sketch.join_late()
+        for stream, clock in self.clocks.items():
+            resume_clock(clock, self._sketches_of(stream), saved.event_clocks_ms.get(stream, NO_TIME), by_events=True)
 
     def _follow_config(self, parcel: Parcel, wall_ms: int) -> None:
         for feed in parcel.recipes.keys() - self._known:
@@ -187,10 +180,10 @@ class Shard:
         sketch = self._kept[name].sketch
         if len(sketch.cells.ids()):
             log.warning("shard %d: the state of sketch %s is set aside: %s", self.number, sketch.plan.name, why)
-            self.set_aside.append(SavedState(self._event_clocks_ms(), {sketch.plan.name: stored_form(sketch)}))
+            self.set_aside.append(SavedState(event_clocks_ms(self.clocks), {sketch.plan.name: stored_form(sketch)}))
 
     def _new_sketch(self, plan: Plan, since_ms: int) -> KeyedSketch:
-        sketch = keyed_sketch(plan, self._clock_of(plan.stream), since_ms, replay=False)
+        sketch = keyed_sketch(plan, self._clock_of(plan.stream), since_ms)
         sketch.keys.name_overflow(overflow_label(self.number))
         return sketch
 

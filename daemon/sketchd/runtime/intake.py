@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sketchd.engine.engine import Engine, Prepared
+from sketchd.engine.engine import Engine
+from sketchd.engine.stream import Prepared
 from sketchd.events.records import Records
 from sketchd.kafka.source import Progress
 from sketchd.runtime.clock import Clock
