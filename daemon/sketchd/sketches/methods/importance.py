@@ -6,20 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
-from sketchd.sketches.arrays import Floats, Ints, Words, sum_by
+from sketchd.sketches.arrays import Floats, Words, sum_by
 from sketchd.sketches.event_heap import EventHeap
 from sketchd.sketches.methods.priority import Priority
-from sketchd.sketches.tally import Tally
-from sketchd.sketches.updates import Updates
+from sketchd.sketches.samplers import TalliedSampler
 
 _SPARE_DEVIATIONS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
-class Importance(Priority):
+class Importance(Priority, TalliedSampler):
     """Keeps each event independently, with chance q = min(1, |w|/τ), and counts it as w/q. That has no bias.
 
-    Memory: 24 bytes and the kept fields for each of size + 5√size events. Update: one addition and one comparison,
+    Memory: 24 bytes and the kept fields for each of size + 5√size events. Update: two additions and one comparison,
     for all but the few events that are kept. Duffield, Lund and Thorup, "Learn more, sample less: control of volume
     and variance in network measurement" (2005).
 
@@ -39,25 +38,6 @@ class Importance(Priority):
     @cached_property
     def _heap(self) -> EventHeap:
         return EventHeap(self.kept + math.ceil(_SPARE_DEVIATIONS * math.sqrt(self.kept)) + 4, by_weight=True)
-
-    @cached_property
-    def _tally(self) -> Tally:
-        return Tally(self._heap.end)
-
-    @property
-    def words(self) -> int:
-        return self._tally.end
-
-    def update(self, rows: Words, slots: Ints, updates: Updates) -> Ints:
-        self._tally.update(rows, slots, updates)
-        return super().update(rows, slots, updates)
-
-    def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
-        self._tally.merge(rows, slots, other, other_slots)
-        super().merge(rows, slots, other, other_slots)
-
-    def is_sound(self, rows: Words) -> bool:
-        return super().is_sound(rows) and self._tally.is_sound(rows)
 
     def thresholds(self, rows: Words) -> Floats:
         floor = self._heap.floor(rows)

@@ -5,16 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from sketchd.sketches.arrays import Floats, Hashes, Ints, Words
+from sketchd.sketches.arrays import Floats, Words
 from sketchd.sketches.event_heap import EventHeap
 from sketchd.sketches.rare import poisson_reach
-from sketchd.sketches.rows import RowMethod
-from sketchd.sketches.subsets import EventSample, Selection, SubsetSum
-from sketchd.sketches.updates import Updates
+from sketchd.sketches.samplers import HeapSampler
+from sketchd.sketches.subsets import EventSample, Selection
 
 
 @dataclass(frozen=True, kw_only=True)
-class Priority(SubsetSum, RowMethod):
+class Priority(HeapSampler):
     """Estimates the weight of any subset of the events without bias; the total to within 1/√(size − 1).
 
     Memory: 24 bytes and the kept fields per sampled event. Update: one comparison, for all but the few events that
@@ -31,26 +30,6 @@ class Priority(SubsetSum, RowMethod):
     @cached_property
     def _heap(self) -> EventHeap:
         return EventHeap(self.kept + 1, by_weight=True)
-
-    @property
-    def words(self) -> int:
-        return self._heap.end
-
-    @property
-    def layout(self) -> dict[str, int | float | str]:
-        return {"size": self.kept}
-
-    def update(self, rows: Words, slots: Ints, updates: Updates) -> Ints:
-        return self._heap.offer(rows, slots, updates.items, updates.weights)
-
-    def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
-        self._heap.merge(rows, slots, other, other_slots)
-
-    def named_items(self, rows: Words, slots: Ints) -> Hashes:
-        return self._heap.events(rows, slots)
-
-    def is_sound(self, rows: Words) -> bool:
-        return self._heap.is_sound(rows)
 
     def thresholds(self, rows: Words) -> Floats:
         """τ of each sketch: an event is in its sample with chance min(1, |w|/τ)."""

@@ -5,17 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from sketchd.sketches.arrays import Floats, Hashes, Ints, Words
+from sketchd.sketches.arrays import Floats, Words
 from sketchd.sketches.event_heap import EventHeap
 from sketchd.sketches.rare import gamma_reach
-from sketchd.sketches.rows import RowMethod
-from sketchd.sketches.subsets import EventSample, Selection, SubsetSum
-from sketchd.sketches.tally import Tally
-from sketchd.sketches.updates import Updates
+from sketchd.sketches.samplers import TalliedSampler
+from sketchd.sketches.subsets import EventSample, Selection
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reservoir(SubsetSum, RowMethod):
+class Reservoir(TalliedSampler):
     """Keeps `size` of the N events, all alike likely, and scales a subset's sum by N/size. The total is exact.
 
     Memory: 24 bytes and the kept fields per sampled event. Update: two additions and one comparison, for all but the
@@ -31,32 +29,6 @@ class Reservoir(SubsetSum, RowMethod):
     @cached_property
     def _heap(self) -> EventHeap:
         return EventHeap(self.kept, by_weight=False)
-
-    @cached_property
-    def _tally(self) -> Tally:
-        return Tally(self._heap.end)
-
-    @property
-    def words(self) -> int:
-        return self._tally.end
-
-    @property
-    def layout(self) -> dict[str, int | float | str]:
-        return {"size": self.kept}
-
-    def update(self, rows: Words, slots: Ints, updates: Updates) -> Ints:
-        self._tally.update(rows, slots, updates)
-        return self._heap.offer(rows, slots, updates.items, updates.weights)
-
-    def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
-        self._tally.merge(rows, slots, other, other_slots)
-        self._heap.merge(rows, slots, other, other_slots)
-
-    def named_items(self, rows: Words, slots: Ints) -> Hashes:
-        return self._heap.events(rows, slots)
-
-    def is_sound(self, rows: Words) -> bool:
-        return self._heap.is_sound(rows) and self._tally.is_sound(rows)
 
     def sample(self, rows: Words) -> EventSample:
         return self._heap.above(rows, np.zeros(len(rows)))
