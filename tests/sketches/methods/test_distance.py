@@ -61,6 +61,14 @@ def test_an_empty_side_has_a_distance_but_no_mix(method, length):
     assert not full.undersized_against(empty)
 
 
+@pytest.mark.parametrize("copies", [1, 1000])
+def test_weights_that_add_up_to_nothing_have_no_mix(copies):
+    method = AmsDistance(width=64, normalize=True)
+    for sign in (1, -1):
+        nothing = sketch_of(method, np.tile([0.1, 0.2, -0.3], copies) * sign)
+        assert math.isnan(nothing.distance(sketch_of(method, [1])).value)
+
+
 def test_only_like_sketches_compare():
     with pytest.raises(ValueError, match="cannot compare"):
         Sketch(AmsDistance()).distance(Sketch(AmsDistance(seed=2)))

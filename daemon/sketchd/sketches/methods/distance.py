@@ -6,13 +6,14 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from sketchd.sketches.answers import Answers, misses
-from sketchd.sketches.arrays import Floats, Ints, Mask, Words, offsets_of, sum_by
+from sketchd.sketches.arrays import Floats, Ints, Mask, Words, offsets_of
 from sketchd.sketches.bank import Bank, chunks
 from sketchd.sketches.counters import Counters
 from sketchd.sketches.linear import LinearMoment
 from sketchd.sketches.methods.ams import Ams
 from sketchd.sketches.methods.stable import Gaussian, Stable
 from sketchd.sketches.rows import RowStore
+from sketchd.sketches.subsets import exact_sums
 from sketchd.sketches.totals import add_totals
 from sketchd.sketches.updates import Updates
 from sketchd.sketches.vectors import Entries, Vectors
@@ -101,7 +102,7 @@ class Distance(LinearMoment):
     def _between_entries(self, x: Entries, y: Entries, bank: Bank) -> Answers:
         if not self.normalize:
             return self.exact(_combined(x, 1, y, -1), bank.texts)
-        totals = [sum_by(side.owner, side.updates.weights, len(side.lengths)) for side in (x, y)]
+        totals = [exact_sums(side.owner, side.updates, len(side.lengths)) for side in (x, y)]
         known = (totals[0] > 0) & (totals[1] > 0)
         left, right = _combined(x, 1, y, 0), _combined(x, 0, y, 1)  # the same items in the same order
         shares = [
@@ -129,17 +130,20 @@ class Distance(LinearMoment):
 
 @dataclass(frozen=True, kw_only=True)
 class AmsDistance(Distance, Ams):
-    """The Euclidean distance by `Ams`, which is the cheapest to update."""
+    """The Euclidean distance, the cheapest to update. Guarantee for x − y, cost and paper: as `Ams`."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class GaussianDistance(Distance, Gaussian):
-    """The Euclidean distance by `Gaussian`, whose interval is exact."""
+    """The Euclidean distance with an exact interval. Guarantee for x − y, cost and paper: as `Gaussian`."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class StableDistance(Distance, Stable):
-    """The distance for any 0 < p ≤ 2 by `Stable`. Normalized, at p = 1, it is twice the total variation distance."""
+    """The distance for any 0 < p ≤ 2. Guarantee for x − y, cost and paper: as `Stable`.
+
+    Normalized, at p = 1, it is twice the total variation distance.
+    """
 
 
 def _picked(entries: Entries, vectors: Ints) -> Entries:
