@@ -40,6 +40,8 @@ class PointMethod(RowMethod):
     default_error = DEFAULT_ERROR
 
     def __post_init__(self) -> None:
+        if self.width is not None and self.width < 1:
+            raise ValueError("width must be at least 1")
         if not 1 <= self.depth <= MAX_DEPTH:
             raise ValueError(f"depth must be from 1 to {MAX_DEPTH}")
         if self.follows_deletions and self.depth % 2 == 0:
@@ -71,7 +73,7 @@ class PointMethod(RowMethod):
         if not self.grid.counters.fractions:
             rounding = 1e-9 * np.abs(readings) * (lines != np.floor(lines)).any(axis=(1, 2))[slots]
             lower, upper = np.maximum(lower - rounding, least), upper + rounding
-        bias = (noise * _SHARES).sum(axis=1)
+        bias = np.zeros(len(rows)) if self.grid.signed else (noise * _SHARES).sum(axis=1)
         estimate = np.clip(readings - bias[slots], lower, upper)
         errors = np.maximum((noise - bias[:, None])[slots], least - estimate[:, None])
         variance = (errors**2 * _SHARES).sum(axis=1)
@@ -89,6 +91,8 @@ class PointMethod(RowMethod):
             counters, signs, ranks = np.abs(counters), np.sign(ranks - 0.5), np.abs(2 * ranks - 1)
         places = np.minimum(ranks * counters.shape[1], counters.shape[1] - 1).astype(np.int64)
         errors = np.sort(counters, axis=1)[:, places] * signs
+        if not self.grid.signed and self.grid.width * (1 - self.confidence) < 1:
+            errors[:, -2] = 0  # too often the least counter is the item's own, and then says nothing of its noise
         return errors[:, :-2], errors[:, -2:].T
 
 

@@ -49,6 +49,10 @@ class Sketch:
         For percentiles, the items are the values. For subset sums, they are identifiers that no two events share,
         and `subsets` has a mask of the events for each of the method's subsets.
         """
+        if isinstance(items, str | bytes):
+            raise ValueError("items must be a sequence: put a single item in a list")
+        if isinstance(items, np.ndarray) and items.ndim != 1:
+            raise ValueError("items must have one dimension")
         amounts = np.broadcast_to(np.asarray(weights, np.float64), len(items))
         if not (np.abs(amounts) <= MAX_WEIGHT).all():
             raise ValueError(f"weights must be numbers of at most {MAX_WEIGHT:g} in size")
@@ -129,7 +133,7 @@ class Sketch:
             raise ValueError(f"expected masks for the subsets {list(names)}, not {list(subsets)}")
         if self.method.reads == "values":
             values = np.asarray(items, np.float64)
-            if not np.isfinite(values).all():
+            if values.ndim != 1 or not np.isfinite(values).all():
                 raise ValueError("values must be finite numbers")
             return Updates.of(value_items(values), weights)
         texts = _texts(items)
@@ -157,8 +161,6 @@ def _identity(method: Method[Any]) -> dict[str, Any]:
 
 def _texts(items: Items) -> Texts:
     if isinstance(items, np.ndarray):
-        if items.ndim != 1:
-            raise ValueError("items must have one dimension")
         if items.dtype.kind in "iu":
             return integer_texts(items.astype(np.uint64) if items.dtype.kind == "u" else items.astype(np.int64))
         items = items.tolist()

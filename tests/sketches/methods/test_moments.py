@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from sketchd.sketches import Entropy, Gaussian, MaxStable, Sketch, Stable
+from sketchd.sketches import Ams, Entropy, Gaussian, MaxStable, Sketch, Stable
 
 
 def sketch_of(method, count, weights=1.0):
@@ -52,6 +52,12 @@ def test_too_few_buckets_widen_the_interval_and_count_as_undersized(p, width):
     assert all(e.lower < e.upper for e in estimates)
     assert sum(e.lower <= 20_000 <= e.upper for e in estimates) >= 23
     assert all(sketch.undersized for sketch in trials)
+
+
+@pytest.mark.parametrize("width", [1, 2, 4])
+def test_the_interval_of_a_very_narrow_ams_holds(width):
+    estimates = [sketch_of(Ams(width=width, seed=seed), 500).estimate() for seed in range(300)]
+    assert sum(e.lower <= 500 <= e.upper for e in estimates) >= 0.92 * 300
 
 
 @pytest.mark.parametrize("count", [20, 5000])

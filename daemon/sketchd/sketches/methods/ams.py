@@ -17,6 +17,8 @@ from sketchd.sketches.linear import LinearMoment
 from sketchd.sketches.moment import PowerError
 from sketchd.sketches.updates import Updates
 
+_NEAR_NORMAL_WIDTH = 8
+
 
 @dataclass(frozen=True, kw_only=True)
 class Ams(LinearMoment):
@@ -43,6 +45,8 @@ class Ams(LinearMoment):
             raise PowerError('method "ams" estimates only p = 2')
         if self.depth < 4:
             raise ValueError('method "ams" needs a depth of at least 4 to measure its own error')
+        if self.width is not None and self.width < 1:
+            raise ValueError("width must be at least 1")
         super().__post_init__()
 
     @cached_property
@@ -88,7 +92,11 @@ class Ams(LinearMoment):
         by_row = np.square(counters).reshape(len(counters), self.depth, self._width).sum(axis=2)
         estimate, variance = by_row.mean(axis=1), by_row.var(axis=1, ddof=1) / self.depth
         reach = self._t * np.sqrt(variance)
-        return self.report(estimate, variance, estimate - reach, estimate + reach, size=self.width)
+        upper = estimate + reach
+        if self._width < _NEAR_NORMAL_WIDTH:  # on many equal items, such a row is chi-squared and too skewed for t
+            squares = self._counters.length
+            upper = np.maximum(upper, estimate * squares / special.chdtri(squares, 1 - self.tail))
+        return self.report(estimate, variance, estimate - reach, upper, size=self.width)
 
 
 @kernel

@@ -1,0 +1,26 @@
+"""The library refuses what it would misread."""
+
+import numpy as np
+import pytest
+
+from sketchd.sketches import Ams, CountMinTop, DDSketch, HyperLogLog, L2Sampling, Sketch
+
+
+@pytest.mark.parametrize(
+    ("method", "items", "message"),
+    [
+        (HyperLogLog(), "alice", "put a single item in a list"),
+        (HyperLogLog(), np.ones((2, 2)), "one dimension"),
+        (DDSketch(), np.ones((2, 2)), "one dimension"),
+        (DDSketch(), [[1, 2], [3, 4]], "finite numbers"),
+    ],
+)
+def test_items_are_a_flat_sequence(method, items, message):
+    with pytest.raises(ValueError, match=message):
+        Sketch(method).update(items)
+
+
+@pytest.mark.parametrize("method", [Ams, CountMinTop, L2Sampling])
+def test_a_negative_width_is_refused(method):
+    with pytest.raises(ValueError, match="width must be at least 1"):
+        method(width=-1)
