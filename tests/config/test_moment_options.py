@@ -7,6 +7,7 @@ import pytest
 from sketchd.config.costs import bytes_at, target_error
 from sketchd.config.load import parse_config
 from sketchd.config.problems import ConfigError
+from sketchd.config.rules import check_single_pass
 
 
 def config_of(options):
@@ -71,3 +72,9 @@ def test_the_error_of_max_stable_sets_its_depth_and_leaves_its_width():
     assert bytes_at(plan, 0.1) == pytest.approx(4 * plan.key_bytes, rel=0.1)
     with pytest.raises(ConfigError, match="both set the size"):
         config_of("type: moment, p: 2, width: 64, error: 0.2")
+
+
+def test_the_daemon_names_the_sketch_of_two_passes_beside_a_faulty_one():
+    sketches = "{name: first, type: totl}, {name: second, type: moment, item: path, p: 3, method: two_pass}"
+    with pytest.raises(ConfigError, match='sketch "second": method "two_pass" reads all events twice'):
+        parse_config(f"streams: [{{name: web, sketches: [{sketches}]}}]", check_single_pass)

@@ -7,7 +7,7 @@ from typing import Any
 from sketchd.config.catalog import TYPES, MethodError, build_method
 from sketchd.config.model import Settings, Sketch, Stream
 from sketchd.config.problems import Place, Problems, either, nearest, quoted, suggest
-from sketchd.config.sections import options_of
+from sketchd.config.sections import options_given, options_of
 from sketchd.config.values import format_duration
 from sketchd.sketches.method import Method
 from sketchd.sketches.methods.ams_sampling import AmsSampling, TwoPass
@@ -50,12 +50,12 @@ def check_sketch(
 
 def check_single_pass(settings: Settings, problems: Problems) -> None:
     """For the daemon, which sees each event once."""
-    for index, stream in enumerate(settings.streams):
-        for position, sketch in enumerate(stream.sketches):
-            if sketch.method == TwoPass.name:
-                message = f'method {quoted(TwoPass.name)} reads all events twice, which only "replay" and "audit" can.'
-                place = ("streams", index, "sketches", position, "method")
-                problems.error(place, f'{message} Use {quoted(AmsSampling.name)}, or leave out "method".')
+    places = {subject: place for place, subject in problems.subjects.items()}  # `settings` lacks the faulty sketches
+    for sketch in (sketch for stream in settings.streams for sketch in stream.sketches):
+        if sketch.method == TwoPass.name:
+            message = f'method {quoted(TwoPass.name)} reads all events twice, which only "replay" and "audit" can.'
+            place = (*places[f"sketch {quoted(sketch.name)}"], "method")
+            problems.error(place, f'{message} Use {quoted(AmsSampling.name)}, or leave out "method".')
 
 
 def _check_name(sketch: Sketch, place: Place, problems: Problems) -> None:
@@ -119,7 +119,7 @@ def _check_distance(sketch: Sketch, meant: Collection[str | None], place: Place,
 def _check_options(sketch: Sketch, meant: Collection[str | None], place: Place, problems: Problems) -> bool:
     """Whether the sketch has all that its type needs."""
     kind = TYPES[sketch.type]
-    given = {Sketch.model_fields[name].alias or name for name in sketch.model_fields_set}
+    given = options_given(sketch)
     for option in sorted(given - set(kind.options)):
         owners = either(name for name, other in TYPES.items() if option in other.options)
         problems.error((*place, option), f"type {quoted(sketch.type)} has no {quoted(option)}. It is for {owners}.")

@@ -32,6 +32,10 @@ def options_of(model: type[Section]) -> dict[str, Any]:
     return {field.alias or name: field.annotation for name, field in model.model_fields.items()}
 
 
+def options_given(section: Section) -> set[str]:
+    return {type(section).model_fields[name].alias or name for name in section.model_fields_set}
+
+
 def validate(model: type[S], raw: object, place: Place, problems: Problems) -> S | None:
     """The section without its faulty options, so that the checks can go on; None if it cannot stand without them."""
     if isinstance(raw, dict):  # "window:" with nothing after it is no window; x- keys are for anchors

@@ -3,6 +3,7 @@
 from sketchd.config.formats import FORMATS_OF_OPTION
 from sketchd.config.model import Stream
 from sketchd.config.problems import Place, Problems, either, quoted, suggest
+from sketchd.config.sections import options_given
 
 
 def check_stream(stream: Stream, earlier: list[Stream], place: Place, problems: Problems) -> None:
@@ -31,7 +32,7 @@ def _feeds_itself(stream: Stream, streams: list[Stream]) -> bool:
 
 
 def _check_format(stream: Stream, place: Place, problems: Problems) -> None:
-    given = {Stream.model_fields[name].alias or name for name in stream.model_fields_set}
+    given = options_given(stream)
     for option, formats in FORMATS_OF_OPTION.items():
         fits = {stream.format, stream.codec} & set(formats) or problems.has_error_in((*place, "format"))
         if option in given and not fits:
