@@ -19,6 +19,7 @@ VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
 _DECIMAL = "org.apache.kafka.connect.data.Decimal"
 _SCHEMAS_KEPT = 1024
 _MAX_DECIMAL_BYTES = 512
+_UNREADABLE = ValueError, ArithmeticError, RecursionError
 
 _Conversion = tuple[tuple[str, ...], Callable[[Any], Any]]
 """The steps to a field, and what to make of its value."""
@@ -59,9 +60,7 @@ class LogicalTypes:
             self._by_schema.clear()
         for known, first in zip(hashes.tolist(), firsts[:, None], strict=True):
             if known not in self._by_schema:
-                with contextlib.suppress(
-                    ValueError, ArithmeticError, RecursionError
-                ):  # the next record with this schema may do
+                with contextlib.suppress(*_UNREADABLE):  # the next record with this schema may do
                     schema = msgspec.json.decode(_decode_wrapper(records.take(first).to_bytes()[0]).schema)
                     self._by_schema[known] = [c for c in _conversions(schema, ()) if ".".join(c[0]) in self._fields]
         plans = [self._by_schema.get(known, []) for known in hashes.tolist()]
@@ -89,7 +88,7 @@ def _payload(record: bytes, conversions: list[_Conversion]) -> bytes | None:
     """A value that is not as its type says, such as a decimal that is a number already, stays as it is."""
     try:
         payload = _decode_wrapper(record).payload
-    except (ValueError, ArithmeticError, RecursionError):
+    except _UNREADABLE:
         return None
     for (*parents, name), convert in conversions:
         with contextlib.suppress(LookupError, TypeError, ValueError, ArithmeticError):

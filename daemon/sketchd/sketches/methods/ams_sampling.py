@@ -92,7 +92,7 @@ class AmsSampling(Moment, RowMethod):
 class TwoPass(AmsSampling):
     """Estimates Σx^p for p ≥ 1 and positive weights that can be read twice, with less variance than `AmsSampling`.
 
-    Memory and update: as `AmsSampling`. The first pass picks positions as that does. After a rewind, the second
+    Memory, update and paper: as `AmsSampling`. The first pass picks positions as that does. After a rewind, the second
     counts their items exactly, and each copy estimates m x^(p−1). Until the rewind, it answers as `AmsSampling`.
     """
 

@@ -99,12 +99,7 @@ class MaxStable(Moment, RowMethod):
             upper = special.gammaincinv(counted, 1 - self.tail) * rate
         figures = np.array([estimate, variance, lower, upper])
         in_range = np.isfinite(largest).all(axis=1) & (upper > 0) & (upper < np.inf)
-        figures[:, ~in_range] = [
-            [np.nan],
-            [np.nan],
-            [0],
-            [np.inf],
-        ]
+        figures[:, ~in_range] = [[np.nan], [np.nan], [0], [np.inf]]
         figures[:, ~largest.any(axis=1)] = 0
         return self.report(figures[0], figures[1], figures[2], figures[3], self.depth)
 
