@@ -1,6 +1,7 @@
 """Fixtures that start real servers, and end them whatever the test does."""
 
 import contextlib
+import logging
 import shutil
 
 import pytest
@@ -26,6 +27,15 @@ def _starter(server_class, tmp_path):
         yield start
     for server in servers:
         print(server.log_tail())
+
+
+@pytest.fixture(autouse=True)
+def _without_a_commands_log_handler():
+    """That of a command run in this process would outlive its stderr."""
+    before = set(logging.root.handlers)
+    yield
+    for handler in set(logging.root.handlers) - before:
+        logging.root.removeHandler(handler)
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ import tempfile
 import uuid
 from pathlib import Path
 
-from confluent_kafka import KafkaException, Producer, TopicPartition
+from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
 
 from tests.support.cache import maven_classpath, run_quietly
@@ -97,7 +97,7 @@ class Broker(Process):
 
     def admin(self):
         """An admin client. Keep a reference to it until its futures are done."""
-        return AdminClient(self.client_config())
+        return AdminClient(self.client_config({"log_level": 3}))
 
     def create_topic(self, prefix="events", *, partitions=1, config=None, name=None):
         """Creates a topic, waits until it can be read, and returns its name: unique, unless one is given."""
@@ -135,13 +135,9 @@ class Broker(Process):
 
 
 def _has_leaders(admin, topic, partitions):
+    """A future's error is not raised: its traceback would keep the client alive after the broker has gone."""
     latest = {TopicPartition(topic, partition): OffsetSpec.latest() for partition in range(partitions)}
-    try:
-        for offset in admin.list_offsets(latest, request_timeout=5).values():
-            offset.result()
-    except KafkaException:
-        return False
-    return True
+    return not any(offset.exception() for offset in admin.list_offsets(latest, request_timeout=5).values())
 
 
 def main():

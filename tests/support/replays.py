@@ -1,8 +1,6 @@
 """Runs the offline commands in this process, on a config and events given as Python values."""
 
 import json
-import logging
-from unittest import mock
 
 import yaml
 from click.testing import CliRunner
@@ -31,8 +29,7 @@ def command_runner(folder):
         for events in filter(lambda argument: isinstance(argument, list), arguments):
             (folder / "events").write_bytes(lines_of(events))
         words = [str(folder / "events" if isinstance(argument, list) else argument) for argument in arguments]
-        with mock.patch.object(logging.root, "handlers", []):  # the command's own would outlive its stderr
-            result = CliRunner().invoke(main, [command, str(folder / "c.yaml"), *words], **options)
+        result = CliRunner().invoke(main, [command, str(folder / "c.yaml"), *words], **options)
         assert result.exit_code == status, (result.output, result.exception)
         return result.stderr if status else result.stdout
 

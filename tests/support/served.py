@@ -3,16 +3,13 @@
 import json
 from urllib.parse import parse_qs, urlencode
 
-import numpy as np
 import yaml
 
 from sketchd.config.load import parse_config
 from sketchd.engine.engine import Engine
-from sketchd.events.files import FileEnvelope
-from sketchd.events.records import Records
 from sketchd.serve.routes import Request, Routes
 from sketchd.serve.status import Board, Status
-from sketchd.sketches.texts import Texts
+from tests.support.engines import records_of
 from tests.support.replays import config_of
 
 START_MS = 1_700_000_000_000
@@ -36,9 +33,7 @@ class Served:
     def ingest(self, events, *, after_ms=0):
         self.now_ms += after_ms
         if events:
-            offsets = self._offset + np.arange(len(events))
-            values = Texts.of(map(json.dumps, events))
-            self.engine.ingest(Records("t", values, 0 * offsets, offsets, FileEnvelope("t", offsets)), self.now_ms)
+            self.engine.ingest(records_of(events, self._offset, topic="t"), self.now_ms)
             self._offset += len(events)
         self.board.status = Status(self.engine.refresh(self.now_ms), ready=True, caught_up=True)
         self.board.history.record(self.board.status.view, caught_up=True)
