@@ -1,6 +1,5 @@
 import json
-import logging
-from unittest import mock
+import subprocess
 
 import pytest
 import yaml
@@ -18,8 +17,7 @@ EVENTS = [
 
 
 def run(*arguments, status=0, **options):
-    with mock.patch.object(logging.root, "handlers", []):
-        result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False, **options)
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False, **options)
     assert result.exit_code == status, result.output
     return result.stderr if status else result.stdout
 
@@ -37,8 +35,27 @@ def test_fields_get_the_parts_that_fit_them(tmp_path):
     (path := tmp_path / "web log.jsonl").write_bytes(lines_of(EVENTS))
     stream, sums = starter_and_result(path, tmp_path)
     assert (stream["name"], stream["time"], stream["sketches"][0]["by"]) == ("web_log", "createdAt", {"by_job": "job"})
-    assert list(sums) == ["events", "user_id_distinct", "user_id_top", "ms_percentiles"]
+    assert list(sums) == ["events", "user_id_distinct", "user_id_top", "value_percentiles"]
     assert (sums["events"], sums["user_id_distinct"]) == (300, 150)
+
+
+@pytest.mark.parametrize(
+    ("item", "amounts", "names"),
+    [
+        ("user", ("latency_ms", "latencyMicroseconds"), ["latency_percentiles", "latency_percentiles_2"]),
+        ("summary", ("size_kb", "sent_bytes"), ["size_percentiles", "sent_bytes_percentiles"]),
+        ("s_gauge_id", ("days.open", "h"), ["open_percentiles", "value_percentiles"]),
+    ],
+)
+def test_promtool_accepts_the_names(item, amounts, names, tmp_path, needs):
+    needs("promtool")
+    (path := tmp_path / "a.jsonl").write_bytes(
+        lines_of({item: f"u{n % 150}", **dict.fromkeys(amounts, n / 4)} for n in range(300))
+    )
+    assert list(starter_and_result(path, tmp_path)[1])[-2:] == names
+    metrics = run("replay", tmp_path / "config.yaml", path, "--output", "prometheus")
+    linted = subprocess.run(["promtool", "check", "metrics"], input=metrics, capture_output=True, text=True)
+    assert (linted.returncode, linted.stderr) == (0, "")
 
 
 def test_csv_with_awkward_names_and_dates(tmp_path):

@@ -12,6 +12,14 @@ _MOST_ITEMS = 2
 _MOST_AMOUNTS = 2
 _MOST_LISTED = 40
 _UNFIT_LABELS = ("job", "instance", "le", "quantile", "item", "percentile", "subset")
+# What `promtool check metrics` refuses in a name: units that are abbreviated or no base units, and types of metric.
+_UNFIT_WORD = re.compile(
+    r"s|ms|us|ns|sec|b|kb|mb|gb|tb|pb|m|h|d"
+    r"|minutes|hours|days|weeks|kelvins|fahrenheit|rankine|inches|yards|miles|bits|calories|pounds|ounces"
+    r"|(pico|nano|micro|milli|centi|deci|deca|hecto|kilo|kibi|mega|mibi|giga|gibi|tera|tebi|peta|pebi)"
+    r"(seconds|bytes|bits|grams|meters|metres|amperes|volts|joules|calories)"
+    r"|counter|gauge|histogram|summary"
+)
 
 
 def starter_config(
@@ -74,7 +82,7 @@ def _sketches(fields: Sequence[FieldProfile]) -> Iterator[str]:
     yield "# These cover all time. For the last five minutes, add `window: 5m` to any of them."
     yield from sketch(f"How many events{each}.", "events", f"type: total{keyed}")
     for field in items[:_MOST_ITEMS]:
-        item, name = f"item: {_text(field.path)}", snake_case(field.path)
+        item, name = f"item: {_text(field.path)}", _stem(field.path)
         yield from sketch(
             f"How many different values of {field.path}{each}.", f"{name}_distinct", f"type: distinct, {item}{keyed}"
         )
@@ -83,8 +91,13 @@ def _sketches(fields: Sequence[FieldProfile]) -> Iterator[str]:
     for field in amounts[:_MOST_AMOUNTS]:
         options = f"type: quantile, value: {_text(field.path)}, percentiles: [50, 99]{keyed}"
         yield from sketch(
-            f"The median and the tail of {field.path}{each}.", f"{snake_case(field.path)}_percentiles", options
+            f"The median and the tail of {field.path}{each}.", f"{_stem(field.path)}_percentiles", options
         )
+
+
+def _stem(path: str) -> str:
+    """For a sketch's name. Its help still has the field's name in full."""
+    return "_".join(word for word in snake_case(path).split("_") if not _UNFIT_WORD.fullmatch(word)) or "value"
 
 
 def _label(path: str) -> str:
