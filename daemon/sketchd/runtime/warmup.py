@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable
 
 import numpy as np
+from numba.core import event
 
 from sketchd.cluster.summing import sum_groups
 from sketchd.config.conditions import Condition
@@ -25,23 +26,35 @@ _SLOW_S = 3.0
 log = logging.getLogger(__name__)
 
 
-def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
-    def announce() -> None:
-        log.info("compiling kernels for this CPU into %s; it takes a minute, once", cache_folder())
-        on_slow()
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Numba tells it of each kernel that is not in the cache."""
 
-    notice = threading.Timer(_SLOW_S, announce)
-    notice.daemon = True
-    notice.start()
+    _is_given = False
+
+    def on_start(self, compilation: object) -> None:
+        if not self._is_given:
+            self._is_given = True
+            log.info("compiling kernels for this CPU into %s; it takes up to a minute, once", cache_folder())
+
+    def on_end(self, compilation: object) -> None:
+        pass
+
+
+def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
+    """Another thread calls `on_slow` if this takes long, whether or not anything is compiled."""
+    timer = threading.Timer(_SLOW_S, on_slow)
+    timer.daemon = True
+    timer.start()
     try:
-        _run_streams(config)
-        for plan in config.plans:
-            _run_dense(Bank(plan.method))
-        if config.settings.cluster:
-            one = np.ones(1, np.int64)
-            sum_groups(one, 2, one.view(np.uint64), np.ones(1), one, may_sum=True)
+        with event.install_listener("numba:compile", _CompileNotice()):
+            _run_streams(config)
+            for plan in config.plans:
+                _run_dense(Bank(plan.method))
+            if config.settings.cluster:
+                one = np.ones(1, np.int64)
+                sum_groups(one, 2, one.view(np.uint64), np.ones(1), one, may_sum=True)
     finally:
-        notice.cancel()
+        timer.cancel()
 
 
 def _run_streams(config: Config) -> None:
