@@ -1,20 +1,18 @@
 """`sketchd audit`."""
 
 import logging
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import click
-import msgspec
 import numpy as np
 from rich.table import Table
 
 from sketchd.cli.common import config_argument, plain_failures
 from sketchd.cli.inputs import config_for, feed, files_argument, stream_option
 from sketchd.cli.replay import print_notes, warn_of_missing_times
-from sketchd.cli.tables import console, estimate_cells, labels_text, number, table
+from sketchd.cli.tables import console, estimate_cells, labels_text, number, print_json, table
 from sketchd.config.costs import takes_error, target_error
 from sketchd.config.problems import quoted
 from sketchd.config.values import format_size
@@ -58,8 +56,7 @@ def audit(config_path: Path, files: tuple[str, ...], stream: str | None, output:
     warn_of_missing_times(config, files)
     audits = list(map(audit_sketch, view.sketches, exact_view.sketches, exact.sketches.values()))
     if output == "json":
-        report = {"sketches": [_summary(one) | {"series": _series(one)} for one in audits]}
-        sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(report)) + b"\n")
+        print_json({"sketches": [_summary(one) | {"series": _series(one)} for one in audits]})
     else:
         _print_tables(view, audits, rows)
 

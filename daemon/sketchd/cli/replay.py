@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import click
-import msgspec
 from prometheus_client import generate_latest
 from rich.console import Console
 
 from sketchd.cli.common import config_argument, plain_failures
 from sketchd.cli.inputs import config_for, feed, files_argument, stream_option
-from sketchd.cli.tables import console, estimate_cells, labels_text, table
+from sketchd.cli.tables import console, estimate_cells, labels_text, print_json, table
 from sketchd.config.plan import Config
 from sketchd.engine.engine import Engine
 from sketchd.engine.view import SketchView, View
@@ -22,6 +21,7 @@ from sketchd.runtime.daemon import quieten_collector
 from sketchd.runtime.logs import printable, start_logging
 from sketchd.runtime.rejects import RejectLog
 from sketchd.serve.own_metrics import OwnCollector
+from sketchd.serve.page.health import shortfalls
 from sketchd.serve.series import render_sketch
 from sketchd.serve.status import Status
 
@@ -75,12 +75,10 @@ def print_notes(view: View, out: Console) -> None:
 
 
 def _notes(sketch: SketchView) -> list[str]:
-    undersized = len(sketch.estimates.answers.undersized)
-    fault = "have failed draws" if sketch.plan.is_sample else "miss the target error"
     notes = [
         _tally("skipped", sketch.skipped),
         *(f"{n:,} events went to the overflow key, past {limit}" for limit, n in sketch.overflowed.items() if n),
-        f"{undersized:,} of {sketch.keys:,} keys {fault}" if undersized else "",
+        *shortfalls(sketch),
     ]
     return [note for note in notes if note]
 
@@ -95,7 +93,6 @@ def _tally(verb: str, counts: Mapping[Any, int]) -> str:
 
 
 def _print_json(view: View) -> None:
-    """A figure that is not finite is null."""
     streams = [{"name": s.name, "events": s.events, "rejected": _by_reason(s.rejected)} for s in view.streams]
     sketches = [
         {
@@ -110,9 +107,7 @@ def _print_json(view: View) -> None:
         }
         for sketch in view.sketches
     ]
-    sys.stdout.buffer.write(
-        msgspec.json.format(msgspec.json.encode({"streams": streams, "sketches": sketches})) + b"\n"
-    )
+    print_json({"streams": streams, "sketches": sketches})
 
 
 def _print_prometheus(view: View) -> None:

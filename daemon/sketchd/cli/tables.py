@@ -1,9 +1,10 @@
-"""Tables for people."""
+"""Tables for people, and JSON for programs."""
 
 import math
 import sys
 from collections.abc import Mapping
 
+import msgspec
 from rich import box
 from rich.console import Console
 from rich.table import Column, Table
@@ -16,6 +17,11 @@ from sketchd.runtime.logs import printable
 def console() -> Console:
     """Users' text is never taken for markup, and a table that goes to a pipe is never wrapped."""
     return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 100_000)
+
+
+def print_json(report: object) -> None:
+    """A figure that is not finite is null."""
+    sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(report)) + b"\n")
 
 
 def table(*headings: str) -> Table:

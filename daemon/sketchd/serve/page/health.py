@@ -43,10 +43,15 @@ def sketch_notices(sketch: SketchView) -> Iterator[str]:
     if has_overflow(sketch.estimates):
         limits = [limit for limit, count in sketch.overflowed.items() if count]
         yield " ".join([OVERFLOWING, *(f"See {limit}." for limit in limits)])
-    if undersized := len(sketch.estimates.answers.undersized):
-        yield f"{undersized:,} of {sketch.keys:,} keys miss the target error"
+    yield from shortfalls(sketch)
     if not np.nan_to_num(sketch.estimates.answers.estimate).any():  # skips are normal, but may be why it shows nothing
         yield from skips(sketch)
+
+
+def shortfalls(sketch: SketchView) -> Iterator[str]:
+    if undersized := len(sketch.estimates.answers.undersized):
+        fault = "have failed draws" if sketch.plan.is_sample else "miss the target error"
+        yield f"{undersized:,} of {sketch.keys:,} keys {fault}"
 
 
 def skips(sketch: SketchView) -> list[str]:
