@@ -88,14 +88,13 @@ class Owner:
 
     def _restore(self) -> None:
         for number in self.owned:
-            if number in self._restoring and self._restoring[number][0].done():
-                self._take_restored(number, self._restoring.pop(number)[0])
-            elif number not in self._restoring | self.holdings and time.monotonic() >= self._retry_due_s.get(number, 0):
+            if number in self._restoring:
+                if self._restoring[number][0].done():
+                    self._take_restored(number, self._restoring.pop(number)[0])
+            elif number not in self.holdings and time.monotonic() >= self._retry_due_s.get(number, 0):
                 given_up = threading.Event()
-                self._restoring[number] = (
-                    self._restorers.submit(restore, self._config, self._store, number, given_up),
-                    given_up,
-                )
+                restoring = self._restorers.submit(restore, self._config, self._store, number, given_up)
+                self._restoring[number] = restoring, given_up
 
     def _take_restored(self, number: int, restored: Future[Holding]) -> None:
         try:
