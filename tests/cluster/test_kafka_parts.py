@@ -7,11 +7,12 @@ import time
 import pytest
 from confluent_kafka import KafkaException, Producer
 
-from sketchd.cluster.clients import Clients, ClusterError, check_cluster
+from sketchd.cluster.clients import QUIET, Clients, ClusterError, check_cluster
 from sketchd.cluster.founding import open_cluster
 from sketchd.cluster.holding import restore
 from sketchd.cluster.ledger import Place, place_entry, start_entry
 from sketchd.cluster.membership import Membership
+from sketchd.cluster.migration import stored_files
 from sketchd.cluster.store import CHUNK_BYTES, SNAPSHOT, ShardStore, file_of, joined, shard_snapshot
 from sketchd.cluster.transactions import Entry, Transactions, is_rebalance
 from sketchd.config.load import parse_config
@@ -57,6 +58,17 @@ def cluster(kafka):
     founded.store.close()
 
 
+def left_open(kafka, cluster, entries):
+    """A producer that has written these in a transaction, and not ended it."""
+    producer = Producer(kafka.client_config({"transactional.id": cluster.clients.name, **QUIET}))
+    producer.init_transactions(60)
+    producer.begin_transaction()
+    for entry in entries:
+        producer.produce(entry.topic, entry.value, entry.key, entry.partition)
+    producer.flush(60)
+    return producer
+
+
 def test_another_number_of_shards_is_refused_with_the_reason(kafka, cluster):
     with pytest.raises(ClusterError, match=r"has 1 shards, and the config says 2\. .* lack their history"):
         open_cluster(Clients(config_on(kafka, 2, like=cluster.config).settings), 60)
@@ -82,15 +94,36 @@ def test_a_cluster_that_has_lost_one_of_its_topics_does_not_start(kafka, cluster
 def test_an_open_transaction_does_not_hide_a_committed_snapshot(kafka, cluster):
     cluster.shuffle(10)
     cluster.writer.commit(cluster.snapshot(3), None)
-    zombie = Producer(kafka.client_config({"transactional.id": cluster.clients.name}))
-    zombie.init_transactions(60)
-    zombie.begin_transaction()
-    for entry in cluster.snapshot(5):
-        zombie.produce(entry.topic, entry.value, entry.key, entry.partition)
-    zombie.flush(60)
+    zombie = left_open(kafka, cluster, cluster.snapshot(5))
     cluster.writer.commit(cluster.snapshot(7), None)
     threading.Timer(1.5, zombie.abort_transaction, [60]).start()
     assert cluster.restore().offset == 7
+
+
+def test_an_export_waits_for_the_rest_of_a_snapshot_that_is_being_written(kafka, cluster):
+    cluster.writer.commit(cluster.snapshot(3), None)
+    chunk, manifest = cluster.snapshot(5)
+    owner = left_open(kafka, cluster, [chunk])
+
+    def finish():
+        owner.produce(manifest.topic, manifest.value, manifest.key, manifest.partition)
+        owner.commit_transaction(60)
+
+    threading.Timer(1.5, finish).start()
+    assert list(stored_files(cluster.config)) == [(0, SNAPSHOT, chunk.value)]
+
+
+def test_an_export_refuses_a_config_that_would_leave_shards_out(kafka):
+    config = config_on(kafka, 2)
+    open_cluster(Clients(config.settings), 60).close()
+    with pytest.raises(ClusterError, match="has 2 shards, and the config says 1"):
+        list(stored_files(config_on(kafka, 1, like=config)))
+
+
+def test_an_export_explains_a_client_that_cannot_be_set_up(tmp_path):
+    properties = {"security.protocol": "ssl", "ssl.ca.location": str(tmp_path / "missing.pem")}
+    with pytest.raises(ClusterError, match=r"cannot set up the Kafka client: .*ssl\.ca\.location"):
+        list(stored_files(config_of("{name: n, type: total}", kafka=properties, cluster={"shards": 1})))
 
 
 def test_shuffle_data_that_no_snapshot_covers_is_reported_as_lost(cluster, caplog):

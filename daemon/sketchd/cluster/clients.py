@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from confluent_kafka import KafkaError
+from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient
 
 from sketchd.config.model import Settings
@@ -104,7 +104,11 @@ class Clients:
         }
 
     def admin(self) -> AdminClient:
-        return AdminClient({**connection_properties(self.settings.kafka), **QUIET})
+        """Raises ClusterError."""
+        try:
+            return AdminClient({**connection_properties(self.settings.kafka), **QUIET})
+        except KafkaException as error:
+            raise ClusterError(f"cannot set up the Kafka client: {error.args[0].str()}") from None
 
     def explain(self, error: KafkaError) -> str:
         if error.code() in _DENIALS:

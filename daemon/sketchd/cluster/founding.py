@@ -50,11 +50,7 @@ def _topics(clients: Clients) -> list[_Topic]:
 
 def open_cluster(clients: Clients, patience_s: float = math.inf) -> Ledger:
     """The ledger, read to its end, once the topics are as they must be. Raises ClusterError."""
-    started_s = time.monotonic()
-    try:
-        admin = clients.admin()
-    except KafkaException as error:
-        raise ClusterError(f"cannot set up the Kafka client: {error.args[0].str()}") from None
+    started_s, admin = time.monotonic(), clients.admin()
     while True:
         try:
             return _open(clients, admin)
@@ -65,6 +61,12 @@ def open_cluster(clients: Clients, patience_s: float = math.inf) -> Ledger:
             if time.monotonic() > started_s + REQUEST_S:  # a new topic takes a moment
                 fault_log.warning("%s", reason)
             time.sleep(_RETRY_S)
+
+
+def check_shards(clients: Clients) -> None:
+    """That the cluster has as many as the config says. It creates nothing. Raises ClusterError and KafkaException."""
+    if (found := len(_describe(clients.admin(), clients.snapshots).partitions)) != clients.shards:
+        raise ClusterError(f"cluster {clients.name} has {found} shards, and the config says {clients.shards}.")
 
 
 def _open(clients: Clients, admin: AdminClient) -> Ledger:

@@ -8,7 +8,7 @@ from confluent_kafka import KafkaException
 
 from sketchd.cluster.clients import REQUEST_S, Clients, ClusterError
 from sketchd.cluster.deadlines import answer_of
-from sketchd.cluster.founding import open_cluster
+from sketchd.cluster.founding import check_shards, open_cluster
 from sketchd.cluster.ledger import place_entry, places_of
 from sketchd.cluster.shard import stored_form
 from sketchd.cluster.store import SNAPSHOT, ShardStore, file_of, joined, shard_snapshot
@@ -70,6 +70,7 @@ def stored_files(config: Config) -> Iterator[tuple[int, str, bytes]]:
     clients = Clients(config.settings)
     store = ShardStore(clients)
     try:
+        check_shards(clients)
         for shard in range(clients.shards):
             records = store.records(shard)
             for name in sorted(name for name, value in records.items() if value and "/" not in name):

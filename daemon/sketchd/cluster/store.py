@@ -30,6 +30,8 @@ CHUNK_BYTES = 768 << 10
 _STALL_S = 90.0  # longer than a dead writer's transaction stays open
 _FIRST_SPAN = 4
 
+_Record = tuple[str, bytes | None]
+
 
 class Manifest(msgspec.Struct):
     chunks: Annotated[int, msgspec.Meta(ge=1, le=1 << 20)]
@@ -99,7 +101,8 @@ class ShardStore:
         span = _FIRST_SPAN
         with contextlib.closing(Tail(self._clients, self._clients.snapshots, shard)) as tail:
             while True:
-                records = self._read(tail, max(end - span, start), end, given_up)
+                tail.seek(max(end - span, start))
+                records = dict(self._read(tail, end, given_up))
                 chunks = _manifest(records[SNAPSHOT]).chunks if SNAPSHOT in records else 0
                 if end - span <= start or (chunks and all(f"{SNAPSHOT}/{i}" in records for i in range(chunks))):
                     break
@@ -111,9 +114,17 @@ class ShardStore:
         return Found(read_snapshot(io.BytesIO(content)), len(content))
 
     def records(self, shard: int) -> dict[str, bytes | None]:
-        """The last value of every key."""
+        """The last value of every key, as of the end of a transaction. The shard's owner may be writing."""
+        start, end = self.extent(self._clients.snapshots, shard)
         with contextlib.closing(Tail(self._clients, self._clients.snapshots, shard)) as tail:
-            return self._read(tail, *self.extent(self._clients.snapshots, shard), threading.Event())
+            tail.seek(start)
+            records, later = dict(self._read(tail, end)), {}
+            # That end may have fallen inside a transaction. If we have read a part of one, all of it is there by now.
+            for key, value in self._read(tail, self._edges.end(self._clients.snapshots, shard)):
+                later[key] = value
+                if key == SNAPSHOT:
+                    return records | later
+        return records
 
     def extent(self, topic: str, shard: int) -> tuple[int, int]:
         return self._edges.start(topic, shard), self._edges.end(topic, shard)
@@ -129,14 +140,11 @@ class ShardStore:
     def close(self) -> None:
         self._edges.close()
 
-    def _read(self, tail: Tail, start: int, end: int, given_up: threading.Event) -> dict[str, bytes | None]:
-        records: dict[str, bytes | None] = {}
-        tail.seek(start)
+    def _read(self, tail: Tail, end: int, given_up: threading.Event | None = None) -> Iterator[_Record]:
         deadline_s = time.monotonic() + _STALL_S
         while tail.offset < end:
             for record in tail.read_to(end, 0.2):
-                records[(record.key() or b"").decode(errors="replace")] = record.value()
+                yield (record.key() or b"").decode(errors="replace"), record.value()
                 deadline_s = time.monotonic() + _STALL_S
-            if given_up.is_set() or time.monotonic() > deadline_s:
+            if (given_up and given_up.is_set()) or time.monotonic() > deadline_s:
                 raise timed_out(f"topic {self._clients.snapshots} was not read to its end")
-        return records
