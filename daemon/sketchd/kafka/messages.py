@@ -15,8 +15,8 @@ from confluent_kafka import Message
 
 from sketchd.config.model import Stream
 from sketchd.events.records import NO_TIME, Records
+from sketchd.kafka.values import Values
 from sketchd.sketches.arrays import Ints
-from sketchd.sketches.texts import Texts
 
 CHUNK_MESSAGES = 1000
 
@@ -71,9 +71,9 @@ class KafkaEnvelope:
 class _Pile:
     """One topic's records, by chunk."""
 
-    values: list[bytes] = field(default_factory=list)
-    numbers: list[tuple[Ints, Ints, Ints, Ints]] = field(default_factory=list)
-    """Lengths, partitions, offsets and timestamps."""
+    values: Values = field(default_factory=Values)
+    numbers: list[tuple[Ints, Ints, Ints]] = field(default_factory=list)
+    """Partitions, offsets and timestamps."""
     messages: list[Message] = field(default_factory=list)
 
 
@@ -83,10 +83,14 @@ class Fetched:
     def __init__(self, needs: Needs, only_topic: str | None) -> None:
         """Where one topic is all that is read, no message is asked for its own."""
         self.notices: list[Message] = []
-        self.messages = self.size_bytes = 0
+        self.messages = 0
         self._needs = needs
         self._only_topic = only_topic
         self._piles: dict[str, _Pile] = {}
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(pile.values.size_bytes for pile in self._piles.values())
 
     def add(self, messages: list[Message]) -> None:
         self.messages += len(messages)
@@ -106,24 +110,17 @@ class Fetched:
 
     def batches(self) -> Iterator[Records]:
         for topic, pile in self._piles.items():
-            lengths, partitions, offsets, stamps_ms = map(np.concatenate, zip(*pile.numbers, strict=True))
-            values = Texts.laid_out(np.frombuffer(bytearray().join(pile.values), np.uint8), lengths)
+            partitions, offsets, stamps_ms = map(np.concatenate, zip(*pile.numbers, strict=True))
             envelope = KafkaEnvelope(topic, partitions, offsets, stamps_ms, pile.messages)
-            yield Records(topic, values, partitions, offsets, envelope)
+            yield Records(topic, pile.values.texts(), partitions, offsets, envelope)
 
     def _pile_up(self, topic: str, messages: list[Message]) -> None:
         pile, count = self._piles.setdefault(topic, _Pile()), len(messages)
-        values: list[Any] = list(map(Message.value, messages))
-        try:
-            joined = b"".join(values)
-        except TypeError:  # a tombstone's value is None
-            joined = b"".join(values := [value or b"" for value in values])
+        pile.values.extend(list(map(Message.value, messages)))
         stamps = map(itemgetter(1), map(Message.timestamp, messages))
         stamps_ms = _integers(stamps, count if self._needs.timestamps else 0)
-        pile.values.append(joined)
-        pile.numbers.append((_integers(map(len, values), count), *_places(messages), stamps_ms))
+        pile.numbers.append((*_places(messages), stamps_ms))
         pile.messages += messages if self._needs.messages else ()
-        self.size_bytes += len(joined)
 
 
 def _places(messages: list[Message]) -> tuple[Ints, Ints]:
