@@ -10,7 +10,7 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
-from sketchd.events.json_scanner import MAX_DEPTH
+from sketchd.events.json_scanner import MAX_DEPTH, JsonScanner
 from sketchd.events.numbers import parse_numbers
 from sketchd.events.records import MAX_RECORD_BYTES
 from sketchd.sketches.texts import Texts
@@ -57,6 +57,19 @@ def random_record(rng):
     return json.dumps(random_object(rng), ensure_ascii=rng.random() < 0.5, **style).encode()
 
 
+def damaged(rng, record):
+    at, junk = rng.randrange(len(record)), rng.choices(b'{}[]",:\\u0e.-+ tn\xff1', k=rng.randrange(3))
+    return record[:at] + bytes(junk) + record[at + rng.randrange(3) :]
+
+
+def with_other_scalars(rng, value):
+    if isinstance(value, dict):
+        return {name: with_other_scalars(rng, inner) for name, inner in value.items()}
+    if isinstance(value, list):
+        return [with_other_scalars(rng, inner) for inner in value]
+    return random_value(rng, depth=int(rng.random() < 0.03))
+
+
 def as_python_reads(record):
     """Its fields; None if it is no JSON object."""
     try:
@@ -86,15 +99,30 @@ def test_fields_are_those_that_python_finds():
 
 
 def test_damaged_records_are_accepted_exactly_when_python_accepts_them():
-    rng, records = random.Random(2), []
-    for _ in range(15_000):
-        record = bytearray(random_record(rng))
-        at = rng.randrange(len(record))
-        record[at : at + rng.randrange(3)] = rng.choices(b'{}[]",:\\u0e.-+ tn\xff1', k=rng.randrange(3))
-        records.append(bytes(record))
+    rng = random.Random(2)
+    records = [damaged(rng, random_record(rng)) for _ in range(15_000)]
     accepted = Reading(*PATHS).decoder.decode(records_of(records)).verdicts == 0
     assert accepted.tolist() == [as_python_reads(record) is not None for record in records]
     assert 0.2 < accepted.mean() < 0.8
+
+
+def test_a_record_reads_the_same_after_records_like_it_as_alone():
+    rng, scanner = random.Random(3), JsonScanner([*PATHS, "b"], 1)
+    for _ in range(1500):
+        shape, indent = random_object(rng), rng.choice([None, 1])
+        records = [json.dumps(with_other_scalars(rng, shape), indent=indent).encode() for _ in range(5)]
+        values = Texts.of(damaged(rng, record) if rng.random() < 0.3 else record for record in records)
+        verdicts, found = scanner.find(values)
+        for at in np.arange(len(values))[:, None]:
+            verdict, alone = scanner.find(values.take(at))
+            assert verdict == verdicts[at], values.to_bytes()
+            assert np.array_equal(alone, np.array(found)[:, :, at]), values.to_bytes()
+
+
+@pytest.mark.parametrize("padding", [1020, 1021, 1022, 1023, 5000])
+def test_records_of_very_many_values_are_read_one_by_one(padding):
+    records = [json.dumps({"pad": [0] * padding, "a": number}) for number in range(3)]
+    assert Reading("a").of(*records, records[0][:-1]) == ["0", "1", "2"]
 
 
 def test_numbers_have_decimals_shortest_plain_spelling():
