@@ -24,3 +24,9 @@ def test_items_are_a_flat_sequence(method, items, message):
 def test_a_negative_width_is_refused(method):
     with pytest.raises(ValueError, match="width must be at least 1"):
         method(width=-1)
+
+
+@pytest.mark.parametrize("percentile", [-5, 150, np.nan])
+def test_percentiles_are_from_0_to_100(percentile):
+    with pytest.raises(ValueError, match="from 0 to 100"):
+        DDSketch(percentiles=(50, percentile))

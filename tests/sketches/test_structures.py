@@ -34,6 +34,19 @@ def test_vectors_add_decimals_exactly_through_growth_and_clearing(seed):
 
 
 @each_seed
+def test_merged_vectors_lie_as_if_they_had_had_all_the_updates(seed):
+    draw, (parts, merged, direct) = np.random.default_rng(seed), (Vectors(30) for _ in range(3))
+    for _ in range(4):
+        owners, targets = draw.geometric(0.2, 500) % 30, draw.integers(12, size=30)
+        updates = Updates.of(draw.integers(1, 300, 500).astype(np.uint64), draw.integers(-99, 99, 500) / 10)
+        parts.clear(np.arange(30))
+        parts.add(owners, updates)
+        merged.merge(targets, parts, np.arange(30))
+        direct.add(targets[owners], updates)
+        np.testing.assert_equal(merged.save(np.arange(30)), direct.save(np.arange(30)))
+
+
+@each_seed
 def test_ids_are_stable_and_distinct_and_only_the_first_newcomers_get_one(seed):
     draw, table, model = random.Random(seed), IdTable(), {}
     for _ in range(50):

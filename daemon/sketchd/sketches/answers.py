@@ -63,7 +63,7 @@ class Answers:
             np.concatenate([part.upper for part in parts]),
             np.sort(np.concatenate([part.undersized for part in parts])),
         )
-        return joined.take(np.argsort(joined.owner, kind="stable"))
+        return joined if (np.diff(joined.owner) >= 0).all() else joined.take(np.argsort(joined.owner, kind="stable"))
 
     def __len__(self) -> int:
         return len(self.owner)

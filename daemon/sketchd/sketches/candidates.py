@@ -43,9 +43,11 @@ class Candidates(NamedTuple):
         tables = rows[slots, self.start + _TABLE : self.end]
         return np.nonzero(tables)[0].copy(), tables[tables != 0]
 
-    def reopen(self, rows: Words, slots: Ints) -> None:
-        """Forget the floor, which a merge outdates."""
+    def merge(self, grid: Grid, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
+        """Once the grids are merged, which outdates the floor."""
         rows[slots, self.start + _FLOOR] = 0
+        position, items = self.members(other, other_slots)
+        self.offer(grid, rows, slots[position], items)
 
     def is_sound(self, rows: Words) -> bool:
         counts = np.count_nonzero(rows[:, self.start + _TABLE : self.end], axis=1)

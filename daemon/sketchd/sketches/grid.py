@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchd.sketches.arrays import Floats, Hashes, Ints, Words
-from sketchd.sketches.bits import i64, u64
+from sketchd.sketches.bits import i64, prefetch, u64
 from sketchd.sketches.counters import Counters, add_to, value_at
 from sketchd.sketches.hashing import bucket_of, random_words
 from sketchd.sketches.jit import inline, kernel
 from sketchd.sketches.updates import Updates
 
 MAX_DEPTH = 31
+_BLOCK = 64
 
 
 class Grid(NamedTuple):
@@ -33,8 +34,9 @@ class Grid(NamedTuple):
         if self.signed:
             _update(self, rows, slots, updates.items, updates.whole, updates.attos)
             return None
-        readings = np.empty(len(slots))
-        _update_unsigned(self, rows.view(np.float64), slots, updates.items, updates.weights, readings)
+        readings, places = np.empty(len(slots)), np.empty((_BLOCK, len(self.multipliers)), np.uint64)
+        counters = rows.view(np.float64).reshape(-1, copy=False)
+        _update_unsigned(self, counters, rows.shape[1], slots, updates.items, updates.weights, places, readings)
         return readings
 
     def lines(self, rows: Words) -> Floats:
@@ -47,9 +49,13 @@ class Grid(NamedTuple):
         _read(self, rows, slots, items, np.empty(MAX_DEPTH), readings)
         return readings
 
-    def subtract(self, lines: Floats, slots: Ints, items: Hashes, values: Floats) -> None:
-        """Take items out of `lines`."""
+    def unexplained(self, rows: Words, slots: Ints, items: Hashes, values: Floats) -> Floats:
+        """By sketch, about how heavy an item every line still shows once these are taken out."""
+        lines = self.lines(rows).copy()
         _subtract(self, lines.reshape(len(lines), -1), slots, items, values)
+        rest = np.abs(lines)
+        sizes: Floats = rest.max(axis=2).min(axis=1) - rest.mean(axis=(1, 2))
+        return sizes
 
 
 @inline
@@ -87,15 +93,25 @@ def _update(grid: Grid, rows: Words, slots: Ints, items: Hashes, whole: Floats, 
 
 
 @kernel
-def _update_unsigned(grid: Grid, counters: Floats, slots: Ints, items: Hashes, weights: Floats, least: Floats) -> None:
-    for i in range(len(slots)):
-        row, item, weight = counters[u64(slots[i])], items[i], weights[i]
-        start, reading = u64(grid.counters.start), np.inf
-        for multiplier in grid.multipliers:
-            at = start + u64(bucket_of((multiplier * item) << u64(1), grid.width))
-            row[at] = value = row[at] + weight
-            start, reading = start + u64(grid.width), min(reading, value)
-        least[i] = reading
+def _update_unsigned(
+    grid: Grid, counters: Floats, row_words: int, slots: Ints, items: Hashes, weights: Floats,
+    places: Words, least: Floats,
+) -> None:  # fmt: skip
+    """A block's counters are all on their way into the cache before the first is needed."""
+    for first in range(0, len(slots), _BLOCK):
+        count = min(_BLOCK, len(slots) - first)
+        for i in range(count):
+            start, item = slots[u64(first + i)] * row_words + grid.counters.start, items[u64(first + i)]
+            for line in range(len(grid.multipliers)):
+                at = start + line * grid.width + bucket_of((grid.multipliers[line] * item) << u64(1), grid.width)
+                places[i, line] = at
+                prefetch(counters, at)
+        for i in range(count):
+            weight, reading = weights[u64(first + i)], np.inf
+            for line in range(len(grid.multipliers)):
+                counters[places[i, line]] = value = counters[places[i, line]] + weight
+                reading = min(reading, value)
+            least[u64(first + i)] = reading
 
 
 @kernel

@@ -147,6 +147,6 @@ class Method(ABC, Generic[S]):
         """The interval's half-width in standard deviations of a normal estimate."""
         return float(special.ndtri(1 - self.tail))
 
-    def target(self, size: object, default: float) -> float | None:
+    def target(self, size: object) -> float | None:
         """The error to aim for: the one given, or else none if the size was given, or else the default."""
-        return self.error or (default if size is None else None)
+        return self.error or (self.default_error if size is None else None)

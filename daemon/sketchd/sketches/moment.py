@@ -55,6 +55,6 @@ class Moment(Method[Any]):
                 estimate, lower, upper = (figure ** (1 / self.p) for figure in (estimate, lower, upper))
                 variance = (relative * estimate) ** 2
             lower = np.minimum(lower, np.finfo(np.float64).max)
-        missed = misses(self.target(size, DEFAULT_ERROR), lower, upper, estimate) | np.isnan(estimate)
+        missed = misses(self.target(size), lower, upper, estimate) | np.isnan(estimate)
         missed |= np.isinf(upper)
         return Answers.of(estimate, variance, lower, upper, missed=missed)

@@ -77,7 +77,7 @@ class PointMethod(RowMethod):
         estimate = np.clip(readings - bias[slots], lower, upper)
         errors = np.maximum((noise - bias[:, None])[slots], least - estimate[:, None])
         variance = (errors**2 * _SHARES).sum(axis=1)
-        missed = misses(self.target(self.width, DEFAULT_ERROR), lower, upper, total_weight(lines)[slots])
+        missed = misses(self.target(self.width), lower, upper, total_weight(lines)[slots])
         return Answers.of(estimate, variance, lower, upper, missed=missed, owner=slots, label=label)
 
     def _noise(self, lines: Floats) -> tuple[Floats, Floats]:

@@ -93,9 +93,7 @@ class PrecisionMethod(PointMethod):
     def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
         for part in (self._inventory, self.grid.counters, self._chooser.counters):
             part.merge(rows, slots, other, other_slots)
-        self._candidates.reopen(rows, slots)
-        position, items = self._candidates.members(other, other_slots)
-        self._candidates.offer(self._chooser, rows, slots[position], items)
+        self._candidates.merge(self._chooser, rows, slots, other, other_slots)
 
     def named_items(self, rows: Words, slots: Ints) -> Hashes:
         return _turned(self._candidates.members(rows, slots if self.needs_text else slots[:0])[1])
@@ -110,10 +108,7 @@ class PrecisionMethod(PointMethod):
         exact = known.updates
         self._add_scaled(rows, known.owner, Updates(exact.items, -exact.whole, -exact.attos))  # they are noise no more
         scaled, items, chosen_by = self._standing_out(rows, known, texts)
-        lines = self.grid.lines(rows).copy()
-        self.grid.subtract(lines, scaled.owner, _turned(items), scaled.estimate)
-        rest = np.abs(lines)
-        hidden = (rest.max(axis=2).min(axis=1) - rest.mean(axis=(1, 2))) * ~known.solved.all(axis=1)
+        hidden = self.grid.unexplained(rows, scaled.owner, _turned(items), scaled.estimate) * ~known.solved.all(axis=1)
         factor = _factors(items)
         weighed = Answers.of(
             scaled.estimate / factor, scaled.variance / factor**2, scaled.lower / factor, scaled.upper / factor,

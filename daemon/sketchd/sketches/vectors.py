@@ -97,6 +97,20 @@ class Vectors:
                 return fates
             self._make_room(2 * int(self._directory[vectors[done], _SLOTS]) + min(len(vectors) - done, 4096))
 
+    def merge(self, vectors: Ints, other: "Vectors", other_vectors: Ints) -> None:
+        """Add vectors of `other`. The first that an empty one gets is copied as it lies."""
+        is_copied = np.zeros(len(vectors), np.bool_)
+        is_copied[np.unique(vectors, return_index=True)[1]] = True
+        is_copied &= self._directory[vectors, _SLOTS] == 0
+        copied = other_vectors[is_copied]
+        if self._used + (slots := int(other._directory[copied, _SLOTS].sum())) > len(self._heap):
+            self._make_room(slots)
+        self._used = _copy(
+            self._directory, self._heap, self._used, vectors[is_copied], other._directory, other._heap, copied
+        )
+        entries = other.entries(other_vectors[~is_copied])
+        self.add(np.repeat(vectors[~is_copied], entries.lengths), entries.updates)
+
     def entries(self, vectors: Ints) -> Entries:
         lengths = self.lengths(vectors)
         total = int(lengths.sum())
@@ -106,13 +120,12 @@ class Vectors:
 
     def sums(self, vectors: Ints, group: Ints, groups: int) -> Entries:
         """The entries of each group's sum. `group` says to which each of `vectors` belongs, and ascends."""
-        entries = self.entries(vectors)
         if (np.diff(group) > 0).all():
-            lengths = np.zeros(groups, np.int64)
+            entries, lengths = self.entries(vectors), np.zeros(groups, np.int64)
             lengths[group] = entries.lengths
             return Entries(lengths, entries.updates)
         sums = Vectors(groups)
-        sums.add(group[entries.owner], entries.updates)
+        sums.merge(group, self, vectors)
         return sums.entries(np.arange(groups))
 
     def clear(self, vectors: Ints) -> None:
@@ -234,15 +247,32 @@ def _read(directory: Ints, heap: Words, vectors: Ints, items: Hashes, whole: Flo
             n += u64(row[_ITEM] != 0)
 
 
+@inline
+def _copy_table(source: Words, start: int, slots: int, target: Words, at: int) -> None:
+    for slot in range(slots):
+        for column in range(3):
+            target[u64(at + slot), column] = source[u64(start + slot), column]
+
+
+@kernel
+def _copy(
+    directory: Ints, heap: Words, used: int, vectors: Ints, other: Ints, other_heap: Words, other_vectors: Ints
+) -> int:
+    for i in range(len(vectors)):
+        mine, theirs = directory[vectors[i]], other[other_vectors[i]]
+        _copy_table(other_heap, theirs[_START], theirs[_SLOTS], heap, used)
+        mine[_START], mine[_SLOTS], mine[_COUNT] = used, theirs[_SLOTS], theirs[_COUNT]
+        used += theirs[_SLOTS]
+    return used
+
+
 @kernel
 def _close_gaps(directory: Ints, heap: Words, in_order: Ints) -> int:
     used = 0
     for vector in in_order:
         start, slots = directory[vector, _START], directory[vector, _SLOTS]
         if start != used:
-            for slot in range(slots):
-                for column in range(3):
-                    heap[used + slot, column] = heap[start + slot, column]
+            _copy_table(heap, start, slots, heap, used)
         directory[vector, _START] = used
         used += slots
     return used

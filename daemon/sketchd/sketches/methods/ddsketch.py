@@ -41,6 +41,11 @@ class DDSketch(Method["Buckets"]):
     follows_deletions = True
     has_variance = False
 
+    def __post_init__(self) -> None:
+        if not all(0 <= percentile <= 100 for percentile in self.percentiles):
+            raise ValueError("percentiles must be from 0 to 100")
+        super().__post_init__()
+
     @cached_property
     def step(self) -> int:
         """How many consecutive floats share a bucket."""
@@ -99,8 +104,7 @@ class Buckets(Store):
         self._vectors.add(slots, replace(updates, items=buckets.view(np.uint64) ^ ZERO_ITEM))
 
     def merge(self, slots: Ints, other: Self, other_slots: Ints) -> None:
-        entries = other._vectors.entries(other_slots)
-        self._vectors.add(np.repeat(slots, entries.lengths), entries.updates)
+        self._vectors.merge(slots, other._vectors, other_slots)
 
     def estimate(self, texts: TextPool) -> Answers:
         owner, label, found = self._method.find(self._vectors.entries(np.arange(self._slots)))
@@ -111,7 +115,7 @@ class Buckets(Store):
             np.where(found, np.copysign(b.view(np.float64), buckets), np.nan) for b in (inner_bits, outer_bits)
         )
         lower, upper, middle = np.minimum(inner, outer), np.maximum(inner, outer), inner + (outer - inner) / 2
-        missed = (found != 0) & misses(self._method.target(None, DEFAULT_ERROR), lower, upper, middle)
+        missed = (found != 0) & misses(self._method.target(None), lower, upper, middle)
         return Answers.of(middle, np.zeros(len(found)), lower, upper, missed=missed, owner=owner, label=label)
 
     def clear(self, slots: Ints) -> None:

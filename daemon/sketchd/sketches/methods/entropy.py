@@ -92,7 +92,7 @@ class Entropy(RowMethod):
         bits = np.where(sound, nats / math.log(2), np.where(empty, 0, np.nan))
         deviation = np.where(empty, 0, math.sqrt(_VARIANCE / size) / math.log(2)) + 0 * bits
         lower, estimate, upper = (np.maximum(bits + z * deviation, 0) for z in (-self.z, 0, self.z))
-        missed = misses(self.target(self.size, DEFAULT_ERROR), lower, upper, estimate) & sound
+        missed = misses(self.target(self.size), lower, upper, estimate) & sound
         return Answers.of(estimate, deviation**2, lower, upper, missed=missed)
 
 

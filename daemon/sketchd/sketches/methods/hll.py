@@ -68,7 +68,7 @@ class HyperLogLog(RowMethod):
         spread = np.exp(self.z * np.sqrt(variance) / estimate)
         lower = np.maximum(estimate / spread - 0.5, occupied)
         upper = estimate * spread + 0.5
-        missed = misses(self.target(self.size, DEFAULT_ERROR), lower, upper, estimate)
+        missed = misses(self.target(self.size), lower, upper, estimate)
         return Answers.of(np.maximum(estimate, lower), variance, lower, upper, missed=missed)
 
     def exact(self, vectors: Entries, texts: TextPool) -> Answers:

@@ -66,7 +66,7 @@ class MinimumValues(RowMethod):
         reach = (special.gammaincinv(t, [[self.tail], [1 - self.tail]]) - (t - 1)) / largest
         lower, upper = estimate + full * (reach * np.sqrt(1 - largest) + [[-0.5], [0.5]])
         lower = np.maximum(lower, held)
-        missed = misses(self.target(self.size, DEFAULT_ERROR), lower, upper, estimate)
+        missed = misses(self.target(self.size), lower, upper, estimate)
         return Answers.of(estimate, variance, lower, upper, missed=missed)
 
     def exact(self, vectors: Entries, texts: TextPool) -> Answers:

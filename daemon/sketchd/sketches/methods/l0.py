@@ -89,7 +89,7 @@ class L0(RowMethod):
         collisions = np.ceil(special.pdtrik(1 - self.tail, np.clip(estimate - used, 1e-12, 100)))
         upper = np.where(used < expected[-1], np.maximum(np.rint(estimate * spread), used + collisions), np.inf)
         estimate = np.clip(estimate, lower, upper)
-        missed = misses(self.target(self.width, DEFAULT_ERROR), lower, upper, estimate)
+        missed = misses(self.target(self.width), lower, upper, estimate)
         return Answers.of(estimate, variance, lower, upper, missed=missed)
 
     def exact(self, vectors: Entries, texts: TextPool) -> Answers:

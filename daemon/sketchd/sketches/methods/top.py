@@ -67,9 +67,7 @@ class Top(PointMethod):
     def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
         self.grid.counters.merge(rows, slots, other, other_slots)
         self._chooser.counters.merge(rows, slots, other, other_slots)
-        self._candidates.reopen(rows, slots)
-        position, items = self._candidates.members(other, other_slots)
-        self._candidates.offer(self._chooser, rows, slots[position], items)
+        self._candidates.merge(self._chooser, rows, slots, other, other_slots)
 
     def named_items(self, rows: Words, slots: Ints) -> Hashes:
         return self._candidates.members(rows, slots)[1]
@@ -104,12 +102,8 @@ class Top(PointMethod):
         last = np.full(len(rows), np.inf)
         np.minimum.at(last, answers.owner, np.maximum(np.abs(answers.lower), np.abs(answers.upper)))
         last[np.bincount(answers.owner, minlength=len(rows)) < self.k] = 0
-        lines = self.grid.lines(rows).copy()
-        allowed = (self.error or DEFAULT_ERROR) * total_weight(lines)
-        self.grid.subtract(lines, answers.owner, items, answers.estimate)
-        rest = np.abs(lines)
-        unseen = rest.max(axis=2).min(axis=1) - rest.mean(axis=(1, 2))
-        return np.flatnonzero(unseen > last + allowed)
+        allowed = (self.error or DEFAULT_ERROR) * total_weight(self.grid.lines(rows))
+        return np.flatnonzero(self.grid.unexplained(rows, answers.owner, items, answers.estimate) > last + allowed)
 
     def _best(self, lengths: Ints, sizes: Floats, items: Hashes) -> Ints:
         """The positions of each run's k largest sizes, zeros left out."""
@@ -124,6 +118,7 @@ class CountMinTop(Top):
 
     Memory: twice `CountMin`'s, and the text of up to max(8k, 256) candidates. Update: one counter per row of each
     grid. An item with more than 1/128 of the weight, noise aside, is always a candidate, in merged sketches too.
+    After Cormode and Muthukrishnan (2005).
     """
 
     name = "count_min"
@@ -134,7 +129,7 @@ class CountSketchTop(Top):
     """Finds the k items of largest |x| under deletions, and weighs them as `CountSketch` does.
 
     Memory: twice `CountSketch`'s, 24 KiB, and the text of up to max(8k, 512) candidates. Update: one counter per
-    row of each grid, and three buckets per 7 bytes of text.
+    row of each grid, and three buckets per 7 bytes of text. After Charikar, Chen and Farach-Colton (2002).
 
     An item that rose because its rivals were deleted is found if it was among the 256 heaviest before, or is
     updated again, or is one of the last 100 or so items left and has at most 91 bytes. Otherwise the counters
