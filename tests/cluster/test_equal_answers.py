@@ -42,7 +42,7 @@ def traffic(batches, size=1000, seed=1):
 
 
 def exported(view):
-    return series_in("".join(text.decode() for s in view.sketches for text in render_sketch(s.estimates).values()))
+    return series_in("".join(text.decode() for s in view.sketches for text in render_sketch(s.estimates)))
 
 
 def one_engine(config, batches):

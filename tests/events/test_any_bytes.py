@@ -79,7 +79,7 @@ def test_any_bytes(form, tmp_path):
     assert sum(counted.rejected.values()) > 1000
     if form != "debezium":  # there an update adds and takes back, and a tombstone does neither
         assert figures(view, "all")[()].estimate + sum(counted.rejected.values()) == len(records)
-    text = b"".join(part for sketch in view.sketches for part in render_sketch(sketch.estimates).values()).decode()
+    text = b"".join(part for sketch in view.sketches for part in render_sketch(sketch.estimates)).decode()
     series = [(s.name, *s.labels.values()) for family in text_string_to_metric_families(text) for s in family.samples]
     assert len(series) == len(set(series)) > 4 * len(good)
 

@@ -5,12 +5,14 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from sketchd.engine.routing import Skip
 from sketchd.events.records import Reject
-from sketchd.serve.metrics import MetricsPage
+from sketchd.serve.metrics import render_metrics
 from sketchd.serve.own_metrics import OWN_METRICS
+from sketchd.serve.series import render_sketch
 from sketchd.serve.status import Status
 from tests.support.engines import Rig, figures
 
@@ -18,7 +20,7 @@ AWKWARD = ['"', "\\", "a\nb", "\\n", "} 1\nfake_metric 2", "", " ", "é😀", "\
 
 
 def scrape(rig, names=None):
-    text = b"".join(MetricsPage().render(Status(rig.view()), names)).decode()
+    text = b"".join(render_metrics(Status(rig.view()), names)).decode()
     return {family.name: family for family in text_string_to_metric_families(text)}
 
 
@@ -46,6 +48,20 @@ def test_the_four_gauges_hold_their_own_figures():
     assert shown == list(figures(rig.view(), "d")[()][1:])
     assert len(set(shown)) == 4
     assert math.isnan(families["sketch_q"].samples[0].value)
+
+
+@pytest.mark.parametrize("piece_bytes", [1, 1000])
+def test_pieces_are_bounded_and_add_up_to_the_same_page(monkeypatch, piece_bytes):
+    rig = Rig({"name": "top", "type": "top", "by": {"z": "b", "a": "c", "m": "a"}, "item": "i"})
+    rig.send(*({"a": "\n" * key, "b": key, "c": '"', "i": "\\" * item} for key in range(20) for item in range(1, 8)))
+    series = {(s.labels["z"], s.labels["a"], s.labels["m"]) for s in scrape(rig)["sketch_top_upper"].samples}
+    assert series == {(str(key), '"', "\n" * key) for key in range(20)}
+    estimates = rig.sketch("top").estimates
+    whole = b"".join(render_sketch(estimates))
+    monkeypatch.setattr("sketchd.serve.series.PIECE_BYTES", piece_bytes)
+    pieces = list(render_sketch(estimates))
+    assert b"".join(pieces) == whole
+    assert max(map(len, pieces)) < piece_bytes + 200
 
 
 def test_metrics_can_be_selected_by_name():

@@ -46,6 +46,24 @@ def test_it_is_healthy_at_once_and_ready_when_told():
             HttpServer(Address(LOOPBACK, port), Routes(board), Access())
 
 
+def test_a_scrape_that_breaks_off_cannot_pass_for_a_whole_one(monkeypatch):
+    def breaking(status, names):
+        yield b"first 1\n"
+        raise MemoryError
+
+    monkeypatch.setattr("sketchd.serve.routes.render_metrics", breaking)
+    with serving() as port, pytest.raises(http.client.IncompleteRead):
+        get(port, "/metrics")
+
+
+def test_a_client_of_http_1_0_is_told_the_length_of_a_scrape():
+    with serving() as port, socket.create_connection((LOOPBACK, port), 30) as client:
+        client.sendall(b"GET /metrics HTTP/1.0\r\n\r\n")
+        head, body = client.makefile("rb").read().split(b"\r\n\r\n")
+    assert body.startswith(b"# HELP")
+    assert b"Content-Length: %d" % len(body) in head.split(b"\r\n")
+
+
 def test_all_but_the_health_routes_need_credentials(tmp_path):
     (tmp_path / "token").write_text("t0ken\n")
     (tmp_path / "password").write_text("pä:ss\r\n")

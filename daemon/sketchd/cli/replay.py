@@ -113,4 +113,4 @@ def _print_json(view: View) -> None:
 def _print_prometheus(view: View) -> None:
     sys.stdout.buffer.write(generate_latest(OwnCollector(Status(view), of_daemon=False)))
     for sketch in view.sketches:
-        sys.stdout.buffer.writelines(render_sketch(sketch.estimates).values())
+        sys.stdout.buffer.writelines(render_sketch(sketch.estimates))

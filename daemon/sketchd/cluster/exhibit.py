@@ -81,10 +81,9 @@ def _joined(plan: Plan, parts: Sequence[Estimates], *, of_draws: bool = False) -
         return parts[0]
     answers, first = [], 0
     for part in parts:
-        ids = int(max(part.answers.owner.max(initial=-1), part.answers.undersized.max(initial=-1))) + 1
-        answers.append(part.answers.renumbered(first + np.arange(ids)))
-        first += ids
-    labels = Texts.concatenate([Texts.blank(0), *(part.packed_labels for part in parts)])
+        answers.append(part.answers.renumbered(first + np.arange(len(part.key_labels))))
+        first += len(part.key_labels)
+    labels = Texts.concatenate([Texts.blank(0), *(part.key_labels for part in parts)])
     has_draws = plan.is_sample and not of_draws
     held = _joined(plan, [part.held for part in parts if part.held], of_draws=True) if has_draws else None
     return Estimates(plan, Answers.gather(answers), labels, held)

@@ -16,7 +16,6 @@ from sketchd.sketches.methods.sample import Sample
 
 _KEY_BYTES = 400  # a new key's labels, table entries and first items
 _ANSWER_BYTES = 200  # an estimate in the published view, in the one before, and on its way from one to the other
-_LINE_BYTES = 40  # a line of /metrics, the metric's name and the labels' values aside
 
 
 @dataclass(frozen=True)
@@ -86,8 +85,7 @@ class Plan:
     @cached_property
     def published_key_bytes(self) -> int:
         """What it takes to show one key."""
-        line_bytes = _LINE_BYTES + len(self.metric) + sum(map(len, self.labels))
-        return self.method.answers_per_sketch * _ANSWER_BYTES + self.series_per_key * line_bytes
+        return self.method.answers_per_sketch * _ANSWER_BYTES
 
     @property
     def new_key_bytes(self) -> int:

@@ -49,7 +49,7 @@ class KeyedSketch:
     @property
     def cost_bytes(self) -> int:
         """What counts towards `limits.memory`: the state, and what it takes to show it."""
-        shown = len(self.keys) * self.plan.published_key_bytes + self.keys.label_bytes * self.plan.series_per_key
+        shown = len(self.keys) * self.plan.published_key_bytes
         return self.keys.nbytes + self.cells.nbytes + self.bank.used_bytes + shown
 
     @property
@@ -159,7 +159,8 @@ class KeyedSketch:
         if changed.any():
             fresh = self._estimate_changed()
             answers = Answers.gather([self._estimates.answers.without(changed), fresh])
-            self._estimates = Estimates(self.plan, answers, self.keys.labels(answers.owner), self._held(answers))
+            labels = self.keys.labels(np.arange(self.keys.capacity))
+            self._estimates = Estimates(self.plan, answers, labels, self._held(answers, labels))
             changed[:] = False
         skipped = {reason: self.skipped[reason] for reason in Skip}
         overflowed = {limit: self._overflowed[limit] for limit in KEY_LIMITS}
@@ -189,12 +190,12 @@ class KeyedSketch:
         self.bank.reserve(self.cells.capacity)
         self.bank.load(cells, unnest("bank", state))
 
-    def _held(self, answers: Answers) -> Estimates | None:
+    def _held(self, answers: Answers, labels: Texts) -> Estimates | None:
         if not self.plan.is_sample:
             return None
         keys = self.keys.ids()
         draws = np.bincount(answers.owner, minlength=len(self.keys.changed))[keys].astype(np.float64)
-        return Estimates(self.plan, Answers.exact(draws, owner=keys), self.keys.labels(keys))
+        return Estimates(self.plan, Answers.exact(draws, owner=keys), labels)
 
     def _estimate_changed(self) -> Answers:
         keys = self.keys.ids()

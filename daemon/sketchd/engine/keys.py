@@ -43,8 +43,9 @@ class Keys:
         return self._table.nbytes + self._labels.nbytes + arrays
 
     @property
-    def label_bytes(self) -> int:
-        return self._labels.text_bytes
+    def capacity(self) -> int:
+        """Every id is below this."""
+        return self._table.capacity
 
     @property
     def regular(self) -> int:
@@ -61,7 +62,7 @@ class Keys:
         return self._table.hashes(ids)
 
     def labels(self, ids: Ints) -> Texts:
-        """Packed. They stay valid, whatever happens to the keys afterwards."""
+        """Packed, and empty for an id that is free. They stay valid, whatever happens to the keys afterwards."""
         return self._labels.get(self._table.hashes(ids))
 
     def admit(self, hashes: Hashes, labels_at: TextSource, room: int) -> tuple[Ints, Mask]:

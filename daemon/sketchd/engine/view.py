@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 from sketchd.config.plan import Plan
 from sketchd.engine.routing import Skip, key_fields
 from sketchd.events.records import Reject
 from sketchd.sketches.answers import Answers
+from sketchd.sketches.arrays import Ints
 from sketchd.sketches.texts import Texts, unpack
 
 KEY_LIMITS = ("max_keys", "memory", "series")
@@ -29,22 +29,28 @@ class Estimates:
     plan: Plan
     answers: Answers
     """Their owners are key ids."""
-    packed_labels: Texts
-    """For each answer, its key's."""
+    key_labels: Texts
+    """Packed, by key id."""
     held: "Estimates | None" = None
     """For a sample: how many draws each key holds."""
 
-    @cached_property
+    def take(self, at: Ints) -> "Estimates":
+        return Estimates(self.plan, self.answers.take(at), self.key_labels)
+
+    def packed_labels(self) -> Texts:
+        """For each answer, its key's."""
+        return self.key_labels.take(self.answers.owner)
+
     def label_columns(self) -> list[Texts]:
         """For each of the plan's labels, its value in each answer."""
         fields = key_fields(self.plan)
-        by_field = dict(zip(fields, unpack(self.packed_labels, len(fields)), strict=True))
+        by_field = dict(zip(fields, unpack(self.packed_labels(), len(fields)), strict=True))
         own = [self.answers.label] if self.plan.method.label else []
         return [by_field[field] for field in self.plan.sketch.by.values()] + own
 
     def series(self) -> Iterator[Series]:
         """One Python object per answer: for people, not for the hot path."""
-        columns = [column.to_strings() for column in self.label_columns]
+        columns = [column.to_strings() for column in self.label_columns()]
         a = self.answers
         variances = a.variance.tolist() if self.plan.method.has_variance else [None] * len(a)
         figures = zip(a.estimate.tolist(), variances, a.lower.tolist(), a.upper.tolist(), strict=True)

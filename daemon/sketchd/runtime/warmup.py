@@ -11,11 +11,14 @@ from sketchd.cluster.summing import sum_groups
 from sketchd.config.conditions import Condition
 from sketchd.config.plan import Config
 from sketchd.engine.engine import Engine
+from sketchd.engine.view import Estimates
 from sketchd.events.files import FileEnvelope
 from sketchd.events.records import Records
+from sketchd.kafka.values import Values
 from sketchd.serve.api.subsets import SubsetQuery, subset_sums
 from sketchd.serve.history import History
 from sketchd.serve.series import render_sketch
+from sketchd.sketches.answers import Answers
 from sketchd.sketches.bank import Bank
 from sketchd.sketches.jit import cache_folder
 from sketchd.sketches.texts import Texts
@@ -59,15 +62,16 @@ def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
 
 def _run_streams(config: Config) -> None:
     engine = Engine(config, 0, lambda *rejects: None)
-    lines = np.arange(1)
+    lines, values = np.arange(1), Values()
+    values.extend([b"{}"])
     for stream in config.settings.streams:
-        records = Records("", Texts.of(["{}"]), lines, lines, FileEnvelope("", lines))
+        records = Records("", values.texts(), lines, lines, FileEnvelope("", lines))
         engine.ingest(records, 0, into=stream.name)
     view = engine.refresh(0)
     engine.save()
     History().record(view, caught_up=True)
     for sketch in view.sketches:
-        render_sketch(sketch.estimates)
+        list(render_sketch(Estimates(sketch.plan, Answers.exact(np.zeros(1)), Texts.blank(1))))
         if keep := sketch.plan.sketch.keep:
             query = SubsetQuery({}, {keep[0]: Condition(gt=0, prefix="0")}, [keep[0]], 1)
             subset_sums(engine.sketches[sketch.plan.name], query)

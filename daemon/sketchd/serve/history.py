@@ -98,7 +98,8 @@ def _largest(estimates: Estimates, limit: int) -> Figures:
 
 def _identities(estimates: Estimates, at: Ints) -> Hashes:
     """By labels: a key's id goes to another key when it leaves."""
-    return combine(estimates.packed_labels.take(at).hashes(0), estimates.answers.label.take(at).hashes(0))
+    chosen = estimates.take(at)
+    return combine(chosen.packed_labels().hashes(0), chosen.answers.label.hashes(0))
 
 
 def _same(before: Sketch, now: Sketch) -> bool:

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from http import HTTPStatus
 from importlib import resources
@@ -12,7 +12,7 @@ import msgspec
 
 from sketchd.serve.api import endpoints
 from sketchd.serve.api.parameters import Parameters
-from sketchd.serve.metrics import CONTENT_TYPE, MetricsPage
+from sketchd.serve.metrics import CONTENT_TYPE, render_metrics
 from sketchd.serve.pacing import Budget, Turnstile
 from sketchd.serve.refusal import Refusal
 from sketchd.serve.status import Board
@@ -33,7 +33,8 @@ class Request:
 class Response:
     status: HTTPStatus
     content_type: str
-    body: Sequence[bytes]
+    body: Iterable[bytes]
+    """Anything but a list is sent as it is made."""
 
     @classmethod
     def text(cls, status: HTTPStatus, text: str, kind: str = "text/plain") -> "Response":
@@ -48,14 +49,13 @@ class Response:
 class Routes:
     def __init__(self, board: Board) -> None:
         self._board = board
-        self._metrics = MetricsPage()
         self._turnstile = Turnstile(Budget())
 
     def answer(self, request: Request) -> Response:
         status = self._board.status
         match request.path:
             case "/metrics":
-                return Response(HTTPStatus.OK, CONTENT_TYPE, self._metrics.render(status, request.query.get("name[]")))
+                return Response(HTTPStatus.OK, CONTENT_TYPE, render_metrics(status, request.query.get("name[]")))
             case "/-/healthy":
                 return Response.text(HTTPStatus.OK, "sketchd is healthy.")
             case "/-/ready" if status.ready:

@@ -1,22 +1,46 @@
-"""A sketch's gauges in Prometheus's text format, written from columns.
+"""A sketch's gauges in Prometheus's text format, written from columns, a piece at a time.
 
-prometheus-client would make several Python objects per series, under the GIL, on every scrape.
+prometheus-client would make several Python objects per series, under the GIL, on every scrape. Nor is the text kept
+for the next scrape: for small keys, it takes more memory than their sketches.
 """
+
+import itertools
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
+from sketchd.config.plan import Plan
+from sketchd.engine.routing import key_fields
 from sketchd.engine.view import Estimates
-from sketchd.sketches.arrays import Bytes, Floats, Ints
-from sketchd.sketches.jit import kernel
-from sketchd.sketches.texts import Texts, copy_bytes
+from sketchd.sketches.arrays import Bytes, Floats, Ints, offsets_of
+from sketchd.sketches.bits import u64
+from sketchd.sketches.jit import inline, kernel
+from sketchd.sketches.texts import Texts, copy_bytes, next_part
+
+PIECE_BYTES = 4 << 20
+"""The room for one piece, unless a single line needs more."""
 
 _BACKSLASH, _QUOTE, _LINE_FEED, _COMMA, _N, _CLOSE = b'\\"\n,n]'
 _UNBOUNDED = np.frombuffer(b"NaN +Inf-Inf", np.uint8)
+_LONGEST_FIGURE = 25
 
 
-def render_sketch(estimates: Estimates) -> dict[str, bytes]:
-    """The text of each gauge, by name."""
+class _Spans(NamedTuple):
+    """Texts, as a kernel takes them."""
+
+    data: Bytes
+    starts: Ints
+    ends: Ints
+
+    @classmethod
+    def of(cls, texts: Texts, span: slice = slice(None)) -> "_Spans":
+        return cls(texts.data, texts.starts[span], texts.ends[span])
+
+
+def render_sketch(estimates: Estimates, names: Collection[str] | None = None) -> Iterator[bytes]:
+    """All its gauges, or those named."""
     estimates = estimates.held or estimates
     plan, answers = estimates.plan, estimates.answers
     percent = f"{100 * plan.method.confidence:g}%" if plan.method.has_variance else "certain"
@@ -26,69 +50,103 @@ def render_sketch(estimates: Estimates) -> dict[str, bytes]:
         "_lower": (f"Lower end of the {percent} interval of {plan.metric}.", answers.lower),
         "_upper": (f"Upper end of the {percent} interval of {plan.metric}.", answers.upper),
     }
-    labels = _label_sets(plan.metric_labels, estimates.label_columns[: len(plan.metric_labels)], len(answers))
-    texts = {}
-    for suffix in plan.suffixes:
+    wanted = [suffix for suffix in plan.suffixes if names is None or plan.metric + suffix in names]
+    pieces = _pieces(estimates) if wanted else []
+    for suffix in wanted:
         name, (text, values) = plan.metric + suffix, gauges[suffix]
         text = text.strip().replace("\\", "\\\\").replace("\n", "\\n")
-        texts[name] = f"# HELP {name} {text}\n# TYPE {name} gauge\n".encode() + _lines(name, labels, values)
-    return texts
+        yield f"# HELP {name} {text}\n# TYPE {name} gauge\n".encode()
+        for span, room_bytes in pieces:
+            yield _lines(estimates, _joints(plan, name), span, values[span], room_bytes)
 
 
-def _label_sets(names: tuple[str, ...], columns: list[Texts], count: int) -> Texts:
-    """For each series, all that stands between its name and its value."""
-    joints = [f'{"," if i else "{"}{name}="' for i, name in enumerate(names)]
-    room = sum((2 * column.lengths for column in columns), np.full(count, len("".join(joints)) + len(names) + 2))
-    sets = Texts.laid_out(np.empty(room.sum(), np.uint8), room)
-    cursors = sets.starts.copy()
-    for i, (joint, column) in enumerate(zip(joints, columns, strict=True)):
-        _append(_bytes(f'"{joint}' if i else joint), column.data, column.starts, column.ends, sets.data, cursors)
-    nothing = Texts.blank(count)
-    _append(_bytes('"} ' if names else " "), nothing.data, nothing.starts, nothing.ends, sets.data, cursors)
-    return Texts(sets.data, sets.starts, cursors)
+def _joints(plan: Plan, name: str) -> Texts:
+    """What stands before each label's value, and after the last."""
+    openings = [f'{label}="' for label in plan.metric_labels]
+    if not openings:
+        return Texts.of([f"{name} "])
+    return Texts.of([f"{name}{{{openings[0]}", *(f'",{opening}' for opening in openings[1:]), '"} '])
 
 
-def _lines(name: str, labels: Texts, values: Floats) -> memoryview:
-    numerals = np.frombuffer(bytearray(msgspec.json.encode(values.tolist())), np.uint8)  # shortest, and fast
-    out = np.empty(len(name) * len(values) + labels.lengths.sum() + len(numerals), np.uint8)
-    return out[: _write_lines(_bytes(name), labels.data, labels.starts, labels.ends, values, numerals, out)].data
+def _pieces(estimates: Estimates) -> list[tuple[slice, int]]:
+    """Runs of answers, and the most that the lines of each can take."""
+    plan, answers = estimates.plan, estimates.answers
+    fixed_bytes = len(_joints(plan, plan.metric + max(plan.suffixes, key=len)).data) + _LONGEST_FIGURE
+    label_bytes = estimates.key_labels.lengths[answers.owner] + answers.label.lengths
+    offsets = offsets_of(fixed_bytes + 2 * label_bytes)
+    cuts = np.unique([*np.searchsorted(offsets, np.arange(0, offsets[-1], PIECE_BYTES)), len(answers)]).tolist()
+    return [(slice(start, end), int(offsets[end] - offsets[start])) for start, end in itertools.pairwise(cuts)]
 
 
-def _bytes(text: str) -> Bytes:
-    return np.frombuffer(bytearray(text.encode()), np.uint8)
+def _lines(estimates: Estimates, joints: Texts, span: slice, values: Floats, room_bytes: int) -> bytes:
+    fields = key_fields(estimates.plan)
+    parts = np.array([fields.index(field) for field in estimates.plan.sketch.by.values()], np.int64)
+    keys, own = _Spans.of(estimates.key_labels), _Spans.of(estimates.answers.label, span)
+    numerals, out = bytearray(), np.empty(room_bytes, np.uint8)
+    msgspec.json.Encoder().encode_into(values.tolist(), numerals)  # shortest, and fast
+    figures = values, np.frombuffer(numerals, np.uint8)
+    length = _write_lines(_Spans.of(joints), parts, keys, estimates.answers.owner[span], own, *figures, out)
+    return out[:length].tobytes()
 
 
-@kernel
-def _append(joint: Bytes, data: Bytes, starts: Ints, ends: Ints, out: Bytes, cursors: Ints) -> None:
-    for i in range(len(cursors)):
-        to = copy_bytes(joint, 0, len(joint), out, cursors[i])
-        for byte in data[starts[i] : ends[i]]:
-            if byte in (_BACKSLASH, _QUOTE, _LINE_FEED):
-                out[to] = _BACKSLASH
-                to += 1
-            out[to] = _N if byte == _LINE_FEED else byte
+@inline
+def _write_text(texts: _Spans, index: int, out: Bytes, to: int) -> int:
+    return copy_bytes(texts.data, texts.starts[index], texts.ends[index], out, to)
+
+
+@inline
+def _write_escaped(data: Bytes, start: int, end: int, out: Bytes, to: int) -> int:
+    for at in range(start, end):
+        byte = data[u64(at)]
+        if byte in (_BACKSLASH, _QUOTE, _LINE_FEED):
+            out[u64(to)] = _BACKSLASH
             to += 1
-        cursors[i] = to
+        out[u64(to)] = _N if byte == _LINE_FEED else byte
+        to += 1
+    return to
+
+
+@inline
+def _write_key(joints: _Spans, parts: Ints, keys: _Spans, key: int, out: Bytes, to: int) -> int:
+    """Label i is part parts[i] of the packed key. It ends with the joint after the last."""
+    for label in range(len(parts)):
+        start = end = keys.starts[key]
+        for _ in range(parts[label] + 1):
+            start, end = next_part(keys.data, end, keys.ends[key])
+        to = _write_escaped(keys.data, start, end, out, _write_text(joints, label, out, to))
+    return _write_text(joints, len(parts), out, to)
+
+
+@inline
+def _write_figure(value: float, numerals: Bytes, at: int, out: Bytes, to: int) -> tuple[int, int]:
+    """Returns where the next numeral starts, and where the figure ends."""
+    first = to
+    while numerals[u64(at)] != _COMMA and numerals[u64(at)] != _CLOSE:
+        out[u64(to)] = numerals[u64(at)]
+        at, to = at + 1, to + 1
+    if np.isnan(value):
+        to = copy_bytes(_UNBOUNDED, 0, 3, out, first)
+    elif np.isinf(value):
+        to = copy_bytes(_UNBOUNDED, 4 if value > 0 else 8, 8 if value > 0 else 12, out, first)
+    return at + 1, to
 
 
 @kernel
 def _write_lines(
-    name: Bytes, labels: Bytes, starts: Ints, ends: Ints, values: Floats, numerals: Bytes, out: Bytes
+    joints: _Spans, parts: Ints, keys: _Spans, owner: Ints, own: _Spans, values: Floats, numerals: Bytes, out: Bytes
 ) -> int:
     """`numerals` is the JSON array of `values`, with null for those that are not finite."""
-    to, at = 0, 1
+    to, at, key_start, key_end = 0, 1, 0, 0
     for i in range(len(values)):
-        to = copy_bytes(name, 0, len(name), out, to)
-        to = copy_bytes(labels, starts[i], ends[i], out, to)
-        end = at
-        while numerals[end] != _COMMA and numerals[end] != _CLOSE:
-            end += 1
-        if np.isnan(values[i]):
-            to = copy_bytes(_UNBOUNDED, 0, 3, out, to)
-        elif np.isinf(values[i]):
-            to = copy_bytes(_UNBOUNDED, 4 if values[i] > 0 else 8, 8 if values[i] > 0 else 12, out, to)
+        if i and owner[i] == owner[i - 1]:
+            to = copy_bytes(out, key_start, key_end, out, to)
         else:
-            to = copy_bytes(numerals, at, end, out, to)
+            key_start, key_end = to, _write_key(joints, parts, keys, owner[i], out, to)
+            to = key_end
+        if len(joints.starts) > len(parts) + 1:  # the answers have a label of their own
+            to = _write_escaped(own.data, own.starts[i], own.ends[i], out, to)
+            to = _write_text(joints, len(parts) + 1, out, to)
+        at, to = _write_figure(values[i], numerals, at, out, to)
         out[to] = _LINE_FEED
-        to, at = to + 1, end + 1
+        to += 1
     return to

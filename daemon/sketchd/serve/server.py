@@ -6,6 +6,7 @@ import socket
 import socketserver
 import sys
 import threading
+from collections.abc import Iterable, Iterator
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from typing import Any
@@ -84,6 +85,8 @@ class HttpServer(socketserver.ThreadingTCPServer):
 class _Handler(BaseHTTPRequestHandler):
     server: HttpServer
     timeout = _TIMEOUT_S
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
 
     def do_GET(self) -> None:
         path, _, query = self.path.partition("?")
@@ -98,16 +101,28 @@ class _Handler(BaseHTTPRequestHandler):
     do_HEAD = do_GET
 
     def _send(self, response: Response, headers: dict[str, str]) -> None:
+        body = response.body if self.request_version >= "HTTP/1.1" else list(response.body)
+        headers |= {"Content-Type": response.content_type, "Connection": "close"}
+        if isinstance(body, list):
+            headers["Content-Length"] = str(sum(map(len, body)))
+        else:
+            headers["Transfer-Encoding"], body = "chunked", _chunks(body)
         self.send_response(response.status)
-        headers |= {"Content-Type": response.content_type, "Content-Length": str(sum(map(len, response.body)))}
         for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()
         if self.command == "GET":
-            self.wfile.writelines(response.body)
+            self.wfile.writelines(body)
 
     def version_string(self) -> str:
         return "sketchd"
 
     def log_message(self, format: str, *args: object) -> None:
         """Scrapes are not logged."""
+
+
+def _chunks(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """The last, empty chunk lets a client tell a whole page from one that was cut off at the end of a line."""
+    for piece in filter(None, pieces):
+        yield b"%x\r\n%b\r\n" % (len(piece), piece)
+    yield b"0\r\n\r\n"

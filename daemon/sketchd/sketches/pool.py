@@ -33,10 +33,6 @@ class TextPool:
         return len(self._ids)
 
     @property
-    def text_bytes(self) -> int:
-        return self._used
-
-    @property
     def wants_sweep(self) -> bool:
         return self.nbytes > 2 * self._bytes_after_sweep + _SLACK_BYTES
 

@@ -101,7 +101,7 @@ def unpack(rows: Texts, parts: int) -> list[Texts]:
     cursors = rows.starts
     for _ in range(parts):
         starts, ends = np.empty_like(cursors), np.empty_like(cursors)
-        _next_part(rows.data, cursors, rows.ends, starts, ends)
+        _next_parts(rows.data, cursors, rows.ends, starts, ends)
         columns.append(Texts(rows.data, starts, ends))
         cursors = ends
     return columns
@@ -135,11 +135,16 @@ def _append_part(source: Bytes, starts: Ints, ends: Ints, target: Bytes, cursors
         cursors[i] = copy_bytes(source, starts[i], ends[i], target, cursors[i] + _LENGTH_BYTES)
 
 
+@inline
+def next_part(data: Bytes, at: int, limit: int) -> tuple[int, int]:
+    """The span of the part that begins at `at`, in a packed text that ends at `limit`."""
+    start, length = min(at + _LENGTH_BYTES, limit), 0
+    for shift in range(start - at):
+        length |= i64(data[at + shift]) << (8 * shift)
+    return start, min(start + length, limit)
+
+
 @kernel
-def _next_part(data: Bytes, cursors: Ints, limits: Ints, starts: Ints, ends: Ints) -> None:
+def _next_parts(data: Bytes, cursors: Ints, limits: Ints, starts: Ints, ends: Ints) -> None:
     for i in range(len(cursors)):
-        starts[i] = min(cursors[i] + _LENGTH_BYTES, limits[i])
-        length = 0
-        for shift in range(starts[i] - cursors[i]):
-            length |= i64(data[cursors[i] + shift]) << (8 * shift)
-        ends[i] = min(starts[i] + length, limits[i])
+        starts[i], ends[i] = next_part(data, cursors[i], limits[i])

@@ -45,14 +45,14 @@ def describe(sketch: SketchView) -> Json:
 def list_keys(estimates: Estimates, parameters: Parameters) -> Json:
     firsts, paging = _page(estimates, parameters, MAX_KEYS)
     by = estimates.plan.sketch.by
-    keys = [{label: series.labels[label] for label in by} for series in subset(estimates, firsts).series()]
+    keys = [{label: series.labels[label] for label in by} for series in estimates.take(firsts).series()]
     return {"keys": sorted(keys, key=lambda key: list(key.values())), **paging}
 
 
 def list_estimates(estimates: Estimates, parameters: Parameters) -> Json:
     plan, owner = estimates.plan, estimates.answers.owner
     firsts, paging = _page(estimates, parameters, max(MAX_SERIES // plan.method.answers_per_sketch, 1))
-    found = subset(estimates, np.flatnonzero(np.isin(owner, owner[firsts]))).series()
+    found = estimates.take(np.flatnonzero(np.isin(owner, owner[firsts]))).series()
     ordered = sorted(found, key=lambda series: [series.labels[label] for label in plan.sketch.by])
     warnings = [OVERFLOWING] if has_overflow(estimates) else []
     return {"series": [series._asdict() for series in ordered], **paging, "warnings": warnings}
@@ -61,16 +61,12 @@ def list_estimates(estimates: Estimates, parameters: Parameters) -> Json:
 def has_overflow(estimates: Estimates) -> bool:
     if not estimates.plan.sketch.by:
         return False
-    values = estimates.label_columns[0]
+    values = estimates.label_columns()[0]
     starts = values.starts[values.lengths >= len(OVERFLOW)]  # in a cluster, the shard's number follows
     starts = starts[values.data[starts] == ord(OVERFLOW[0])]
     return bool(
         np.isin(Texts.of([OVERFLOW]).hashes(0), Texts(values.data, starts, starts + len(OVERFLOW)).hashes(0))[0]
     )
-
-
-def subset(estimates: Estimates, at: Ints) -> Estimates:
-    return Estimates(estimates.plan, estimates.answers.take(at), estimates.packed_labels.take(at))
 
 
 def selects(labels: Labels, names: Sequence[str], columns: Sequence[Texts], count: int) -> Mask:
@@ -89,9 +85,9 @@ def _page(estimates: Estimates, parameters: Parameters, most_keys: int) -> tuple
     plan = estimates.plan
     limit = min(parameters.count("limit", DEFAULT_KEYS, MAX_KEYS), most_keys)
     firsts = np.flatnonzero(np.diff(estimates.answers.owner, prepend=-1))
-    keys = subset(estimates, firsts)
-    chosen = selects(parameters.labels("key", plan), plan.labels, keys.label_columns, len(firsts))
-    firsts, hashes = firsts[chosen], keys.packed_labels.hashes(0)[chosen]
+    keys = estimates.take(firsts)
+    chosen = selects(parameters.labels("key", plan), plan.labels, keys.label_columns(), len(firsts))
+    firsts, hashes = firsts[chosen], keys.packed_labels().hashes(0)[chosen]
     after = parameters.one("after")
     if not re.fullmatch(r"([0-9a-f]{16})?", after):
         raise Refusal(f'"after" cannot be {quoted(after)}: expected the "next" of the page before.')

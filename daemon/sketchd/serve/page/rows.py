@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketchd.engine.view import Estimates, Series, SketchView
-from sketchd.serve.api.listing import subset
 from sketchd.serve.history import Frame, key_sizes, past_values, present_values
 from sketchd.serve.page.charts import Chart, draw
 from sketchd.sketches.arrays import Ints, Mask
@@ -44,7 +43,7 @@ class Past:
         page = min(page, pages)
         shown = at[np.argsort(-key_sizes(estimates)[at], kind="stable")][(page - 1) * per_page : page * per_page]
         values = np.concatenate([past_values(self.frames, estimates, shown), present_values(estimates, shown)[None]])
-        times_ms, all_series = self.times_ms, subset(estimates, shown).series()
+        times_ms, all_series = self.times_ms, estimates.take(shown).series()
         beside = values if sketch.plan.sketch.type == "distance" else None  # on its own scale, noise looks like drift
         rows = [Row(series, draw(times_ms, values[:, index], beside)) for index, series in enumerate(all_series)]
         return Listing(sketch, rows, len(at), page, pages)
@@ -54,7 +53,7 @@ def _found(estimates: Estimates, search: str) -> Mask:
     """The answers that have each word of the search in one of their labels, in upper or lower case."""
     mask = np.ones(len(estimates.answers), np.bool_)
     for word in search.encode().lower().split():
-        mask &= np.any([_contains(column, word) for column in estimates.label_columns], axis=0)
+        mask &= np.any([_contains(column, word) for column in estimates.label_columns()], axis=0)
     return mask
 
 
