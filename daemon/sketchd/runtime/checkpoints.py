@@ -13,7 +13,7 @@ from sketchd.serve.status import SnapshotStatus
 from sketchd.snapshots.folder import Fill, SnapshotFolder
 from sketchd.snapshots.snapshot import Positions, Snapshot, write_snapshot
 
-FORK_ABOVE_BYTES = 64 << 20
+FORK_ABOVE_BYTES = 512 << 20  # after a fork, the first write to each page costs a fault, which is dearer than a copy
 
 log = logging.getLogger(__name__)
 

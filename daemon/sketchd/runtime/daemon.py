@@ -18,7 +18,7 @@ from sketchd.kafka.places import Places
 from sketchd.kafka.source import KafkaSource
 from sketchd.runtime.clock import Clock
 from sketchd.runtime.cluster_loop import ClusterLoop
-from sketchd.runtime.loop import Loop
+from sketchd.runtime.loop import HELPERS, Loop
 from sketchd.runtime.warmup import warm_up
 from sketchd.serve.access import Access, AccessError
 from sketchd.serve.routes import Routes
@@ -80,7 +80,7 @@ class Daemon:
         warm_up(self._config)
         loop: Loop | ClusterLoop
         if settings.cluster is None:
-            helpers = parts.enter_context(ThreadPoolExecutor(2, "helper"))
+            helpers = parts.enter_context(ThreadPoolExecutor(HELPERS, "helper"))
             loop = Loop(self._config, folder, helpers, _open_source, self.board, Clock())
         else:
             loop = ClusterLoop(self._config, self.board)

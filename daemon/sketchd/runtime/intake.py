@@ -21,14 +21,16 @@ Poll = Callable[[float], list[Records]]
 
 
 class Intake:
-    """Under load, a helper thread decodes a batch while the ingest thread applies the last and fetches the next.
+    """Under load, the ingest thread applies a batch while one helper decodes the next, and another fetches a third.
 
-    Decoding is kernels that release the GIL, and touches no sketch. The helper is idle again whenever a call returns.
+    Fetching mostly holds the GIL, and the rest is kernels that release it. The helpers touch no sketch, and are idle
+    again whenever a call returns.
+
     A batch also waits here for as long as its schema does.
     """
 
-    def __init__(self, helper: Executor, clock: Clock) -> None:
-        self._helper = helper
+    def __init__(self, helpers: Executor, clock: Clock) -> None:
+        self._helpers = helpers
         self._clock = clock
         self._waiting: deque[Records] = deque()
         self._first_prepared: list[Prepared] | None = None
@@ -36,10 +38,12 @@ class Intake:
     def advance(self, engine: Engine, poll: Poll, timeout_s: float) -> None:
         upcoming = int(self._first_prepared is not None)
         if len(self._waiting) > upcoming and _can_overlap(engine, self._waiting[upcoming]):
-            preparing = self._helper.submit(engine.prepare, self._waiting[upcoming])
-            self._apply_prepared(engine)
-            if len(self._waiting) == 1:
-                self._waiting.extend(poll(timeout_s))
+            polling = self._helpers.submit(poll, timeout_s) if len(self._waiting) == upcoming + 1 else None
+            preparing = self._helpers.submit(engine.prepare, self._waiting[upcoming])
+            try:
+                self._apply_prepared(engine)
+            finally:  # the source must not be closed in the middle of a poll
+                self._waiting.extend(polling.result() if polling else ())
             self._first_prepared = preparing.result()
             return
         self.flush(engine)

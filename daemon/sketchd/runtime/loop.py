@@ -14,6 +14,7 @@ from sketchd.kafka.dead_letters import OUTCOMES, DeadLetters
 from sketchd.kafka.messages import Needs
 from sketchd.kafka.places import Places
 from sketchd.kafka.source import Progress
+from sketchd.runtime.allocator import release_freed_memory
 from sketchd.runtime.checkpoints import Checkpoints
 from sketchd.runtime.clock import Clock
 from sketchd.runtime.intake import Intake
@@ -24,6 +25,7 @@ from sketchd.sketches.arrays import Bytes
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder
 from sketchd.snapshots.snapshot import Positions, Snapshot
 
+HELPERS = 3  # threads: one fetches, one decodes, and one writes snapshots
 _POLL_S = 0.1
 _LETTERS_RETRY_S = 1.0
 _LETTERS_WAIT_S = 0.25
@@ -62,7 +64,6 @@ class Loop:
         board: Board,
         clock: Clock,
     ) -> None:
-        """`helpers` needs two threads: one writes snapshots, and one decodes."""
         self._open_source = open_source
         self._board = board
         self._clock = clock
@@ -152,6 +153,8 @@ class Loop:
         stored = self._checkpoints.collect(wait=wait)
         if stored is not None:
             self.source.commit(stored)
+            if self._board.status.caught_up:  # in a backlog, it would be needed again at once
+                release_freed_memory()
         return stored is not None
 
     def _refresh(self) -> None:
