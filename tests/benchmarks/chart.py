@@ -1,4 +1,4 @@
-"""`python -m tests.benchmarks.chart FIGURES.json`: draws the first throughput table for docs/performance.md."""
+"""`python -m tests.benchmarks.chart FIGURES.json`: draws the throughput table for docs/performance.md."""
 
 import json
 import sys
@@ -24,4 +24,4 @@ def draw(contenders):
 
 
 if __name__ == "__main__":
-    draw(json.loads(Path(sys.argv[1]).read_text())["throughput"][0]["contenders"])
+    draw(json.loads(Path(sys.argv[1]).read_text())["throughput"])

@@ -17,7 +17,7 @@ from tests.benchmarks.timing import Mark, Usage
 from tests.benchmarks.workload import PERCENTILES, TOP_K, Workload
 from tests.support.cache import cached_folder, maven_classpath, run_quietly
 from tests.support.daemon import Daemon
-from tests.support.process import Process, require_programs
+from tests.support.process import Process, http_get, require_programs
 
 _PEERS = Path(__file__).with_name("peers")
 _CHECKOUT = Path(__file__).parents[2]
@@ -116,6 +116,11 @@ class Sketchd(NamedTuple):
             return Outcome(marks, usage, scraped_answers(daemon.scrape()))
 
 
+def last_mark(daemon):
+    metrics = daemon.scrape(f"/metrics?name[]={_EVENTS}&name[]={_REFRESHED}")
+    return Mark(metrics.value(_REFRESHED) or 0, int(metrics.sum(_EVENTS)))
+
+
 def _follow(daemon, race):
     """Scrapes in full on schedule, and in between reads just two series, often enough to see each mark."""
     marks = []
@@ -125,12 +130,8 @@ def _follow(daemon, race):
         nonlocal scrape_at
         if time.monotonic() >= scrape_at:
             scrape_at += tuning.SCRAPE_EVERY_S
-            metrics = daemon.scrape()
-        else:
-            metrics = daemon.scrape(f"/metrics?name[]={_EVENTS}&name[]={_REFRESHED}")
-            if not marks and metrics.samples("sketchd_sketch_info"):
-                progress("sketchd ignores name[], so it is scraped in full at every refresh, to its cost.")
-        marks.append(Mark(metrics.value(_REFRESHED) or 0, int(metrics.sum(_EVENTS))))
+            http_get(f"{daemon.url}/metrics")
+        marks.append(last_mark(daemon))
         return marks[-1].events >= race.workload.events
 
     daemon.wait_until(finished, "the topic's end", race.timeout_s, every_s=0.8 * race.refresh_ms / 1000)
@@ -174,13 +175,14 @@ def _kafka_streams(threads):
     return Peer(command, tuning.JAVA_CLIENT, warm_up_share=0.4)  # the JIT takes millions of events to settle
 
 
-CONTENDERS = {
-    "bare-loop": Peer(lambda: _python("bare_loop")),
+CONTENDERS = {  # they run in this order, so the closest comparisons are neighbours
     "bare-loop-1000": Peer(lambda: _python("bare_loop"), batch_records=CHUNK_MESSAGES),
+    "bare-loop": Peer(lambda: _python("bare_loop")),
+    "sketchd": Sketchd(tuning.SKETCHD),
+    "sketchd-many-keys": Sketchd(tuning.SKETCHD),
+    "sketchd-ten-sketches": Sketchd(tuning.TEN_SKETCHES, stream={"time": "ts", "clock": "event"}),
+    "kafka-streams-2-threads": _kafka_streams(threads=2),
+    "kafka-streams": _kafka_streams(threads=1),
     "hand-written": Peer(lambda: _python("hand_written"), batch_records=CHUNK_MESSAGES),
     "quix-streams": Peer(_quix_streams),
-    "kafka-streams": _kafka_streams(threads=1),
-    "kafka-streams-2-threads": _kafka_streams(threads=2),
-    "sketchd": Sketchd(tuning.SKETCHD),
-    "sketchd-ten-sketches": Sketchd(tuning.TEN_SKETCHES, stream={"time": "ts", "clock": "event"}),
 }

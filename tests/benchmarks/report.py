@@ -3,6 +3,7 @@
 import os
 import platform
 import re
+import statistics
 import sys
 from pathlib import Path
 
@@ -30,6 +31,11 @@ def machine():
 
 def progress(message):
     print(message, file=sys.stderr, flush=True)
+
+
+def ratio(these, those):
+    """The median of each round's own ratio. The machine's speed drifts less within a round than between them."""
+    return statistics.median(this / that for this, that in zip(these, those, strict=True))
 
 
 def print_table(headings, rows):

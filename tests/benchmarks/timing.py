@@ -37,10 +37,14 @@ class Usage:
     def __init__(self, pid):
         self.times_s = []
         self.cpu_s = []
-        self.peak_bytes = 0
+        self.resident_bytes = []
         self._process = psutil.Process(pid)
         self._done = threading.Event()
         self._sampler = threading.Thread(target=self._sample)
+
+    @property
+    def peak_bytes(self):
+        return max(self.resident_bytes)
 
     def __enter__(self):
         self._sampler.start()
@@ -56,7 +60,7 @@ class Usage:
                 cpu = self._process.cpu_times()
                 self.times_s.append(time.time())
                 self.cpu_s.append(cpu.user + cpu.system + cpu.children_user + cpu.children_system)
-                self.peak_bytes = max(self.peak_bytes, self._process.memory_info().rss)
+                self.resident_bytes.append(self._process.memory_info().rss)
             except psutil.NoSuchProcess:
                 return
 

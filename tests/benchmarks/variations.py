@@ -12,7 +12,7 @@ from typing import NamedTuple
 from tests.benchmarks import tuning
 from tests.benchmarks.answers import WrongAnswer, worst_errors
 from tests.benchmarks.contenders import Race, Sketchd
-from tests.benchmarks.report import print_table, progress
+from tests.benchmarks.report import print_table, progress, ratio
 from tests.benchmarks.timing import TooFewEvents, steady_timing
 from tests.benchmarks.workload import Workload
 from tests.support.broker import Broker
@@ -28,10 +28,10 @@ class Variation(NamedTuple):
 
 
 @contextlib.contextmanager
-def broker():
+def broker(**options):
     with (
         tempfile.TemporaryDirectory(prefix="sketchd-bench-") as scratch,
-        Broker(Path(scratch) / "kafka", jvm_options=tuning.THROUGHPUT_JVM) as kafka,
+        Broker(Path(scratch) / "kafka", jvm_options=tuning.THROUGHPUT_JVM, **options) as kafka,
     ):
         yield kafka
 
@@ -51,27 +51,29 @@ def compare(kafka, variations, rounds):
     for number, name in itertools.product(range(1, rounds + 1), variations):
         timings[name].append(_time(kafka, name, variations[name]))
         progress(f"round {number}, {name}: {timings[name][-1].events_per_s:,.0f} records/s")
+    base = next(iter(timings))
+    rates = {name: [timing.events_per_s for timing in runs] for name, runs in timings.items()}
     figures = {
         name: {
             "records": variations[name].records,
-            "records_per_s": statistics.median(timing.events_per_s for timing in runs),
+            "records_per_s": statistics.median(rates[name]),
+            "share": ratio(rates[name], rates[base]),
             "cpu_us_per_record": statistics.median(timing.cpu_us_per_event for timing in runs),
         }
         for name, runs in timings.items()
     }
-    base, first = next(iter(figures.items()))
-    rows = [_row(name, one, first) for name, one in figures.items()]
+    rows = [_row(name, one) for name, one in figures.items()]
     print_table(["input", "records", "records/s", f"of {base}", "CPU µs/record"], rows)
     return figures
 
 
-def _row(name, figures, first):
+def _row(name, figures):
     rate, cpu_us = figures["records_per_s"], figures["cpu_us_per_record"]
     return [
         name,
         f"{figures['records'] / 1e6:g}M",
         f"{rate:,.0f}",
-        f"{rate / first['records_per_s']:.1%}",
+        f"{figures['share']:.1%}",
         f"{cpu_us:.2f}",
     ]
 

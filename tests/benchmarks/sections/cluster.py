@@ -8,12 +8,11 @@ from pathlib import Path
 
 import psutil
 
-from tests.benchmarks import tuning
 from tests.benchmarks.answers import WrongAnswer, worst_errors
 from tests.benchmarks.contenders import CONTENDERS, Race, produce, scraped_answers
-from tests.benchmarks.report import count, print_table, progress
+from tests.benchmarks.report import count, print_table, progress, ratio
+from tests.benchmarks.variations import broker
 from tests.benchmarks.workload import Workload
-from tests.support.broker import Broker
 from tests.support.daemon import Daemon
 from tests.support.metrics import Metrics
 
@@ -31,14 +30,11 @@ def run(options):
     workload = Workload(options.cluster_events, options.cluster_keys)
     properties = {"group.initial.rebalance.delay.ms": _ALL_JOIN_WITHIN_MS}
     rounds = {"one process": [], f"{INSTANCES} instances, {SHARDS} shards": []}
-    with (
-        tempfile.TemporaryDirectory(prefix="sketchd-bench-") as scratch,
-        Broker(Path(scratch) / "kafka", properties=properties, jvm_options=tuning.THROUGHPUT_JVM) as kafka,
-    ):
+    with broker(properties=properties) as kafka:
         race = Race(kafka.bootstrap, produce(kafka, workload), workload, refresh_ms=2000)
         for number in range(1, options.rounds + 1):
             for (name, runs), is_cluster in zip(rounds.items(), (False, True), strict=True):
-                runs.append(_run_once(kafka, race, Path(tempfile.mkdtemp(dir=scratch)), is_cluster))
+                runs.append(_run_once(kafka, race, Path(tempfile.mkdtemp(dir=kafka.folder.parent)), is_cluster))
                 progress(f"round {number}, {name}: {runs[-1]['cpu_us_per_event']:.2f} µs of CPU per event")
     return _report(rounds, sum(map(len, workload.records())) / workload.events)
 
@@ -80,12 +76,12 @@ def _cpu_s(process):
 
 def _report(rounds, input_bytes):
     medians = {name: {f: statistics.median(run[f] for run in runs) for f in runs[0]} for name, runs in rounds.items()}
-    alone_us = medians["one process"]["cpu_us_per_event"]
+    cpu_us = {name: [run["cpu_us_per_event"] for run in runs] for name, runs in rounds.items()}
     rows = [
         [
             name,
             f"{median['cpu_us_per_event']:.2f}",
-            f"{median['cpu_us_per_event'] / alone_us:.2f}",
+            f"{ratio(cpu_us[name], cpu_us['one process']):.2f}",
             f"{median['broker_cpu_us_per_event']:.2f}",
             f"{median['shuffle_bytes_per_event']:.1f}",
             f"{median['shuffle_bytes_per_event'] / input_bytes:.1%}",

@@ -4,12 +4,14 @@ import contextlib
 import tempfile
 import time
 
+import numpy as np
 import psutil
 
 from tests.benchmarks import tuning
-from tests.benchmarks.report import print_table
+from tests.benchmarks.contenders import last_mark, produce
+from tests.benchmarks.report import print_table, ratio
 from tests.benchmarks.timing import Usage
-from tests.benchmarks.variations import broker, variation
+from tests.benchmarks.variations import broker
 from tests.benchmarks.workload import Workload
 from tests.support.daemon import Daemon, config_for
 from tests.support.process import http_get
@@ -17,8 +19,7 @@ from tests.support.process import http_get
 MIB = 1 << 20
 SMALL_KEYS, EXPLODING_KEYS, LIMIT_MIB = 100_000, 10_000_000, 512
 FEWER_EVENTS, IDLE_S = 2_000_000, 20
-_EVENTS = "sketchd_events_total"
-_REFRESHED = "sketchd_last_refresh_timestamp_seconds"
+_W = [{"by": ["service"], **sketch} for sketch in tuning.SKETCHD]
 
 
 @contextlib.contextmanager
@@ -29,14 +30,10 @@ def _daemon(kafka, topic, sketches, **settings):
         yield daemon
 
 
-def _resident_bytes(daemon):
-    return psutil.Process(daemon.pid).memory_info().rss
-
-
 def _idle_bytes(kafka, sketches):
     with _daemon(kafka, kafka.create_topic(), sketches) as daemon:
         daemon.wait_caught_up()
-        return _resident_bytes(daemon)
+        return psutil.Process(daemon.pid).memory_info().rss
 
 
 def _read(daemon, events, scrape_every_s):
@@ -44,8 +41,8 @@ def _read(daemon, events, scrape_every_s):
 
     def done():
         http_get(f"{daemon.url}/metrics")
-        metrics = daemon.scrape(f"/metrics?name[]={_EVENTS}&name[]={_REFRESHED}")
-        return metrics.sum(_EVENTS) >= events and metrics.value(_REFRESHED)
+        mark = last_mark(daemon)
+        return mark.events >= events and mark.time_s
 
     return daemon.wait_until(done, "the topic's end", 900, scrape_every_s)
 
@@ -55,14 +52,14 @@ def _after_a_snapshot(daemon, since_s):
     daemon.wait_until(lambda: daemon.scrape(f"/metrics?name[]={name}").value(name) > since_s, "a snapshot", 120, 1)
 
 
-def _small_keys(kafka):
+def _small_keys(kafka, rounds):
     topic, figures = kafka.create_topic(), {}
     kafka.produce(topic, (f'{{"k":"key-{n // 5}","i":"item-{n % 997}","v":{n}}}' for n in range(5 * SMALL_KEYS)))
     kinds = {
         "distinct": {"item": "i"},
         "moment": {"item": "i", "p": 2},
         "quantile": {"value": "v", "percentiles": [50, 99]},
-        "subset_sum": {"weight": "v"},
+        "subset_sum": {"weight": "v", "subsets": {"large": {"v": {"gt": 1000}}}},
         "top": {"item": "i", "k": 5},
     }
     for kind, options in kinds.items():
@@ -70,12 +67,17 @@ def _small_keys(kafka):
         with _daemon(kafka, topic, sketches, limits={"memory": "8GiB", "series": 10**7}) as daemon:
             _after_a_snapshot(daemon, _read(daemon, 5 * SMALL_KEYS, 2))
             assert daemon.scrape("/metrics?name[]=sketchd_keys").sum("sketchd_keys") == 3 * SMALL_KEYS
-            used_bytes = _resident_bytes(daemon)
-        figures[f"bytes per small key, {kind}"] = (used_bytes - _idle_bytes(kafka, sketches)) / (3 * SMALL_KEYS)
+            with Usage(daemon.pid) as usage:
+                for _ in range(2):
+                    http_get(f"{daemon.url}/metrics")
+                    time.sleep(tuning.SCRAPE_EVERY_S)
+        sizes = (np.array(usage.resident_bytes) - _idle_bytes(kafka, sketches)) / (3 * SMALL_KEYS)
+        figures[f"bytes per small key, {kind}"] = float(sizes.mean())
+        figures[f"bytes per small key, {kind}, during a snapshot"] = float(sizes.max())
     return figures
 
 
-def _explosion(kafka):
+def _explosion(kafka, rounds):
     topic = kafka.create_topic(partitions=tuning.PARTITIONS)
     kafka.produce(topic, (f'{{"k":"key-{n}","i":{n % 997}}}' for n in range(EXPLODING_KEYS)))
     each = {"by": ["k"], "max_keys": EXPLODING_KEYS}
@@ -87,26 +89,28 @@ def _explosion(kafka):
     return {f"peak MiB above idle, 10M keys against a limit of {LIMIT_MIB}": above_idle_mib}
 
 
-def _growth(kafka):
-    figures, sketches = {}, [{"by": ["service"], **sketch} for sketch in tuning.SKETCHD]
-    for events in (FEWER_EVENTS, 10 * FEWER_EVENTS):
-        workload = Workload(events)
-        topic = variation(kafka, workload, workload.records(), events).topic
-        with _daemon(kafka, topic, sketches, server={"refresh": "200ms"}) as daemon, Usage(daemon.pid) as usage:
-            ready_s = time.time()
-            figures[f"seconds for {events // 10**6}M events of W"] = _read(daemon, events, 0.15) - ready_s
-            figures[f"MiB of sketches after {events // 10**6}M"] = (
-                daemon.scrape().sum("sketchd_sketch_memory_bytes") / MIB
-            )
-        figures[f"peak MiB with {events // 10**6}M"] = usage.peak_bytes / MIB
+def _grow(kafka, topic, events):
+    """The seconds that reading takes, and the MiB of the sketches and of the process at its peak."""
+    settings = {"server": {"refresh": "200ms"}, "snapshots": {"every": "1s"}}  # the short run must have some too
+    with _daemon(kafka, topic, _W, **settings) as daemon, Usage(daemon.pid) as usage:
+        ready_s = time.time()
+        took_s = _read(daemon, events, 0.15) - ready_s
+        return took_s, daemon.scrape().sum("sketchd_sketch_memory_bytes") / MIB, usage.peak_bytes / MIB
+
+
+def _growth(kafka, rounds):
+    topics = {events: produce(kafka, Workload(events)) for events in (FEWER_EVENTS, 10 * FEWER_EVENTS)}
+    runs = np.array([[_grow(kafka, topic, events) for events, topic in topics.items()] for _ in range(rounds)])
+    figures = {}
+    for name, (fewer, more) in zip(("seconds", "MiB of sketches", "peak MiB"), runs.T, strict=True):
+        figures[f"{name}, {FEWER_EVENTS // 10**6}M events of W"] = float(np.median(fewer))
+        figures[f"{name}, ten times the events ÷ that"] = ratio(more, fewer)
     return figures
 
 
-def _idle(kafka):
-    workload, sketches = Workload(100_000), [{"by": ["service"], **sketch} for sketch in tuning.SKETCHD]
-    with _daemon(
-        kafka, variation(kafka, workload, workload.records(), workload.events).topic, sketches, snapshots={}
-    ) as daemon:
+def _idle(kafka, rounds):
+    workload = Workload(100_000)
+    with _daemon(kafka, produce(kafka, workload), _W, snapshots={}) as daemon:
         _read(daemon, workload.events, 1)
         return {"percent of a core, idle": psutil.Process(daemon.pid).cpu_percent(IDLE_S)}
 
@@ -115,13 +119,15 @@ PARTS = {"small-keys": _small_keys, "explosion": _explosion, "growth": _growth, 
 
 
 def add_options(group):
-    group.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS), help="(default: all; each runs once)")
+    group.add_argument(
+        "--parts", nargs="+", choices=PARTS, default=list(PARTS), help="(default: all; only growth has rounds)"
+    )
 
 
 def run(options):
     figures = {}
     with broker() as kafka:
         for part in options.parts:
-            figures |= PARTS[part](kafka)
-    print_table(["figure", "value"], [[name, f"{value:,.1f}"] for name, value in figures.items()])
+            figures |= PARTS[part](kafka, options.rounds)
+    print_table(["figure", "value"], [[name, f"{value:,.2f}"] for name, value in figures.items()])
     return figures

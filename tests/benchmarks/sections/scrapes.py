@@ -11,14 +11,14 @@ from prometheus_client.core import GaugeMetricFamily
 
 from sketchd.snapshots.snapshot import read_snapshot
 from tests.benchmarks import tuning
-from tests.benchmarks.report import print_table
+from tests.benchmarks.report import print_table, ratio
 from tests.benchmarks.variations import broker, variation
 from tests.benchmarks.workload import Workload
 from tests.support.daemon import Daemon, config_for
 from tests.support.process import http_get
 
 KEYS = 25_000
-EVENTS = 16_000_000
+EVENTS = 20_000_000
 RUN_S = 8
 SCRAPE_EVERY_S = 2
 SUFFIXES = ("", "_variance", "_lower", "_upper")
@@ -32,7 +32,7 @@ class _Afresh:
 
     def collect(self):
         for suffix in SUFFIXES:
-            family = GaugeMetricFamily(f"sketch_traffic{suffix}", "Help.", labels=["service"])
+            family = GaugeMetricFamily(f"sketch_users{suffix}", "Help.", labels=["service"])
             for key, value in self._values.items():
                 family.add_metric([key], value)
             yield family
@@ -48,9 +48,10 @@ def _client_s():
 
 def _load(kafka, topic, *, shown):
     """Events/s by the offsets of the last snapshot, which need no refresh; and the time of each scrape."""
-    sketch = {"name": "traffic", "type": "total", "by": ["service"], "weight": "bytes", "max_keys": KEYS}
+    sketch = {**tuning.SKETCHD[0], "by": ["service"], "max_keys": KEYS}
     config = config_for(kafka, {"name": "w", "topics": [topic], "sketches": [sketch]})
     config["kafka"] |= tuning.LIBRDKAFKA
+    config["limits"] = {"memory": "8GiB"}
     config["server"] = {"refresh": f"{SCRAPE_EVERY_S}s" if shown else "1h"}
     scrapes_s = []
     with Daemon(tempfile.mkdtemp(dir=kafka.folder.parent), config) as daemon:
@@ -60,7 +61,7 @@ def _load(kafka, topic, *, shown):
             start = time.perf_counter()
             page = http_get(f"{daemon.url}/metrics")
             scrapes_s.append(time.perf_counter() - start)
-            assert page.count(b"\nsketch_traffic") == len(SUFFIXES) * KEYS
+            assert page.count(b"\nsketch_users") == len(SUFFIXES) * KEYS
         time.sleep(max(ready_s + RUN_S - time.time(), 0))
         daemon.stop()
     with max(Path(daemon.folder, "state").glob("snapshot-*")).open("rb") as file:
@@ -82,12 +83,13 @@ def run(options):
             shown.append(rate)
             scrapes_s += times_s
             client_s.append(_client_s())
+    kept = ratio(shown, unseen)
     unseen, shown, scrape_s, client_s = map(statistics.median, (unseen, shown, scrapes_s, client_s))
     rows = [
         ["scrape under load, ms", f"{1000 * scrape_s:.0f}", f"{scrape_s / client_s:.1%}"],
         ["prometheus-client afresh, idle, ms", f"{1000 * client_s:.0f}", ""],
-        [f"events/s, refreshed and scraped every {SCRAPE_EVERY_S} s", f"{shown:,.0f}", f"{shown / unseen:.0%}"],
+        [f"events/s, refreshed and scraped every {SCRAPE_EVERY_S} s", f"{shown:,.0f}", f"{kept:.0%}"],
         ["events/s, never refreshed", f"{unseen:,.0f}", ""],
     ]
     print_table(["figure", "median", "of the next"], rows)
-    return {"scrape_s": scrape_s, "client_s": client_s, "events_per_s": shown, "unseen_events_per_s": unseen}
+    return {"scrape_s": scrape_s, "client_s": client_s, "events_per_s": shown, "share_of_unseen": kept}
