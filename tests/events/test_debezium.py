@@ -123,6 +123,17 @@ def test_decimals_without_a_schema_need_their_scale():
     assert Reading("price", scales={"price": 2}, **DEBEZIUM).of(*changes) == ["12.5", "-12.5", "0", None]
 
 
+@pytest.mark.parametrize("wrap", [lambda change: change, lambda change: {"schema": None, "payload": change}])
+def test_a_scale_leaves_json_numbers_as_they_are(wrap):
+    prices = [1234, "1234", 1234, "BOI=", -123, 12.5, 1e19, True, ""]
+    texts = ["1234", "-26588.24", "1234", "12.5", "-123", "12.5", "1" + "0" * 19, "true", ""]
+    reading = Reading("price", scales={"price": 2, "unused": 1}, **DEBEZIUM)
+    assert reading.of(*(wrap(change("c", after={"price": price})) for price in prices)) == texts
+    pairs = [("BOI=", 1234), (1234, "BOI="), (1234, UNAVAILABLE)]
+    updates = (wrap(change("u", {"price": old}, {"price": new})) for old, new in pairs)
+    assert reading.of(*updates) == ["12.5", "1234", "1234", "12.5", "1234", "1234"]
+
+
 def test_a_retraction_lands_in_the_pane_of_its_row():
     rig = Rig("{name: n, type: total, window: 10m, step: 1m}", stream={**DEBEZIUM, "time": "at"})
     old, new, undated = ({"id": 1, "at": at} for at in ((NOW_MS - 540_000) * 1000, NOW_MS * 1000, None))

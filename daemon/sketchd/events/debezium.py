@@ -30,11 +30,12 @@ class DebeziumReader:
         paths = [f"{image}.{field}" for field in self._of_row for image in ("before", "after")]
         paths = ["op", "before", "after", *paths, *(field[1:] for field in self._of_change)]
         self._json = JsonReader(list(dict.fromkeys(paths)), seed)
-        self._scales = stream.scales
+        self._scales = {field: scale for field, scale in stream.scales.items() if field in self._of_row}
+        self._scaled_paths = [f"{image}.{field}" for field in self._scales for image in ("before", "after")]
         self._has_one_table = len(stream.topics) <= 1 and not any(map(is_pattern, stream.topics))
 
     def read(self, records: Records) -> Rows:
-        verdicts, columns = self._json.scan(records.values)
+        verdicts, columns, strings = self._json.scan(records.values, self._scaled_paths)
         op = columns["op"]
         updates, truncates = op.among("u"), op.among("t")
         adds, retracts = updates | op.among("c", "r"), updates | op.among("d")
@@ -47,7 +48,7 @@ class DebeziumReader:
         readable = verdicts == 0
         verdicts[verdicts == Reject.EMPTY] = 0  # the tombstone that follows a delete
         at, is_after = np.nonzero(np.stack([retracts & readable, adds & readable], axis=1))
-        of_rows = {field: self._images(field, columns, at, is_after == 1, updates) for field in self._of_row}
+        of_rows = {field: self._images(field, columns, strings, at, is_after == 1, updates) for field in self._of_row}
         of_rows |= {field: columns[field[1:]].take(at) for field in self._of_change}
         last = np.flatnonzero(truncates & readable)[-1:]
         return Rows(verdicts, at, of_rows, is_after == 0, int(last[0]) if len(last) else None)
@@ -60,13 +61,17 @@ class DebeziumReader:
                 examples.append({**row, "$op": change.get("op"), "$source": change.get("source")})
         return examples
 
-    def _images(self, field: str, columns: dict[str, Column], at: Ints, is_after: Mask, updates: Mask) -> Column:
+    def _images(
+        self, field: str, columns: dict[str, Column], strings: dict[str, Mask], at: Ints, is_after: Mask, updates: Mask
+    ) -> Column:
         """A large column that an update left alone may be missing from `after`. It is as it was."""
         before, after = columns[f"before.{field}"], columns[f"after.{field}"]
         fresh = np.flatnonzero(is_after & ~(updates & after.among(*_UNAVAILABLE))[at])
         column = before.take(at).replace(fresh, after.take(at[fresh]))
         if field in self._scales:
-            column = column.respell(column.texts.lengths > 0, functools.partial(_decimal, scale=self._scales[field]))
+            is_string = strings[f"before.{field}"][at]  # the number 1234 would pass for base64
+            is_string[fresh] = strings[f"after.{field}"][at[fresh]]
+            column = column.respell(is_string, functools.partial(_decimal, scale=self._scales[field]))
         return column
 
     def _lacks_old_row(self, records: Records, columns: dict[str, Column], retracts: Mask) -> Mask:

@@ -9,10 +9,10 @@ import numpy as np
 from sketchd.events.columns import Column, replaced
 from sketchd.events.connect import LogicalTypes
 from sketchd.events.json_scanner import Found, JsonScanner
-from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_OBJECT
+from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_OBJECT, QUOTE
 from sketchd.events.records import Records, Reject
 from sketchd.events.rows import Rows
-from sketchd.sketches.arrays import Bytes, Ints
+from sketchd.sketches.arrays import Bytes, Ints, Mask
 from sketchd.sketches.texts import Texts
 
 _PREFIX_BYTES = np.zeros(256, np.int64)
@@ -23,18 +23,20 @@ class JsonReader:
     """Only the records that a first scan makes nothing of get a second one, so bare JSON pays for none of this."""
 
     def __init__(self, fields: Sequence[str], seed: int) -> None:
+        self._fields = list(fields)
         self._bare = JsonScanner(fields, seed)
         self._wrapped = JsonScanner(["schema", "payload", *(f"payload.{field}" for field in fields)], seed)
         self._logical_types = LogicalTypes(fields)
 
     def read(self, records: Records) -> Rows:
-        verdicts, columns = self.scan(records.values)
+        verdicts, columns, _ = self.scan(records.values)
         return Rows(verdicts, np.arange(len(records)), columns)
 
     def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
         return list(map(parse_object, records.values.take(at).to_bytes()))
 
-    def scan(self, values: Texts) -> tuple[Bytes, dict[str, Column]]:
+    def scan(self, values: Texts, typed: Sequence[str] = ()) -> tuple[Bytes, dict[str, Column], dict[str, Mask]]:
+        """Verdicts, columns, and for each field of `typed` where it is a string with text: columns cannot tell."""
         verdicts, found = self._bare.find(values)
         if verdicts.any():
             values = self._skip_prefixes(values, verdicts, found)
@@ -42,7 +44,8 @@ class JsonReader:
             fieldless = np.flatnonzero(~found.kinds.any(axis=0) & (verdicts == 0))
             if len(fieldless):
                 values = self._unwrap(values, fieldless, found)
-        return verdicts, self._bare.columns(values, found)
+        strings = {field: _is_string(values, found, self._fields.index(field)) for field in typed}
+        return verdicts, self._bare.columns(values, found), strings
 
     def _skip_prefixes(self, values: Texts, verdicts: Bytes, found: Found) -> Texts:
         at = np.flatnonzero(verdicts == Reject.INVALID_JSON)
@@ -70,6 +73,13 @@ class JsonReader:
             values = replaced(values, at[changed], rewritten)
             _put(found, at[changed], self._bare.find(values.take(at[changed]))[1])
         return values
+
+
+def _is_string(values: Texts, found: Found, row: int) -> Mask:
+    """A string's span starts behind its quote, where no other value can."""
+    is_string: Mask = (found.kinds[row] != ABSENT) & (found.ends[row] > found.starts[row])
+    is_string[is_string] = values.data[found.starts[row][is_string] - 1] == QUOTE
+    return is_string
 
 
 def _put(found: Found, at: Ints, parts: Found) -> None:
