@@ -103,6 +103,26 @@ def test_a_file_that_is_no_config_gets_an_error_with_a_line(text):
     assert errors(text)[0].startswith("web.yaml:1: ")
 
 
+def test_variables_work_in_keys_and_any_field_can_still_be_named():
+    sketch = "type: total, by: {${LABEL}: a}, where: {${FIELD}: 1, $${FIELD}: 2, '${NONE:-b}.c': 3}"
+    [plan] = parse_config(with_sketch(sketch), environment={"LABEL": "shop", "FIELD": "status"}).plans
+    assert (list(plan.sketch.by), list(plan.sketch.where)) == (["shop"], ["status", "${FIELD}", "b.c"])
+
+
+@pytest.mark.parametrize(
+    ("key", "reason"),
+    [
+        ("${NO_SUCH_KEY}", "environment variable NO_SUCH_KEY is not set"),
+        ("a${", 'For a literal "${", write "$${"'),
+        ("${NO_SUCH_KEY:-seed}", '"seed" is given twice, first on line 2'),
+    ],
+)
+def test_a_faulty_variable_in_a_key_is_one_error_with_its_line(key, reason):
+    [error] = errors(with_sketch("type: total", f"seed: 1\n{key}: 2"))
+    assert error.startswith("web.yaml:3: ")
+    assert reason in error
+
+
 def test_variables_work_in_any_value_and_are_never_read_as_yaml():
     top = "kafka: {sasl.password: ${PASSWORD}, client.id: $${LITERAL}}\nseed: ${SEED:-7}"
     config = parse_config(

@@ -85,12 +85,16 @@ class _Reader:
             return None
         if node.tag.startswith("!"):
             self._problems.error(place, 'a value that starts with "!" needs quotes.')
+        assert isinstance(node, yaml.ScalarNode)
+        text = self._text(node, place)
+        return Unquoted(text) if node.style is None else text
+
+    def _text(self, node: yaml.ScalarNode, place: Place) -> str:
         text = _VARIABLE.sub(lambda match: self._substitute(match, place), node.value.translate(_REVEAL))
         if re.search("[\ud800-\udfff]", text):
             self._problems.error(place, "this value is not valid Unicode.")
             return ""
-        assert isinstance(node, yaml.ScalarNode)
-        return Unquoted(text) if node.style is None else text
+        return text
 
     def _visit(self, node: yaml.Node, depth: int) -> None:
         self._values += 1
@@ -111,13 +115,16 @@ class _Reader:
                     if not isinstance(source, yaml.MappingNode):
                         raise self._problems.at_line(line, '"<<" needs a mapping, or a list of mappings.')
                     merged = self._entries(source, place, depth + 1) | merged
-            elif key.value in own:
-                first = own[key.value][0].start_mark.line + 1
-                self._problems.lines[*place, key.value, line] = line
-                message = f"{quoted(key.value)} is given twice, first on line {first}. Keep one."
-                self._problems.error((*place, key.value, line), message)
+                continue
+            at = (*place, key.value, line)
+            name = self._text(key, at)
+            if name in own:
+                first = own[name][0].start_mark.line + 1
+                self._problems.error(at, f"{quoted(name)} is given twice, first on line {first}. Keep one.")
+            if at in self._problems.errors:
+                self._problems.lines[at] = line
             else:
-                own[key.value] = key, item
+                own[name] = key, item
         return merged | own
 
     def _substitute(self, match: re.Match[str], place: Place) -> str:
