@@ -10,6 +10,9 @@ import urllib.error
 import pytest
 from confluent_kafka import TopicPartition
 
+from sketchd.cluster.clients import Clients
+from sketchd.cluster.founding import open_cluster
+from sketchd.config.load import load_config
 from tests.support.cluster import all_series, cluster_config, differences, exported_shards, series_in, settled, start_of
 from tests.support.daemon import config_for, counting
 
@@ -65,6 +68,15 @@ def test_a_single_process_grows_into_a_cluster_that_answers_for_its_keys(kafka, 
     assert (status, "counted twice" in output) == (1, True), output
     assert command("cluster", "export", path, tmp_path / "copy")[0] == 0
     assert len(list((tmp_path / "copy").glob("shard-*-snapshot.sketchd"))) == 4
+
+
+def test_export_says_when_no_shard_has_a_snapshot(kafka, tmp_path):
+    config = cluster_config(kafka, counting(kafka.create_topic()), shards=2)
+    (path := tmp_path / "cluster.yaml").write_text(json.dumps(config))
+    open_cluster(Clients(load_config(path).settings), 30).close()
+    status, output = command("cluster", "export", path, tmp_path / "copy")
+    assert (status, "No shard has a snapshot yet" in output) == (0, True), output
+    assert not list((tmp_path / "copy").iterdir())
 
 
 def test_a_shard_with_50_mb_of_state_moves_and_leaves_no_shuffle_data_behind(kafka, start_daemon):

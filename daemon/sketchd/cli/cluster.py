@@ -9,6 +9,7 @@ import click
 from sketchd.cli.common import config_argument, plain_failures, read_config
 from sketchd.cli.snapshot import read_newest
 from sketchd.cluster.migration import import_snapshot, stored_files
+from sketchd.cluster.store import SNAPSHOT
 from sketchd.config.model import Settings
 from sketchd.config.problems import Problems
 from sketchd.config.rules import check_single_pass
@@ -58,6 +59,7 @@ def import_(config_path: Path, path: Path, partial: bool) -> None:
 def export(config_path: Path, folder: Path) -> None:
     """Copy each shard's snapshot, and all state that was set aside, into FOLDER, for `sketchd snapshot`."""
     config = read_config(config_path, check_can_consume, _check_is_cluster)
+    has_snapshot = False
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         with plain_failures():
@@ -66,10 +68,13 @@ def export(config_path: Path, folder: Path) -> None:
                 with open(path, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
                     file.write(content)
                 click.echo(path)
+                has_snapshot |= name == SNAPSHOT
     except OSError as error:
         raise click.ClickException(f"cannot write to {folder}: {error.strerror}.") from None
     except StateError as error:
         raise click.ClickException(f"a stored snapshot is damaged: {error}.") from None
+    if not has_snapshot:
+        click.echo('No shard has a snapshot yet. Running instances write them as "snapshots.every" says.', err=True)
 
 
 def _check_is_cluster(settings: Settings, problems: Problems) -> None:
