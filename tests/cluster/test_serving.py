@@ -20,7 +20,7 @@ SKETCHES = [
 class Served:
     """It owns shards 0 and 1 of 3, and is still restoring 1."""
 
-    def __init__(self, confirmed_for_s=1000):
+    def __init__(self, confirmed_for_s=1000, lost=None):
         self.shards = Shards(config_of(*SKETCHES, cluster={"shards": 3}))
         self.shards.send(self.shards.router(), records_of([{"k": k, "zone": z} for k in range(60) for z in "ab"]))
         self.keys = [sorted(self.held(shard)) for shard in self.shards.shards]
@@ -28,9 +28,9 @@ class Served:
         view, board = self.shards.view(), Board()
         empty = Exhibit(self.shards.config, 0).without_series(view)
         cluster = ClusterStatus(
-            3, {0: True, 1: False}, {}, frozenset(), 0, 0, time.monotonic() + confirmed_for_s, empty
+            3, {0: True, 1: False}, {}, frozenset(), 0, 0, time.monotonic() + confirmed_for_s, empty, "c.shuffle"
         )
-        board.status, board.mailbox = Status(view, ready=True, caught_up=True, cluster=cluster), self
+        board.status, board.mailbox = Status(view, ready=True, caught_up=True, lost=lost or {}, cluster=cluster), self
         self._routes = Routes(board)
 
     def held(self, shard):
@@ -58,6 +58,11 @@ def test_the_api_answers_for_its_own_keys_and_names_the_shard_of_the_others(endp
     assert (mine[0], mine[1]["series"][0]["estimate"]) == (200, 2)
     assert (restoring[0], restoring[1]["shard"]) == (503, 1)
     assert (theirs[0], theirs[1]["shard"]) == (421, 2)
+
+
+def test_lost_shuffle_records_are_warned_of_whatever_the_stream():
+    served = Served(lost={"c.shuffle": 7, "other": 1})
+    assert served.api("n/estimates")[1]["warnings"][-1].startswith("7 offsets of c.shuffle were deleted")
 
 
 def test_keys_of_several_shards_are_never_added_up_and_a_list_says_that_it_is_partial():

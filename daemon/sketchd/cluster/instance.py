@@ -118,6 +118,7 @@ class Instance:
                 failed_transactions=report.failed_transactions,
                 confirmed_until_s=owner.membership.confirmed_until_s,
                 unconfirmed_view=self._exhibit.without_series(view),
+                shuffle_topic=self._clients.shuffle,
             ),
         )
 

@@ -36,6 +36,7 @@ class ClusterStatus:
     """On the monotonic clock. After this, another instance may own the shards."""
     unconfirmed_view: View
     """What is shown from then on."""
+    shuffle_topic: str
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,7 @@ from sketchd.config.plan import Plan
 from sketchd.config.problems import either, quoted, suggest
 from sketchd.engine.keyed import KeyedSketch
 from sketchd.engine.view import Estimates, SketchView
-from sketchd.serve.api import questions, shards
+from sketchd.serve.api import gaps, questions, shards
 from sketchd.serve.api.listing import Json, describe, list_estimates, list_keys
 from sketchd.serve.api.parameters import Labels, Parameters
 from sketchd.serve.api.subsets import SubsetQuery, subset_sums
@@ -104,8 +104,10 @@ def answer(board: Board, path: str, parameters: Parameters) -> Json:
             parameters.allow(())
             return _with_endpoints(find_sketch(status, name))
         case ["sketches", name, endpoint]:
-            reply = _call(board, status, find_sketch(status, name), endpoint, parameters)
+            sketch = find_sketch(status, name)
+            reply = _call(board, status, sketch, endpoint, parameters)
             warnings = [*reply.pop("warnings", []), *([] if status.caught_up else [BEHIND])]
+            warnings += [*gaps.late_warnings(status.view, sketch), *gaps.lost_warnings(status, sketch)]
             return {"sketch": name, **reply, "warnings": warnings}
     raise Refusal("there is no such path. Start at /api/v1/sketches.", HTTPStatus.NOT_FOUND)
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sketchd.engine.view import SketchView
+from sketchd.engine.view import SketchView, View
+from sketchd.serve.api.gaps import late_warnings, lost_offsets
 from sketchd.serve.api.listing import OVERFLOWING, has_overflow
 from sketchd.serve.history import Frame
 from sketchd.serve.status import Status
@@ -32,14 +33,15 @@ def daemon_notices(status: Status) -> Iterator[str]:
             yield f"{name} is withheld, because an instance whose config lacks it reads its topics."
     for topic, lost in status.lost.items():
         if lost:
-            yield f"{lost:,} offsets of {topic} were deleted from Kafka before they were read."
+            yield lost_offsets(topic, lost)
     if failures := status.snapshots.failures:
         yield f"Snapshots that could not be written: {failures:,}. The log says why."
     if status.reload_failed:
         yield "The last reload failed, so the config before it goes on. The log says why."
 
 
-def sketch_notices(sketch: SketchView) -> Iterator[str]:
+def sketch_notices(view: View, sketch: SketchView) -> Iterator[str]:
+    yield from late_warnings(view, sketch)
     if has_overflow(sketch.estimates):
         limits = [limit for limit, count in sketch.overflowed.items() if count]
         yield " ".join([OVERFLOWING, *(f"See {limit}." for limit in limits)])
