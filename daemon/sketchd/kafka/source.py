@@ -23,6 +23,7 @@ from sketchd.snapshots.snapshot import Positions
 BATCH_RECORDS = 50_000  # each batch costs some milliseconds, however small
 BATCH_BYTES = 16 << 20
 CAUGHT_UP_WITHIN_S = 5.0
+STALLED_AFTER_S = 30.0
 _CLOSE_TIMEOUT_S = 2.0
 _SURVEYED_FAULTS = (
     KafkaError._TRANSPORT, KafkaError._ALL_BROKERS_DOWN, KafkaError._RESOLVE, KafkaError._SSL,
@@ -77,8 +78,10 @@ class KafkaSource:
         self._reached_s = -math.inf
         self._fatal: KafkaError | None = None
         hooks = {"logger": client_log, "error_cb": self._on_error, "on_commit": self._on_commit}
+        self._properties = {**consumer_properties(properties), **hooks}
+        self._owed_since_s = math.inf
         try:
-            self._consumer = Consumer({**consumer_properties(properties), **hooks})
+            self._consumer = Consumer(self._properties)
             self._ids = TopicIds(connection_properties(properties))
             self._surveyor = Surveyor(consumer_properties(properties), streams)
         except KafkaException as error:
@@ -102,6 +105,12 @@ class KafkaSource:
             self.places.pass_records(records)
         for notice in fetched.notices:
             self._on_notice(notice)
+        if fetched.messages or not self._is_owed_records():
+            self._owed_since_s = math.inf
+        elif self._owed_since_s == math.inf:
+            self._owed_since_s = time.monotonic()
+        elif time.monotonic() - self._owed_since_s > STALLED_AFTER_S:
+            self._replace_consumer()
         return found
 
     def progress(self) -> Progress:
@@ -131,6 +140,22 @@ class KafkaSource:
             held.add(self._consumer.consume(CHUNK_MESSAGES, max(deadline_s - time.monotonic(), 0)))
             if held.messages - before < CHUNK_MESSAGES:
                 return
+
+    def _is_owed_records(self) -> bool:
+        answers = self.survey is not None and not self.survey.troubles
+        return answers and any(self.places.lag(partition, end) for partition, end in self._ends.items())
+
+    def _replace_consumer(self) -> None:
+        """After a broker's restart, a consumer may fetch nothing and report nothing. A new one does no harm."""
+        fault_log.warning("Kafka has records, but has sent none for %.0f s; connecting anew", STALLED_AFTER_S)
+        self._owed_since_s = math.inf
+        try:
+            stalled, self._consumer = self._consumer, Consumer(self._properties)
+        except KafkaException as error:  # a certificate's file may be gone since the start
+            fault_log.warning("cannot set up a new Kafka client: %s", error.args[0].str())
+            return
+        close_soon(stalled.close)
+        self._consumer.incremental_assign([TopicPartition(*p, self.places.offset(p) or 0) for p in self._ends])
 
     def _look_around(self, wait_s: float) -> bool:
         """Check the topics' ids, and follow a new survey. Returns False while the ids are awaited."""

@@ -1,0 +1,28 @@
+"""The source by itself, on a real broker."""
+
+import contextlib
+import time
+
+from sketchd.kafka.places import Places
+from sketchd.kafka.source import KafkaSource
+from tests.support.engines import config_of
+
+
+def read(source, count):
+    values, deadline_s = [], time.monotonic() + 30
+    while len(values) < count and time.monotonic() < deadline_s:
+        values += (value for records in source.poll(0.1) for value in records.values.to_bytes())
+    return values
+
+
+def test_a_consumer_that_silently_fetches_nothing_is_replaced_and_nothing_is_read_twice(kafka, monkeypatch, caplog):
+    topic = kafka.create_topic()
+    streams = config_of("{name: n, type: total}", stream={"topics": [topic]}).settings.streams
+    with contextlib.closing(KafkaSource({"bootstrap.servers": kafka.bootstrap}, streams, Places({}))) as source:
+        kafka.produce(topic, [b"1", b"2"])
+        assert read(source, 2) == [b"1", b"2"]
+        monkeypatch.setattr("sketchd.kafka.source.STALLED_AFTER_S", 2)
+        source._consumer.pause(source._consumer.assignment())
+        kafka.produce(topic, [b"3"])
+        assert read(source, 1) == [b"3"]
+    assert "connecting anew" in caplog.text
