@@ -10,7 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from sketchd.engine.routing import Skip
 from sketchd.events.records import Reject
-from sketchd.serve.metrics import render_metrics
+from sketchd.serve.metrics import MetricsPage
 from sketchd.serve.own_metrics import OWN_METRICS
 from sketchd.serve.series import render_sketch
 from sketchd.serve.status import Status
@@ -20,7 +20,7 @@ AWKWARD = ['"', "\\", "a\nb", "\\n", "} 1\nfake_metric 2", "", " ", "é😀", "\
 
 
 def scrape(rig, names=None):
-    text = b"".join(render_metrics(Status(rig.view()), names)).decode()
+    text = b"".join(MetricsPage(Status(rig.view()), names)).decode()
     return {family.name: family for family in text_string_to_metric_families(text)}
 
 

@@ -51,7 +51,7 @@ def test_a_scrape_that_breaks_off_cannot_pass_for_a_whole_one(monkeypatch):
         yield b"first 1\n"
         raise MemoryError
 
-    monkeypatch.setattr("sketchd.serve.routes.render_metrics", breaking)
+    monkeypatch.setattr("sketchd.serve.routes.MetricsPage", breaking)
     with serving() as port, pytest.raises(http.client.IncompleteRead):
         get(port, "/metrics")
 

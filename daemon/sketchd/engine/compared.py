@@ -64,8 +64,7 @@ class AgainstPrevious(KeyedSketch):
         self._earliest_ms = int(stored(state, "earliest_ms", np.int64, 1)[0])
 
     def _estimate_changed(self) -> Answers:
-        keys = self.keys.ids()
-        keys = keys[self.keys.changed[keys]]
+        keys = self.keys.changed_ids()
         if not self._has_previous:
             return _unknown(keys)
         now_ms = self._clock.now_ms

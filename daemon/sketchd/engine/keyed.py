@@ -159,7 +159,7 @@ class KeyedSketch:
         if changed.any():
             fresh = self._estimate_changed()
             answers = Answers.gather([self._estimates.answers.without(changed), fresh])
-            labels = self.keys.labels(np.arange(self.keys.capacity))
+            labels = self.keys.labels(np.arange(self.keys.ids().max(initial=-1) + 1))
             self._estimates = Estimates(self.plan, answers, labels, self._held(answers, labels))
             changed[:] = False
         skipped = {reason: self.skipped[reason] for reason in Skip}
@@ -198,8 +198,7 @@ class KeyedSketch:
         return Estimates(self.plan, Answers.exact(draws, owner=keys), labels)
 
     def _estimate_changed(self) -> Answers:
-        keys = self.keys.ids()
-        keys = keys[self.keys.changed[keys]]
+        keys = self.keys.changed_ids()
         return self.bank.answers(*self.window_cells(keys)).renumbered(keys)
 
     def _admit(self, routed: Routed, groups: Groups, room: Mapping[str, int]) -> Ints:

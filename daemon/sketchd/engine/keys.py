@@ -43,17 +43,16 @@ class Keys:
         return self._table.nbytes + self._labels.nbytes + arrays
 
     @property
-    def capacity(self) -> int:
-        """Every id is below this."""
-        return self._table.capacity
-
-    @property
     def regular(self) -> int:
         """How many there are, the overflow key aside."""
         return len(self) - int(self.find(self._overflow)[0] != NO_ID)
 
     def ids(self) -> Ints:
         return self._table.ids()
+
+    def changed_ids(self) -> Ints:
+        ids = self.ids()
+        return ids[self.changed[ids]]
 
     def find(self, hashes: Hashes) -> Ints:
         return self._table.find(hashes)

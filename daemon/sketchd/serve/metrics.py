@@ -1,6 +1,5 @@
 """The page at /metrics."""
 
-import itertools
 from collections.abc import Collection, Iterator
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
@@ -14,10 +13,18 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _PROCESS = ProcessCollector(registry=None)
 
 
-def render_metrics(status: Status, names: Collection[str] | None = None) -> Iterator[bytes]:
-    """All metrics, or those named. The sketches' are rendered as they are read."""
-    registry = CollectorRegistry(auto_describe=names is not None)
-    registry.register(_PROCESS)
-    registry.register(OwnCollector(status))
-    own = generate_latest(registry if names is None else registry.restricted_registry(names))
-    return itertools.chain([own], *(render_sketch(sketch.estimates, names) for sketch in status.view.sketches))
+class MetricsPage:
+    """All metrics, or those named. The sketches' are rendered as they are read, and are the same each time."""
+
+    def __init__(self, status: Status, names: Collection[str] | None = None) -> None:
+        registry = CollectorRegistry(auto_describe=names is not None)
+        registry.register(_PROCESS)
+        registry.register(OwnCollector(status))
+        self._own = generate_latest(registry if names is None else registry.restricted_registry(names))
+        self._sketches = status.view.sketches
+        self._names = names
+
+    def __iter__(self) -> Iterator[bytes]:
+        yield self._own
+        for sketch in self._sketches:
+            yield from render_sketch(sketch.estimates, self._names)

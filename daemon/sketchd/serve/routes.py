@@ -12,7 +12,7 @@ import msgspec
 
 from sketchd.serve.api import endpoints
 from sketchd.serve.api.parameters import Parameters
-from sketchd.serve.metrics import CONTENT_TYPE, render_metrics
+from sketchd.serve.metrics import CONTENT_TYPE, MetricsPage
 from sketchd.serve.pacing import Budget, Turnstile
 from sketchd.serve.refusal import Refusal
 from sketchd.serve.status import Board
@@ -34,7 +34,7 @@ class Response:
     status: HTTPStatus
     content_type: str
     body: Iterable[bytes]
-    """Anything but a list is sent as it is made."""
+    """It can be read twice. Anything but a list is sent as it is made."""
 
     @classmethod
     def text(cls, status: HTTPStatus, text: str, kind: str = "text/plain") -> "Response":
@@ -55,7 +55,7 @@ class Routes:
         status = self._board.status
         match request.path:
             case "/metrics":
-                return Response(HTTPStatus.OK, CONTENT_TYPE, render_metrics(status, request.query.get("name[]")))
+                return Response(HTTPStatus.OK, CONTENT_TYPE, MetricsPage(status, request.query.get("name[]")))
             case "/-/healthy":
                 return Response.text(HTTPStatus.OK, "sketchd is healthy.")
             case "/-/ready" if status.ready:

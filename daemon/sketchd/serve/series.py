@@ -19,7 +19,7 @@ from sketchd.sketches.bits import u64
 from sketchd.sketches.jit import inline, kernel
 from sketchd.sketches.texts import Texts, copy_bytes, next_part
 
-PIECE_BYTES = 4 << 20
+PIECE_BYTES = 1 << 20
 """The room for one piece, unless a single line needs more."""
 
 _BACKSLASH, _QUOTE, _LINE_FEED, _COMMA, _N, _CLOSE = b'\\"\n,n]'

@@ -101,9 +101,9 @@ class _Handler(BaseHTTPRequestHandler):
     do_HEAD = do_GET
 
     def _send(self, response: Response, headers: dict[str, str]) -> None:
-        body = response.body if self.request_version >= "HTTP/1.1" else list(response.body)
+        body = response.body
         headers |= {"Content-Type": response.content_type, "Connection": "close"}
-        if isinstance(body, list):
+        if isinstance(body, list) or self.request_version < "HTTP/1.1":
             headers["Content-Length"] = str(sum(map(len, body)))
         else:
             headers["Transfer-Encoding"], body = "chunked", _chunks(body)

@@ -52,8 +52,10 @@ class Past:
 def _found(estimates: Estimates, search: str) -> Mask:
     """The answers that have each word of the search in one of their labels, in upper or lower case."""
     mask = np.ones(len(estimates.answers), np.bool_)
-    for word in search.encode().lower().split():
-        mask &= np.any([_contains(column, word) for column in estimates.label_columns()], axis=0)
+    words = search.encode().lower().split()
+    columns = estimates.label_columns() if words else []
+    for word in words:
+        mask &= np.any([_contains(column, word) for column in columns], axis=0)
     return mask
 
 
