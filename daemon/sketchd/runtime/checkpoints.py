@@ -13,7 +13,9 @@ from sketchd.serve.status import SnapshotStatus
 from sketchd.snapshots.folder import Fill, SnapshotFolder
 from sketchd.snapshots.snapshot import Positions, Snapshot, write_snapshot
 
-FORK_ABOVE_BYTES = 512 << 20  # after a fork, the first write to each page costs a fault, which is dearer than a copy
+# After a fork, the first write to each page costs a fault. So a state is copied for as long as that is quick.
+FORK_ABOVE_BYTES = 512 << 20
+SLOW_COPY_S = 0.2
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +28,7 @@ class Checkpoints:
         self.status = SnapshotStatus(restored_ms)
         self._writer = writer
         self._clock = clock
+        self._fork_above_bytes = FORK_ABOVE_BYTES
         self._pending: tuple[Future[SnapshotStatus], Positions] | None = None
 
     @property
@@ -39,12 +42,17 @@ class Checkpoints:
         def copy() -> Fill:
             return functools.partial(write_snapshot, snapshot=Snapshot(taken_ms, positions, engine.save()))
 
-        fill = None
+        fill: Fill | None = None
         # With a child there are up to three of the state: ours, the pages that we have changed since, and its copy.
-        if FORK_ABOVE_BYTES < engine.cost_bytes <= engine.config.settings.limits.memory_bytes / 3:
+        if self._fork_above_bytes < engine.cost_bytes <= engine.config.settings.limits.memory_bytes / 3:
             with contextlib.suppress(OSError):
                 fill = cleanup.enter_context(contextlib.closing(Forked(lambda file: copy()(file)))).copy_to
-        self._pending = self._writer.submit(self._write, fill or copy(), taken_ms, cleanup), positions
+        if fill is None:
+            started_s = self._clock.monotonic_s()
+            fill = copy()
+            if self._clock.monotonic_s() - started_s > SLOW_COPY_S:
+                self._fork_above_bytes = min(self._fork_above_bytes, engine.cost_bytes // 2)
+        self._pending = self._writer.submit(self._write, fill, taken_ms, cleanup), positions
 
     def collect(self, *, wait: bool = False) -> Positions | None:
         """The positions of a snapshot that has reached the disk since the last call."""
