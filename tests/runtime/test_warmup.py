@@ -1,4 +1,6 @@
 import logging
+import subprocess
+import sys
 import threading
 
 import numba
@@ -25,3 +27,34 @@ def test_a_slow_start_speaks_of_compiling_only_if_it_compiles_and_then_once(comp
         warmup.warm_up(config, is_slow.set)
     assert is_slow.is_set()
     assert caplog.text.count("compiling kernels") == min(compiled, 1)
+
+
+LOADED_LATE = """
+import sys, numba
+from sketchd.runtime.warmup import warm_up
+from sketchd.serve.series import render_sketch
+from tests.support.engines import Rig
+
+def loaded():
+    modules = [module for name, module in sys.modules.items() if name.startswith("sketchd")]
+    kernels = (k for m in modules for k in vars(m).values() if isinstance(k, numba.core.dispatcher.Dispatcher))
+    return {(kernel.__name__, signature) for kernel in kernels for signature in kernel.signatures}
+
+rig = Rig(
+    "{name: d, type: distinct, by: [k], item: i, window: 5m, step: 1m}",
+    "{name: t, type: top, by: [k], item: i, weight: i, error: 0.05, window: 5m, step: 1m}",
+    "{name: q, type: quantile, value: i}",
+)
+warm_up(rig.engine.config)
+before = loaded()
+for count in (10, 10, 5000):
+    rig.now_ms += 60_000
+    for sketch in rig.send(*({"k": i % 3, "i": i} for i in range(count))).view().sketches:
+        assert b"".join(render_sketch(sketch.estimates))
+print(loaded() - before)
+"""
+
+
+def test_no_kernel_is_left_for_the_first_batches_and_scrapes(pytestconfig):
+    command = [sys.executable, "-c", LOADED_LATE]
+    assert subprocess.check_output(command, cwd=pytestconfig.rootpath, text=True, timeout=300) == "set()\n"

@@ -20,6 +20,7 @@ from sketchd.serve.history import History
 from sketchd.serve.series import render_sketch
 from sketchd.sketches.answers import Answers
 from sketchd.sketches.bank import Bank
+from sketchd.sketches.ids import IdTable
 from sketchd.sketches.jit import cache_folder
 from sketchd.sketches.texts import Texts
 from sketchd.sketches.updates import Updates, value_items
@@ -50,6 +51,7 @@ def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
     timer.start()
     try:
         with event.install_listener("numba:compile", _CompileNotice()):
+            IdTable().assign(np.ones(1, np.uint64))
             _run_streams(config)
             for plan in config.plans:
                 _run_dense(Bank(plan.method))
@@ -78,8 +80,8 @@ def _run_streams(config: Config) -> None:
 
 
 def _run_dense(bank: Bank) -> None:
-    cell = np.zeros(1, np.int64)
-    bank.reserve(1)
-    bank.update(cell, Updates.of(value_items(np.ones(1)), np.ones(1)))
-    bank.dense_sums(cell, cell, 1).estimate(bank.texts)
-    bank.answers(cell, cell, 1)
+    cells, group = np.arange(2), np.zeros(2, np.int64)
+    bank.reserve(2)
+    bank.update(cells, Updates.of(value_items(np.ones(2)), np.ones(2)))
+    bank.dense_sums(cells, group, 1).estimate(bank.texts)
+    bank.answers(cells, group, 1)
