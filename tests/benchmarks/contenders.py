@@ -44,10 +44,14 @@ class Race(NamedTuple):
 
 def produce(kafka, workload):
     progress(f"Producing {workload.events:,} events with {workload.keys:,} keys")
+    return spread(kafka, workload.records(), workload.events)
+
+
+def spread(kafka, records, count):
+    """A new topic with an equal share of the records in each partition."""
     topic = kafka.create_topic("w", partitions=tuning.PARTITIONS)
-    records = workload.records()
     for partition in range(tuning.PARTITIONS):
-        share = len(range(partition, workload.events, tuning.PARTITIONS))
+        share = len(range(partition, count, tuning.PARTITIONS))
         kafka.produce(topic, itertools.islice(records, share), partition=partition)
     return topic
 

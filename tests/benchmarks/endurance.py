@@ -17,7 +17,8 @@ from sketchd.events.files import FileEnvelope
 from sketchd.kafka.source import KafkaSource
 from sketchd.runtime import daemon as daemon_module
 from tests.benchmarks import tuning
-from tests.benchmarks.variations import broker, variation
+from tests.benchmarks.contenders import produce
+from tests.benchmarks.variations import broker
 from tests.benchmarks.workload import Workload
 from tests.support.daemon import Daemon, config_for
 
@@ -41,7 +42,7 @@ def _endure(minutes):
     with broker() as kafka:
         stream = {
             "name": "w",
-            "topics": [variation(kafka, workload, workload.records(), EVENTS).topic],
+            "topics": [produce(kafka, workload)],
             "sketches": sketches,
         }
         config = config_for(

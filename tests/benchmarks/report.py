@@ -33,6 +33,11 @@ def progress(message):
     print(message, file=sys.stderr, flush=True)
 
 
+def turns(rounds, names):
+    """Each round's number with each name, forwards and backwards by turns, so that a steady drift favours none."""
+    return [(n, name) for n in range(1, rounds + 1) for name in (list(names) if n % 2 else reversed(list(names)))]
+
+
 def ratio(these, those):
     """The median of each round's own ratio. The machine's speed drifts less within a round than between them."""
     return statistics.median(this / that for this, that in zip(these, those, strict=True))

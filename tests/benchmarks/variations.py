@@ -1,7 +1,6 @@
 """Times sketchd on variations of workload W, each in a topic of its own, and checks the answers to each."""
 
 import contextlib
-import itertools
 import statistics
 import sys
 import tempfile
@@ -11,8 +10,8 @@ from typing import NamedTuple
 
 from tests.benchmarks import tuning
 from tests.benchmarks.answers import WrongAnswer, worst_errors
-from tests.benchmarks.contenders import Race, Sketchd
-from tests.benchmarks.report import print_table, progress, ratio
+from tests.benchmarks.contenders import Race, Sketchd, spread
+from tests.benchmarks.report import print_table, progress, ratio, turns
 from tests.benchmarks.timing import TooFewEvents, steady_timing
 from tests.benchmarks.workload import Workload
 from tests.support.broker import Broker
@@ -38,17 +37,14 @@ def broker(**options):
 
 def variation(kafka, workload, records, count, stream=None, settings=None):
     """Produces the `count` records, whose readable ones are the workload's events."""
-    topic, records = kafka.create_topic("w", partitions=tuning.PARTITIONS), iter(records)
-    for partition in range(tuning.PARTITIONS):
-        share = len(range(partition, count, tuning.PARTITIONS))
-        kafka.produce(topic, itertools.islice(records, share), partition=partition)
+    topic = spread(kafka, iter(records), count)
     return Variation(workload, topic, count, Sketchd(tuning.SKETCHD, stream=stream, settings=settings))
 
 
 def compare(kafka, variations, rounds):
     """Prints the medians beside those of the first variation, and returns them."""
     timings = {name: [] for name in variations}
-    for number, name in itertools.product(range(1, rounds + 1), variations):
+    for number, name in turns(rounds, variations):
         timings[name].append(_time(kafka, name, variations[name]))
         progress(f"round {number}, {name}: {timings[name][-1].events_per_s:,.0f} records/s")
     base = next(iter(timings))

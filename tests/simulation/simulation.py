@@ -12,7 +12,7 @@ from sketchd.sketches import StateError
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder, generations
 from sketchd.snapshots.snapshot import read_snapshot
 from tests.simulation.disk import Crash, SimulatedDisk
-from tests.simulation.world import PARTITIONS, SimulatedClock, SimulatedSource, SimulatedWriter, Topic
+from tests.simulation.world import PARTITIONS, SimulatedClock, SimulatedHelpers, SimulatedSource, Topic
 from tests.support.engines import config_of, figures
 
 TURNS = 30
@@ -74,7 +74,7 @@ class Simulation:
         def open_source(settings, places):
             return SimulatedSource(self._topic, places, self.random)
 
-        self._writer, self._board = SimulatedWriter(), Board()
+        self._writer, self._board = SimulatedHelpers(), Board()
         try:
             self._loop = self._loop_class(
                 self._config, self._folder, self._writer, open_source, self._board, self._clock

@@ -78,7 +78,7 @@ class _Deferred(Future):
         return super().result()
 
 
-class SimulatedWriter(Executor):
+class SimulatedHelpers(Executor):
     """Work waits until the simulation runs it, or the loop waits for it, so that events arrive in between."""
 
     def __init__(self):

@@ -73,7 +73,7 @@ def _small_keys(kafka, rounds):
                     time.sleep(tuning.SCRAPE_EVERY_S)
         sizes = (np.array(usage.resident_bytes) - _idle_bytes(kafka, sketches)) / (3 * SMALL_KEYS)
         figures[f"bytes per small key, {kind}"] = float(sizes.mean())
-        figures[f"bytes per small key, {kind}, during a snapshot"] = float(sizes.max())
+        figures[f"bytes per small key, {kind}, at the peak"] = float(sizes.max())
     return figures
 
 

@@ -11,8 +11,9 @@ from prometheus_client.core import GaugeMetricFamily
 
 from sketchd.snapshots.snapshot import read_snapshot
 from tests.benchmarks import tuning
+from tests.benchmarks.contenders import produce
 from tests.benchmarks.report import print_table, ratio
-from tests.benchmarks.variations import broker, variation
+from tests.benchmarks.variations import broker
 from tests.benchmarks.workload import Workload
 from tests.support.daemon import Daemon, config_for
 from tests.support.process import http_get
@@ -76,7 +77,7 @@ def run(options):
     workload.service = np.random.default_rng(0).integers(KEYS, size=EVENTS)  # so that every key keeps changing
     unseen, shown, scrapes_s, client_s = [], [], [], []
     with broker() as kafka:
-        topic = variation(kafka, workload, workload.records(), EVENTS).topic
+        topic = produce(kafka, workload)
         for _ in range(options.rounds):
             unseen.append(_load(kafka, topic, shown=False)[0])
             rate, times_s = _load(kafka, topic, shown=True)

@@ -1,7 +1,6 @@
 """Workload W from real Kafka, through sketchd and its peers."""
 
 import functools
-import itertools
 import statistics
 import sys
 import tempfile
@@ -10,7 +9,7 @@ from pathlib import Path
 from tests.benchmarks import tuning
 from tests.benchmarks.answers import WrongAnswer, worst_errors
 from tests.benchmarks.contenders import CONTENDERS, Race, produce
-from tests.benchmarks.report import count, print_table, progress, ratio
+from tests.benchmarks.report import count, print_table, progress, ratio, turns
 from tests.benchmarks.timing import Timing, TooFewEvents, steady_timing
 from tests.benchmarks.variations import broker
 from tests.benchmarks.workload import Workload
@@ -61,7 +60,7 @@ def run(options):
             for name in options.contenders
         }
         rounds = {name: [] for name in races}
-        for number, name in itertools.product(range(1, options.rounds + 1), races):
+        for number, name in turns(options.rounds, races):
             with tempfile.TemporaryDirectory(dir=kafka.folder.parent) as folder:
                 rounds[name].append(_run_once(name, races[name], Path(folder)))
             progress(f"round {number}, {name}: {rounds[name][-1]['events_per_s']:,.0f} events/s")
