@@ -14,7 +14,7 @@ from sketchd.sketches.updates import Updates
 from sketchd.sketches.vectors import ADDED, NEW_ITEM, REFUSED, SLOT_BYTES, UNLIMITED, Entries, Vectors
 
 _EXACT = -1
-_SCRATCH_BYTES = 4 << 20
+_SCRATCH_BYTES = 8 << 20
 
 
 class Bank:
@@ -94,7 +94,8 @@ class Bank:
     def answers(self, cells: Ints, group: Ints, groups: int) -> Answers:
         """Answer for the sum of each group's cells. `group` ascends. A group without cells is empty."""
         dense = self.dense_groups(cells, group, groups)
-        cost = self.exact_bytes(cells, group, groups) + dense * self.method.dense_bytes
+        held_bytes = np.bincount(group, minlength=groups) * self._dense.nbytes / max(self._slots, 1)
+        cost = self.exact_bytes(cells, group, groups) + dense * np.minimum(held_bytes, self.method.dense_bytes)
         parts = []
         for kind in (False, True):
             for chosen in chunks(np.flatnonzero(dense == kind), cost):

@@ -114,7 +114,7 @@ class Vectors:
     def entries(self, vectors: Ints) -> Entries:
         lengths = self.lengths(vectors)
         total = int(lengths.sum())
-        items, whole, attos = np.empty(total + 1, np.uint64), np.empty(total + 1), np.empty(total + 1, np.int64)
+        items, whole, attos = np.empty(total + 1, np.uint64), np.empty(total + 1), np.zeros(total + 1, np.int64)
         _read(self._directory, self._heap, vectors, items, whole, attos)
         return Entries(lengths, Updates(items[:total], whole[:total], attos[:total]))
 
@@ -237,13 +237,15 @@ def _add(
 
 @kernel
 def _read(directory: Ints, heap: Words, vectors: Ints, items: Hashes, whole: Floats, attos: Ints) -> None:
-    """The outputs have one place to spare."""
+    """The outputs have one place to spare. `attos` is zero, and takes no memory for as long as it stays so."""
     n = u64(0)
     for vector in vectors:
         start = directory[vector, _START]
         for slot in range(start, start + directory[vector, _SLOTS]):  # an empty slot is written over, not jumped over
             row = heap[u64(slot)]
-            items[n], whole[n], attos[n] = row[_ITEM], as_float(row[_WHOLE]), i64(row[_ATTOS])
+            items[n], whole[n] = row[_ITEM], as_float(row[_WHOLE])
+            if min(row[_ITEM], row[_ATTOS]):
+                attos[n] = i64(row[_ATTOS])
             n += u64(row[_ITEM] != 0)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sketchd.sketches.answers import Answers, misses
 from sketchd.sketches.arrays import Bytes, Floats, Hashes, Ints, Words
-from sketchd.sketches.bits import leading_zeros, u64
+from sketchd.sketches.bits import i64, leading_zeros, u64
 from sketchd.sketches.jit import kernel
 from sketchd.sketches.pool import TextPool
 from sketchd.sketches.rows import RowMethod
@@ -56,12 +56,10 @@ class HyperLogLog(RowMethod):
 
     def estimate(self, rows: Words, texts: TextPool) -> Answers:
         registers = 1 << self.precision
-        histograms = np.zeros((len(rows), 4, _RANKS), np.int64)
-        _count_ranks(rows, histograms)
-        histogram = histograms.sum(axis=1)
-        occupied = registers - histogram[:, 0]
-        harmonic = histogram[:, 1:] * 0.5 ** np.arange(1, _RANKS)
-        harmonic_sum = harmonic.sum(axis=1) + registers * _sigma(histogram[:, 0] / registers)
+        empty, harmonic_sum = np.empty((2, len(rows)))
+        _sum_ranks(rows.view(np.uint8), empty, harmonic_sum)
+        occupied = registers - empty
+        harmonic_sum += registers * _sigma(empty / registers)
         estimate = registers**2 / (2 * math.log(2)) / harmonic_sum
         estimate /= 1 + _SPREAD**2 * occupied / registers**2  # an inverse reads high, by its relative variance
         variance = _variance(estimate, registers)
@@ -114,10 +112,12 @@ def _merge(registers: Bytes, slots: Ints, other: Bytes, other_slots: Ints) -> No
 
 
 @kernel
-def _count_ranks(words: Words, histograms: Ints) -> None:
-    """Neighbours count into different histograms, so that none waits for the sum of the one before."""
-    for row in range(len(words)):
-        mine = histograms[row]
-        for word in words[row]:
-            for byte in range(8):
-                mine[byte & 3, (word >> u64(8 * byte)) & u64(_RANKS - 1)] += 1
+def _sum_ranks(registers: Bytes, empty: Floats, harmonic_sum: Floats) -> None:
+    """Σ 2^−rank over the occupied registers. Its halves are summed as integers, in whatever order the CPU likes."""
+    for row in range(len(registers)):
+        mine, zeros, high, low = registers[row], 0, u64(0), u64(0)
+        for j in range(len(mine)):
+            rank = u64(mine[j]) & u64(_RANKS - 1)
+            term = (u64(1 << 63) >> rank) << u64(1)  # 0 for an empty register
+            zeros, high, low = zeros + i64(rank == 0), high + (term >> u64(32)), low + (term & u64(0xFFFFFFFF))
+        empty[row], harmonic_sum[row] = zeros, high * 2.0**-32 + low * 2.0**-64

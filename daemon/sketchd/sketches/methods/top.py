@@ -79,7 +79,8 @@ class Top(PointMethod):
     def exact(self, vectors: Entries, texts: TextPool) -> Answers:
         weights, items = vectors.updates.weights, vectors.updates.items
         best = self._best(vectors.lengths, np.abs(weights), items)
-        return Answers.exact(weights[best], owner=vectors.owner[best], label=texts.get(items[best]))
+        owner = np.searchsorted(np.cumsum(vectors.lengths), best, side="right")
+        return Answers.exact(weights[best], owner=owner, label=texts.get(items[best]))
 
     def estimate(self, rows: Words, texts: TextPool) -> Answers:
         return self._rank(rows, *self._candidates.members(rows, np.arange(len(rows))), texts)
