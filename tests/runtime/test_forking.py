@@ -28,7 +28,7 @@ taker.begin(rig.send(*events[1:]).engine, {})
 rig.send(*events)
 assert taker.collect(wait=True) == {}
 
-rig.engine.save = lambda: os.kill(os.getpid(), 9)
+rig.engine.save = lambda each: os.kill(os.getpid(), 9)
 taker.begin(rig.engine, {})
 assert taker.collect(wait=True) is None
 

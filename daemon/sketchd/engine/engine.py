@@ -1,6 +1,6 @@
 """All streams and their sketches. One thread owns an engine."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 from sketchd.config.plan import Config
@@ -12,6 +12,9 @@ from sketchd.engine.saved import SavedSketch, SavedState
 from sketchd.engine.stream import Prepared, StreamEngine
 from sketchd.engine.view import View
 from sketchd.events.records import NO_TIME, Records
+
+Each = Callable[[Callable[[KeyedSketch], Any], Iterable[KeyedSketch]], Iterable[Any]]
+"""`map`, or an executor's: sketches share no state, so several may be estimated or copied at once."""
 
 
 class Engine:
@@ -47,13 +50,13 @@ class Engine:
         for stream in self.streams.values():
             stream.clock.is_behind = is_behind
 
-    def refresh(self, wall_ms: int, *, caught_up: bool = True) -> View:
+    def refresh(self, wall_ms: int, *, caught_up: bool = True, each: Each = map) -> View:
         """Move the windows to now, and estimate."""
         for stream in self.streams.values():
             move_to_now(stream.clock, stream.sketches, wall_ms, caught_up=caught_up)
             stream.advise()
         streams = tuple(stream.view() for stream in self.streams.values())
-        return View(wall_ms, streams, tuple(sketch.view() for sketch in self.sketches.values()))
+        return View(wall_ms, streams, tuple(each(lambda sketch: sketch.view(), self.sketches.values())))
 
     @property
     def cost_bytes(self) -> int:
@@ -63,12 +66,13 @@ class Engine:
         """A single process has no shards."""
         return self.sketches.get(name)
 
-    def save(self, names: Collection[str] | None = None) -> SavedState:
+    def save(self, names: Collection[str] | None = None, *, each: Each = map) -> SavedState:
         """A copy of all sketches, or of those named, that shares no memory with the engine."""
         chosen = {name: sketch for name, sketch in self.sketches.items() if names is None or name in names}
+        copies = each(lambda s: SavedSketch(s.plan.definition, s.since_ms, s.save()), chosen.values())
         return SavedState(
             event_clocks_ms({name: stream.clock for name, stream in self.streams.items()}),
-            {name: SavedSketch(s.plan.definition, s.since_ms, s.save()) for name, s in chosen.items()},
+            dict(zip(chosen, copies, strict=True)),
         )
 
     def sources(self, definitions: Mapping[str, dict[str, Any]]) -> dict[str, str]:

@@ -107,6 +107,10 @@ class KeyedSketch:
         """Forget all events."""
         self._drop(self.keys.ids())
 
+    def discard(self) -> None:
+        """Free its memory without writing to any. It must not be used afterwards."""
+        del self.keys, self.cells, self.bank
+
     def keep_only(self, keys: Ints) -> None:
         self._drop(np.setdiff1d(self.keys.ids(), keys))
 

@@ -1,4 +1,4 @@
-"""The ingest loop: the one thread that touches the sketches."""
+"""The ingest loop: the one thread that changes the sketches. It waits while helpers estimate or copy them."""
 
 import itertools
 import logging
@@ -30,7 +30,8 @@ _POLL_S = 0.1
 _LETTERS_RETRY_S = 1.0
 _LETTERS_WAIT_S = 0.25
 _LAST_LETTERS_WAIT_S = 5.0
-_REFRESH_SHARE = 0.2  # estimating may take this much of the time; refreshes are spaced out to keep it so
+# Refreshes are spaced out to take no more than this share of the time. In a backlog, catching up matters more.
+_REFRESH_SHARE, _REFRESH_SHARE_BEHIND = 0.2, 0.1
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +71,7 @@ class Loop:
         self._rejects = RejectLog(clock, board.rejects.append)
         self._letters = DeadLetters()
         self._letters_due_s = clock.monotonic_s()
+        self._helpers = helpers
         self._intake = Intake(helpers, clock)
         self.engine, positions, restored_ms = restore(folder, lambda: self._new_engine(config))
         self.source = open_source(config.settings, Places(positions))
@@ -164,7 +166,7 @@ class Loop:
         self._letters.collect()
         with_letters = [stream.name for stream in self.engine.config.settings.streams if stream.dead_letter]
         self._board.status = Status(
-            view=self.engine.refresh(self._clock.wall_ms(), caught_up=progress.caught_up),
+            view=self.engine.refresh(self._clock.wall_ms(), caught_up=progress.caught_up, each=self._helpers.map),
             ready=True,
             caught_up=progress.caught_up,
             lag=progress.lag,
@@ -174,10 +176,9 @@ class Loop:
             dead_letters={key: self._letters.counts[key] for key in itertools.product(with_letters, OUTCOMES)},
         )
         self._board.history.record(self._board.status.view, caught_up=progress.caught_up)
-        took_s = self._clock.monotonic_s() - started_s
-        self._refresh_due_s = started_s + max(
-            self.engine.config.settings.server.refresh_ms / 1000, took_s / _REFRESH_SHARE
-        )
+        share = _REFRESH_SHARE if progress.caught_up else _REFRESH_SHARE_BEHIND
+        affordable_s = (self._clock.monotonic_s() - started_s) / share
+        self._refresh_due_s = started_s + max(self.engine.config.settings.server.refresh_ms / 1000, affordable_s)
 
 
 def _what_is_read(settings: Settings) -> object:
