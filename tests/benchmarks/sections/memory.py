@@ -90,19 +90,21 @@ def _explosion(kafka, rounds):
 
 
 def _grow(kafka, topic, events):
-    """The seconds that reading takes, and the MiB of the sketches and of the process at its peak."""
+    """The seconds that reading takes, and the MiB of the process at its peak and of each sketch."""
     settings = {"server": {"refresh": "200ms"}, "snapshots": {"every": "1s"}}  # the short run must have some too
     with _daemon(kafka, topic, _W, **settings) as daemon, Usage(daemon.pid) as usage:
         ready_s = time.time()
         took_s = _read(daemon, events, 0.15) - ready_s
-        return took_s, daemon.scrape().sum("sketchd_sketch_memory_bytes") / MIB, usage.peak_bytes / MIB
+        sizes = daemon.scrape().by("sketchd_sketch_memory_bytes", "sketch")
+        return took_s, usage.peak_bytes / MIB, *(sizes[sketch["name"]] / MIB for sketch in _W)
 
 
 def _growth(kafka, rounds):
     topics = {events: produce(kafka, Workload(events)) for events in (FEWER_EVENTS, 10 * FEWER_EVENTS)}
     runs = np.array([[_grow(kafka, topic, events) for events, topic in topics.items()] for _ in range(rounds)])
     figures = {}
-    for name, (fewer, more) in zip(("seconds", "MiB of sketches", "peak MiB"), runs.T, strict=True):
+    names = "seconds", "peak MiB", *(f"MiB of {sketch['type']}" for sketch in _W)
+    for name, (fewer, more) in zip(names, runs.T, strict=True):
         figures[f"{name}, {FEWER_EVENTS // 10**6}M events of W"] = float(np.median(fewer))
         figures[f"{name}, ten times the events ÷ that"] = ratio(more, fewer)
     return figures

@@ -10,10 +10,11 @@ from pathlib import Path
 from sketchd.runtime.checkpoints import Checkpoints
 from sketchd.runtime.clock import Clock
 from sketchd.runtime.daemon import quieten_collector
+from sketchd.runtime.loop import HELPERS
 from sketchd.snapshots.disk import Disk
 from sketchd.snapshots.folder import SnapshotFolder
 from tests.benchmarks import tuning
-from tests.benchmarks.report import print_table
+from tests.benchmarks.report import print_table, ratio
 from tests.support.engines import Rig, records_of
 
 KEYS = 8000
@@ -32,7 +33,7 @@ def _batches():
 
 
 def _snapshot(rig, checkpoints, batches):
-    """The longest time between two batches beyond the usual, and the time from the snapshot's start to its end."""
+    """Seconds: without a batch, of the longest gap between two beyond the usual, of all delays, and of writing."""
 
     def ingest(records):
         rig.engine.ingest(records, rig.now_ms)
@@ -41,11 +42,13 @@ def _snapshot(rig, checkpoints, batches):
     usual_s = statistics.median(b - a for a, b in itertools.pairwise(map(ingest, batches)))
     ends, endless = [time.perf_counter()], itertools.cycle(batches)
     checkpoints.begin(rig.engine, {})
+    halt_s = time.perf_counter() - ends[0]
     while checkpoints.busy:
         ends.append(ingest(next(endless)))
         checkpoints.collect()
     assert not checkpoints.status.failures
-    return max(b - a for a, b in itertools.pairwise(ends)) - usual_s, ends[-1] - ends[0]
+    delays_s = [b - a - usual_s for a, b in itertools.pairwise(ends)]
+    return halt_s, max(delays_s), sum(delays_s), ends[-1] - ends[0]
 
 
 def run(options):
@@ -54,11 +57,13 @@ def run(options):
         rig.engine.ingest(records, rig.now_ms)
     later = list(itertools.islice(batches, 30))
     quieten_collector()
-    with tempfile.TemporaryDirectory(prefix="sketchd-bench-") as folder, ThreadPoolExecutor(1) as writer:
-        checkpoints = Checkpoints(SnapshotFolder(Disk(Path(folder)), 2), writer, Clock(), None)
+    with tempfile.TemporaryDirectory(prefix="sketchd-bench-") as folder, ThreadPoolExecutor(HELPERS) as helpers:
+        checkpoints = Checkpoints(SnapshotFolder(Disk(Path(folder)), 2), helpers, Clock(), None)
         runs = [_snapshot(rig, checkpoints, later) for _ in range(options.rounds)]
-    stall_s, write_s = map(statistics.median, zip(*runs, strict=True))
-    size_bytes = checkpoints.status.size_bytes
-    row = [f"{size_bytes / 1e9:.2f}", f"{1000 * stall_s:.0f}", f"{1000 * write_s:,.0f}", f"{stall_s / write_s:.1%}"]
-    print_table(["snapshot, GB", "longest stall, ms", "written in, ms", "share"], [row])
-    return {"size_bytes": size_bytes, "stall_s": stall_s, "write_s": write_s}
+    *columns, writes_s = zip(*runs, strict=True)
+    names = "no batch is applied", "the longest delay of a batch", "all delays"
+    figures = {name: (statistics.median(c), ratio(c, writes_s)) for name, c in zip(names, columns, strict=True)}
+    size_bytes, write_s = checkpoints.status.size_bytes, statistics.median(writes_s)
+    rows = [[name, f"{1000 * took_s:,.0f}", f"{share:.1%}"] for name, (took_s, share) in figures.items()]
+    print_table([f"{size_bytes / 1e9:.2f} GB, written in {write_s:.1f} s", "ms", "of that time"], rows)
+    return {"size_bytes": size_bytes, "write_s": write_s, **figures}
