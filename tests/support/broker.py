@@ -97,7 +97,7 @@ class Broker(Process):
 
     def admin(self):
         """An admin client. Keep a reference to it until its futures are done."""
-        return AdminClient(self.client_config({"log_level": 3}))
+        return AdminClient(self.client_config({"log_level": 0}))  # a future tells of its own failure
 
     def create_topic(self, prefix="events", *, partitions=1, config=None, name=None):
         """Creates a topic, waits until it can be read, and returns its name: unique, unless one is given."""
