@@ -28,10 +28,10 @@ MOST_GROWTH = 0.05
 
 class _Circular(KafkaSource):
     def poll(self, timeout_s):
-        if self.survey and self.survey.extents and self.places.has_reached(self.survey):
-            [topic] = self.survey.whole
-            self._strand(topic)
-            self.places.start_over(topic)
+        if self.metadata and self.metadata.watermarks and self.tracker.has_reached(self.metadata):
+            [topic] = self.metadata.whole
+            self._unassign_topic(topic)
+            self.tracker.start_over(topic)
         return [replace(records, envelope=FileEnvelope("", records.offsets)) for records in super().poll(timeout_s)]
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from sketchd.config.values import parse_size
 from sketchd.sketches import HyperLogLog
-from sketchd.sketches.answers import Answers
+from sketchd.sketches.core.answers import Answers
 from tests.support.replays import EVENTS, by_name, command_runner, config_of
 
 USERS = {"name": "users", "type": "distinct", "item": "user", "by": "shop", "error": 0.1}

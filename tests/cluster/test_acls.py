@@ -5,8 +5,8 @@ import os
 import pytest
 from confluent_kafka.admin import AclBinding, AclOperation, AclPermissionType, ResourcePatternType, ResourceType
 
-from sketchd.cluster.clients import Clients, ClusterError
-from sketchd.cluster.founding import open_cluster
+from sketchd.cluster.clients import ClusterClients, ClusterError
+from sketchd.cluster.coordination.topic_setup import open_cluster
 from tests.support.cluster import cluster_config, start_of
 from tests.support.daemon import counting
 from tests.support.engines import config_of
@@ -45,7 +45,9 @@ def test_a_cluster_runs_with_the_listed_acls(start_kafka, start_daemon):
     topic = kafka.create_topic()
     config = cluster_config(kafka, counting(topic), shards=1)
     config["kafka"] |= {"bootstrap.servers": kafka.addresses["USERS"], **LOGIN}
-    clients = Clients(config_of("{name: n, type: total}", kafka=config["kafka"], cluster=config["cluster"]).settings)
+    clients = ClusterClients(
+        config_of("{name: n, type: total}", kafka=config["kafka"], cluster=config["cluster"]).settings
+    )
     with pytest.raises(ClusterError, match="needs ACLs"):
         open_cluster(clients, 60)
     allow(kafka, "TOPIC", f"{clients.name}.*", "READ", "WRITE", "DESCRIBE_CONFIGS")

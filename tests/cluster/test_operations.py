@@ -10,8 +10,8 @@ import urllib.error
 import pytest
 from confluent_kafka import TopicPartition
 
-from sketchd.cluster.clients import Clients
-from sketchd.cluster.founding import open_cluster
+from sketchd.cluster.clients import ClusterClients
+from sketchd.cluster.coordination.topic_setup import open_cluster
 from sketchd.config.load import load_config
 from tests.support.cluster import all_series, cluster_config, differences, exported_shards, series_in, settled, start_of
 from tests.support.daemon import config_for, counting
@@ -73,7 +73,7 @@ def test_a_single_process_grows_into_a_cluster_that_answers_for_its_keys(kafka, 
 def test_export_says_when_no_shard_has_a_snapshot(kafka, tmp_path):
     config = cluster_config(kafka, counting(kafka.create_topic()), shards=2)
     (path := tmp_path / "cluster.yaml").write_text(json.dumps(config))
-    open_cluster(Clients(load_config(path).settings), 30).close()
+    open_cluster(ClusterClients(load_config(path).settings), 30).close()
     status, output = command("cluster", "export", path, tmp_path / "copy")
     assert (status, "No shard has a snapshot yet" in output) == (0, True), output
     assert not list((tmp_path / "copy").iterdir())

@@ -5,9 +5,9 @@ import time
 
 import pytest
 
-from sketchd.cluster.exhibit import Exhibit
+from sketchd.cluster.shards.merged_view import MergedView
 from sketchd.serve.routes import Request, Routes
-from sketchd.serve.status import Board, ClusterStatus, Status
+from sketchd.serve.status import ClusterStatus, Status, StatusHolder
 from tests.support.cluster import Shards
 from tests.support.engines import config_of, records_of
 
@@ -25,13 +25,16 @@ class Served:
         self.shards.send(self.shards.router(), records_of([{"k": k, "zone": z} for k in range(60) for z in "ab"]))
         self.keys = [sorted(self.held(shard)) for shard in self.shards.shards]
         del self.shards.shards[1:]
-        view, board = self.shards.view(), Board()
-        empty = Exhibit(self.shards.config, 0).without_series(view)
+        view, status_holder = self.shards.view(), StatusHolder()
+        empty = MergedView(self.shards.config, 0).without_series(view)
         cluster = ClusterStatus(
             3, {0: True, 1: False}, {}, frozenset(), 0, 0, time.monotonic() + confirmed_for_s, empty, "c.shuffle"
         )
-        board.status, board.mailbox = Status(view, ready=True, caught_up=True, lost=lost or {}, cluster=cluster), self
-        self._routes = Routes(board)
+        status_holder.status, status_holder.queries = (
+            Status(view, ready=True, caught_up=True, lost=lost or {}, cluster=cluster),
+            self,
+        )
+        self._routes = Routes(status_holder)
 
     def held(self, shard):
         return [series.labels["k"] for series in shard.refresh(0, caught_up=True)["n"].estimates.series()]

@@ -7,7 +7,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from sketchd.engine.engine import Engine
-from sketchd.serve.series import render_sketch
+from sketchd.serve.exposition import render_sketch
 from tests.support.engines import NOW_MS, Rig, config_of, figures, records_of
 from tests.support.formats import as_avro, as_csv, as_protobuf, avro_record, proto_class
 from tests.support.registries import StandIn

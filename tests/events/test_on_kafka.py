@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from sketchd.cli.main import main
 from sketchd.events.records import Reject
 from sketchd.kafka.dead_letters import DeadLetters
-from sketchd.kafka.messages import Fetched, Needs
+from sketchd.kafka.messages import MessageBuffer, Needs
 from tests.support.engines import config_of
 from tests.support.formats import as_avro, as_csv, as_protobuf, avro_record, proto_class
 from tests.support.registries import StandIn
@@ -160,7 +160,7 @@ def test_a_letter_that_kafka_refuses_is_counted_and_holds_nothing_up(kafka, capl
     topic, dead = kafka.create_topic(), kafka.create_topic("small", config={"max.message.bytes": "1000"})
     kafka.produce(topic, [b"x" * 5000])
     stream = config_of("{name: n, type: total}", stream={"dead_letter": dead}).settings.streams[0]
-    fetched = Fetched(Needs.of([stream]), topic)
+    fetched = MessageBuffer(Needs.of([stream]), topic)
     fetched.add(letters_in(kafka, topic))
     [records], letters = fetched.batches(), DeadLetters()
     letters.send(kafka.client_config(), stream, records, np.array([Reject.INVALID_JSON], np.uint8))

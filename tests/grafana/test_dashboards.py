@@ -110,7 +110,7 @@ def test_bad_usage_prints_no_dashboard(arguments):
 
 @contextlib.contextmanager
 def listening(*instances):
-    servers = [HttpServer(Address(LOOPBACK, 0), Routes(served.board), Access()) for served in instances]
+    servers = [HttpServer(Address(LOOPBACK, 0), Routes(served.status_holder), Access()) for served in instances]
     try:
         yield [server.url.removeprefix("http://") for server in servers]
     finally:
@@ -125,7 +125,7 @@ def sketch_panels(viewer):
 def test_one_process_replicas_and_a_cluster_show_the_same(every_kind, start_prometheus):
     whole, first, second = (Served(*SKETCHES, events=visits(shops)) for shops in (SHOPS, SHOPS[:2], SHOPS[2:]))
     lagging = Served(*SKETCHES, events=visits(SHOPS, users=7))
-    lagging.board.status = dataclasses.replace(lagging.board.status, caught_up=False)
+    lagging.status_holder.status = dataclasses.replace(lagging.status_holder.status, caught_up=False)
     with listening(whole, whole, lagging, first, second) as (one, two, behind, *members):
         jobs = {"single": [one], "replicas": [one, two, behind], "cluster": members, "behind": [behind]}
         scrapes = [{"job_name": job, "static_configs": [{"targets": targets}]} for job, targets in jobs.items()]

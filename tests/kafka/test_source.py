@@ -3,7 +3,7 @@
 import contextlib
 import time
 
-from sketchd.kafka.places import Places
+from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.source import KafkaSource
 from tests.support.engines import config_of
 
@@ -18,7 +18,7 @@ def read(source, count):
 def test_a_consumer_that_silently_fetches_nothing_is_replaced_and_nothing_is_read_twice(kafka, monkeypatch, caplog):
     topic = kafka.create_topic()
     streams = config_of("{name: n, type: total}", stream={"topics": [topic]}).settings.streams
-    with contextlib.closing(KafkaSource({"bootstrap.servers": kafka.bootstrap}, streams, Places({}))) as source:
+    with contextlib.closing(KafkaSource({"bootstrap.servers": kafka.bootstrap}, streams, OffsetTracker({}))) as source:
         kafka.produce(topic, [b"1", b"2"])
         assert read(source, 2) == [b"1", b"2"]
         monkeypatch.setattr("sketchd.kafka.source.STALLED_AFTER_S", 2)

@@ -15,7 +15,7 @@ def test_a_slow_start_speaks_of_compiling_only_if_it_compiles_and_then_once(comp
     config, is_slow = config_of("{name: n, type: total}"), threading.Event()
     warmup.warm_up(config)
 
-    def slowly(bank):
+    def slowly(array):
         for _ in range(compiled):
             numba.njit(lambda: 1)()
         is_slow.wait(60)
@@ -32,7 +32,7 @@ def test_a_slow_start_speaks_of_compiling_only_if_it_compiles_and_then_once(comp
 LOADED_LATE = """
 import sys, numba
 from sketchd.runtime.warmup import warm_up
-from sketchd.serve.series import render_sketch
+from sketchd.serve.exposition import render_sketch
 from tests.support.engines import Rig
 
 def loaded():

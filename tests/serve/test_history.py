@@ -11,9 +11,9 @@ TOTAL = {"name": "t", "type": "total", "by": ["k"], "weight": "w", "max_keys": 1
 
 def past(served):
     """By key, its estimate in each frame."""
-    [sketch] = served.board.status.view.sketches
+    [sketch] = served.status_holder.status.view.sketches
     estimates = sketch.estimates
-    values = past_values(served.board.history.frames, estimates, np.arange(len(estimates.answers)))
+    values = past_values(served.status_holder.history.frames, estimates, np.arange(len(estimates.answers)))
     return {series.labels["k"]: values[:, index, 0].tolist() for index, series in enumerate(estimates.series())}
 
 
@@ -28,7 +28,7 @@ def test_only_so_many_frames_of_only_the_largest_keys_are_kept():
     served = Served(TOTAL, events=[{"k": n, "w": n + 1} for n in range(5000)])
     for _ in range(2 * FRAMES + 10):
         served.ingest([{"k": 4999, "w": 1}], after_ms=EVERY_MS // 2)
-    frames = served.board.history.frames
+    frames = served.status_holder.history.frames
     assert len(frames) == FRAMES
     assert {len(frame.sketches["t"].series) for frame in frames} == {MAX_SERIES_PER_SKETCH}
     followed = {int(key) for key, values in past(served).items() if not np.isnan(values).any()}
@@ -38,7 +38,7 @@ def test_only_so_many_frames_of_only_the_largest_keys_are_kept():
 def test_many_sketches_share_the_limit(monkeypatch):
     monkeypatch.setattr(history, "MAX_SERIES", 100)
     served = Served(*(TOTAL | {"name": f"t{n}"} for n in range(10)), events=[{"k": n, "w": 1} for n in range(50)])
-    assert sum(len(figures.series) for figures in served.board.history.frames[0].sketches.values()) == 100
+    assert sum(len(figures.series) for figures in served.status_holder.history.frames[0].sketches.values()) == 100
 
 
 def test_a_redefined_sketch_starts_a_new_past():
@@ -55,7 +55,7 @@ def test_a_clock_set_back_starts_a_new_past():
 
 
 def test_only_the_first_backlog_is_forgotten():
-    view, recorded = Served(TOTAL).board.status.view, history.History()
+    view, recorded = Served(TOTAL).status_holder.status.view, history.History()
     for step, caught_up in enumerate([False, False, True, False, True]):
         recorded.record(dataclasses.replace(view, taken_ms=step * EVERY_MS), caught_up=caught_up)
     assert [frame.taken_ms // EVERY_MS for frame in recorded.frames] == [2, 3, 4]

@@ -11,14 +11,14 @@ from sketchd.config.values import Address
 from sketchd.serve.access import Access, AccessError
 from sketchd.serve.routes import Routes
 from sketchd.serve.server import MAX_CONNECTIONS, HttpServer, ListenError
-from sketchd.serve.status import Board, Status
+from sketchd.serve.status import Status, StatusHolder
 from tests.support.certificates import Authority
 from tests.support.process import LOOPBACK
 
 
 @contextlib.contextmanager
-def serving(board=None, **options):
-    server = HttpServer(Address(LOOPBACK, 0), Routes(board or Board()), Access.of(Server(**options)))
+def serving(status_holder=None, **options):
+    server = HttpServer(Address(LOOPBACK, 0), Routes(status_holder or StatusHolder()), Access.of(Server(**options)))
     try:
         yield server.server_address[1]
     finally:
@@ -37,13 +37,13 @@ def get(port, path, authorization=None, tls=None):
 
 
 def test_it_is_healthy_at_once_and_ready_when_told():
-    board = Board()
-    with serving(board) as port:
+    status_holder = StatusHolder()
+    with serving(status_holder) as port:
         assert [get(port, path).status for path in ("/-/healthy", "/-/ready", "/metrics", "/x")] == [200, 503, 200, 404]
-        board.status = Status(ready=True)
+        status_holder.status = Status(ready=True)
         assert get(port, "/-/ready").status == 200
         with pytest.raises(ListenError, match="Address already in use"):
-            HttpServer(Address(LOOPBACK, port), Routes(board), Access())
+            HttpServer(Address(LOOPBACK, port), Routes(status_holder), Access())
 
 
 def test_a_scrape_that_breaks_off_cannot_pass_for_a_whole_one(monkeypatch):

@@ -7,7 +7,7 @@ from collections import Counter
 from unittest import mock
 
 from sketchd.runtime.loop import Loop
-from sketchd.serve.status import Board, Status
+from sketchd.serve.status import Status, StatusHolder
 from sketchd.sketches import StateError
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder, generations
 from sketchd.snapshots.snapshot import read_snapshot
@@ -40,7 +40,7 @@ class Simulation:
         self._clock, self._topic, self._config = SimulatedClock(), Topic(), _config(False, "a")
         self._start()
 
-    @mock.patch("sketchd.runtime.intake.OVERLAP_FROM_RECORDS", 4)  # so that batches wait, half done, between steps
+    @mock.patch("sketchd.pipeline.intake.OVERLAP_FROM_RECORDS", 4)  # so that batches wait, half done, between steps
     def run(self):
         faults = (self._arm_crash, self._restart, self._toggle_full, self._jump_clock, self._reload, self._rot, None)
         for _ in range(TURNS):
@@ -55,8 +55,8 @@ class Simulation:
             except Crash:
                 self._crash()
         self.disk.steps_until_crash = None
-        self._board.status = Status()  # an earlier refresh says nothing of a batch that waits in the loop now
-        while not self._board.status.caught_up:
+        self._status_holder.status = Status()  # an earlier refresh says nothing of a batch that waits in the loop now
+        while not self._status_holder.status.caught_up:
             self._clock.monotonic += 10
             self._loop.step()
         self._check()
@@ -71,13 +71,13 @@ class Simulation:
             events.append({"ts": time_ms, "p": number, **fields})
 
     def _start(self):
-        def open_source(settings, places):
-            return SimulatedSource(self._topic, places, self.random)
+        def open_source(settings, tracker):
+            return SimulatedSource(self._topic, tracker, self.random)
 
-        self._writer, self._board = SimulatedHelpers(), Board()
+        self._writer, self._status_holder = SimulatedHelpers(), StatusHolder()
         try:
             self._loop = self._loop_class(
-                self._config, self._folder, self._writer, open_source, self._board, self._clock
+                self._config, self._folder, self._writer, open_source, self._status_holder, self._clock
             )
         except SnapshotError:
             if not self.disk.full:

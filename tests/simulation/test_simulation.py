@@ -29,13 +29,13 @@ class SyncsBeforeRenaming(SnapshotFolder):
 
 class CommitsFirst(Loop):
     def _begin_snapshot(self):
-        self.source.commit(self.source.places.positions())
+        self.source.commit(self.source.tracker.positions())
         super()._begin_snapshot()
 
 
 class ReadsBetweenOffsetsAndState(Loop):
     def _begin_snapshot(self):
-        positions = self.source.places.positions()
+        positions = self.source.tracker.positions()
         for records in self.source.poll(0):
             self.engine.ingest(records, self._clock.wall_ms())
         self._checkpoints.begin(self.engine, positions)

@@ -2,9 +2,9 @@
 
 from concurrent.futures import Executor, Future
 
-from sketchd.kafka.source import Progress
-from sketchd.kafka.survey import Extent, Partition
-from sketchd.runtime.clock import Clock
+from sketchd.clock import Clock
+from sketchd.kafka.metadata import Partition, Watermarks
+from sketchd.kafka.source import SourceProgress
 from tests.support.engines import NOW_MS, records_of
 
 TOPIC = "events"
@@ -31,16 +31,16 @@ class Topic:
 class SimulatedSource:
     """Gives a random run of a random partition. The places are the real ones."""
 
-    def __init__(self, topic, places, random):
-        self.places = places
+    def __init__(self, topic, tracker, random):
+        self.tracker = tracker
         self._topic = topic
         self._random = random
         for number, events in enumerate(topic.events):
-            places.settle(Partition(TOPIC, number), Extent(0, len(events)), at_end=False)
+            tracker.resolve_start_offset(Partition(TOPIC, number), Watermarks(0, len(events)), at_end=False)
 
     @property
     def offsets(self):
-        return [self.places.offset(Partition(TOPIC, number)) for number in range(PARTITIONS)]
+        return [self.tracker.offset(Partition(TOPIC, number)) for number in range(PARTITIONS)]
 
     def poll(self, timeout_s):
         number = self._random.randrange(PARTITIONS)
@@ -48,11 +48,11 @@ class SimulatedSource:
         events = self._topic.events[number][start : start + self._random.randint(1, 80)]
         batches = [records_of(events, start, number, TOPIC)] if events else []
         for records in batches:
-            self.places.pass_records(records)
+            self.tracker.pass_records(records)
         return batches
 
     def progress(self):
-        return Progress(caught_up=self.offsets == [len(events) for events in self._topic.events])
+        return SourceProgress(caught_up=self.offsets == [len(events) for events in self._topic.events])
 
     def commit(self, positions):
         self._topic.committed = [positions[TOPIC].offsets[number] for number in range(PARTITIONS)]

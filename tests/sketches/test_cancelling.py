@@ -87,7 +87,7 @@ def test_state_from_another_cpu_cancels_here(tmp_path):
     digest = hashlib.sha256()
     for n, method in enumerate(eval(_PORTABLE)):
         sketch = Sketch.load(method, (tmp_path / str(n)).read_bytes())
-        digest.update(sketch._bank.save(np.zeros(1, np.int64))["dense/rows"])
+        digest.update(sketch._array.save(np.zeros(1, np.int64))["dense/rows"])
         assert sketch.estimate().upper > 0
         sketch.update(np.arange(5000), -1.25)
         assert sketch.estimate() == sketches.Estimate(0, 0, 0, 0)

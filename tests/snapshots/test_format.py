@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import xxhash
 
+from sketchd.columnar.strings import StringArray
 from sketchd.config.catalog import TYPES
-from sketchd.sketches.texts import Texts
 from tests.snapshots.stored import FORMATS, HALF, estimates, events, new_engine, stored_snapshot
 from tests.support.engines import NOW_MS
 
@@ -40,7 +40,7 @@ def test_the_hash_of_a_text_is_xxh64():
     random = np.random.default_rng(0)
     texts = [random.bytes(length) for length in (*range(100), 1000, 7, 3)]
     for seed in (0, 1, 2**64 - 1):
-        assert Texts.of(texts).hashes(seed).tolist() == [xxhash.xxh64_intdigest(text, seed) for text in texts]
+        assert StringArray.of(texts).hashes(seed).tolist() == [xxhash.xxh64_intdigest(text, seed) for text in texts]
 
 
 def test_no_damage_crashes_the_reader_or_makes_it_allocate_without_bound(pytestconfig):

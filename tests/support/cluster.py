@@ -12,13 +12,13 @@ import numpy as np
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import OffsetSpec
 
-from sketchd.cluster.exhibit import Exhibit
-from sketchd.cluster.holding import Holding
-from sketchd.cluster.outbox import Outbox
-from sketchd.cluster.parcels import read_parcel
-from sketchd.cluster.shard import Shard
-from sketchd.cluster.store import file_of
-from sketchd.engine.saved import SavedState
+from sketchd.cluster.shards.assigned_shard import AssignedShard
+from sketchd.cluster.shards.merged_view import MergedView
+from sketchd.cluster.shards.shard import Shard
+from sketchd.cluster.shards.snapshot_topic import file_of
+from sketchd.cluster.shuffle.message import read_message
+from sketchd.cluster.shuffle.outbox import Outbox
+from sketchd.engine.state import SavedState
 from sketchd.snapshots.snapshot import Snapshot, read_snapshot
 from tests.support.daemon import config_for
 from tests.support.engines import NOW_MS, figures
@@ -42,10 +42,10 @@ class Shards:
         """One transaction. Returns its parcels."""
         for records in batches:
             router.add(records, self.now_ms)
-        parcels = router.take(self.now_ms)
-        for number, parcel in parcels:
-            self.shards[number].apply(read_parcel(parcel), self.now_ms)
-        return parcels
+        messages = router.take(self.now_ms)
+        for number, message in messages:
+            self.shards[number].apply(read_message(message), self.now_ms)
+        return messages
 
     def hand_over(self, config=None):
         """Through snapshots, to an owner with this config."""
@@ -53,8 +53,10 @@ class Shards:
         self._own(config or self.config, [read_snapshot(file).state for file in files])
 
     def view(self, router=None):
-        holdings = [Holding(shard, 0, 0, views=shard.refresh(self.now_ms, caught_up=True)) for shard in self.shards]
-        return Exhibit(self.config, 0).view(holdings, (router or self.router()).tally(), self.now_ms)
+        assigned_shards = [
+            AssignedShard(shard, 0, 0, views=shard.refresh(self.now_ms, caught_up=True)) for shard in self.shards
+        ]
+        return MergedView(self.config, 0).view(assigned_shards, (router or self.router()).tally(), self.now_ms)
 
     def estimates(self, name):
         return {labels: series.estimate for labels, series in figures(self.view(), name).items()}

@@ -5,11 +5,11 @@ import json
 import numpy as np
 import yaml
 
+from sketchd.columnar.strings import StringArray
 from sketchd.config.load import parse_config
 from sketchd.engine.engine import Engine
 from sketchd.events.files import FileEnvelope
 from sketchd.events.records import Records
-from sketchd.sketches.texts import Texts
 
 NOW_MS = 1_800_000_000_000  # on a whole hour
 
@@ -22,7 +22,7 @@ def config_of(*sketches, stream=None, **settings):
 
 
 def records_of(events, first_offset=0, partition=0, topic="events"):
-    values = Texts.of(event if isinstance(event, bytes | str) else json.dumps(event) for event in events)
+    values = StringArray.of(event if isinstance(event, bytes | str) else json.dumps(event) for event in events)
     offsets = first_offset + np.arange(len(values))
     return Records(topic, values, np.full(len(values), partition), offsets, FileEnvelope(topic, offsets))
 

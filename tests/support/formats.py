@@ -13,9 +13,9 @@ from google.protobuf import message_factory
 
 from sketchd.events.decoder import Decoder
 from sketchd.events.files import read_file
+from sketchd.events.formats.protobuf.descriptors import file_descriptors
 from sketchd.events.kinds import ABSENT, COMPOSITE
 from sketchd.events.records import Reject
-from sketchd.events.schemas.descriptors import file_descriptors
 from tests.support.engines import config_of, records_of
 
 
@@ -76,7 +76,9 @@ class Reading:
         rows = []
         for records in batches:
             decoded = self.decoder.decode(records)
-            self.rejected.update(Reject(verdict).name.lower() for verdict in decoded.verdicts if verdict)
+            self.rejected.update(
+                Reject(reject_code).name.lower() for reject_code in decoded.reject_codes if reject_code
+            )
             self.times_ms += decoded.events.times_ms.tolist() if self.stream.time else []
             rows += zip(*(_values(decoded.events.columns[field]) for field in self._fields), strict=True)
         return [row[0] for row in rows] if len(self._fields) == 1 else rows

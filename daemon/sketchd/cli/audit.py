@@ -13,17 +13,17 @@ from sketchd.cli.common import config_argument, plain_failures
 from sketchd.cli.inputs import config_for, feed, files_argument, stream_option
 from sketchd.cli.replay import print_notes, warn_of_missing_times
 from sketchd.cli.tables import console, estimate_cells, labels_text, number, print_json, table
+from sketchd.clock import Clock
 from sketchd.config.costs import takes_error, target_error
 from sketchd.config.problems import quoted
 from sketchd.config.values import format_size
 from sketchd.engine.audit import Audit, ExactEngine, TooLargeError, audit_sketch, without_memory_limit
 from sketchd.engine.engine import Engine
 from sketchd.engine.view import View
-from sketchd.kafka.faults import OncePerWhile
-from sketchd.runtime.clock import Clock
+from sketchd.kafka.errors import OncePerWhile
+from sketchd.pipeline.reject_log import RejectLog
 from sketchd.runtime.daemon import quieten_collector
 from sketchd.runtime.logs import start_logging
-from sketchd.runtime.rejects import RejectLog
 
 
 @click.command()

@@ -9,14 +9,14 @@ import click
 from sketchd.cli.common import config_argument, plain_failures, read_config
 from sketchd.cli.snapshot import read_newest
 from sketchd.cluster.migration import import_snapshot, stored_files
-from sketchd.cluster.store import SNAPSHOT
+from sketchd.cluster.shards.snapshot_topic import SNAPSHOT
+from sketchd.columnar.arrays import StateError
 from sketchd.config.model import Settings
 from sketchd.config.problems import Problems
 from sketchd.config.rules import check_single_pass
 from sketchd.engine.engine import Engine
 from sketchd.kafka.properties import check_can_consume
 from sketchd.runtime.logs import printable, start_logging
-from sketchd.sketches.arrays import StateError
 
 
 @click.group()

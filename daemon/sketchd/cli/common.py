@@ -12,9 +12,9 @@ from sketchd.cluster.clients import check_cluster
 from sketchd.config.load import Check, load_config
 from sketchd.config.plan import Config
 from sketchd.config.problems import ConfigError
-from sketchd.events.schemas.checks import check_schemas
-from sketchd.events.schemas.registry import RegistryError
-from sketchd.kafka.faults import SourceError
+from sketchd.events.registry.checks import check_schemas
+from sketchd.events.registry.client import RegistryError
+from sketchd.kafka.errors import SourceError
 from sketchd.kafka.properties import check_properties
 from sketchd.runtime.logs import hide_secrets, without_secrets
 from sketchd.serve.server import ListenError

@@ -17,20 +17,20 @@ import numpy as np
 from rich.progress import Progress
 
 from sketchd.cli.common import plain_failures
+from sketchd.cli.field_profile import profile
 from sketchd.cli.inputs import STDIN, reading
 from sketchd.cli.starter import starter_config
 from sketchd.config.load import parse_config
 from sketchd.config.model import Settings
 from sketchd.config.problems import ConfigError
-from sketchd.events.csv_reader import cells_of
 from sketchd.events.decoder import Decoder
-from sketchd.events.files.csv_files import SEPARATORS
 from sketchd.events.files.read import format_of, opened, read_file
-from sketchd.events.json_reader import parse_object
-from sketchd.events.profile import profile
+from sketchd.events.formats.csv.files import SEPARATORS
+from sketchd.events.formats.csv.reader import cells_of
+from sketchd.events.formats.json.reader import parse_object
 from sketchd.events.records import Records, Reject, Table
-from sketchd.events.schemas.checks import check_schemas
-from sketchd.kafka.backlog import read_backlog
+from sketchd.events.registry.checks import check_schemas
+from sketchd.kafka.bounded_read import read_backlog
 from sketchd.kafka.properties import check_properties
 from sketchd.runtime.logs import hide_secrets, start_logging
 
@@ -155,8 +155,8 @@ def _examples(settings: Settings, batches: list[Records]) -> list[Options]:
     if not any(map(len, batches)):
         raise click.ClickException("there are no records to sample.")
     if not examples:
-        verdicts = np.concatenate([decoder.decode(records).verdicts for records in batches])
-        reason = Reject(int(np.bincount(verdicts).argmax()) or Reject.EMPTY)
+        reject_codes = np.concatenate([decoder.decode(records).reject_codes for records in batches])
+        reason = Reject(int(np.bincount(reject_codes).argmax()) or Reject.EMPTY)
         raise click.ClickException(
             f"no record can be read as {settings.streams[0].format}. Of most, {reason.explanation}."
         )

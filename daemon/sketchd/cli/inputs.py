@@ -13,18 +13,18 @@ from rich.console import Console
 from rich.progress import Progress
 
 from sketchd.cli.common import read_config
+from sketchd.clock import Clock
 from sketchd.config.model import Stream
 from sketchd.config.plan import Config
 from sketchd.config.problems import either, quoted, suggest
 from sketchd.engine.engine import Engine
 from sketchd.events.files import FileError, read_file
 from sketchd.events.records import Records
-from sketchd.kafka.backlog import present_end, read_backlog
+from sketchd.kafka.bounded_read import present_end, read_backlog
+from sketchd.kafka.metadata import TopicMetadata
 from sketchd.kafka.properties import check_can_consume
-from sketchd.kafka.survey import Survey
-from sketchd.runtime.clock import Clock
 from sketchd.runtime.logs import printable
-from sketchd.sketches.methods.ams_sampling import AmsSampling
+from sketchd.sketches.moments.ams_sampling import AmsSampling
 
 STDIN = "-"
 
@@ -73,7 +73,7 @@ def feed(engines: Sequence[Engine], files: Sequence[str]) -> None:
         raise click.ClickException(f"{reader}, and they changed in between. Run it on a copy that stays as it is.")
 
 
-def _feed_once(engines: Sequence[Engine], files: Sequence[str], goal: Survey | None) -> int:
+def _feed_once(engines: Sequence[Engine], files: Sequence[str], goal: TopicMetadata | None) -> int:
     """Where they are read twice, returns a checksum of the records that does not depend on their order."""
     config, clock, checksum = engines[0].config, Clock(), 0
     stream, twice = config.settings.streams[0], any(plan.method.passes > 1 for plan in config.plans)
@@ -87,7 +87,7 @@ def _feed_once(engines: Sequence[Engine], files: Sequence[str], goal: Survey | N
     return checksum % 2**64
 
 
-def _from_topics(config: Config, goal: Survey | None, progress: Progress) -> Iterator[Records]:
+def _from_topics(config: Config, goal: TopicMetadata | None, progress: Progress) -> Iterator[Records]:
     task = progress.add_task("topics", total=None)
 
     def report(done: int, total: int) -> None:

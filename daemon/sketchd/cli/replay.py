@@ -13,16 +13,16 @@ from rich.console import Console
 from sketchd.cli.common import config_argument, plain_failures
 from sketchd.cli.inputs import config_for, feed, files_argument, stream_option
 from sketchd.cli.tables import console, estimate_cells, labels_text, print_json, table
+from sketchd.clock import Clock
 from sketchd.config.plan import Config
 from sketchd.engine.engine import Engine
 from sketchd.engine.view import SketchView, View
-from sketchd.runtime.clock import Clock
+from sketchd.pipeline.reject_log import RejectLog
 from sketchd.runtime.daemon import quieten_collector
 from sketchd.runtime.logs import printable, start_logging
-from sketchd.runtime.rejects import RejectLog
+from sketchd.serve.exposition import render_sketch
 from sketchd.serve.own_metrics import OwnCollector
 from sketchd.serve.page.health import shortfalls
-from sketchd.serve.series import render_sketch
 from sketchd.serve.status import Status
 
 log = logging.getLogger(__name__)

@@ -7,9 +7,9 @@ from pathlib import Path
 import click
 
 from sketchd.cli.tables import console, table
+from sketchd.columnar.arrays import StateError
 from sketchd.config.values import format_duration, format_size
 from sketchd.runtime.logs import printable
-from sketchd.sketches.arrays import StateError
 from sketchd.snapshots.folder import generations
 from sketchd.snapshots.snapshot import Snapshot, read_snapshot
 

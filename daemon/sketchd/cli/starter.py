@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from sketchd.events.profile import FieldProfile, Role, snake_case
+from sketchd.cli.field_profile import FieldProfile, Role, snake_case
 from sketchd.runtime.logs import is_secret
 
 _MOST_ITEMS = 2

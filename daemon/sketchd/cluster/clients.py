@@ -8,10 +8,9 @@ from confluent_kafka.admin import AdminClient
 
 from sketchd.config.model import Settings
 from sketchd.config.problems import Problems, quoted
-from sketchd.kafka.faults import SILENT, SourceError, explain
+from sketchd.kafka.errors import SILENT, SourceError, explain
 from sketchd.kafka.properties import connection_properties, consumer_properties
 
-REQUEST_S = 5.0
 MAX_RECORD_BYTES = 4 << 20
 _SESSION_MS = 15_000
 _FOR_PRODUCERS = ("transaction.timeout.ms", "compression.type", "compression.codec", "compression.level")
@@ -32,7 +31,7 @@ class ClusterError(SourceError):
 
 
 @dataclass(frozen=True)
-class Clients:
+class ClusterClients:
     settings: Settings
 
     @property
@@ -122,7 +121,7 @@ def check_cluster(settings: Settings, problems: Problems) -> None:
     for name in _OURS:
         if name in settings.kafka:
             problems.error(("kafka", name), f"a cluster sets {quoted(name)} itself, so leave it out.")
-    clients = Clients(settings)
+    clients = ClusterClients(settings)
     if len(clients.name) > 200 or not all(c.isascii() and (c.isalnum() or c in "._-") for c in clients.name):
         message = 'a cluster names its topics after "group.id", so use at most 200 letters, digits and . _ - in it.'
         problems.error(("kafka", "group.id"), message)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from sketchd import sketches
-from sketchd.config.model import Sketch
+from sketchd.config.model import SketchOptions
 from sketchd.config.problems import either, quoted, suggest
-from sketchd.sketches.method import Method
-from sketchd.sketches.moment import PowerError
+from sketchd.sketches.core.method import Method
+from sketchd.sketches.moments.base import PowerError
 
 SIZES = ("size", "width", "depth")
 _CHOOSING = ("p", "deletions", "randomness")
@@ -89,7 +89,7 @@ class MethodError(ValueError):
         self.option = option
 
 
-def build_method(sketch: Sketch, *, deletions: bool, seed: int, confidence: float) -> Method[Any]:
+def build_method(sketch: SketchOptions, *, deletions: bool, seed: int, confidence: float) -> Method[Any]:
     """The sketch's method, sized. Raises MethodError, with the option at fault and a method that would do."""
     methods = {method.name: method for method in TYPES[sketch.type].methods}
     if sketch.method is not None and sketch.method not in methods:
@@ -115,7 +115,7 @@ def build_method(sketch: Sketch, *, deletions: bool, seed: int, confidence: floa
     raise MethodError(refusals[name].option, f"{refusals[name]} Method {either(built)} would do.")
 
 
-def _build(method: type[Method[Any]], sketch: Sketch, deletions: bool, shared: dict[str, Any]) -> Method[Any]:
+def _build(method: type[Method[Any]], sketch: SketchOptions, deletions: bool, shared: dict[str, Any]) -> Method[Any]:
     """A method's parameters have the names of the options that set them."""
     if deletions and not method.follows_deletions:
         raise MethodError("deletions", f"method {quoted(method.name)} cannot follow deletions.")

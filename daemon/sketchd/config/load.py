@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from sketchd.config.document import MAX_BYTES, parse
-from sketchd.config.model import Settings, Sketch, Stream
+from sketchd.config.model import Settings, SketchOptions, Stream
 from sketchd.config.plan import Config, Plan
 from sketchd.config.problems import ConfigError, Place, Problems, quoted
 from sketchd.config.rules import check_sketch
 from sketchd.config.sections import validate
 from sketchd.config.stream_rules import check_stream
-from sketchd.sketches.method import Method
+from sketchd.sketches.core.method import Method
 
 Check = Callable[[Settings, Problems], None]
 """A further check, which a command brings. It sees the sections that could be read."""
@@ -72,10 +72,10 @@ def _entries(raw: object, place: Place, option: str, noun: str, problems: Proble
 
 def _sketches(
     raw: object, stream: Stream, settings: Settings, place: Place, names: dict[str, Place], problems: Problems
-) -> list[tuple[Sketch, Method[Any]]]:
+) -> list[tuple[SketchOptions, Method[Any]]]:
     built = []
     for at, entry in _entries(raw, place, "sketches", "sketch", problems):
-        if sketch := validate(Sketch, entry, at, problems):
+        if sketch := validate(SketchOptions, entry, at, problems):
             _claim_metrics(sketch.name, at, names, problems)
             written = [option for option, value in entry.items() if value is not None]
             if method := check_sketch(sketch, written, stream, settings, at, problems):

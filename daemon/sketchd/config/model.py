@@ -22,8 +22,8 @@ from sketchd.config.values import (
     parse_field,
     spellings,
 )
-from sketchd.sketches.amounts import MAX_WEIGHT
-from sketchd.sketches.randomness import Randomness
+from sketchd.sketches.core.fixed_point import MAX_WEIGHT
+from sketchd.sketches.random.generators import Randomness
 
 DEFAULT_PANES = 5
 HEADER = "$header."
@@ -100,7 +100,7 @@ Against = Annotated[str | dict[str, str], PlainValidator(_against), described_as
 Weight = Annotated[str | float, PlainValidator(_weight), described_as("string", "number")]
 
 
-class Sketch(Section):
+class SketchOptions(Section):
     name: str = Field(description="The metrics are sketch_NAME, and that with _variance, _lower and _upper.")
     type: str = Field(description="The question that the sketch answers.")
     method: str | None = Field(default=None, description="The algorithm. The default suits the type and `deletions`.")
@@ -201,7 +201,7 @@ class Stream(Section):
     dead_letter: Annotated[str, AfterValidator(_one_topic)] | None = Field(
         default=None, description="The topic that gets the rejected records."
     )
-    sketches: tuple[Sketch, ...] = Field(description="What to measure.")
+    sketches: tuple[SketchOptions, ...] = Field(description="What to measure.")
 
     encoding: Encoding | None = Field(default=None, description="JSON and CSV: the character encoding. Default: UTF-8.")
     columns: Annotated[tuple[str, ...], Many] = Field(default=(), description="CSV: the columns' names, in order.")

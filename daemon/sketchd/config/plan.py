@@ -9,10 +9,10 @@ from typing import Any
 from sketchd.config.catalog import TYPES
 from sketchd.config.conditions import Conditions
 from sketchd.config.formats import DEFAULT_NULLS
-from sketchd.config.model import Settings, Sketch, Stream
+from sketchd.config.model import Settings, SketchOptions, Stream
 from sketchd.config.values import format_duration
-from sketchd.sketches.method import Method
-from sketchd.sketches.methods.sample import Sample
+from sketchd.sketches.core.method import Method
+from sketchd.sketches.sampling.lp_samplers import Sample
 
 _KEY_BYTES = 400  # a new key's labels, table entries and first items
 _ANSWER_BYTES = 200  # an estimate in the published view, in the one before, and on its way from one to the other
@@ -22,7 +22,7 @@ _ANSWER_BYTES = 200  # an estimate in the published view, in the one before, and
 class Plan:
     """One sketch: its options, its stream and its method."""
 
-    sketch: Sketch
+    sketch: SketchOptions
     stream: Stream
     method: Method[Any]
 
@@ -142,7 +142,7 @@ class Config:
         return [plan for plan in self.plans if plan.stream.name == stream.name]
 
 
-def _reading(stream: Stream, sketch: Sketch) -> dict[str, Any]:
+def _reading(stream: Stream, sketch: SketchOptions) -> dict[str, Any]:
     """The options that change what the sketch's fields hold. Moving from JSON to Avro, or adding a column, does not."""
     timed = bool(sketch.window_ms and stream.time)
     fields = {*sketch.fields, *stream.retract_when, *([stream.time] if timed else [])}

@@ -5,13 +5,13 @@ from collections.abc import Collection
 from typing import Any
 
 from sketchd.config.catalog import TYPES, MethodError, build_method
-from sketchd.config.model import Settings, Sketch, Stream
+from sketchd.config.model import Settings, SketchOptions, Stream
 from sketchd.config.problems import Place, Problems, either, nearest, quoted, suggest
 from sketchd.config.sections import options_given, options_of
 from sketchd.config.values import format_duration
-from sketchd.sketches.method import Method
-from sketchd.sketches.methods.ams_sampling import AmsSampling, TwoPass
-from sketchd.sketches.subsets import ALL
+from sketchd.sketches.core.method import Method
+from sketchd.sketches.moments.ams_sampling import AmsSampling, TwoPass
+from sketchd.sketches.sampling.subset_sum import ALL
 
 MAX_PANES = 3600
 MIN_STEP_MS = 10
@@ -21,10 +21,18 @@ _RESERVED_SUFFIXES = ("_total", "_count", "_sum", "_bucket", "_created", "_info"
 
 
 def check_sketch(
-    sketch: Sketch, written: Collection[str], stream: Stream, settings: Settings, place: Place, problems: Problems
+    sketch: SketchOptions,
+    written: Collection[str],
+    stream: Stream,
+    settings: Settings,
+    place: Place,
+    problems: Problems,
 ) -> Method[Any] | None:
     """The sketch's method, if it has one. `written` also has the options that were dropped as faulty."""
-    meant = {option if option in options_of(Sketch) else nearest(option, options_of(Sketch)) for option in written}
+    meant = {
+        option if option in options_of(SketchOptions) else nearest(option, options_of(SketchOptions))
+        for option in written
+    }
     _check_name(sketch, place, problems)
     _check_window(sketch, meant, place, problems)
     if sketch.type not in TYPES:
@@ -58,7 +66,7 @@ def check_single_pass(settings: Settings, problems: Problems) -> None:
             problems.error(place, f'{message} Use {quoted(AmsSampling.name)}, or leave out "method".')
 
 
-def _check_name(sketch: Sketch, place: Place, problems: Problems) -> None:
+def _check_name(sketch: SketchOptions, place: Place, problems: Problems) -> None:
     if not re.fullmatch(r"[A-Za-z0-9_]+", sketch.name):
         proposal = re.sub(r"\W+", "_", sketch.name, flags=re.ASCII) or "events"
         problems.error((*place, "name"), f"a name may have only letters, digits and _. Use {quoted(proposal)}.")
@@ -67,7 +75,7 @@ def _check_name(sketch: Sketch, place: Place, problems: Problems) -> None:
         problems.warn((*place, "name"), f"{message} It works, but promtool and Grafana will complain.")
 
 
-def _check_window(sketch: Sketch, meant: Collection[str | None], place: Place, problems: Problems) -> None:
+def _check_window(sketch: SketchOptions, meant: Collection[str | None], place: Place, problems: Problems) -> None:
     if sketch.window_ms is None or sketch.pane_ms is None:
         for option, is_set in (("step", sketch.step_ms), ("closed", sketch.closed)):
             if is_set and "window" not in meant:
@@ -83,7 +91,7 @@ def _check_window(sketch: Sketch, meant: Collection[str | None], place: Place, p
         problems.error((*place, "step"), f"a step of {step} is too short. Use {MIN_STEP_MS}ms or more.")
 
 
-def _check_labels(sketch: Sketch, place: Place, problems: Problems) -> None:
+def _check_labels(sketch: SketchOptions, place: Place, problems: Problems) -> None:
     taken = {method.label for method in TYPES[sketch.type].methods}
     for label, field in sketch.by.items():
         if not _NAME.fullmatch(label):
@@ -98,7 +106,7 @@ def _check_labels(sketch: Sketch, place: Place, problems: Problems) -> None:
         problems.error((*place, "by", label), f"{quoted(label)} {fault}. Rename it: by: {{{proposal}: {field}}}.")
 
 
-def _check_distance(sketch: Sketch, meant: Collection[str | None], place: Place, problems: Problems) -> bool:
+def _check_distance(sketch: SketchOptions, meant: Collection[str | None], place: Place, problems: Problems) -> bool:
     """Whether some method can estimate it."""
     at = (*place, "against")
     if isinstance(sketch.against, dict):
@@ -116,7 +124,7 @@ def _check_distance(sketch: Sketch, meant: Collection[str | None], place: Place,
     return True
 
 
-def _check_options(sketch: Sketch, meant: Collection[str | None], place: Place, problems: Problems) -> bool:
+def _check_options(sketch: SketchOptions, meant: Collection[str | None], place: Place, problems: Problems) -> bool:
     """Whether the sketch has all that its type needs."""
     kind = TYPES[sketch.type]
     given = options_given(sketch)
@@ -125,7 +133,7 @@ def _check_options(sketch: Sketch, meant: Collection[str | None], place: Place, 
         problems.error((*place, option), f"type {quoted(sketch.type)} has no {quoted(option)}. It is for {owners}.")
     for option in kind.required:
         if option not in meant:
-            hint = Sketch.model_fields[option].description
+            hint = SketchOptions.model_fields[option].description
             problems.error((*place, option), f"type {quoted(sketch.type)} needs the option {quoted(option)}. {hint}")
     if ALL in sketch.subsets or "" in sketch.subsets:
         problems.error(

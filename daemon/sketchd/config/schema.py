@@ -18,6 +18,10 @@ class _Generator(GenerateJsonSchema):
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
 
+    def normalize_name(self, name: str) -> str:
+        """The schema is published, so its definitions keep their names whatever the classes are called."""
+        return super().normalize_name(name).replace("SketchOptions", "Sketch")
+
     def get_default_value(self, schema: Any) -> Any:
         """The model holds durations, sizes and sections in other forms than a file does."""
         default = super().get_default_value(schema)
@@ -28,6 +32,7 @@ class _Generator(GenerateJsonSchema):
 def json_schema() -> dict[str, Any]:
     """It accepts all that the loader does. The loader has further rules, which `sketchd check` applies."""
     schema = Settings.model_json_schema(schema_generator=_Generator)
+    schema["$defs"]["Sketch"]["title"] = "Sketch"
     sketch = schema["$defs"]["Sketch"]["properties"]
     sketch["type"]["enum"] = list(TYPES)
     sketch["method"]["examples"] = sorted({method.name for kind in TYPES.values() for method in kind.methods})

@@ -7,7 +7,7 @@ import msgspec
 from confluent_kafka import KafkaError, KafkaException, Producer
 
 from sketchd.demo.traffic import Request, Traffic
-from sketchd.kafka.faults import SILENT
+from sketchd.kafka.errors import SILENT
 
 TOPIC = "web.requests"
 _TIMEOUT_S = 10.0

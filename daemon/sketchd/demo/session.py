@@ -47,7 +47,7 @@ class Demo:
             if view := self._view_of_all():
                 yield Comparison(elapsed_s, self._sender.sent, is_incident(elapsed_s), list(self._compare(view)))
             if tick == 0:
-                self.daemon.board.history = History()  # without the moment before the traffic
+                self.daemon.status_holder.history = History()  # without the moment before the traffic
             if self.daemon.stopping:
                 return
 
@@ -55,7 +55,7 @@ class Demo:
         """The first that includes every request so far: only then is the truth known."""
         deadline_s = time.monotonic() + _TIMEOUT_S
         while time.monotonic() < deadline_s and not self.daemon.stopping:
-            view = self.daemon.board.status.view
+            view = self.daemon.status_holder.status.view
             if view.streams[0].events == self._sender.sent:
                 return view
             time.sleep(0.02)

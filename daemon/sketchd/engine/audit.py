@@ -4,18 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sketchd.columnar.arrays import Floats, Hashes, Ints, Mask, sum_by
+from sketchd.columnar.hashing import combine
+from sketchd.columnar.id_table import IdTable
 from sketchd.config.plan import Config
 from sketchd.engine.engine import Engine
 from sketchd.engine.keyed import KeyedSketch
 from sketchd.engine.view import Estimates, SketchView
 from sketchd.events.records import Records
-from sketchd.sketches.answers import Answers
-from sketchd.sketches.arrays import Floats, Hashes, Ints, Mask, sum_by
-from sketchd.sketches.bank import Bank
-from sketchd.sketches.hashing import combine
-from sketchd.sketches.ids import IdTable
-from sketchd.sketches.methods.sample import Sample
-from sketchd.sketches.methods.top import Top
+from sketchd.sketches.core.answers import Answers
+from sketchd.sketches.core.sketch_array import SketchArray
+from sketchd.sketches.frequency.heavy_hitters import Top
+from sketchd.sketches.sampling.lp_samplers import Sample
 
 _ROUNDING = 1e-12
 
@@ -37,7 +37,7 @@ class ExactEngine(Engine):
         super().__init__(without_memory_limit(config), wall_ms, lambda *rejects: None, replay=True)
         self._limit_bytes = config.settings.limits.memory_bytes
         for sketch in self.sketches.values():
-            sketch.bank = Bank(sketch.plan.method, always_exact=True)
+            sketch.array = SketchArray(sketch.plan.method, always_exact=True)
 
     def ingest(self, records: Records, wall_ms: int, *, into: str | None = None) -> None:
         super().ingest(records, wall_ms, into=into)
@@ -88,20 +88,22 @@ def audit_sketch(view: SketchView, exact_view: SketchView, exact_sketch: KeyedSk
     if method.label == "item":
         return _audit_items(view, exact_view, exact_sketch)
     exact = _look_up(_names(truths), truths.estimate, _names(answers))
-    scale = exact[np.searchsorted(answers.owner, answers.owner)] if method.reads == "events" else exact
+    scale = exact[np.searchsorted(answers.sketch_index, answers.sketch_index)] if method.reads == "events" else exact
     return Audit(view, exact, scale, exact_view.memory_bytes, 0)
 
 
 def _audit_items(view: SketchView, exact_view: SketchView, exact_sketch: KeyedSketch) -> Audit:
     """A sketch may name other items than the exact answer does, so their weights come from the vectors."""
     method, answers, keys = view.plan.method, view.estimates.answers, exact_sketch.keys.ids()
-    entries = exact_sketch.bank.exact_sums(*exact_sketch.window_cells(keys)).nonzero()
-    owner, items, weights = keys[entries.owner], entries.updates.items, entries.updates.weights
+    entries = exact_sketch.array.exact_sums(*exact_sketch.window_cells(keys)).nonzero()
+    sketch_index, items, weights = keys[entries.sketch_index], entries.updates.items, entries.updates.weights
     if isinstance(method, Sample):
         items = method.shown(entries.updates.texts(), items).hashes(method.seed)
-    exact = _look_up(_pairs(owner, items), weights, _pairs(answers.owner, answers.label.hashes(method.seed)))
-    gross = sum_by(owner, np.abs(weights), len(exact_sketch.keys.changed))
-    scale = exact if isinstance(method, Sample) else gross[answers.owner]
+    exact = _look_up(
+        _pairs(sketch_index, items), weights, _pairs(answers.sketch_index, answers.label.hashes(method.seed))
+    )
+    gross = sum_by(sketch_index, np.abs(weights), len(exact_sketch.keys.changed))
+    scale = exact if isinstance(method, Sample) else gross[answers.sketch_index]
     missed = _missed(view.estimates, exact, exact_view.estimates.answers) if isinstance(method, Top) else 0
     return Audit(view, exact, scale, exact_view.memory_bytes, missed)
 
@@ -109,17 +111,17 @@ def _audit_items(view: SketchView, exact_view: SketchView, exact_sketch: KeyedSk
 def _missed(estimates: Estimates, exact: Floats, true_top: Answers) -> int:
     """Items that tie for the last place stand in for each other."""
     answers = estimates.answers
-    last = np.full(max(true_top.owner.max(initial=0), answers.owner.max(initial=0)) + 1, np.inf)
-    np.minimum.at(last, true_top.owner, np.abs(true_top.estimate))
-    return len(true_top) - int(np.count_nonzero(np.abs(exact) >= last[answers.owner]))
+    last = np.full(max(true_top.sketch_index.max(initial=0), answers.sketch_index.max(initial=0)) + 1, np.inf)
+    np.minimum.at(last, true_top.sketch_index, np.abs(true_top.estimate))
+    return len(true_top) - int(np.count_nonzero(np.abs(exact) >= last[answers.sketch_index]))
 
 
 def _names(answers: Answers) -> Hashes:
-    return _pairs(answers.owner, answers.label.hashes(0))
+    return _pairs(answers.sketch_index, answers.label.hashes(0))
 
 
-def _pairs(owner: Ints, labels: Hashes) -> Hashes:
-    return combine(owner.view(np.uint64), labels)
+def _pairs(sketch_index: Ints, labels: Hashes) -> Hashes:
+    return combine(sketch_index.view(np.uint64), labels)
 
 
 def _look_up(names: Hashes, values: Floats, wanted: Hashes) -> Floats:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sketchd.sketches.arrays import Ints, grown
-from sketchd.sketches.hashing import combine
-from sketchd.sketches.ids import IdTable
+from sketchd.columnar.arrays import Ints, grown
+from sketchd.columnar.hashing import combine
+from sketchd.columnar.id_table import IdTable
 
 
 class Cells:

@@ -4,12 +4,12 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 from sketchd.config.plan import Config
-from sketchd.engine.budget import Budget
 from sketchd.engine.keyed import KeyedSketch
 from sketchd.engine.lifecycle import event_clocks_ms, fill, move_to_now, resume_clock, source_among
-from sketchd.engine.reader import OnRejects
-from sketchd.engine.saved import SavedSketch, SavedState
+from sketchd.engine.limits import KeyLimiter
+from sketchd.engine.state import SavedSketch, SavedState
 from sketchd.engine.stream import Prepared, StreamEngine
+from sketchd.engine.stream_reader import OnRejects
 from sketchd.engine.view import View
 from sketchd.events.records import NO_TIME, Records
 
@@ -24,7 +24,7 @@ class Engine:
         self.streams = {s.name: StreamEngine(config, s, wall_ms, replay=replay) for s in config.settings.streams}
         self.sketches = {sketch.plan.name: sketch for stream in self.streams.values() for sketch in stream.sketches}
         self._on_rejects = on_rejects
-        self._budget = Budget(config.settings.limits, list(self.sketches.values()))
+        self._budget = KeyLimiter(config.settings.limits, list(self.sketches.values()))
 
     def is_ready(self, records: Records, wait_s: float) -> bool:
         """Whether every stream has the schemas that it needs for these records. If not, they are being fetched."""
@@ -41,9 +41,9 @@ class Engine:
     def apply(self, batch: list[Prepared], wall_ms: int) -> None:
         for prepared in batch:
             stream = self.streams[prepared.stream]
-            verdicts = stream.apply(prepared, wall_ms, self._budget)
-            if verdicts.any():
-                self._on_rejects(stream.stream, prepared.decoded.events.records, verdicts)
+            reject_codes = stream.apply(prepared, wall_ms, self._budget)
+            if reject_codes.any():
+                self._on_rejects(stream.stream, prepared.decoded.events.records, reject_codes)
 
     def set_behind(self, is_behind: bool) -> None:
         """While a backlog remains, no key is idle: its events may be in it."""

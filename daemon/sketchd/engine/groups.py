@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchd.engine.clock import Timing
-from sketchd.engine.routing import Routed
+from sketchd.columnar.arrays import Ints
+from sketchd.columnar.hashing import combine
+from sketchd.columnar.id_table import IdTable
+from sketchd.engine.extract import KeyedUpdates
+from sketchd.engine.stream_clock import Timing
 from sketchd.engine.window import Window
-from sketchd.sketches.arrays import Ints
-from sketchd.sketches.hashing import combine
-from sketchd.sketches.ids import IdTable
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,23 +33,23 @@ class Groups:
     future: int
 
 
-def group(routed: Routed, timing: Timing, window: Window | None, now_ms: int, *, singly: bool) -> Groups:
+def group(keyed: KeyedUpdates, timing: Timing, window: Window | None, now_ms: int, *, singly: bool) -> Groups:
     """With `singly`, each event is a group of its own."""
-    shape = id(routed.keys), window, singly
+    shape = id(keyed.keys), window, singly
     if shape not in timing.shared:  # the array is kept too, so that no other can take its id
-        timing.shared[shape] = _group(routed, timing, window, now_ms, singly), routed.keys
+        timing.shared[shape] = _group(keyed, timing, window, now_ms, singly), keyed.keys
     groups: Groups = timing.shared[shape][0]
     return groups
 
 
-def _group(routed: Routed, timing: Timing, window: Window | None, now_ms: int, singly: bool) -> Groups:
-    keys, arrivals_ms = routed.keys, timing.arrivals_ms[routed.rows]
+def _group(keyed: KeyedUpdates, timing: Timing, window: Window | None, now_ms: int, singly: bool) -> Groups:
+    keys, arrivals_ms = keyed.keys, timing.arrivals_ms[keyed.rows]
     kept, late, future = None, 0, 0
     panes = np.zeros(len(keys), np.int64)
     if window is not None:
-        panes = window.pane(timing.times_ms[routed.rows])
-        is_late, is_future = panes < window.oldest_held(arrivals_ms), timing.ahead[routed.rows]
-        late, future = routed.count(is_late), routed.count(is_future)
+        panes = window.pane(timing.times_ms[keyed.rows])
+        is_late, is_future = panes < window.oldest_held(arrivals_ms), timing.ahead[keyed.rows]
+        late, future = keyed.count(is_late), keyed.count(is_future)
         # An event that was on time, but whose key would have left again by the end of the batch, takes no place.
         dropped = is_late | is_future | (panes < window.oldest_remembered(now_ms))
         if dropped.any():

@@ -7,20 +7,20 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from sketchd.columnar.arrays import Ints, Mask, State, nest, require, stored, unnest
+from sketchd.columnar.id_table import NO_ID
+from sketchd.columnar.strings import StringArray
 from sketchd.config.plan import Plan
 from sketchd.engine.cells import Cells
-from sketchd.engine.clock import StreamClock, Timing
+from sketchd.engine.extract import KeyedUpdates, Skip
 from sketchd.engine.groups import Groups, group
 from sketchd.engine.keys import NEVER_IDLE, Keys
-from sketchd.engine.routing import Routed, Skip
+from sketchd.engine.stream_clock import StreamClock, Timing
 from sketchd.engine.view import KEY_LIMITS, Estimates, SketchView
 from sketchd.engine.window import Window
 from sketchd.events.records import NO_TIME
-from sketchd.sketches.answers import Answers
-from sketchd.sketches.arrays import Ints, Mask, State, nest, require, stored, unnest
-from sketchd.sketches.bank import Bank
-from sketchd.sketches.ids import NO_ID
-from sketchd.sketches.texts import Texts
+from sketchd.sketches.core.answers import Answers
+from sketchd.sketches.core.sketch_array import SketchArray
 
 log = logging.getLogger(__name__)
 
@@ -36,13 +36,13 @@ class KeyedSketch:
         self.skipped: Counter[Skip] = Counter()
         self.keys = Keys(len(plan.sketch.by), plan.method.seed)
         self.cells = Cells()
-        self.bank = Bank(plan.method)
+        self.array = SketchArray(plan.method)
         self._clock = clock
         self._window = Window.of(plan)
         self._last_pane: int | None = None
         self._overflowed: Counter[str] = Counter()
         self._shed = 0
-        self._estimates = Estimates(plan, Answers.none(), Texts.blank(0))
+        self._estimates = Estimates(plan, Answers.none(), StringArray.blank(0))
         if not plan.sketch.by:
             self.keys.admit_overflow()
 
@@ -50,7 +50,7 @@ class KeyedSketch:
     def cost_bytes(self) -> int:
         """What counts towards `limits.memory`: the state, and what it takes to show it."""
         shown = len(self.keys) * self.plan.published_key_bytes
-        return self.keys.nbytes + self.cells.nbytes + self.bank.used_bytes + shown
+        return self.keys.nbytes + self.cells.nbytes + self.array.used_bytes + shown
 
     @property
     def most_series(self) -> int:
@@ -61,26 +61,26 @@ class KeyedSketch:
     def can_shed(self) -> bool:
         return self.plan.method.merges and self.keys.regular > 0
 
-    def apply(self, routed: Routed, timing: Timing, room: Mapping[str, int]) -> None:
+    def apply(self, keyed: KeyedUpdates, timing: Timing, room: Mapping[str, int]) -> None:
         """The window has slid to the end of the batch already. `room` is how many new keys each limit allows."""
         # On the event clock a key can go idle within a batch, so each event must be looked at in its turn.
         idle_ms = self.plan.sketch.idle_ms if self._clock.tells_idleness else None
-        groups = group(routed, timing, self._window, self._clock.now_ms, singly=idle_ms is not None)
+        groups = group(keyed, timing, self._window, self._clock.now_ms, singly=idle_ms is not None)
         self.skipped[Skip.LATE] += groups.late
         self.skipped[Skip.FUTURE] += groups.future
-        routed = routed if groups.kept is None else routed.take(groups.kept)
-        keys = self._admit(routed, groups, room)
+        keyed = keyed if groups.kept is None else keyed.take(groups.kept)
+        keys = self._admit(keyed, groups, room)
         counts = self._touch(keys, groups, idle_ms or NEVER_IDLE)
         if self._window:
             counts &= groups.pane >= self._window.oldest_held(self._clock.now_ms)
         cell_of_group = np.full(len(keys), NO_ID)
         cell_of_group[counts] = self.cells.assign(keys[counts], groups.pane[counts])
-        cells, updates = cell_of_group[groups.of_event], routed.updates
-        if not (counts.all() and updates.whole.all()):
-            at = np.flatnonzero((cells != NO_ID) & ((updates.whole != 0) | (updates.attos != 0)))
+        cells, updates = cell_of_group[groups.of_event], keyed.updates
+        if not (counts.all() and updates.integer.all()):
+            at = np.flatnonzero((cells != NO_ID) & ((updates.integer != 0) | (updates.fraction_e18 != 0)))
             cells, updates = cells[at], updates.take(at)
-        self.bank.reserve(self.cells.capacity)
-        self.bank.update(cells, updates)
+        self.array.reserve(self.cells.capacity)
+        self.array.update(cells, updates)
 
     def slide(self) -> None:
         """Follow the clock: drop the panes and keys that the window has left behind."""
@@ -109,19 +109,19 @@ class KeyedSketch:
 
     def discard(self) -> None:
         """Free its memory without writing to any. It must not be used afterwards."""
-        del self.keys, self.cells, self.bank
+        del self.keys, self.cells, self.array
 
     def keep_only(self, keys: Ints) -> None:
         self._drop(np.setdiff1d(self.keys.ids(), keys))
 
-    def count_again(self, routed: Routed) -> None:
+    def count_again(self, keyed: KeyedUpdates) -> None:
         """The second pass, after the bank's rewind. The first has given each key its place, and there is no window."""
-        keys, _ = self.keys.admit(routed.keys, routed.labels_at, room=0)
+        keys, _ = self.keys.admit(keyed.keys, keyed.labels_at, room=0)
         self.keys.changed[keys] = True
-        at = np.flatnonzero(routed.updates.weights)
+        at = np.flatnonzero(keyed.updates.weights)
         cells = self.cells.assign(keys[at], np.zeros(len(at), np.int64))
-        self.bank.reserve(self.cells.capacity)
-        self.bank.update(cells, routed.updates.take(at))
+        self.array.reserve(self.cells.capacity)
+        self.array.update(cells, keyed.updates.take(at))
 
     def shed(self, share: float) -> None:
         """Merge this share of the keys into the overflow key, those unseen for longest first. Totals stay whole."""
@@ -133,16 +133,16 @@ class KeyedSketch:
         into, panes = np.full(len(cells), overflow), self.cells.pane[cells]
         self.keys.touch(into, np.full(len(cells), self._clock.now_ms), panes, NEVER_IDLE)
         targets = self.cells.assign(into, panes)
-        self.bank.reserve(self.cells.capacity)
-        self.bank.merge(targets, self.bank, cells)
+        self.array.reserve(self.cells.capacity)
+        self.array.merge(targets, self.array, cells)
         self._drop(keys)
-        self.bank.compact()
+        self.array.compact()
         self._shed += len(keys)
 
     def take_over(self, old: "KeyedSketch", *, share: bool) -> None:
         """Go on from a sketch of equal definition: with its very arrays if `share` allows, or else with a copy."""
         if share and old.plan.method == self.plan.method:
-            self.keys, self.cells, self.bank = old.keys, old.cells, old.bank
+            self.keys, self.cells, self.array = old.keys, old.cells, old.array
             self.keys.changed[:] = True
         else:
             self.load(old.save())
@@ -181,7 +181,7 @@ class KeyedSketch:
         keys, cells = self.keys.ids(), self.cells.ids()
         places = {"key": np.searchsorted(keys, self.cells.key[cells]), "pane": self.cells.pane[cells]}
         late = {"joined_late": np.array([self.joined_late], np.uint8)}
-        return late | nest("keys", self.keys.save(keys)) | nest("cells", places) | nest("bank", self.bank.save(cells))
+        return late | nest("keys", self.keys.save(keys)) | nest("cells", places) | nest("bank", self.array.save(cells))
 
     def load(self, state: State) -> None:
         """Into a new sketch. Raises StateError."""
@@ -191,29 +191,29 @@ class KeyedSketch:
         require(((key >= 0) & (key < len(keys))).all(), "a cell belongs to no key")
         cells = self.cells.assign(keys[key], stored(state, "cells/pane", np.int64, len(key)))
         require(len(self.cells.ids()) == len(cells), "a cell is stored twice")
-        self.bank.reserve(self.cells.capacity)
-        self.bank.load(cells, unnest("bank", state))
+        self.array.reserve(self.cells.capacity)
+        self.array.load(cells, unnest("bank", state))
 
-    def _held(self, answers: Answers, labels: Texts) -> Estimates | None:
+    def _held(self, answers: Answers, labels: StringArray) -> Estimates | None:
         if not self.plan.is_sample:
             return None
         keys = self.keys.ids()
-        draws = np.bincount(answers.owner, minlength=len(self.keys.changed))[keys].astype(np.float64)
-        return Estimates(self.plan, Answers.exact(draws, owner=keys), labels)
+        draws = np.bincount(answers.sketch_index, minlength=len(self.keys.changed))[keys].astype(np.float64)
+        return Estimates(self.plan, Answers.exact(draws, sketch_index=keys), labels)
 
     def _estimate_changed(self) -> Answers:
         keys = self.keys.changed_ids()
-        return self.bank.answers(*self.window_cells(keys)).renumbered(keys)
+        return self.array.answers(*self.window_cells(keys)).renumbered(keys)
 
-    def _admit(self, routed: Routed, groups: Groups, room: Mapping[str, int]) -> Ints:
+    def _admit(self, keyed: KeyedUpdates, groups: Groups, room: Mapping[str, int]) -> Ints:
         """Each group's key."""
         tightest = min(room, key=room.__getitem__)
         # A key that got a place late would have its events in two places in the first pass, and in one in the second.
         places = 0 if self.plan.method.passes > 1 and self._overflowed.total() else room[tightest]
-        hashes = routed.keys[groups.first]
-        keys, refused = self.keys.admit(hashes, lambda at: routed.labels_at(groups.first[at]), places)
+        hashes = keyed.keys[groups.first]
+        keys, refused = self.keys.admit(hashes, lambda at: keyed.labels_at(groups.first[at]), places)
         if refused.any():
-            self._overflowed[tightest] += routed.count(refused[groups.of_event])
+            self._overflowed[tightest] += keyed.count(refused[groups.of_event])
         return keys
 
     def _touch(self, keys: Ints, groups: Groups, idle_ms: int) -> Mask:
@@ -239,5 +239,5 @@ class KeyedSketch:
 
     def _clear(self, cells: Ints) -> None:
         self.keys.changed[self.cells.key[cells]] = True
-        self.bank.clear(cells)
+        self.array.clear(cells)
         self.cells.release(cells)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from sketchd.columnar.arrays import Hashes, Ints, Mask, State, grown, nest, require, stored, unnest
+from sketchd.columnar.id_table import NO_ID, IdTable
+from sketchd.columnar.jit import kernel
+from sketchd.columnar.string_pool import StringPool
+from sketchd.columnar.strings import StringArray, pack
 from sketchd.events.batch import key_hashes
 from sketchd.events.records import NO_TIME
-from sketchd.sketches.arrays import Hashes, Ints, Mask, State, grown, nest, require, stored, unnest
-from sketchd.sketches.ids import NO_ID, IdTable
-from sketchd.sketches.jit import kernel
-from sketchd.sketches.pool import TextPool
-from sketchd.sketches.texts import Texts, pack
-from sketchd.sketches.updates import TextSource
+from sketchd.sketches.core.updates import TextSource
 
 OVERFLOW = "__overflow__"
 NEVER_IDLE = (1 << 63) - 1
@@ -20,7 +20,7 @@ class Keys:
 
     def __init__(self, label_count: int, seed: int) -> None:
         self._table = IdTable()
-        self._labels = TextPool()
+        self._labels = StringPool()
         self.seen_ms = np.zeros(0, np.int64)
         self.newest_pane = np.zeros(0, np.int64)
         self.changed = np.zeros(0, np.bool_)
@@ -30,7 +30,7 @@ class Keys:
 
     def name_overflow(self, label: str) -> None:
         """Call this before any key overflows."""
-        self.overflow_label, word = label, Texts.of([label])
+        self.overflow_label, word = label, StringArray.of([label])
         self._overflow = key_hashes([word.hashes(self._seed)] * self._label_count, 1)
         self._overflow_labels = pack([word] * self._label_count, 1)
 
@@ -60,7 +60,7 @@ class Keys:
     def hashes(self, ids: Ints) -> Hashes:
         return self._table.hashes(ids)
 
-    def labels(self, ids: Ints) -> Texts:
+    def labels(self, ids: Ints) -> StringArray:
         """Packed, and empty for an id that is free. They stay valid, whatever happens to the keys afterwards."""
         return self._labels.get(self._table.hashes(ids))
 
@@ -96,7 +96,7 @@ class Keys:
         """Returns the keys' ids, in the stored order."""
         hashes = stored(state, "hashes", np.uint64, None)
         require(hashes.all() and len(np.unique(hashes)) == len(hashes), "a key is stored twice, or has no hash")
-        ids = self._assign(hashes, Texts.load(unnest("labels", state), len(hashes)).take, len(hashes))
+        ids = self._assign(hashes, StringArray.load(unnest("labels", state), len(hashes)).take, len(hashes))
         self.seen_ms[ids] = stored(state, "seen_ms", np.int64, len(ids))
         self.newest_pane[ids] = stored(state, "newest_pane", np.int64, len(ids))
         return ids

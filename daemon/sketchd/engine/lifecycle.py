@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from sketchd.config.plan import Plan
-from sketchd.engine.clock import StreamClock
-from sketchd.engine.compared import AgainstKey, AgainstPrevious
+from sketchd.engine.distance import AgainstKey, AgainstPrevious
 from sketchd.engine.keyed import KeyedSketch
-from sketchd.engine.saved import SavedSketch
+from sketchd.engine.state import SavedSketch
+from sketchd.engine.stream_clock import StreamClock
 from sketchd.events.records import NO_TIME
 
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sketchd.columnar.arrays import Bytes
 from sketchd.config.model import Stream
 from sketchd.config.plan import Config
-from sketchd.engine.budget import Budget
+from sketchd.engine.extract import KeyedUpdates, Skip, extract_updates
 from sketchd.engine.keyed import KeyedSketch
 from sketchd.engine.lifecycle import keyed_sketch
-from sketchd.engine.reader import StreamReader
-from sketchd.engine.routing import Routed, Skip, route
+from sketchd.engine.limits import KeyLimiter
+from sketchd.engine.stream_reader import StreamReader
 from sketchd.events.decoder import Decoded
 from sketchd.events.records import Records
-from sketchd.sketches.arrays import Bytes
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,7 +23,7 @@ class Prepared:
 
     stream: str
     decoded: Decoded
-    routes: list[tuple[KeyedSketch, Routed, Counter[Skip]]]
+    routes: list[tuple[KeyedSketch, KeyedUpdates, Counter[Skip]]]
 
 
 class StreamEngine(StreamReader):
@@ -38,31 +38,31 @@ class StreamEngine(StreamReader):
         """From now on, records count only in the sketches that read them twice."""
         self._rereading = [sketch for sketch in self.sketches if sketch.plan.method.passes > 1]
         for sketch in self._rereading:
-            sketch.bank.rewind()
+            sketch.array.rewind()
 
     def prepare(self, records: Records) -> Prepared:
         decoded, routes = self.decoder.decode(records), []
         for sketch in self.sketches if self._rereading is None else self._rereading:
             skipped: Counter[Skip] = Counter()
-            routes.append((sketch, route(sketch.plan, decoded.events, skipped), skipped))
+            routes.append((sketch, extract_updates(sketch.plan, decoded.events, skipped), skipped))
         return Prepared(self.stream.name, decoded, routes)
 
-    def apply(self, prepared: Prepared, wall_ms: int, budget: Budget) -> Bytes:
+    def apply(self, prepared: Prepared, wall_ms: int, budget: KeyLimiter) -> Bytes:
         """Returns each record's Reject, or 0. A second pass rejects none again."""
         decoded = prepared.decoded
         if self._rereading is not None:
-            for sketch, routed, _ in prepared.routes:
-                sketch.count_again(routed)
-            return np.zeros_like(decoded.verdicts)
+            for sketch, keyed, _ in prepared.routes:
+                sketch.count_again(keyed)
+            return np.zeros_like(decoded.reject_codes)
         timing = self.observe(decoded, wall_ms)
-        for sketch, routed, skipped in prepared.routes:
+        for sketch, keyed, skipped in prepared.routes:
             sketch.slide()
             sketch.skipped.update(skipped)
-            if decoded.voided is not None:
+            if decoded.truncated_at is not None:
                 sketch.empty()
-                routed = routed.take(np.flatnonzero(routed.rows >= decoded.voided))
-            sketch.apply(routed, timing, budget.room(sketch))
+                keyed = keyed.take(np.flatnonzero(keyed.rows >= decoded.truncated_at))
+            sketch.apply(keyed, timing, budget.room(sketch))
             if self.clock.tells_idleness:
                 sketch.drop_idle()
         budget.enforce()
-        return decoded.verdicts
+        return decoded.reject_codes

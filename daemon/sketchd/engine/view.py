@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from sketchd.columnar.arrays import Ints
+from sketchd.columnar.strings import StringArray, unpack
 from sketchd.config.plan import Plan
-from sketchd.engine.routing import Skip, key_fields
+from sketchd.engine.extract import Skip, key_fields
 from sketchd.events.records import Reject
-from sketchd.sketches.answers import Answers
-from sketchd.sketches.arrays import Ints
-from sketchd.sketches.texts import Texts, unpack
+from sketchd.sketches.core.answers import Answers
 
 KEY_LIMITS = ("max_keys", "memory", "series")
 
@@ -29,7 +29,7 @@ class Estimates:
     plan: Plan
     answers: Answers
     """Their owners are key ids."""
-    key_labels: Texts
+    key_labels: StringArray
     """Packed, by key id."""
     held: "Estimates | None" = None
     """For a sample: how many draws each key holds."""
@@ -37,11 +37,11 @@ class Estimates:
     def take(self, at: Ints) -> "Estimates":
         return Estimates(self.plan, self.answers.take(at), self.key_labels)
 
-    def packed_labels(self) -> Texts:
+    def packed_labels(self) -> StringArray:
         """For each answer, its key's."""
-        return self.key_labels.take(self.answers.owner)
+        return self.key_labels.take(self.answers.sketch_index)
 
-    def label_columns(self) -> list[Texts]:
+    def label_columns(self) -> list[StringArray]:
         """For each of the plan's labels, its value in each answer."""
         fields = key_fields(self.plan)
         by_field = dict(zip(fields, unpack(self.packed_labels(), len(fields)), strict=True))

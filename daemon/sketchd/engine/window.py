@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import TypeVar
 
+from sketchd.columnar.arrays import Ints
 from sketchd.config.plan import Plan
-from sketchd.sketches.arrays import Ints
 
 Times = TypeVar("Times", int, Ints)
 

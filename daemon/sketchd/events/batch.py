@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from sketchd.columnar.arrays import Hashes, Ints, Mask
+from sketchd.columnar.hashing import combine
+from sketchd.columnar.strings import StringArray
 from sketchd.config.conditions import Conditions
 from sketchd.events.columns import Column
-from sketchd.events.matching import matches
+from sketchd.events.conditions import matches
 from sketchd.events.records import Records
-from sketchd.sketches.arrays import Hashes, Ints, Mask
-from sketchd.sketches.hashing import combine
-from sketchd.sketches.texts import Texts
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Events:
     @cached_property
     def identities(self) -> Hashes:
         """A hash of each event's topic, partition and offset: its random draw, the same in every replay."""
-        topic = np.repeat(Texts.of([self.records.topic]).hashes(self.seed), len(self))
+        topic = np.repeat(StringArray.of([self.records.topic]).hashes(self.seed), len(self))
         partitions, offsets = self.records.partitions[self.rows], self.records.offsets[self.rows]
         partitions += self.records.epoch << 32
         offsets = offsets if self.old_rows is None else np.where(self.old_rows, ~offsets, offsets)

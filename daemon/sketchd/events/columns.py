@@ -6,11 +6,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from sketchd.events.cleaning import clean
+from sketchd.columnar.arrays import Bytes, Floats, Hashes, Ints, Mask
+from sketchd.columnar.strings import StringArray
 from sketchd.events.kinds import ABSENT, RAW_BYTES, SCALAR
-from sketchd.events.numbers import parse_numbers
-from sketchd.sketches.arrays import Bytes, Floats, Hashes, Ints, Mask
-from sketchd.sketches.texts import Texts
+from sketchd.events.values.canonicalize import clean
+from sketchd.events.values.numbers import parse_numbers
 
 
 @dataclass(frozen=True)
@@ -18,23 +18,23 @@ class Column:
     """Every value is valid UTF-8 text, numbers in their shortest plain form. Its text is empty unless it is SCALAR."""
 
     kinds: Bytes
-    texts: Texts
+    texts: StringArray
     seed: int
 
     @classmethod
-    def cleaned(cls, kinds: Bytes, texts: Texts, seed: int) -> "Column":
+    def cleaned(cls, kinds: Bytes, texts: StringArray, seed: int) -> "Column":
         """From values of which some may still be raw."""
         return cls(*clean(kinds, texts), seed)
 
     @classmethod
     def of(cls, values: Sequence[bytes | None], seed: int) -> "Column":
         present = np.not_equal(np.array(values, object), np.array(None))
-        texts = Texts.of_bytes(values if present.all() else [value or b"" for value in values])  # type: ignore[arg-type]
+        texts = StringArray.of_bytes(values if present.all() else [value or b"" for value in values])  # type: ignore[arg-type]
         return cls.cleaned(np.where(present, RAW_BYTES, ABSENT).astype(np.uint8), texts, seed)
 
     @classmethod
     def constant(cls, text: str, count: int, seed: int) -> "Column":
-        return cls(np.full(count, SCALAR, np.uint8), Texts.of([text]).take(np.zeros(count, np.int64)), seed)
+        return cls(np.full(count, SCALAR, np.uint8), StringArray.of([text]).take(np.zeros(count, np.int64)), seed)
 
     @cached_property
     def hashes(self) -> Hashes:
@@ -77,14 +77,16 @@ class Column:
         return self.replace(at, spelt.take(which))
 
 
-def replaced(texts: Texts, at: Ints, others: Texts) -> Texts:
+def replaced(texts: StringArray, at: Ints, others: StringArray) -> StringArray:
     """Spans of the old buffer stay valid in the new one."""
     shift = 0 if others.data is texts.data else len(texts.data)
     starts, ends = texts.starts.copy(), texts.ends.copy()
     starts[at], ends[at] = others.starts + shift, others.ends + shift
-    return Texts(texts.data if others.data is texts.data else np.concatenate([texts.data, others.data]), starts, ends)
+    return StringArray(
+        texts.data if others.data is texts.data else np.concatenate([texts.data, others.data]), starts, ends
+    )
 
 
 @lru_cache(maxsize=256)
 def _hashes_of(words: tuple[str, ...], seed: int) -> Hashes:
-    return Texts.of(words).hashes(seed)
+    return StringArray.of(words).hashes(seed)

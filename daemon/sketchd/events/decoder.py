@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from sketchd.columnar.arrays import Bytes, Ints, Mask
+from sketchd.columnar.strings import StringArray
 from sketchd.config.model import HEADER, Stream
 from sketchd.events.batch import Events
 from sketchd.events.columns import Column
-from sketchd.events.csv_reader import CsvReader
-from sketchd.events.debezium import DebeziumReader
-from sketchd.events.field_watch import EXAMPLES, FieldWatch
-from sketchd.events.json_reader import JsonReader
+from sketchd.events.formats.csv.reader import CsvReader
+from sketchd.events.formats.debezium.reader import DebeziumReader
+from sketchd.events.formats.json.reader import JsonReader
+from sketchd.events.formats.transcoder import Transcoder
+from sketchd.events.missing_fields import EXAMPLES, MissingFieldDetector
+from sketchd.events.reader import Reader, Rows
 from sketchd.events.records import NO_TIME, Records
-from sketchd.events.rows import Reader, Rows
-from sketchd.events.schemas.transcoder import Transcoder
-from sketchd.events.times import TimeParser, may_be_days
-from sketchd.sketches.arrays import Bytes, Ints, Mask
-from sketchd.sketches.texts import Texts
+from sketchd.events.values.timestamps import TimeParser, may_be_days
 
 _DAYS_ADVICE = 'its times are read as seconds, in 1970. If they count days, set "time_format" to excel or epoch_days.'
 
@@ -29,9 +29,9 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True, slots=True)
 class Decoded:
     events: Events
-    verdicts: Bytes
+    reject_codes: Bytes
     """For each record its Reject, or 0."""
-    voided: int | None = None
+    truncated_at: int | None = None
     """If the batch empties the stream's sketches: how many of its events come before that."""
 
 
@@ -40,7 +40,7 @@ class Decoder:
 
     def __init__(self, stream: Stream, seed: int, registry: Mapping[str, str] | None = None) -> None:
         """`registry` has the Schema Registry client's properties."""
-        self.watch = FieldWatch(stream.name, stream.value_fields)
+        self.watch = MissingFieldDetector(stream.name, stream.value_fields)
         self._stream = stream
         self._seed = seed
         self._outer = [name for name in stream.fields if name not in stream.value_fields]
@@ -56,7 +56,7 @@ class Decoder:
     def decode(self, records: Records) -> Decoded:
         """Unless it `is_ready`, this waits for the registry, and may raise RegistryError."""
         as_read, rows = self._read(records)
-        usable = rows.verdicts[rows.records] == 0
+        usable = rows.reject_codes[rows.records] == 0
         if self.watch.unseen:
             readable = rows.records[usable]
             self.watch.observe(rows.columns, len(readable), lambda: self._reader.examples(as_read, readable[:EXAMPLES]))
@@ -71,13 +71,13 @@ class Decoder:
         events = Events(records, positions, columns, times_ms, self._seed, retracted, retracted)
         if self._stream.retract_when:
             events.retracted = events.matching(self._stream.retract_when) ^ (False if retracted is None else retracted)
-        voided = None if rows.truncated_at is None else int(np.searchsorted(positions, rows.truncated_at))
-        return Decoded(events, rows.verdicts, voided)
+        truncated_at = None if rows.truncated_at is None else int(np.searchsorted(positions, rows.truncated_at))
+        return Decoded(events, rows.reject_codes, truncated_at)
 
     def examples(self, records: Records, most: int) -> list[dict[str, Any]]:
         """The first readable records, with all their fields."""
         records, rows = self._read(records)
-        return self._reader.examples(records, rows.records[rows.verdicts[rows.records] == 0][:most])
+        return self._reader.examples(records, rows.records[rows.reject_codes[rows.records] == 0][:most])
 
     def _read(self, records: Records) -> tuple[Records, Rows]:
         """Also returns the records as the reader got them."""
@@ -87,10 +87,10 @@ class Decoder:
             records = replace(records, values=values)
         elif encoding not in (None, "utf-8") and not records.is_transcoded:
             texts = [value.decode(encoding, "backslashreplace") for value in records.values.to_bytes()]
-            records = replace(records, values=Texts.of(text.encode(errors="backslashreplace") for text in texts))
+            records = replace(records, values=StringArray.of(text.encode(errors="backslashreplace") for text in texts))
         rows = self._reader.read(records)
         if refusals is not None:
-            np.copyto(rows.verdicts, refusals, where=refusals > 0)
+            np.copyto(rows.reject_codes, refusals, where=refusals > 0)
         return records, rows
 
     def _time(self, column: Column, rows: Rows, usable: Mask) -> Ints:
@@ -106,8 +106,8 @@ class Decoder:
         timeless = np.flatnonzero(usable & (times_ms == NO_TIME))
         if len(timeless):
             usable[timeless] = False
-            rows.verdicts[rows.records[timeless]] = self._times.faults(column.take(timeless))
-            rows.verdicts[rows.records[usable]] = 0
+            rows.reject_codes[rows.records[timeless]] = self._times.faults(column.take(timeless))
+            rows.reject_codes[rows.records[usable]] = 0
         return times_ms
 
     def _outer_column(self, name: str, records: Records) -> Column:

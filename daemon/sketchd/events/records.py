@@ -4,8 +4,8 @@ import enum
 from dataclasses import dataclass
 from typing import Protocol
 
-from sketchd.sketches.arrays import Ints
-from sketchd.sketches.texts import Texts
+from sketchd.columnar.arrays import Ints
+from sketchd.columnar.strings import StringArray
 
 MAX_RECORD_BYTES = 8 << 20
 NO_TIME = -(1 << 62)
@@ -101,7 +101,7 @@ class Records:
     """A batch from one topic or file."""
 
     topic: str
-    values: Texts
+    values: StringArray
     partitions: Ints
     offsets: Ints
     envelope: Envelope

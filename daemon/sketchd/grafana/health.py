@@ -2,7 +2,7 @@
 
 from sketchd.grafana import layout
 from sketchd.grafana.layout import JOB, Line
-from sketchd.grafana.panels import Json, lines, stat, verdict
+from sketchd.grafana.panels import Json, lines, reject_code, stat
 
 _CHOSEN = f'{JOB}, instance=~"${{instance}}"'
 
@@ -18,7 +18,7 @@ def health_dashboard(title: str) -> Json:
 
 def summary(matchers: str) -> Line:
     return [
-        verdict(
+        reject_code(
             "Kafka",
             "While an instance is behind, its estimates lack recent events.",
             f"min(sketchd_caught_up{{{matchers}}})",

@@ -35,7 +35,7 @@ def stat(title: str, description: str, expression: str, *, unit: str = "short", 
     return _panel("stat", title, description, [_target("A", expression, instant=True)], defaults, options)
 
 
-def verdict(title: str, description: str, expression: str, *, if_one: str, if_zero: str) -> Json:
+def reject_code(title: str, description: str, expression: str, *, if_one: str, if_zero: str) -> Json:
     panel = stat(title, description, expression)
     words = {"1": {"text": if_one, "color": "green"}, "0": {"text": if_zero, "color": "orange"}}
     panel["fieldConfig"]["defaults"]["mappings"] = [{"type": "value", "options": words}]

@@ -8,8 +8,8 @@ from sketchd.grafana import health, layout, panels
 from sketchd.grafana.layout import JOB, Line
 from sketchd.grafana.panels import Json
 from sketchd.grafana.queries import Queries, label_variable
-from sketchd.sketches.methods.ddsketch import DDSketch
-from sketchd.sketches.subsets import ALL
+from sketchd.sketches.quantiles.ddsketch import DDSketch
+from sketchd.sketches.sampling.subset_sum import ALL
 
 _TABLE_ROWS = 100
 _LINES = 10

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Producer
 
+from sketchd.columnar.arrays import Bytes
 from sketchd.config.model import Stream
 from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
-from sketchd.kafka.faults import client_log, fault_log
+from sketchd.kafka.errors import client_log, fault_log
 from sketchd.kafka.messages import KafkaEnvelope, headers_of
 from sketchd.kafka.properties import connection_properties
-from sketchd.sketches.arrays import Bytes
 
 OUTCOMES = ("delivered", "lost")
 PATIENCE_S = 30.0
@@ -43,7 +43,7 @@ class DeadLetters:
         self._awaited_since_s: float | None = None
         self._is_stuck = False
 
-    def send(self, properties: Mapping[str, str], stream: Stream, records: Records, verdicts: Bytes) -> None:
+    def send(self, properties: Mapping[str, str], stream: Stream, records: Records, reject_codes: Bytes) -> None:
         if stream.dead_letter is None:
             return
         assert isinstance(records.envelope, KafkaEnvelope)
@@ -52,8 +52,8 @@ class DeadLetters:
         def on_delivery(error: KafkaError | None, message: object = None) -> None:
             self._count(stream, None if error is None else error.str())
 
-        for index in np.flatnonzero(verdicts).tolist():
-            message, reason = records.envelope.messages[index], Reject(verdicts[index])
+        for index in np.flatnonzero(reject_codes).tolist():
+            message, reason = records.envelope.messages[index], Reject(reject_codes[index])
             origin = {"topic": message.topic(), "partition": message.partition(), "offset": message.offset()}
             notes = {"reason": reason.name.lower(), "error": reason.explanation, "stream": stream.name, **origin}
             notes["timestamp"] = message.timestamp()[1]

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from confluent_kafka import Message
 
+from sketchd.columnar.arrays import Ints
 from sketchd.config.model import Stream
 from sketchd.events.records import NO_TIME, Records
-from sketchd.kafka.values import Values
-from sketchd.sketches.arrays import Ints
+from sketchd.kafka.value_buffer import ValueBuffer
 
 CHUNK_MESSAGES = 1000
 
@@ -68,16 +68,16 @@ class KafkaEnvelope:
 
 
 @dataclass(slots=True)
-class _Pile:
+class _TopicBuffer:
     """One topic's records, by chunk."""
 
-    values: Values = field(default_factory=Values)
+    values: ValueBuffer = field(default_factory=ValueBuffer)
     numbers: list[tuple[Ints, Ints, Ints]] = field(default_factory=list)
     """Partitions, offsets and timestamps."""
     messages: list[Message] = field(default_factory=list)
 
 
-class Fetched:
+class MessageBuffer:
     """What the client has handed over, and nobody has seen yet."""
 
     def __init__(self, needs: Needs, only_topic: str | None) -> None:
@@ -86,11 +86,11 @@ class Fetched:
         self.messages = 0
         self._needs = needs
         self._only_topic = only_topic
-        self._piles: dict[str, _Pile] = {}
+        self._topics: dict[str, _TopicBuffer] = {}
 
     @property
     def size_bytes(self) -> int:
-        return sum(pile.values.size_bytes for pile in self._piles.values())
+        return sum(buffer.values.size_bytes for buffer in self._topics.values())
 
     def add(self, messages: list[Message]) -> None:
         self.messages += len(messages)
@@ -100,27 +100,27 @@ class Fetched:
             messages = list(itertools.compress(messages, map(not_, errors)))
         if self._only_topic is None:
             for topic, run in itertools.groupby(sorted(messages, key=_topic_of), _topic_of):
-                self._pile_up(topic, list(run))
+                self._append(topic, list(run))
         elif messages:
-            self._pile_up(self._only_topic, messages)
+            self._append(self._only_topic, messages)
 
     def drop(self, topic: str) -> None:
-        self._piles.pop(topic, None)
+        self._topics.pop(topic, None)
         self.notices = [notice for notice in self.notices if notice.topic() != topic]
 
     def batches(self) -> Iterator[Records]:
-        for topic, pile in self._piles.items():
-            partitions, offsets, stamps_ms = map(np.concatenate, zip(*pile.numbers, strict=True))
-            envelope = KafkaEnvelope(topic, partitions, offsets, stamps_ms, pile.messages)
-            yield Records(topic, pile.values.texts(), partitions, offsets, envelope)
+        for topic, buffer in self._topics.items():
+            partitions, offsets, stamps_ms = map(np.concatenate, zip(*buffer.numbers, strict=True))
+            envelope = KafkaEnvelope(topic, partitions, offsets, stamps_ms, buffer.messages)
+            yield Records(topic, buffer.values.texts(), partitions, offsets, envelope)
 
-    def _pile_up(self, topic: str, messages: list[Message]) -> None:
-        pile, count = self._piles.setdefault(topic, _Pile()), len(messages)
-        pile.values.extend(list(map(Message.value, messages)))
+    def _append(self, topic: str, messages: list[Message]) -> None:
+        buffer, count = self._topics.setdefault(topic, _TopicBuffer()), len(messages)
+        buffer.values.extend(list(map(Message.value, messages)))
         stamps = map(itemgetter(1), map(Message.timestamp, messages))
         stamps_ms = _integers(stamps, count if self._needs.timestamps else 0)
-        pile.numbers.append((*_places(messages), stamps_ms))
-        pile.messages += messages if self._needs.messages else ()
+        buffer.numbers.append((*_places(messages), stamps_ms))
+        buffer.messages += messages if self._needs.messages else ()
 
 
 def _places(messages: list[Message]) -> tuple[Ints, Ints]:

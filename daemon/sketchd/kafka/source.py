@@ -12,11 +12,11 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Topic
 
 from sketchd.config.model import Stream, is_pattern
 from sketchd.events.records import Records
-from sketchd.kafka.faults import SourceError, client_log, explain, fault_log, repeats
-from sketchd.kafka.messages import CHUNK_MESSAGES, Fetched, Needs
-from sketchd.kafka.places import Places
+from sketchd.kafka.errors import SourceError, client_log, explain, fault_log, repeats
+from sketchd.kafka.messages import CHUNK_MESSAGES, MessageBuffer, Needs
+from sketchd.kafka.metadata import MetadataPoller, Partition, TopicMetadata
+from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.properties import connection_properties, consumer_properties
-from sketchd.kafka.survey import Partition, Survey, Surveyor
 from sketchd.kafka.topic_ids import TopicIds
 from sketchd.snapshots.snapshot import Positions
 
@@ -25,7 +25,7 @@ BATCH_BYTES = 16 << 20
 CAUGHT_UP_WITHIN_S = 5.0
 STALLED_AFTER_S = 30.0
 _CLOSE_TIMEOUT_S = 2.0
-_SURVEYED_FAULTS = (
+_POLLED_FAULTS = (
     KafkaError._TRANSPORT, KafkaError._ALL_BROKERS_DOWN, KafkaError._RESOLVE, KafkaError._SSL,
     KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_PARTITION, KafkaError._UNKNOWN_TOPIC,
 )  # fmt: skip
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
-class Progress:
+class SourceProgress:
     lag: Mapping[tuple[str, int], int] = field(default_factory=dict)
     caught_up: bool = False
     """Whether all that was in the topics a few seconds ago has been read."""
@@ -58,23 +58,23 @@ class KafkaSource:
         self,
         properties: Mapping[str, str],
         streams: Sequence[Stream],
-        places: Places,
+        tracker: OffsetTracker,
         only: Set[Partition] | None = None,
         needs: Needs | None = None,
     ) -> None:
         """With `only`, it leaves the other partitions alone."""
-        self.places = places
+        self.tracker = tracker
         self._only = only
-        self.survey: Survey | None = None
+        self.metadata: TopicMetadata | None = None
         self._streams = streams
         topics = {topic for stream in streams for topic in stream.topics}
         self._only_topic = min(topics) if len(topics) == 1 and not is_pattern(min(topics)) else None
         self._ends: dict[Partition, int] = {}  # of the assigned partitions
-        self._stranded_s: dict[str, float] = {}  # topics that need a survey later than this
+        self._unassigned_s: dict[str, float] = {}  # topics that need a survey later than this
         self._unread: dict[str, int] = {}  # each topic's lag when it was last stranded
         self._needs = needs or Needs.of(streams)
-        self._held = Fetched(self._needs, self._only_topic)
-        self._unreached: deque[Survey] = deque(maxlen=16)
+        self._held = MessageBuffer(self._needs, self._only_topic)
+        self._unreached: deque[TopicMetadata] = deque(maxlen=16)
         self._reached_s = -math.inf
         self._fatal: KafkaError | None = None
         hooks = {"logger": client_log, "error_cb": self._on_error, "on_commit": self._on_commit}
@@ -83,26 +83,26 @@ class KafkaSource:
         try:
             self._consumer = Consumer(self._properties)
             self._ids = TopicIds(connection_properties(properties))
-            self._surveyor = Surveyor(consumer_properties(properties), streams)
+            self._poller = MetadataPoller(consumer_properties(properties), streams)
         except KafkaException as error:
             raise SourceError(f"cannot set up the Kafka client: {error.args[0].str()}") from None
 
     def connect(self, timeout_s: float) -> None:
         """Give the brokers this long to answer, so that `start: latest` is fixed before anyone is told we are ready."""
-        self._surveyor.wait(timeout_s)
-        self._look_around(timeout_s)
+        self._poller.wait(timeout_s)
+        self._refresh_metadata(timeout_s)
 
     def poll(self, timeout_s: float) -> list[Records]:
         if not self._held.messages:
             self._fetch(timeout_s)
-        if self._fatal is not None or not self._surveyor.alive:
+        if self._fatal is not None or not self._poller.alive:
             raise SourceError(f"the Kafka client has failed: {self._fatal.str() if self._fatal else 'see above'}")
-        if not self._look_around(timeout_s):
+        if not self._refresh_metadata(timeout_s):
             return []
-        fetched, self._held = self._held, Fetched(self._needs, self._only_topic)
-        found = [replace(part, epoch=self.places.epoch(part.topic)) for part in fetched.batches()]
+        fetched, self._held = self._held, MessageBuffer(self._needs, self._only_topic)
+        found = [replace(part, epoch=self.tracker.epoch(part.topic)) for part in fetched.batches()]
         for records in found:
-            self.places.pass_records(records)
+            self.tracker.pass_records(records)
         for notice in fetched.notices:
             self._on_notice(notice)
         if fetched.messages or not self._is_owed_records():
@@ -113,16 +113,16 @@ class KafkaSource:
             self._replace_consumer()
         return found
 
-    def progress(self) -> Progress:
-        while self._unreached and self.places.has_reached(self._unreached[0]):
+    def progress(self) -> SourceProgress:
+        while self._unreached and self.tracker.has_reached(self._unreached[0]):
             self._reached_s = self._unreached.popleft().started_s
-        lag = {(p.topic, p.number): self.places.lag(p, end) for p, end in sorted(self._ends.items())}
-        lost = dict.fromkeys((topic for topic, _ in lag), 0) | self.places.lost
-        return Progress(lag, time.monotonic() - self._reached_s < CAUGHT_UP_WITHIN_S, lost)
+        lag = {(p.topic, p.number): self.tracker.lag(p, end) for p, end in sorted(self._ends.items())}
+        lost = dict.fromkeys((topic for topic, _ in lag), 0) | self.tracker.lost
+        return SourceProgress(lag, time.monotonic() - self._reached_s < CAUGHT_UP_WITHIN_S, lost)
 
     def commit(self, positions: Positions) -> None:
         """For tools that watch the group's lag. Nothing here reads it back, so a failure is only logged."""
-        stored = Places(positions)
+        stored = OffsetTracker(positions)
         offsets = [TopicPartition(*p, offset) for p in self._ends if (offset := stored.offset(p)) is not None]
         try:
             if offsets:
@@ -131,7 +131,7 @@ class KafkaSource:
             self._on_commit(error.args[0], offsets)
 
     def close(self) -> None:
-        close_soon(self._consumer.close, self._surveyor.close, self._ids.close)
+        close_soon(self._consumer.close, self._poller.close, self._ids.close)
 
     def _fetch(self, timeout_s: float) -> None:
         held, deadline_s = self._held, time.monotonic() + timeout_s
@@ -142,8 +142,8 @@ class KafkaSource:
                 return
 
     def _is_owed_records(self) -> bool:
-        answers = self.survey is not None and not self.survey.troubles
-        return answers and any(self.places.lag(partition, end) for partition, end in self._ends.items())
+        answers = self.metadata is not None and not self.metadata.troubles
+        return answers and any(self.tracker.lag(partition, end) for partition, end in self._ends.items())
 
     def _replace_consumer(self) -> None:
         """After a broker's restart, a consumer may fetch nothing and report nothing. A new one does no harm."""
@@ -155,81 +155,85 @@ class KafkaSource:
             fault_log.warning("cannot set up a new Kafka client: %s", error.args[0].str())
             return
         close_soon(stalled.close)
-        self._consumer.incremental_assign([TopicPartition(*p, self.places.offset(p) or 0) for p in self._ends])
+        self._consumer.incremental_assign([TopicPartition(*p, self.tracker.offset(p) or 0) for p in self._ends])
 
-    def _look_around(self, wait_s: float) -> bool:
+    def _refresh_metadata(self, wait_s: float) -> bool:
         """Check the topics' ids, and follow a new survey. Returns False while the ids are awaited."""
-        survey = self._surveyor.latest
-        if survey is None or (survey is self.survey and not self._held.messages):
+        metadata = self._poller.latest
+        if metadata is None or (metadata is self.metadata and not self._held.messages):
             return True
-        if survey is not self.survey and self.survey and survey.extents.keys() - self.survey.extents.keys():
+        if (
+            metadata is not self.metadata
+            and self.metadata
+            and metadata.watermarks.keys() - self.metadata.watermarks.keys()
+        ):
             self._ids.ask_again()
-        topics = {partition.topic for partition in (survey.extents or self._ends) if survey.tells_ids}
+        topics = {partition.topic for partition in (metadata.watermarks or self._ends) if metadata.tells_ids}
         ids = self._ids.fresh(topics, wait_s)
         if ids is None:
             return False
         self._check_ids(ids)
-        if survey is not self.survey:
-            self._report(survey)
-            self._follow(survey)
+        if metadata is not self.metadata:
+            self._report(metadata)
+            self._follow(metadata)
             self._check_ids(ids)  # of the topics that have only now got a place
         return True
 
     def _check_ids(self, ids: Mapping[str, str]) -> None:
         for topic, id_ in ids.items():
-            if self.places.is_replaced(topic, id_):
-                self._strand(topic)
-                self.places.lost[topic] += self._unread.pop(topic, 0)
-                self.places.start_over(topic)
+            if self.tracker.is_replaced(topic, id_):
+                self._unassign_topic(topic)
+                self.tracker.lost[topic] += self._unread.pop(topic, 0)
+                self.tracker.start_over(topic)
 
-    def _report(self, survey: Survey) -> None:
-        for trouble in survey.troubles:
+    def _report(self, metadata: TopicMetadata) -> None:
+        for trouble in metadata.troubles:
             fault_log.warning("%s", trouble)
-        if not survey.troubles and self.survey and self.survey.troubles:
+        if not metadata.troubles and self.metadata and self.metadata.troubles:
             log.info("all topics can be read again")
             repeats.forget()
 
-    def _follow(self, survey: Survey) -> None:
-        self.survey = survey
-        for topic in survey.absent & {partition.topic for partition in self._ends}:
-            self._strand(topic)
-        self._stranded_s = {topic: at_s for topic, at_s in self._stranded_s.items() if at_s >= survey.started_s}
-        latest = set(filter(self._starts_at_end, {p.topic for p in survey.extents})) - survey.newcomers
-        for partition, extent in survey.extents.items():
-            if partition.topic in self._stranded_s or partition.topic in latest - survey.whole:
+    def _follow(self, metadata: TopicMetadata) -> None:
+        self.metadata = metadata
+        for topic in metadata.absent & {partition.topic for partition in self._ends}:
+            self._unassign_topic(topic)
+        self._unassigned_s = {topic: at_s for topic, at_s in self._unassigned_s.items() if at_s >= metadata.started_s}
+        latest = set(filter(self._starts_at_end, {p.topic for p in metadata.watermarks})) - metadata.newcomers
+        for partition, watermarks in metadata.watermarks.items():
+            if partition.topic in self._unassigned_s or partition.topic in latest - metadata.whole:
                 continue
             if self._only is not None and partition not in self._only:
                 continue
             if partition not in self._ends:
-                offset = self.places.settle(partition, extent, at_end=partition.topic in latest)
+                offset = self.tracker.resolve_start_offset(partition, watermarks, at_end=partition.topic in latest)
                 self._consumer.incremental_assign([TopicPartition(*partition, offset)])
                 log.debug("reading %s from offset %d", partition, offset)
-            self._ends[partition] = extent.end
-        if not survey.troubles and not self._stranded_s:
-            self._unreached.append(survey)
+            self._ends[partition] = watermarks.end
+        if not metadata.troubles and not self._unassigned_s:
+            self._unreached.append(metadata)
 
     def _starts_at_end(self, topic: str) -> bool:
         starts = {stream.start for stream in self._streams if stream.reads(topic)}
-        return starts == {"latest"} and not self.places.knows(topic)
+        return starts == {"latest"} and not self.tracker.knows(topic)
 
-    def _strand(self, topic: str) -> None:
+    def _unassign_topic(self, topic: str) -> None:
         """Stop reading a topic until a later survey says where its partitions are."""
         partitions = [partition for partition in self._ends if partition.topic == topic]
         if partitions:
-            self._unread[topic] = sum(self.places.lag(partition, self._ends[partition]) for partition in partitions)
+            self._unread[topic] = sum(self.tracker.lag(partition, self._ends[partition]) for partition in partitions)
         self._consumer.incremental_unassign([TopicPartition(*partition) for partition in partitions])
         self._ends = {partition: end for partition, end in self._ends.items() if partition.topic != topic}
         self._held.drop(topic)
-        self._stranded_s[topic] = time.monotonic()
+        self._unassigned_s[topic] = time.monotonic()
         self._unreached.clear()
 
     def _on_notice(self, notice: Message) -> None:
         error, partition = notice.error(), Partition(str(notice.topic()), notice.partition() or 0)
         assert error is not None
         if error.code() == KafkaError._PARTITION_EOF:  # it reaches past transaction markers and compacted records
-            self.places.pass_to(partition, notice.offset() or 0)
+            self.tracker.pass_to(partition, notice.offset() or 0)
         elif error.code() == KafkaError._AUTO_OFFSET_RESET:
-            self._strand(partition.topic)
+            self._unassign_topic(partition.topic)
         else:
             self._on_error(error, notice.topic())
 
@@ -237,7 +241,7 @@ class KafkaSource:
         """Runs inside `consume`, where an exception would lose the batch."""
         if error.fatal():
             self._fatal = error
-        elif error.code() not in _SURVEYED_FAULTS:
+        elif error.code() not in _POLLED_FAULTS:
             fault_log.warning("%s", explain(error, topic))
 
     def _on_commit(self, error: KafkaError | None, offsets: list[TopicPartition]) -> None:

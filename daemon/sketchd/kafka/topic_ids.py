@@ -13,7 +13,7 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AdminClient
 
-from sketchd.kafka.faults import SILENT
+from sketchd.kafka.errors import SILENT
 
 _ASK_AFTER_S = 0.1
 _FRESH_S = 0.25

@@ -10,20 +10,20 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from sketchd import __version__
+from sketchd.clock import Clock
 from sketchd.config.model import Settings
 from sketchd.config.plan import Config
 from sketchd.config.problems import ConfigError
-from sketchd.kafka.faults import SourceError
-from sketchd.kafka.places import Places
+from sketchd.kafka.errors import SourceError
+from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.source import KafkaSource
-from sketchd.runtime.clock import Clock
 from sketchd.runtime.cluster_loop import ClusterLoop
 from sketchd.runtime.loop import HELPERS, Loop
 from sketchd.runtime.warmup import warm_up
 from sketchd.serve.access import Access, AccessError
 from sketchd.serve.routes import Routes
 from sketchd.serve.server import HttpServer
-from sketchd.serve.status import Board
+from sketchd.serve.status import StatusHolder
 from sketchd.snapshots.disk import Disk
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder
 
@@ -37,7 +37,7 @@ class Daemon:
 
     def __init__(self, config: Config, reread: Callable[[], Config] | None = None) -> None:
         """`reread` gives the config anew on SIGHUP, or raises ConfigError."""
-        self.board = Board()
+        self.status_holder = StatusHolder()
         self.url = ""
         self.stopping = False
         self._config = config
@@ -57,7 +57,7 @@ class Daemon:
             for number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, self.stop)
             loop.step()
-            log.info("ready" if self.board.status.ready else "joining the cluster")
+            log.info("ready" if self.status_holder.status.ready else "joining the cluster")
             on_ready()
             while not self.stopping:
                 if self._reload_asked:
@@ -73,7 +73,7 @@ class Daemon:
         if settings.cluster is None:
             folder.lock()
             parts.callback(folder.unlock)
-        server = HttpServer(settings.server.listen, Routes(self.board), Access.of(settings.server))
+        server = HttpServer(settings.server.listen, Routes(self.status_holder), Access.of(settings.server))
         parts.callback(server.stop)
         self.url = server.url
         log.info("sketchd %s serves %s/metrics, and its status page at /", __version__, self.url)
@@ -81,15 +81,15 @@ class Daemon:
         loop: Loop | ClusterLoop
         if settings.cluster is None:
             helpers = parts.enter_context(ThreadPoolExecutor(HELPERS, "helper"))
-            loop = Loop(self._config, folder, helpers, _open_source, self.board, Clock())
+            loop = Loop(self._config, folder, helpers, _open_source, self.status_holder, Clock())
         else:
-            loop = ClusterLoop(self._config, self.board)
+            loop = ClusterLoop(self._config, self.status_holder)
         parts.callback(loop.close)
         quieten_collector()
         return loop, server
 
     def _show_behind(self) -> None:
-        self.board.status = replace(self.board.status, caught_up=False)
+        self.status_holder.status = replace(self.status_holder.status, caught_up=False)
 
     def _ask_reload(self, *signal_arguments: object) -> None:
         self._reload_asked = True
@@ -114,8 +114,8 @@ class Daemon:
         log.info("reloaded the config")
 
 
-def _open_source(settings: Settings, places: Places) -> KafkaSource:
-    source = KafkaSource(settings.kafka, settings.streams, places)
+def _open_source(settings: Settings, tracker: OffsetTracker) -> KafkaSource:
+    source = KafkaSource(settings.kafka, settings.streams, tracker)
     source.connect(_CONNECT_S)
     return source
 

@@ -6,22 +6,22 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Protocol
 
+from sketchd.clock import Clock
+from sketchd.columnar.arrays import Bytes
 from sketchd.config.model import Settings, Stream
 from sketchd.config.plan import Config
 from sketchd.engine.engine import Engine
 from sketchd.events.records import Records
 from sketchd.kafka.dead_letters import OUTCOMES, DeadLetters
 from sketchd.kafka.messages import Needs
-from sketchd.kafka.places import Places
-from sketchd.kafka.source import Progress
+from sketchd.kafka.offsets import OffsetTracker
+from sketchd.kafka.source import SourceProgress
+from sketchd.pipeline.intake import Intake
+from sketchd.pipeline.reject_log import RejectLog
+from sketchd.pipeline.snapshotter import Checkpoints
 from sketchd.runtime.allocator import release_freed_memory
-from sketchd.runtime.checkpoints import Checkpoints
-from sketchd.runtime.clock import Clock
-from sketchd.runtime.intake import Intake
-from sketchd.runtime.rejects import RejectLog
 from sketchd.runtime.restore import note_empty, restore, set_aside
-from sketchd.serve.status import Board, Status
-from sketchd.sketches.arrays import Bytes
+from sketchd.serve.status import Status, StatusHolder
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder
 from sketchd.snapshots.snapshot import Positions, Snapshot
 
@@ -38,19 +38,19 @@ log = logging.getLogger(__name__)
 
 class Source(Protocol):
     @property
-    def places(self) -> Places:
+    def tracker(self) -> OffsetTracker:
         """Just past all that `poll` has returned."""
 
     def poll(self, timeout_s: float) -> list[Records]: ...
 
-    def progress(self) -> Progress: ...
+    def progress(self) -> SourceProgress: ...
 
     def commit(self, positions: Positions) -> None: ...
 
     def close(self) -> None: ...
 
 
-OpenSource = Callable[[Settings, Places], Source]
+OpenSource = Callable[[Settings, OffsetTracker], Source]
 
 
 class Loop:
@@ -62,19 +62,19 @@ class Loop:
         folder: SnapshotFolder,
         helpers: Executor,
         open_source: OpenSource,
-        board: Board,
+        status_holder: StatusHolder,
         clock: Clock,
     ) -> None:
         self._open_source = open_source
-        self._board = board
+        self._status_holder = status_holder
         self._clock = clock
-        self._rejects = RejectLog(clock, board.rejects.append)
+        self._rejects = RejectLog(clock, status_holder.rejects.append)
         self._letters = DeadLetters()
         self._letters_due_s = clock.monotonic_s()
         self._helpers = helpers
         self._intake = Intake(helpers, clock)
         self.engine, positions, restored_ms = restore(folder, lambda: self._new_engine(config))
-        self.source = open_source(config.settings, Places(positions))
+        self.source = open_source(config.settings, OffsetTracker(positions))
         self.reload_failed = False
         self._checkpoints = Checkpoints(folder, helpers, clock, restored_ms)
         self._refresh_due_s = self._snapshot_due_s = clock.monotonic_s()
@@ -85,14 +85,14 @@ class Loop:
         self._intake.advance(self.engine, self.source.poll, min(max(until_refresh_s, 0), _POLL_S))
         self._collect_snapshot(wait=False)
         # A place that was not reached by reading is stored at once: after a crash, "latest" would be a later one.
-        due = self._clock.monotonic_s() >= self._snapshot_due_s or self.source.places.jumps > self._jumps_stored
+        due = self._clock.monotonic_s() >= self._snapshot_due_s or self.source.tracker.jumps > self._jumps_stored
         if due and not self._checkpoints.busy:
             self._intake.flush(self.engine)
             if self._letters_are_out():
                 self._begin_snapshot()
         if self._clock.monotonic_s() >= self._refresh_due_s:
             self._refresh()
-        self._board.mailbox.answer(self.engine)
+        self._status_holder.queries.answer(self.engine)
 
     def reload(self, config: Config) -> None:
         """Go on under another config. After a SnapshotError or a SourceError, nothing has changed."""
@@ -106,7 +106,7 @@ class Loop:
         unused = old.save(set(old.sketches) - set(sources.values()))
         set_aside(self._checkpoints.folder, Snapshot(self._clock.wall_ms(), self._applied(), unused))
         if _what_is_read(config.settings) != _what_is_read(old.config.settings):
-            outdated, self.source = self.source, self._open_source(config.settings, self.source.places)
+            outdated, self.source = self.source, self._open_source(config.settings, self.source.tracker)
             outdated.close()
         engine.take_over(old)
         note_empty(engine, sources, definitions, self._applied())
@@ -131,9 +131,9 @@ class Loop:
         engine.set_behind(True)
         return engine
 
-    def _on_rejects(self, stream: Stream, records: Records, verdicts: Bytes) -> None:
-        self._rejects(stream, records, verdicts)
-        self._letters.send(self.engine.config.settings.kafka, stream, records, verdicts)
+    def _on_rejects(self, stream: Stream, records: Records, reject_codes: Bytes) -> None:
+        self._rejects(stream, records, reject_codes)
+        self._letters.send(self.engine.config.settings.kafka, stream, records, reject_codes)
 
     def _letters_are_out(self) -> bool:
         """No snapshot passes a record whose dead letter is under way. Reading goes on between the tries."""
@@ -144,18 +144,18 @@ class Loop:
         return settled
 
     def _applied(self) -> Positions:
-        return self._intake.applied(self.source.places.positions())
+        return self._intake.applied(self.source.tracker.positions())
 
     def _begin_snapshot(self) -> None:
         self._checkpoints.begin(self.engine, self._applied())
-        self._jumps_stored = self.source.places.jumps
+        self._jumps_stored = self.source.tracker.jumps
         self._snapshot_due_s = self._clock.monotonic_s() + self.engine.config.settings.snapshots.every_ms / 1000
 
     def _collect_snapshot(self, *, wait: bool) -> bool:
         stored = self._checkpoints.collect(wait=wait)
         if stored is not None:
             self.source.commit(stored)
-            if self._board.status.caught_up:  # in a backlog, it would be needed again at once
+            if self._status_holder.status.caught_up:  # in a backlog, it would be needed again at once
                 release_freed_memory()
         return stored is not None
 
@@ -165,7 +165,7 @@ class Loop:
         progress = self._intake.with_waiting(self.source.progress())
         self._letters.collect()
         with_letters = [stream.name for stream in self.engine.config.settings.streams if stream.dead_letter]
-        self._board.status = Status(
+        self._status_holder.status = Status(
             view=self.engine.refresh(self._clock.wall_ms(), caught_up=progress.caught_up, each=self._helpers.map),
             ready=True,
             caught_up=progress.caught_up,
@@ -175,7 +175,7 @@ class Loop:
             reload_failed=self.reload_failed,
             dead_letters={key: self._letters.counts[key] for key in itertools.product(with_letters, OUTCOMES)},
         )
-        self._board.history.record(self._board.status.view, caught_up=progress.caught_up)
+        self._status_holder.history.record(self._status_holder.status.view, caught_up=progress.caught_up)
         share = _REFRESH_SHARE if progress.caught_up else _REFRESH_SHARE_BEHIND
         affordable_s = (self._clock.monotonic_s() - started_s) / share
         self._refresh_due_s = started_s + max(self.engine.config.settings.server.refresh_ms / 1000, affordable_s)

@@ -7,23 +7,23 @@ from collections.abc import Callable
 import numpy as np
 from numba.core import event
 
-from sketchd.cluster.summing import sum_groups
+from sketchd.cluster.shuffle.combiner import sum_groups
+from sketchd.columnar.id_table import IdTable
+from sketchd.columnar.jit import cache_folder
+from sketchd.columnar.strings import StringArray
 from sketchd.config.conditions import Condition
 from sketchd.config.plan import Config
 from sketchd.engine.engine import Engine
 from sketchd.engine.view import Estimates
 from sketchd.events.files import FileEnvelope
 from sketchd.events.records import Records
-from sketchd.kafka.values import Values
+from sketchd.kafka.value_buffer import ValueBuffer
 from sketchd.serve.api.subsets import SubsetQuery, subset_sums
+from sketchd.serve.exposition import render_sketch
 from sketchd.serve.history import History
-from sketchd.serve.series import render_sketch
-from sketchd.sketches.answers import Answers
-from sketchd.sketches.bank import Bank
-from sketchd.sketches.ids import IdTable
-from sketchd.sketches.jit import cache_folder
-from sketchd.sketches.texts import Texts
-from sketchd.sketches.updates import Updates, value_items
+from sketchd.sketches.core.answers import Answers
+from sketchd.sketches.core.sketch_array import SketchArray
+from sketchd.sketches.core.updates import Updates, value_items
 
 _SLOW_S = 3.0
 
@@ -54,7 +54,7 @@ def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
             IdTable().assign(np.ones(1, np.uint64))
             _run_streams(config)
             for plan in config.plans:
-                _run_dense(Bank(plan.method))
+                _run_dense(SketchArray(plan.method))
             if config.settings.cluster:
                 one = np.ones(1, np.int64)
                 sum_groups(one, 2, one.view(np.uint64), np.ones(1), one, may_sum=True)
@@ -64,7 +64,7 @@ def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
 
 def _run_streams(config: Config) -> None:
     engine = Engine(config, 0, lambda *rejects: None)
-    lines, values = np.arange(1), Values()
+    lines, values = np.arange(1), ValueBuffer()
     values.extend([b"{}"])
     for stream in config.settings.streams:
         records = Records("", values.texts(), lines, lines, FileEnvelope("", lines))
@@ -73,15 +73,15 @@ def _run_streams(config: Config) -> None:
     engine.save()
     History().record(view, caught_up=True)
     for sketch in view.sketches:
-        list(render_sketch(Estimates(sketch.plan, Answers.exact(np.zeros(1)), Texts.blank(1))))
+        list(render_sketch(Estimates(sketch.plan, Answers.exact(np.zeros(1)), StringArray.blank(1))))
         if keep := sketch.plan.sketch.keep:
             query = SubsetQuery({}, {keep[0]: Condition(gt=0, prefix="0")}, [keep[0]], 1)
             subset_sums(engine.sketches[sketch.plan.name], query)
 
 
-def _run_dense(bank: Bank) -> None:
+def _run_dense(array: SketchArray) -> None:
     cells, group = np.arange(2), np.zeros(2, np.int64)
-    bank.reserve(2)
-    bank.update(cells, Updates.of(value_items(np.ones(2)), np.ones(2)))
-    bank.dense_sums(cells, group, 1).estimate(bank.texts)
-    bank.answers(cells, group, 1)
+    array.reserve(2)
+    array.update(cells, Updates.of(value_items(np.ones(2)), np.ones(2)))
+    array.dense_sums(cells, group, 1).estimate(array.texts)
+    array.answers(cells, group, 1)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchd.config.model import Sketch
+from sketchd.columnar.arrays import Floats, Hashes, Ints
+from sketchd.columnar.hashing import combine
+from sketchd.config.model import SketchOptions
 from sketchd.engine.view import Estimates, View
-from sketchd.sketches.arrays import Floats, Hashes, Ints
-from sketchd.sketches.hashing import combine
 
 EVERY_MS = 2500
 FRAMES = 120
@@ -21,7 +21,7 @@ MAX_SERIES_PER_SKETCH = 2048
 class Figures:
     """Of one sketch at one time."""
 
-    sketch: Sketch
+    sketch: SketchOptions
     series: Hashes
     """Ascending."""
     values: Floats
@@ -29,7 +29,7 @@ class Figures:
 
 
 @dataclass(frozen=True, slots=True)
-class Frame:
+class HistoryPoint:
     taken_ms: int
     events: int
     sketches: Mapping[str, Figures]
@@ -39,7 +39,7 @@ class History:
     """The ingest thread records, with a few array operations per sketch. Any thread may read `frames`."""
 
     def __init__(self) -> None:
-        self.frames: tuple[Frame, ...] = ()
+        self.frames: tuple[HistoryPoint, ...] = ()
         self._recorded: dict[Estimates, Figures] = {}
         self._has_caught_up = False
 
@@ -55,11 +55,11 @@ class History:
         all_estimates = [sketch.estimates for sketch in view.sketches]
         self._recorded = {e: self._recorded.get(e) or _largest(e, limit) for e in all_estimates}
         sketches = {estimates.plan.name: figures for estimates, figures in self._recorded.items()}
-        frame = Frame(view.taken_ms, sum(stream.events for stream in view.streams), sketches)
+        frame = HistoryPoint(view.taken_ms, sum(stream.events for stream in view.streams), sketches)
         self.frames = (*frames[1 - FRAMES :], frame)
 
 
-def past_values(frames: tuple[Frame, ...], estimates: Estimates, at: Ints) -> Floats:
+def past_values(frames: tuple[HistoryPoint, ...], estimates: Estimates, at: Ints) -> Floats:
     """By frame and answer: estimate, lower and upper; NaN where they were not recorded."""
     series = _identities(estimates, at)
     values = np.full((len(frames), len(at), 3), np.nan)
@@ -79,10 +79,10 @@ def present_values(estimates: Estimates, at: Ints) -> Floats:
 
 def key_sizes(estimates: Estimates) -> Floats:
     """For each answer, the largest estimate of its key."""
-    owner = estimates.answers.owner
-    sizes = np.zeros(owner.max(initial=0) + 1)
-    np.fmax.at(sizes, owner, np.abs(estimates.answers.estimate))
-    return sizes[owner]
+    sketch_index = estimates.answers.sketch_index
+    sizes = np.zeros(sketch_index.max(initial=0) + 1)
+    np.fmax.at(sizes, sketch_index, np.abs(estimates.answers.estimate))
+    return sizes[sketch_index]
 
 
 def _largest(estimates: Estimates, limit: int) -> Figures:
@@ -102,6 +102,6 @@ def _identities(estimates: Estimates, at: Ints) -> Hashes:
     return combine(chosen.packed_labels().hashes(0), chosen.answers.label.hashes(0))
 
 
-def _same(before: Sketch, now: Sketch) -> bool:
+def _same(before: SketchOptions, now: SketchOptions) -> bool:
     """A reload may give a name to another sketch."""
     return before is now or before == now

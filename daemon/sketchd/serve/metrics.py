@@ -4,8 +4,8 @@ from collections.abc import Collection, Iterator
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
+from sketchd.serve.exposition import render_sketch
 from sketchd.serve.own_metrics import OwnCollector
-from sketchd.serve.series import render_sketch
 from sketchd.serve.status import Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

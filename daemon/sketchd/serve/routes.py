@@ -12,10 +12,10 @@ import msgspec
 
 from sketchd.serve.api import endpoints
 from sketchd.serve.api.parameters import Parameters
+from sketchd.serve.errors import HttpError
 from sketchd.serve.metrics import CONTENT_TYPE, MetricsPage
-from sketchd.serve.pacing import Budget, Turnstile
-from sketchd.serve.refusal import Refusal
-from sketchd.serve.status import Board
+from sketchd.serve.rate_limit import RequestLimiter, TimeBudget
+from sketchd.serve.status import StatusHolder
 
 _API = "/api/v1"
 _STATIC_TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
@@ -47,12 +47,12 @@ class Response:
 
 
 class Routes:
-    def __init__(self, board: Board) -> None:
-        self._board = board
-        self._turnstile = Turnstile(Budget())
+    def __init__(self, status_holder: StatusHolder) -> None:
+        self._status_holder = status_holder
+        self._limiter = RequestLimiter(TimeBudget())
 
     def answer(self, request: Request) -> Response:
-        status = self._board.status
+        status = self._status_holder.status
         match request.path:
             case "/metrics":
                 return Response(HTTPStatus.OK, CONTENT_TYPE, MetricsPage(status, request.query.get("name[]")))
@@ -73,9 +73,9 @@ class Routes:
 
     def _api(self, path: str, parameters: Parameters) -> Response:
         try:
-            with self._turnstile.turn():
-                return Response.json(HTTPStatus.OK, endpoints.answer(self._board, path, parameters))
-        except Refusal as refusal:
+            with self._limiter.turn():
+                return Response.json(HTTPStatus.OK, endpoints.answer(self._status_holder, path, parameters))
+        except HttpError as refusal:
             return Response.json(refusal.status, {"error": str(refusal), **refusal.details})
         except Exception:
             log.exception("a query failed")
@@ -85,7 +85,7 @@ class Routes:
         from sketchd.serve.page.render import render  # Jinja2 would slow every start
 
         try:
-            with self._turnstile.turn():
-                return Response.text(*render(self._board, parameters, time.time_ns() // 1_000_000), "text/html")
-        except Refusal as refusal:
+            with self._limiter.turn():
+                return Response.text(*render(self._status_holder, parameters, time.time_ns() // 1_000_000), "text/html")
+        except HttpError as refusal:
             return Response.text(refusal.status, str(refusal))

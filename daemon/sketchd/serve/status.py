@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 from sketchd.engine.view import View
 from sketchd.events.records import Reject
 from sketchd.serve.history import History
-from sketchd.serve.mailbox import Mailbox
-from sketchd.serve.pacing import Budget
+from sketchd.serve.query_queue import QueryQueue
+from sketchd.serve.rate_limit import TimeBudget
 
 _REJECTS_KEPT = 10
 
@@ -65,14 +65,14 @@ class RejectedRecord:
     origin: str
 
 
-class Board:
+class StatusHolder:
     """Where the ingest thread posts each new Status. Replacing a reference needs no lock."""
 
     def __init__(self) -> None:
         self._posted = Status()
         self.history = History()
         self.rejects: deque[RejectedRecord] = deque(maxlen=_REJECTS_KEPT)
-        self.mailbox = Mailbox(Budget())
+        self.queries = QueryQueue(TimeBudget())
 
     @property
     def status(self) -> Status:

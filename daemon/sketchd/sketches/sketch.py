@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-import sketchd.sketches.archive as archive
-from sketchd.sketches.amounts import MAX_WEIGHT
-from sketchd.sketches.answers import Answers
-from sketchd.sketches.arrays import Floats, Ints, require
-from sketchd.sketches.bank import Bank
-from sketchd.sketches.method import Method
-from sketchd.sketches.methods.distance import Distance, Side
-from sketchd.sketches.numerals import integer_texts
-from sketchd.sketches.subsets import SubsetSum, event_records
-from sketchd.sketches.texts import Texts
-from sketchd.sketches.updates import Updates, value_items
+import sketchd.columnar.archive as archive
+from sketchd.columnar.arrays import Floats, Ints, require
+from sketchd.columnar.format_int import integer_texts
+from sketchd.columnar.strings import StringArray
+from sketchd.sketches.core.answers import Answers
+from sketchd.sketches.core.fixed_point import MAX_WEIGHT
+from sketchd.sketches.core.method import Method
+from sketchd.sketches.core.sketch_array import SketchArray
+from sketchd.sketches.core.updates import Updates, value_items
+from sketchd.sketches.moments.distance import Distance, Side
+from sketchd.sketches.sampling.subset_sum import SubsetSum, event_records
 
 _CELL = np.zeros(1, np.int64)
 _BATCH = 1 << 16
@@ -40,8 +40,8 @@ class Sketch:
 
     def __init__(self, method: Method[Any]) -> None:
         self.method = method
-        self._bank = Bank(method)
-        self._bank.reserve(1)
+        self._array = SketchArray(method)
+        self._array.reserve(1)
 
     def update(self, items: Items, weights: ArrayLike = 1.0, *, subsets: Mapping[str, ArrayLike] | None = None) -> None:
         """Add a weight to each item. Items are compared as text, so 42, 42.0 and "42" are one.
@@ -62,7 +62,7 @@ class Sketch:
         counted = np.flatnonzero(amounts)
         for start in range(0, len(counted), _BATCH):
             batch = counted[start : start + _BATCH]
-            self._bank.update(np.zeros(len(batch), np.int64), updates.take(batch))
+            self._array.update(np.zeros(len(batch), np.int64), updates.take(batch))
 
     def merge(self, other: "Sketch") -> None:
         """Add what `other` has seen. Both must have the same method, sizes and seed."""
@@ -71,13 +71,13 @@ class Sketch:
         if _identity(other.method) != _identity(self.method):
             raise ValueError(f"cannot merge {_identity(other.method)} into {_identity(self.method)}")
         source = Sketch.load(self.method, self.save()) if other is self else other
-        self._bank.merge(_CELL, source._bank, _CELL)
+        self._array.merge(_CELL, source._array, _CELL)
 
     def rewind(self) -> None:
         """End the first pass of a method that has two. Then give it the same updates again, in any order."""
         if self.method.passes == 1:
             raise ValueError(f'method "{self.method.name}" reads its updates only once')
-        self._bank.rewind()
+        self._array.rewind()
 
     def estimate(self) -> Estimate:
         """The answer, for a method that has one."""
@@ -91,7 +91,7 @@ class Sketch:
 
     def draws(self) -> list[tuple[str, Estimate]]:
         """The answers in order. Unlike `estimates`, it lists an item as often as a sample drew it."""
-        return _listed(self._bank.answers(_CELL, _CELL, 1))
+        return _listed(self._array.answers(_CELL, _CELL, 1))
 
     def distance(self, other: "Sketch") -> Estimate:
         """How far this vector lies from that of `other`. Both must have the same `Distance` method, sizes and seed."""
@@ -104,11 +104,11 @@ class Sketch:
     @property
     def undersized(self) -> bool:
         """Whether the sketch misses its target error on this data. Its intervals hold either way."""
-        return len(self._bank.answers(_CELL, _CELL, 1).undersized) > 0
+        return len(self._array.answers(_CELL, _CELL, 1).undersized) > 0
 
     def save(self) -> bytes:
         file = io.BytesIO()
-        archive.write(file, _identity(self.method), self._bank.save(_CELL))
+        archive.write(file, _identity(self.method), self._array.save(_CELL))
         return file.getvalue()
 
     @classmethod
@@ -117,7 +117,7 @@ class Sketch:
         meta, state = archive.read(io.BytesIO(saved))
         require(meta == _identity(method), f"it holds {meta}, not {_identity(method)}")
         sketch = cls(method)
-        sketch._bank.load(_CELL, state)
+        sketch._array.load(_CELL, state)
         return sketch
 
     def _compare(self, other: "Sketch") -> Answers:
@@ -125,7 +125,7 @@ class Sketch:
             raise ValueError("distances need the method AmsDistance, GaussianDistance or StableDistance")
         if _identity(other.method) != _identity(self.method):
             raise ValueError(f"cannot compare {_identity(other.method)} with {_identity(self.method)}")
-        return self.method.between(Side(self._bank, _CELL, _CELL, 1), Side(other._bank, _CELL, _CELL, 1), _CELL)
+        return self.method.between(Side(self._array, _CELL, _CELL, 1), Side(other._array, _CELL, _CELL, 1), _CELL)
 
     def _updates(self, items: Items, weights: Floats, subsets: Mapping[str, ArrayLike]) -> Updates:
         names = self.method.subsets if isinstance(self.method, SubsetSum) else ()
@@ -143,7 +143,7 @@ class Sketch:
         for column, name in enumerate(names):
             memberships[:, column] = subsets[name]
 
-        def records(at: Ints) -> Texts:
+        def records(at: Ints) -> StringArray:
             return event_records(memberships[at], [])
 
         return Updates.of(texts.hashes(self.method.seed), weights, records)
@@ -159,12 +159,12 @@ def _identity(method: Method[Any]) -> dict[str, Any]:
     return identity | ({"subsets": list(method.subsets)} if isinstance(method, SubsetSum) else {})
 
 
-def _texts(items: Items) -> Texts:
+def _texts(items: Items) -> StringArray:
     if isinstance(items, np.ndarray):
         if items.dtype.kind in "iu":
             return integer_texts(items.astype(np.uint64) if items.dtype.kind == "u" else items.astype(np.int64))
         items = items.tolist()
-    return Texts.of(map(_text, items))
+    return StringArray.of(map(_text, items))
 
 
 def _text(item: object) -> str | bytes:

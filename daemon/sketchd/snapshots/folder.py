@@ -7,8 +7,8 @@ import zlib
 from collections.abc import Callable, Iterable
 from typing import BinaryIO, TypeVar
 
-from sketchd.sketches.archive import NewerFormatError
-from sketchd.sketches.arrays import StateError
+from sketchd.columnar.archive import NewerFormatError
+from sketchd.columnar.arrays import StateError
 from sketchd.snapshots.disk import Disk
 from sketchd.snapshots.snapshot import Snapshot, read_snapshot, write_snapshot
 

@@ -5,10 +5,10 @@ from typing import Annotated, Any, BinaryIO
 
 import msgspec
 
-import sketchd.sketches.archive as archive
+import sketchd.columnar.archive as archive
 from sketchd import __version__
-from sketchd.engine.saved import SavedSketch, SavedState
-from sketchd.sketches.arrays import State, StateError, nest, unnest
+from sketchd.columnar.arrays import State, StateError, nest, unnest
+from sketchd.engine.state import SavedSketch, SavedState
 
 _Whole = Annotated[int, msgspec.Meta(ge=-(1 << 62), le=1 << 62)]
 

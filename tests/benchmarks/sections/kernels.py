@@ -11,10 +11,10 @@ from pathlib import Path
 import datasketches
 import numpy as np
 
+from sketchd.columnar.strings import StringArray
 from sketchd.sketches import CountMin, HyperLogLog
-from sketchd.sketches.bank import Bank
-from sketchd.sketches.texts import Texts
-from sketchd.sketches.updates import Updates
+from sketchd.sketches.core.sketch_array import SketchArray
+from sketchd.sketches.core.updates import Updates
 from tests.benchmarks import tuning
 from tests.benchmarks.report import print_table, progress
 from tests.benchmarks.workload import Workload
@@ -29,16 +29,16 @@ _LEAST_JAVA = 25
 
 def _ours(method, items):
     """As the engine does it, in batches: texts to hashes, weights to amounts, and the bank's update."""
-    bank, texts, size = Bank(method), Texts.of(items), tuning.BATCH_RECORDS
-    bank.reserve(1)
+    array, texts, size = SketchArray(method), StringArray.of(items), tuning.BATCH_RECORDS
+    array.reserve(1)
     cells, ones = np.zeros(size, np.int64), np.ones(size)
     batches = [texts.take(np.arange(start, start + size)) for start in range(0, len(items), size)]
     for _ in range(2):
         start = time.perf_counter_ns()
         for batch in batches:
-            bank.update(cells, Updates.of(batch.hashes(method.seed), ones, batch.take))
+            array.update(cells, Updates.of(batch.hashes(method.seed), ones, batch.take))
         took_ns = time.perf_counter_ns() - start
-    return took_ns / len(items), bank.answers(cells[:1], cells[:1], 1).estimate[0]
+    return took_ns / len(items), array.answers(cells[:1], cells[:1], 1).estimate[0]
 
 
 def _sketchd(items):

@@ -7,8 +7,8 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from sketchd.runtime.checkpoints import Checkpoints
-from sketchd.runtime.clock import Clock
+from sketchd.clock import Clock
+from sketchd.pipeline.snapshotter import Checkpoints
 from sketchd.runtime.daemon import quieten_collector
 from sketchd.runtime.loop import HELPERS
 from sketchd.snapshots.disk import Disk

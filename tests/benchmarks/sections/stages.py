@@ -7,12 +7,12 @@ from collections import defaultdict
 from unittest import mock
 
 from sketchd.engine.engine import Engine
-from sketchd.kafka.messages import Fetched
-from sketchd.kafka.places import Places
+from sketchd.kafka.messages import MessageBuffer
+from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.source import KafkaSource
 from sketchd.runtime.daemon import quieten_collector
 from sketchd.runtime.warmup import warm_up
-from sketchd.serve.series import render_sketch
+from sketchd.serve.exposition import render_sketch
 from tests.benchmarks import tuning
 from tests.benchmarks.contenders import produce
 from tests.benchmarks.report import print_table, turns
@@ -37,9 +37,9 @@ class _Stopwatch(defaultdict):
 
 def _read(source, engine, events):
     """Nanoseconds per event, by stage."""
-    watch, add, count = _Stopwatch(), Fetched.add, 0
+    watch, add, count = _Stopwatch(), MessageBuffer.add, 0
     others_s = time.thread_time() - time.process_time()
-    with mock.patch.object(Fetched, "add", lambda *arguments: watch.time("gather", add, *arguments)):
+    with mock.patch.object(MessageBuffer, "add", lambda *arguments: watch.time("gather", add, *arguments)):
         while count < events:
             for records in watch.time("consume()", source.poll, 0.1):
                 watch.time("apply", engine.apply, watch.time("decode", engine.prepare, records), NOW_MS)
@@ -56,7 +56,7 @@ def _measure(kafka, topic, keys):
     quieten_collector()
     engine, watch = Engine(config, NOW_MS, print), _Stopwatch()
     properties = {name: str(value).lower() for name, value in kafka.client_config(tuning.LIBRDKAFKA).items()}
-    with contextlib.closing(KafkaSource(properties, config.settings.streams, Places({}))) as source:
+    with contextlib.closing(KafkaSource(properties, config.settings.streams, OffsetTracker({}))) as source:
         _read(source, engine, WARM_UP_EVENTS)
         figures = _read(source, engine, 0.9 * (EVENTS - WARM_UP_EVENTS))
     for sketch in watch.time("a refresh", engine.refresh, NOW_MS).sketches:

@@ -105,9 +105,9 @@ def test_a_bad_request_is_told_why(served, path, query, status, reason):
 
 def test_answers_say_when_the_daemon_is_behind_or_starting():
     served = Served(TOTAL, events=EVENTS[:10])
-    served.board.status = dataclasses.replace(served.board.status, caught_up=False)
+    served.status_holder.status = dataclasses.replace(served.status_holder.status, caught_up=False)
     assert served.api("hits/estimates")["warnings"] == served.api("hits/merged")["warnings"] == [BEHIND]
-    served.board.status = Status()
+    served.status_holder.status = Status()
     assert "starting" in json.loads(served.get("/api/v1", status=503))["error"]
     assert "Starting" in served.get("/")
 

@@ -3,8 +3,8 @@ import dataclasses
 import numpy as np
 
 from sketchd.sketches import HyperLogLog
-from sketchd.sketches.answers import Answers
-from sketchd.sketches.methods.sample import L0Sample
+from sketchd.sketches.core.answers import Answers
+from sketchd.sketches.sampling.lp_samplers import L0Sample
 from tests.support.replays import EVENTS
 from tests.support.served import Served
 

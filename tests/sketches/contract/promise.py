@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchd.sketches.methods.sample import Sample
+from sketchd.sketches.sampling.lp_samplers import Sample
 from tests.sketches.contract.streams import STREAMS
 
 TRIALS = 400

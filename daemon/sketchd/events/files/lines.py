@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sketchd.columnar.arrays import Bytes, Ints
+from sketchd.columnar.strings import StringArray
 from sketchd.config.charsets import wide_encoding
 from sketchd.events.records import MAX_RECORD_BYTES, NO_TIME
-from sketchd.sketches.arrays import Bytes, Ints
-from sketchd.sketches.texts import Texts
 
 CHUNK_BYTES = 2 << 20
 LINE_FEED = 10
@@ -78,7 +78,7 @@ def text_chunks(source: io.BufferedIOBase, name: str, encoding: str | None, *, s
         yield chunk
 
 
-def spans(chunks: Iterable[bytearray], split: Split, first_line: int = 0) -> Iterator[tuple[Texts, Ints]]:
+def spans(chunks: Iterable[bytearray], split: Split, first_line: int = 0) -> Iterator[tuple[StringArray, Ints]]:
     """Records that may span lines, and the line where each begins."""
     rest, ahead = bytearray(), iter(chunks)
     chunk = next(ahead, None)
@@ -88,7 +88,7 @@ def spans(chunks: Iterable[bytearray], split: Split, first_line: int = 0) -> Ite
         starts, ends, cut = split(data, chunk is None)
         line_ends = np.flatnonzero(data[:cut] == LINE_FEED)
         if len(starts):
-            yield Texts(data, starts, ends), first_line + np.searchsorted(line_ends, starts)
+            yield StringArray(data, starts, ends), first_line + np.searchsorted(line_ends, starts)
         rest, first_line = text[cut:], first_line + len(line_ends)
         if len(rest) > 2 * MAX_RECORD_BYTES:
             raise FileError(f"the record on line {first_line + 1} does not end within {MAX_RECORD_BYTES >> 19} MiB")

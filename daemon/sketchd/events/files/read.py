@@ -10,14 +10,14 @@ from typing import BinaryIO
 
 import numpy as np
 
+from sketchd.columnar.arrays import Ints
+from sketchd.columnar.strings import StringArray
 from sketchd.config.model import Stream
-from sketchd.events.files.csv_files import csv_records
-from sketchd.events.files.json_files import json_records
 from sketchd.events.files.lines import FileEnvelope, FileError, text_chunks
+from sketchd.events.formats.csv.files import csv_records
+from sketchd.events.formats.json.files import json_records
 from sketchd.events.records import MAX_RECORD_BYTES, Records
-from sketchd.events.schemas.framing import SchemaError, read_varint
-from sketchd.sketches.arrays import Ints
-from sketchd.sketches.texts import Texts
+from sketchd.events.registry.framing import SchemaError, read_varint
 
 _AVRO_MAGIC = b"Obj\x01"
 _GZIP_MAGIC = b"\x1f\x8b"
@@ -62,7 +62,7 @@ def read_lines(file: BinaryIO, name: str, topic: str, partition: int, encoding: 
     return _records(json_records(text_chunks(opened(file), name, encoding, strict=False)), name, topic, partition)
 
 
-def _records(batches: Iterator[tuple[Texts, Ints]], name: str, topic: str, partition: int) -> Iterator[Records]:
+def _records(batches: Iterator[tuple[StringArray, Ints]], name: str, topic: str, partition: int) -> Iterator[Records]:
     count = 0
     for values, lines in batches:
         partitions, offsets = np.full(len(lines), partition), count + np.arange(len(lines))
@@ -70,15 +70,15 @@ def _records(batches: Iterator[tuple[Texts, Ints]], name: str, topic: str, parti
         count += len(lines)
 
 
-def _batched(records: Iterator[bytes]) -> Iterator[tuple[Texts, Ints]]:
+def _batched(records: Iterator[bytes]) -> Iterator[tuple[StringArray, Ints]]:
     count = 0
     while batch := list(itertools.islice(records, _BATCH_RECORDS)):
-        yield Texts.of_bytes(batch), count + np.arange(len(batch))
+        yield StringArray.of_bytes(batch), count + np.arange(len(batch))
         count += len(batch)
 
 
 def _from_container(source: io.BufferedReader) -> Iterator[bytes]:
-    from sketchd.events.schemas.avro import container_as_json  # an extra
+    from sketchd.events.formats.avro.reader import container_as_json  # an extra
 
     if not source.peek(4).startswith(_AVRO_MAGIC):
         raise FileError("it is neither an Avro container file nor JSON")

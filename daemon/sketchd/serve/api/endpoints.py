@@ -9,13 +9,14 @@ from sketchd.config.plan import Plan
 from sketchd.config.problems import either, quoted, suggest
 from sketchd.engine.keyed import KeyedSketch
 from sketchd.engine.view import Estimates, SketchView
-from sketchd.serve.api import gaps, questions, shards
+from sketchd.serve.api import queries, shards
 from sketchd.serve.api.listing import Json, describe, list_estimates, list_keys
 from sketchd.serve.api.parameters import Labels, Parameters
 from sketchd.serve.api.subsets import SubsetQuery, subset_sums
-from sketchd.serve.mailbox import Sketches
-from sketchd.serve.refusal import Refusal
-from sketchd.serve.status import Board, Status
+from sketchd.serve.api.warnings import late_warnings, lost_warnings
+from sketchd.serve.errors import HttpError
+from sketchd.serve.query_queue import Sketches
+from sketchd.serve.status import Status, StatusHolder
 
 BEHIND = "sketchd has not caught up with Kafka, so recent events are missing."
 
@@ -34,20 +35,20 @@ class Endpoint:
 
 
 def _merged(plan: Plan, parameters: Parameters) -> Question:
-    return partial(questions.merged, key=parameters.labels("key", plan))
+    return partial(queries.merged, key=parameters.labels("key", plan))
 
 
 def _frequency(plan: Plan, parameters: Parameters) -> Question:
     if not (items := parameters.many("item")):
-        raise Refusal('parameter "item" is missing. Give it once for each item to weigh.')
-    return partial(questions.frequency, key=parameters.labels("key", plan), items=items)
+        raise HttpError('parameter "item" is missing. Give it once for each item to weigh.')
+    return partial(queries.frequency, key=parameters.labels("key", plan), items=items)
 
 
 def _two_keys(question: Callable[[KeyedSketch, Labels, Labels], Json], plan: Plan, parameters: Parameters) -> Question:
     key, other = parameters.labels("key", plan), parameters.labels("other", plan)
     if not key or not other:
         label = next(iter(plan.sketch.by))
-        raise Refusal(f"name the two keys to compare, as in key.{label}=A&other.{label}=B.")
+        raise HttpError(f"name the two keys to compare, as in key.{label}=A&other.{label}=B.")
     return lambda sketch: question(sketch, key, other)
 
 
@@ -72,13 +73,13 @@ ENDPOINTS = {
     ),
     "distance": Endpoint(
         ("key.LABEL", "other.LABEL"),
-        ask=partial(_two_keys, questions.distance),
+        ask=partial(_two_keys, queries.distance),
         applies=lambda plan: plan.sketch.type == "distance" and bool(plan.sketch.by),
         needs='the type "distance" with a "by"',
     ),
     "overlap": Endpoint(
         ("key.LABEL", "other.LABEL"),
-        ask=partial(_two_keys, questions.overlap),
+        ask=partial(_two_keys, queries.overlap),
         applies=lambda plan: plan.method.name == "kmv" and bool(plan.sketch.by),
         needs='the type "distinct" with the method "kmv" and a "by"',
     ),
@@ -91,11 +92,11 @@ ENDPOINTS = {
 }
 
 
-def answer(board: Board, path: str, parameters: Parameters) -> Json:
+def answer(status_holder: StatusHolder, path: str, parameters: Parameters) -> Json:
     """`path` is what follows /api/v1/. Raises Refusal."""
-    status = board.status
+    status = status_holder.status
     if not status.view.sketches:
-        raise Refusal("sketchd is starting. Try again shortly.", HTTPStatus.SERVICE_UNAVAILABLE)
+        raise HttpError("sketchd is starting. Try again shortly.", HTTPStatus.SERVICE_UNAVAILABLE)
     match path.removesuffix("/").split("/"):
         case [""] | ["sketches"]:
             parameters.allow(())
@@ -105,17 +106,17 @@ def answer(board: Board, path: str, parameters: Parameters) -> Json:
             return _with_endpoints(find_sketch(status, name))
         case ["sketches", name, endpoint]:
             sketch = find_sketch(status, name)
-            reply = _call(board, status, sketch, endpoint, parameters)
+            reply = _call(status_holder, status, sketch, endpoint, parameters)
             warnings = [*reply.pop("warnings", []), *([] if status.caught_up else [BEHIND])]
-            warnings += [*gaps.late_warnings(status.view, sketch), *gaps.lost_warnings(status, sketch)]
+            warnings += [*late_warnings(status.view, sketch), *lost_warnings(status, sketch)]
             return {"sketch": name, **reply, "warnings": warnings}
-    raise Refusal("there is no such path. Start at /api/v1/sketches.", HTTPStatus.NOT_FOUND)
+    raise HttpError("there is no such path. Start at /api/v1/sketches.", HTTPStatus.NOT_FOUND)
 
 
 def find_sketch(status: Status, name: str) -> SketchView:
     sketches = {sketch.plan.name: sketch for sketch in status.view.sketches}
     if name not in sketches:
-        raise Refusal(f"there is no sketch {quoted(name)}. {suggest(name, sketches)}", HTTPStatus.NOT_FOUND)
+        raise HttpError(f"there is no sketch {quoted(name)}. {suggest(name, sketches)}", HTTPStatus.NOT_FOUND)
     return sketches[name]
 
 
@@ -127,13 +128,15 @@ def _with_endpoints(sketch: SketchView) -> Json:
     return describe(sketch) | {"endpoints": endpoints_of(sketch.plan)}
 
 
-def _call(board: Board, status: Status, sketch: SketchView, name: str, parameters: Parameters) -> Json:
+def _call(status_holder: StatusHolder, status: Status, sketch: SketchView, name: str, parameters: Parameters) -> Json:
     plan, endpoint = sketch.plan, ENDPOINTS.get(name)
     if endpoint is None:
-        raise Refusal(f"there is no endpoint {quoted(name)}. {suggest(name, endpoints_of(plan))}", HTTPStatus.NOT_FOUND)
+        raise HttpError(
+            f"there is no endpoint {quoted(name)}. {suggest(name, endpoints_of(plan))}", HTTPStatus.NOT_FOUND
+        )
     if not endpoint.applies(plan):
         offers = f"Sketch {quoted(plan.name)} answers {either(endpoints_of(plan))}."
-        raise Refusal(f"{quoted(name)} needs a sketch of {endpoint.needs}. {offers}")
+        raise HttpError(f"{quoted(name)} needs a sketch of {endpoint.needs}. {offers}")
     parameters.allow(endpoint.parameters)
     if endpoint.read:
         warnings = shards.listing_warnings(status.cluster, plan, parameters) if status.cluster else []
@@ -142,11 +145,13 @@ def _call(board: Board, status: Status, sketch: SketchView, name: str, parameter
     assert endpoint.ask
     question = endpoint.ask(plan, parameters)
     shard = shards.only_shard(status.cluster, plan, parameters) if status.cluster else None
-    return board.mailbox.ask(partial(_put, question, plan, shard))
+    return status_holder.queries.ask(partial(_put, question, plan, shard))
 
 
 def _put(question: Question, plan: Plan, shard: int | None, engine: Sketches) -> Json:
     sketch = engine.find(plan.name, shard)
     if sketch is None or sketch.plan.sketch != plan.sketch or sketch.plan.method != plan.method:
-        raise Refusal("the config was reloaded meanwhile, or a shard moved. Try again.", HTTPStatus.SERVICE_UNAVAILABLE)
+        raise HttpError(
+            "the config was reloaded meanwhile, or a shard moved. Try again.", HTTPStatus.SERVICE_UNAVAILABLE
+        )
     return question(sketch)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from sketchd.columnar.arrays import Ints, Mask
+from sketchd.columnar.strings import StringArray
 from sketchd.config.problems import quoted
 from sketchd.engine.keys import OVERFLOW
 from sketchd.engine.view import Estimates, SketchView
 from sketchd.serve.api.parameters import Labels, Parameters
-from sketchd.serve.refusal import Refusal
-from sketchd.sketches.arrays import Ints, Mask
-from sketchd.sketches.texts import Texts
+from sketchd.serve.errors import HttpError
 
 DEFAULT_KEYS = 100
 MAX_KEYS = 1000
@@ -50,9 +50,9 @@ def list_keys(estimates: Estimates, parameters: Parameters) -> Json:
 
 
 def list_estimates(estimates: Estimates, parameters: Parameters) -> Json:
-    plan, owner = estimates.plan, estimates.answers.owner
+    plan, sketch_index = estimates.plan, estimates.answers.sketch_index
     firsts, paging = _page(estimates, parameters, max(MAX_SERIES // plan.method.answers_per_sketch, 1))
-    found = estimates.take(np.flatnonzero(np.isin(owner, owner[firsts]))).series()
+    found = estimates.take(np.flatnonzero(np.isin(sketch_index, sketch_index[firsts]))).series()
     ordered = sorted(found, key=lambda series: [series.labels[label] for label in plan.sketch.by])
     warnings = [OVERFLOWING] if has_overflow(estimates) else []
     return {"series": [series._asdict() for series in ordered], **paging, "warnings": warnings}
@@ -65,15 +65,17 @@ def has_overflow(estimates: Estimates) -> bool:
     starts = values.starts[values.lengths >= len(OVERFLOW)]  # in a cluster, the shard's number follows
     starts = starts[values.data[starts] == ord(OVERFLOW[0])]
     return bool(
-        np.isin(Texts.of([OVERFLOW]).hashes(0), Texts(values.data, starts, starts + len(OVERFLOW)).hashes(0))[0]
+        np.isin(
+            StringArray.of([OVERFLOW]).hashes(0), StringArray(values.data, starts, starts + len(OVERFLOW)).hashes(0)
+        )[0]
     )
 
 
-def selects(labels: Labels, names: Sequence[str], columns: Sequence[Texts], count: int) -> Mask:
+def selects(labels: Labels, names: Sequence[str], columns: Sequence[StringArray], count: int) -> Mask:
     """Which of `count` keys are selected. columns[i] has their values of the label names[i]."""
     mask = np.ones(count, np.bool_)
     for label, values in labels.items():
-        mask &= np.isin(columns[names.index(label)].hashes(0), Texts.of(values).hashes(0))
+        mask &= np.isin(columns[names.index(label)].hashes(0), StringArray.of(values).hashes(0))
     return mask
 
 
@@ -84,13 +86,13 @@ def _page(estimates: Estimates, parameters: Parameters, most_keys: int) -> tuple
     """
     plan = estimates.plan
     limit = min(parameters.count("limit", DEFAULT_KEYS, MAX_KEYS), most_keys)
-    firsts = np.flatnonzero(np.diff(estimates.answers.owner, prepend=-1))
+    firsts = np.flatnonzero(np.diff(estimates.answers.sketch_index, prepend=-1))
     keys = estimates.take(firsts)
     chosen = selects(parameters.labels("key", plan), plan.labels, keys.label_columns(), len(firsts))
     firsts, hashes = firsts[chosen], keys.packed_labels().hashes(0)[chosen]
     after = parameters.one("after")
     if not re.fullmatch(r"([0-9a-f]{16})?", after):
-        raise Refusal(f'"after" cannot be {quoted(after)}: expected the "next" of the page before.')
+        raise HttpError(f'"after" cannot be {quoted(after)}: expected the "next" of the page before.')
     rest = np.flatnonzero(hashes > np.uint64(int(after or "0", 16)))
     if len(rest) <= limit:
         return firsts[rest], {"total_keys": len(firsts), "next": None}

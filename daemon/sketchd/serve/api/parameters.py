@@ -10,7 +10,7 @@ from sketchd.config.plan import Plan
 from sketchd.config.problems import ConfigError, Problems, either, quoted, suggest
 from sketchd.config.sections import validate
 from sketchd.config.values import Section
-from sketchd.serve.refusal import Refusal
+from sketchd.serve.errors import HttpError
 
 MAX_VALUES = 100
 MAX_WHERE_CHARACTERS = 4096
@@ -34,25 +34,25 @@ class Parameters:
         for name in self.query:
             if (name.partition(".")[0] + ".LABEL" if "." in name else name) not in names:
                 hint = suggest(name, names) if names else "This path takes none."
-                raise Refusal(f"unknown parameter {quoted(name)}. {hint}")
+                raise HttpError(f"unknown parameter {quoted(name)}. {hint}")
 
     def many(self, name: str) -> list[str]:
         values = list(dict.fromkeys(self.query.get(name, [])))
         if len(values) > MAX_VALUES:
-            raise Refusal(f"{quoted(name)} is given {len(values)} times, and the limit is {MAX_VALUES}.")
+            raise HttpError(f"{quoted(name)} is given {len(values)} times, and the limit is {MAX_VALUES}.")
         return values
 
     def one(self, name: str) -> str:
         """Empty if it is not given."""
         values = self.query.get(name, [""])
         if len(values) > 1:
-            raise Refusal(f"{quoted(name)} is given more than once. Keep one.")
+            raise HttpError(f"{quoted(name)} is given more than once. Keep one.")
         return values[0]
 
     def count(self, name: str, default: int, most: int) -> int:
         text = self.one(name) or str(default)
         if not (re.fullmatch(r"[0-9]{1,9}", text) and 1 <= int(text) <= most):
-            raise Refusal(f"{quoted(name)} cannot be {quoted(text)}: expected a whole number from 1 to {most:,}.")
+            raise HttpError(f"{quoted(name)} cannot be {quoted(text)}: expected a whole number from 1 to {most:,}.")
         return int(text)
 
     def labels(self, side: str, plan: Plan) -> Labels:
@@ -62,7 +62,7 @@ class Parameters:
         for label in labels:
             if label not in plan.sketch.by:
                 known = f"Its keys have {either(plan.sketch.by)}." if plan.sketch.by else 'It has no "by".'
-                raise Refusal(f"sketch {quoted(plan.name)} has no key label {quoted(label)}. {known}")
+                raise HttpError(f"sketch {quoted(plan.name)} has no key label {quoted(label)}. {known}")
         return labels
 
     def conditions(self) -> Conditions:
@@ -70,16 +70,16 @@ class Parameters:
         text = self.one("where").strip()
         if len(text) > MAX_WHERE_CHARACTERS or text.count("{") + text.count("[") > MAX_WHERE_BRACKETS:
             limits = f"{MAX_WHERE_CHARACTERS:,} characters and {MAX_WHERE_BRACKETS} pairs of brackets"
-            raise Refusal(f'"where" may have at most {limits}.')
+            raise HttpError(f'"where" may have at most {limits}.')
         text = text.replace("${", "$${")  # no variables here
         problems = Problems("where")
         try:
             raw = parse((text if text.startswith("{") else f"{{{text}}}").encode(), {}, problems)
         except ConfigError:
-            raise Refusal(f'"where" is not valid YAML or JSON. {_EXAMPLE}') from None
+            raise HttpError(f'"where" is not valid YAML or JSON. {_EXAMPLE}') from None
         if isinstance(raw, dict) and None in raw.values() and not re.search(r"null|Null|NULL|~", text):
-            raise Refusal(f'"where" has a field without a value. {_EXAMPLE}')  # to YAML, so has `status >= 500`
+            raise HttpError(f'"where" has a field without a value. {_EXAMPLE}')  # to YAML, so has `status >= 500`
         checked = validate(_Filter, {"where": raw}, (), problems)
         if checked is None or problems.errors:
-            raise Refusal(" ".join(problems.errors.values()))
+            raise HttpError(" ".join(problems.errors.values()))
         return checked.where

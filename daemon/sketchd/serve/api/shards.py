@@ -4,14 +4,14 @@ import itertools
 import math
 from http import HTTPStatus
 
+from sketchd.columnar.strings import StringArray, pack
 from sketchd.config.plan import Plan
 from sketchd.config.problems import quoted
-from sketchd.engine.placement import Placement, placing_fields
-from sketchd.engine.routing import key_fields
+from sketchd.engine.extract import key_fields
+from sketchd.engine.partitioner import Partitioner, partitioning_fields
 from sketchd.serve.api.parameters import Labels, Parameters
-from sketchd.serve.refusal import Refusal
+from sketchd.serve.errors import HttpError
 from sketchd.serve.status import ClusterStatus
-from sketchd.sketches.texts import Texts, pack
 
 _MOST_KEYS = 1000
 
@@ -32,7 +32,9 @@ def only_shard(cluster: ClusterStatus, plan: Plan, parameters: Parameters) -> in
     shards = set().union(*(_shards_of(cluster, plan, labels) for labels in sides))
     if len(shards) > 1:
         example = "&".join(f"key.{label}=VALUE" for label in plan.sketch.by)
-        raise Refusal(f"these keys lie on several shards, which a cluster does not combine. Name one, as in {example}.")
+        raise HttpError(
+            f"these keys lie on several shards, which a cluster does not combine. Name one, as in {example}."
+        )
     _require(cluster, plan, min(shards))
     return min(shards)
 
@@ -41,22 +43,22 @@ def _shards_of(cluster: ClusterStatus, plan: Plan, labels: Labels) -> set[int]:
     """Where the keys with these labels can be."""
     named = {plan.sketch.by[label]: values for label, values in labels.items()}
     choices = [named.get(field, [""]) for field in key_fields(plan)]
-    if not named.keys() >= set(placing_fields(plan)) or math.prod(map(len, choices)) > _MOST_KEYS:
+    if not named.keys() >= set(partitioning_fields(plan)) or math.prod(map(len, choices)) > _MOST_KEYS:
         return set(range(cluster.shards))
     keys = list(itertools.product(*choices))
-    packed = pack([Texts.of(column) for column in zip(*keys, strict=True)], len(keys))
-    return set(Placement(plan, cluster.shards).shards_of(packed).tolist())
+    packed = pack([StringArray.of(column) for column in zip(*keys, strict=True)], len(keys))
+    return set(Partitioner(plan, cluster.shards).shards_of(packed).tolist())
 
 
 def _require(cluster: ClusterStatus, plan: Plan, shard: int) -> None:
     if shard not in cluster.exported:
         message = f'shard {shard} holds this key. Ask the instance that has sketchd_shard_exported{{shard="{shard}"}}.'
-        raise Refusal(message, HTTPStatus.MISDIRECTED_REQUEST, shard=shard)
+        raise HttpError(message, HTTPStatus.MISDIRECTED_REQUEST, shard=shard)
     if not cluster.exported[shard]:
         message = f"shard {shard} holds this key, and is not up to date here yet. Try again shortly."
-        raise Refusal(message, HTTPStatus.SERVICE_UNAVAILABLE, shard=shard)
+        raise HttpError(message, HTTPStatus.SERVICE_UNAVAILABLE, shard=shard)
     if plan.name in cluster.withheld:
-        raise Refusal(_withheld(plan), HTTPStatus.SERVICE_UNAVAILABLE, shard=shard)
+        raise HttpError(_withheld(plan), HTTPStatus.SERVICE_UNAVAILABLE, shard=shard)
 
 
 def _withheld(plan: Plan) -> str:

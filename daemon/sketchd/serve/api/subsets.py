@@ -5,23 +5,23 @@ from typing import cast
 
 import numpy as np
 
+from sketchd.columnar.arrays import Floats, Ints, Mask, Words
+from sketchd.columnar.strings import StringArray
 from sketchd.config.conditions import Condition, Conditions
 from sketchd.config.plan import Plan
 from sketchd.config.problems import quoted, suggest
 from sketchd.engine.keyed import KeyedSketch
 from sketchd.events.batch import key_hashes
 from sketchd.events.columns import Column
+from sketchd.events.conditions import matches
 from sketchd.events.kinds import ABSENT, SCALAR
-from sketchd.events.matching import matches
-from sketchd.serve.api.choice import choose
+from sketchd.serve.api.key_selection import choose
 from sketchd.serve.api.listing import Json
 from sketchd.serve.api.parameters import Labels, Parameters
-from sketchd.serve.api.questions import entries_of, figures, is_dense, reply, rows_of
-from sketchd.serve.refusal import Refusal
-from sketchd.sketches.answers import Answers
-from sketchd.sketches.arrays import Floats, Ints, Mask, Words
-from sketchd.sketches.subsets import Selection, SubsetSum, exact_sums, kept_fields
-from sketchd.sketches.texts import Texts
+from sketchd.serve.api.queries import entries_of, figures, is_dense, reply, rows_of
+from sketchd.serve.errors import HttpError
+from sketchd.sketches.core.answers import Answers
+from sketchd.sketches.sampling.subset_sum import Selection, SubsetSum, exact_sums, kept_fields
 
 DEFAULT_GROUPS = 20
 MAX_GROUPS = 1000
@@ -46,15 +46,15 @@ class SubsetQuery:
 
 
 def subset_sums(sketch: KeyedSketch, query: SubsetQuery) -> Json:
-    choice, bank, method = choose(sketch, query.key), sketch.bank, cast(SubsetSum, sketch.plan.method)
-    if dense := is_dense(bank, choice):
-        rows = rows_of(bank, choice)
+    choice, array, method = choose(sketch, query.key), sketch.array, cast(SubsetSum, sketch.plan.method)
+    if dense := is_dense(array, choice):
+        rows = rows_of(array, choice)
         sample = method.sample(rows)
         events = sample.events
     else:
-        held = entries_of(bank, choice).updates
+        held = entries_of(array, choice).updates
         events = held.items
-    columns = _columns(sketch.plan, bank.texts.get(events))
+    columns = _columns(sketch.plan, array.texts.get(events))
     matching = np.flatnonzero(_matching(query.where, columns, len(events)))
     firsts, group = _groups([columns[field].take(matching) for field in query.group_by])
     event = np.concatenate([np.arange(len(events)), matching, matching[: len(group)]])
@@ -85,10 +85,10 @@ def _check_kept(plan: Plan, field: str) -> None:
         hint = f"It is a key: choose it with key.{labels[0]}=VALUE."
     else:
         hint = suggest(field, plan.sketch.keep) if plan.sketch.keep else 'List it under "keep" in the config.'
-    raise Refusal(f"sketch {quoted(plan.name)} does not keep the field {quoted(field)}. {hint}")
+    raise HttpError(f"sketch {quoted(plan.name)} does not keep the field {quoted(field)}. {hint}")
 
 
-def _columns(plan: Plan, records: Texts) -> dict[str, Column]:
+def _columns(plan: Plan, records: StringArray) -> dict[str, Column]:
     """An absent field and an empty one are kept alike."""
     fields = sorted(set(plan.sketch.keep))
     return {

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchd.sketches.arrays import Floats, Ints
+from sketchd.columnar.arrays import Floats, Ints
 
 WIDTH, HEIGHT = 1000, 200
 _MARGIN = 12

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sketchd.columnar.arrays import Floats
 from sketchd.engine.view import SketchView, View
-from sketchd.serve.api.gaps import late_warnings, lost_offsets
 from sketchd.serve.api.listing import OVERFLOWING, has_overflow
-from sketchd.serve.history import Frame
+from sketchd.serve.api.warnings import late_warnings, lost_offsets
+from sketchd.serve.history import HistoryPoint
 from sketchd.serve.status import Status
-from sketchd.sketches.arrays import Floats
 
 _RATE_FRAMES = 4
 
 
-def event_rates(frames: tuple[Frame, ...]) -> Floats:
+def event_rates(frames: tuple[HistoryPoint, ...]) -> Floats:
     """Per second, over the few frames up to each; NaN for the first."""
     events, times_ms = np.array([(frame.events, frame.taken_ms) for frame in frames], np.float64).reshape(-1, 2).T
     before = np.maximum(np.arange(len(frames)) - _RATE_FRAMES, 0)

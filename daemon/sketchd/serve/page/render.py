@@ -13,10 +13,10 @@ from sketchd.config.values import format_size
 from sketchd.engine.view import SketchView
 from sketchd.serve.api import endpoints
 from sketchd.serve.api.parameters import Parameters
+from sketchd.serve.errors import HttpError
 from sketchd.serve.page import charts, health, numbers
 from sketchd.serve.page.rows import Past
-from sketchd.serve.refusal import Refusal
-from sketchd.serve.status import Board, Status
+from sketchd.serve.status import Status, StatusHolder
 
 CARD_ROWS = 6
 PAGE_ROWS = 40
@@ -24,33 +24,36 @@ _MAX_SEARCH_CHARACTERS = 200
 _FORM = ("where", "group_by")
 
 
-def render(board: Board, parameters: Parameters, now_ms: int) -> tuple[HTTPStatus, str]:
-    status = board.status
-    frames = tuple(frame for frame in board.history.frames if frame.taken_ms < status.view.taken_ms)
+def render(status_holder: StatusHolder, parameters: Parameters, now_ms: int) -> tuple[HTTPStatus, str]:
+    status = status_holder.status
+    frames = tuple(frame for frame in status_holder.history.frames if frame.taken_ms < status.view.taken_ms)
     past = Past(frames, status.view.taken_ms)
     shared = {"status": status, "now_ms": now_ms, "span_ms": charts.span_ms(past.times_ms), "query": parameters.query}
     try:
         if status.view.sketches and (name := parameters.one("sketch")):
-            template, context = "sketch.html", _one(board, endpoints.find_sketch(status, name), past, parameters)
+            template, context = (
+                "sketch.html",
+                _one(status_holder, endpoints.find_sketch(status, name), past, parameters),
+            )
         else:
-            template, context = "overview.html", _all(board, status, past)
-    except Refusal as refusal:
+            template, context = "overview.html", _all(status_holder, status, past)
+    except HttpError as refusal:
         return refusal.status, _templates().get_template("base.html").render(shared, refusal=str(refusal))
     return HTTPStatus.OK, _templates().get_template(template).render(shared | context)
 
 
-def _all(board: Board, status: Status, past: Past) -> dict[str, Any]:
+def _all(status_holder: StatusHolder, status: Status, past: Past) -> dict[str, Any]:
     rates = health.event_rates(past.frames)
     return {
         "listings": [past.listing(sketch, CARD_ROWS) for sketch in status.view.sketches],
         "rate": rates[-1].round(1) if len(rates) else None,
         "rate_chart": charts.draw(past.times_ms[:-1], np.column_stack([rates, np.zeros(len(rates)), rates])),
         "rejected": [(s.name, reason, n) for s in status.view.streams for reason, n in s.rejected.items() if n],
-        "rejects": reversed(tuple(board.rejects)),
+        "rejects": reversed(tuple(status_holder.rejects)),
     }
 
 
-def _one(board: Board, sketch: SketchView, past: Past, parameters: Parameters) -> dict[str, Any]:
+def _one(status_holder: StatusHolder, sketch: SketchView, past: Past, parameters: Parameters) -> dict[str, Any]:
     search, page = parameters.one("q")[:_MAX_SEARCH_CHARACTERS], parameters.count("page", 1, 10**9 - 1)
     context = {"listing": past.listing(sketch, PAGE_ROWS, page, search), "search": search}
     if sketch.plan.sketch.type == "subset_sum" and "where" in parameters.query:
@@ -58,8 +61,11 @@ def _one(board: Board, sketch: SketchView, past: Past, parameters: Parameters) -
         form = {name: values for name, values in filled.items() if values and name.startswith(("key.", *_FORM))}
         path = f"sketches/{sketch.plan.name}/subsets"
         try:
-            return context | {"sums": endpoints.answer(board, path, Parameters(form)), "sums_url": _url(path, form)}
-        except Refusal as refusal:
+            return context | {
+                "sums": endpoints.answer(status_holder, path, Parameters(form)),
+                "sums_url": _url(path, form),
+            }
+        except HttpError as refusal:
             return context | {"sums_refusal": str(refusal)}
     return context
 

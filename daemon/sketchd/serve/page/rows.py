@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sketchd.columnar.arrays import Ints, Mask
+from sketchd.columnar.strings import StringArray
 from sketchd.engine.view import Estimates, Series, SketchView
-from sketchd.serve.history import Frame, key_sizes, past_values, present_values
+from sketchd.serve.history import HistoryPoint, key_sizes, past_values, present_values
 from sketchd.serve.page.charts import Chart, draw
-from sketchd.sketches.arrays import Ints, Mask
-from sketchd.sketches.texts import Texts
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,7 +29,7 @@ class Listing:
 
 @dataclass(frozen=True, slots=True)
 class Past:
-    frames: tuple[Frame, ...]
+    frames: tuple[HistoryPoint, ...]
     now_ms: int
 
     @property
@@ -59,7 +59,7 @@ def _found(estimates: Estimates, search: str) -> Mask:
     return mask
 
 
-def _contains(texts: Texts, word: bytes) -> Mask:
+def _contains(texts: StringArray, word: bytes) -> Mask:
     texts = texts.compact()
     data = np.frombuffer(texts.data.tobytes().lower(), np.uint8)
     places = np.flatnonzero(data[: max(len(data) - len(word) + 1, 0)] == word[0])

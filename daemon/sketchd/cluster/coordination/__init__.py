@@ -1,0 +1,1 @@
+"""What instances agree on through Kafka: topics, group membership, transactions and offsets."""

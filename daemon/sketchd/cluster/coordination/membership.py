@@ -1,0 +1,90 @@
+"""A place in a consumer group, which says which partitions are ours. Their records are read by another client."""
+
+import math
+import time
+from collections.abc import Callable, Collection, Mapping
+
+from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
+
+from sketchd.cluster.clients import ClusterClients
+from sketchd.cluster.coordination.transactions import Fence
+from sketchd.kafka.errors import fault_log
+from sketchd.kafka.metadata import Partition
+from sketchd.kafka.source import close_soon
+
+OnLeaving = Callable[[set[Partition], bool], None]
+"""Told of partitions before they go, and whether they are lost: another member may have those already."""
+
+_CONFIRMATIONS_PER_SESSION = 5
+_POLLED_FAULTS = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_PARTITION, KafkaError._PARTITION_EOF)
+
+
+class Membership:
+    """`owned` changes only inside `poll`, so never in the middle of a batch."""
+
+    def __init__(self, clients: ClusterClients, group: str, on_leaving: OnLeaving) -> None:
+        self.owned: set[Partition] = set()
+        self.has_joined = False
+        self.confirmed_until_s = -math.inf
+        """On the monotonic clock. Until then, the group gives nothing of ours to another without telling us."""
+        self._clients = clients
+        self._group = group
+        self._on_leaving = on_leaving
+        self._topics: set[str] = set()
+        self._member_id: str | None = None
+        self._asked_s: float | None = None
+        self._confirm_due_s = -math.inf
+        self._consumer = Consumer({**clients.member(group), "on_commit": self._on_commit})
+
+    def want(self, topics: Collection[str]) -> None:
+        """Add to the topics of which we take a share."""
+        if not self._topics.issuperset(topics):
+            self._topics.update(topics)
+            hooks = {"on_assign": self._on_assign, "on_revoke": self._on_revoke, "on_lost": self._on_lost}
+            self._consumer.subscribe(sorted(self._topics), **hooks)
+
+    def poll(self, timeout_s: float) -> None:
+        message = self._consumer.poll(timeout_s)
+        if message is not None and (error := message.error()) is not None and error.code() not in _POLLED_FAULTS:
+            fault_log.warning("group %s: %s", self._group, self._clients.explain(error))
+
+    def fence(self, offsets: Mapping[Partition, int]) -> Fence:
+        """For partitions that we own. Raises KafkaException."""
+        membership = self._consumer.consumer_group_metadata()
+        # A client whose session has ended forgets its id before it tells us, and Kafka does not fence one without.
+        if not self._member_id or self._consumer.memberid() != self._member_id:
+            raise KafkaException(KafkaError(KafkaError.UNKNOWN_MEMBER_ID, "the group session has ended"))
+        return Fence([TopicPartition(*partition, offset) for partition, offset in offsets.items()], membership)
+
+    def confirm(self, offsets: Callable[[], Mapping[Partition, int]]) -> None:
+        """Commit offsets now and then. Kafka takes them only from a member, and begins its session anew."""
+        if self._asked_s is None and time.monotonic() >= self._confirm_due_s and (reached := offsets()):
+            self._asked_s = time.monotonic()
+            self._consumer.commit(offsets=[TopicPartition(*p, at) for p, at in reached.items()], asynchronous=True)
+
+    def close(self) -> None:
+        self._on_leaving = lambda partitions, lost: None
+        close_soon(self._consumer.close)
+
+    def _on_commit(self, error: KafkaError | None, offsets: list[TopicPartition]) -> None:
+        asked_s, self._asked_s = self._asked_s, None
+        session_s = self._clients.session_ms / 1000
+        if asked_s is not None and error is None and not any(partition.error for partition in offsets):
+            self.confirmed_until_s = asked_s + session_s
+            self._confirm_due_s = asked_s + session_s / _CONFIRMATIONS_PER_SESSION
+
+    def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        consumer.incremental_assign([TopicPartition(p.topic, p.partition, OFFSET_END) for p in partitions])
+        consumer.pause(partitions)
+        self.owned |= {Partition(p.topic, p.partition) for p in partitions}
+        self.has_joined, self._member_id = True, consumer.memberid()
+
+    def _on_revoke(self, consumer: Consumer, partitions: list[TopicPartition], lost: bool = False) -> None:
+        if leaving := {Partition(p.topic, p.partition) for p in partitions} & self.owned:
+            self._on_leaving(leaving, lost)
+            self.owned -= leaving
+
+    def _on_lost(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        self.confirmed_until_s = self._confirm_due_s = -math.inf
+        self.has_joined = False
+        self._on_revoke(consumer, partitions, lost=True)

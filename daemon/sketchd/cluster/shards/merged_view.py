@@ -1,0 +1,91 @@
+"""The views of several shards as one."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sketchd.cluster.shards.assigned_shard import AssignedShard
+from sketchd.cluster.shuffle.outbox import IngestCounts
+from sketchd.columnar.strings import StringArray
+from sketchd.config.plan import Config, Plan
+from sketchd.engine.extract import Skip
+from sketchd.engine.view import KEY_LIMITS, Estimates, SketchView, View
+from sketchd.events.records import NO_TIME
+from sketchd.sketches.core.answers import Answers
+
+_SHED = "shed"
+
+
+class MergedView:
+    """Counters belong to the process, so those of a shard that has left stay."""
+
+    def __init__(self, config: Config, started_ms: int) -> None:
+        self._plans = config.plans
+        self._started_ms = started_ms
+        self._left = {plan.name: Counter[str]() for plan in config.plans}
+        self._joined: dict[str, tuple[list[Estimates], Estimates]] = {}
+        self._none = {plan.name: _joined(plan, []) for plan in config.plans}
+
+    def note_released(self, assigned_shards: Iterable[AssignedShard]) -> None:
+        for assigned in assigned_shards:
+            for name, view in (assigned.views or {}).items():
+                self._left[name].update(_counters(view))
+
+    def view(self, assigned_shards: Sequence[AssignedShard], tally: IngestCounts, taken_ms: int) -> View:
+        """Of shards that have views."""
+        streams = []
+        for stream in tally.streams:
+            clocks_ms = (h.shard.clocks[stream.name].now_ms for h in assigned_shards if stream.name in h.shard.clocks)
+            clock_ms = max(clocks_ms, default=NO_TIME)
+            streams.append(replace(stream, clock_ms=None if clock_ms == NO_TIME else clock_ms))
+        return View(taken_ms, tuple(streams), tuple(self._sketch(plan, assigned_shards, tally) for plan in self._plans))
+
+    def without_series(self, view: View) -> View:
+        return replace(
+            view, sketches=tuple(replace(s, estimates=self._none[s.plan.name], keys=0) for s in view.sketches)
+        )
+
+    def _sketch(self, plan: Plan, assigned_shards: Sequence[AssignedShard], tally: IngestCounts) -> SketchView:
+        held = {
+            assigned: assigned.views[plan.name]
+            for assigned in assigned_shards
+            if assigned.views and plan.name in assigned.views
+        }
+        shown = [view for assigned, view in held.items() if assigned.shard.find(plan.name)]
+        counts = self._left[plan.name].copy()
+        counts.update({str(reason): n for reason, n in tally.skipped[plan.name].items()})
+        for view in held.values():
+            counts.update(_counters(view))
+        parts = [view.estimates for view in shown]
+        if plan.name not in self._joined or self._joined[plan.name][0] != parts:
+            self._joined[plan.name] = parts, _joined(plan, parts)
+        return SketchView(
+            estimates=self._joined[plan.name][1],
+            keys=sum(view.keys for view in shown),
+            memory_bytes=sum(view.memory_bytes for view in held.values()),
+            since_ms=max((view.since_ms for view in held.values()), default=self._started_ms),
+            joined_late=any(view.joined_late for view in held.values()),
+            skipped={reason: counts[reason] for reason in Skip},
+            overflowed={limit: counts[limit] for limit in KEY_LIMITS},
+            shed=counts[_SHED],
+        )
+
+
+def _counters(view: SketchView) -> dict[str, int]:
+    return {**{str(reason): n for reason, n in view.skipped.items()}, **view.overflowed, _SHED: view.shed}
+
+
+def _joined(plan: Plan, parts: Sequence[Estimates], *, of_draws: bool = False) -> Estimates:
+    """Each shard's key ids go on from those of the shard before."""
+    if len(parts) == 1:
+        return parts[0]
+    answers, first = [], 0
+    for part in parts:
+        answers.append(part.answers.renumbered(first + np.arange(len(part.key_labels))))
+        first += len(part.key_labels)
+    labels = StringArray.concatenate([StringArray.blank(0), *(part.key_labels for part in parts)])
+    has_draws = plan.is_sample and not of_draws
+    held = _joined(plan, [part.held for part in parts if part.held], of_draws=True) if has_draws else None
+    return Estimates(plan, Answers.gather(answers), labels, held)

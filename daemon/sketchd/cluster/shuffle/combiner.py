@@ -1,0 +1,178 @@
+"""Gathers one sketch's updates over several batches, and sums them by key, pane and item."""
+
+from collections import Counter
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchd.cluster.shuffle.update_batch import EXACT_BELOW, UpdateBatch
+from sketchd.columnar.arrays import Floats, Hashes, Ints, offsets_of
+from sketchd.columnar.hashing import bucket_of, combine, mix
+from sketchd.columnar.id_table import IdTable
+from sketchd.columnar.jit import inline, kernel
+from sketchd.columnar.strings import StringArray
+from sketchd.config.plan import Plan
+from sketchd.engine.extract import KeyedUpdates, Skip
+from sketchd.engine.groups import group
+from sketchd.engine.partitioner import Partitioner
+from sketchd.engine.stream_clock import Timing
+from sketchd.engine.window import Window
+from sketchd.sketches.core.fixed_point import add
+
+_ROW_BYTES = 32
+_FREE = -1
+
+
+def idles_by_events(plan: Plan) -> bool:
+    """Whether a key can go idle between two events of a batch, so that the clock at each of them matters."""
+    return plan.sketch.idle_ms is not None and plan.stream.clock == "event"
+
+
+class Combiner:
+    """It holds copies, so that a batch's records need not be kept."""
+
+    def __init__(self, plan: Plan, shards: int) -> None:
+        self.plan = plan
+        self.skipped: Counter[Skip] = Counter()
+        self._shards = shards
+        self._partitioner = Partitioner(plan, shards)
+        self._window = Window.of(plan)
+        self.clear()
+
+    def clear(self) -> None:
+        self.nbytes = 0
+        self._table = IdTable()
+        self._groups: list[tuple[Ints, StringArray, Ints, Ints]] = []  # id, labels, time, arrival
+        self._rows: list[tuple[Ints, Hashes, Floats, Ints]] = []  # group, item, whole, attos
+        self._texts: list[StringArray] = []
+
+    def add(self, keyed: KeyedUpdates, timing: Timing, now_ms: int) -> None:
+        """The shard's clock may be further on than `now_ms`, and it then finds more events late."""
+        singly = idles_by_events(self.plan)
+        batch = group(keyed, timing, self._window, now_ms, singly=singly)
+        self.skipped[Skip.LATE] += batch.late
+        self.skipped[Skip.FUTURE] += batch.future
+        keyed = keyed if batch.kept is None else keyed.take(batch.kept)
+        if not len(keyed.rows):
+            return
+        identities = combine(keyed.keys[batch.first], batch.pane.view(np.uint64))
+        ids, new = self._table.assign(combine(identities, batch.arrival_ms.view(np.uint64)) if singly else identities)
+        if len(new):
+            rows, labels = keyed.rows[batch.first[new]], keyed.labels_at(batch.first[new])
+            self._groups.append((ids[new], labels, timing.times_ms[rows], timing.arrivals_ms[rows]))
+            self.nbytes += labels.data.nbytes + _ROW_BYTES * len(new)
+        updates = keyed.updates
+        self._rows.append((ids[batch.of_event], updates.items, updates.integer, updates.fraction_e18))
+        self.nbytes += _ROW_BYTES * len(updates)
+        if self.plan.method.needs_text:
+            self._texts.append(updates.texts().compact())
+            self.nbytes += self._texts[-1].data.nbytes
+
+    def by_shard(self) -> dict[int, UpdateBatch]:
+        """Within a shard, groups are in the order of their first events, and so are the updates within a group."""
+        if not self._rows:
+            return {}
+        ids, times_ms, arrivals_ms = (np.concatenate([new[i] for new in self._groups]) for i in (0, 2, 3))
+        labels = _joined([new[1] for new in self._groups])
+        shards = self._partitioner.shards_of(labels)
+        order = np.argsort(shards, kind="stable")
+        rank = np.empty(self._table.capacity, np.int64)
+        rank[ids[order]] = np.arange(len(order))
+        groups, items, integer, fraction_e18 = map(np.concatenate, zip(*self._rows, strict=True))
+        # A sample of events, or of positions in the stream, needs each event by itself.
+        may_sum = self.plan.method.merges and self.plan.method.reads != "events"
+        events, sizes, firsts, integer, fraction_e18 = sum_groups(
+            rank[groups], len(order), items, integer, fraction_e18, may_sum
+        )
+        texts = _joined(self._texts).take(firsts) if self._texts else None
+        by_group = labels.take(order), times_ms[order], arrivals_ms[order], events, sizes
+        part = UpdateBatch(*by_group, items[firsts], texts, integer, fraction_e18)
+        watermarks = offsets_of(sizes)[np.searchsorted(shards[order], np.arange(self._shards + 1))].tolist()
+        return {
+            n: part.cut(watermarks[n], watermarks[n + 1])
+            for n in range(self._shards)
+            if watermarks[n] < watermarks[n + 1]
+        }
+
+
+def sum_groups(
+    groups: Ints, count: int, items: Hashes, integer: Floats, fraction_e18: Ints, may_sum: bool
+) -> tuple[Ints, Ints, Ints, Floats, Ints]:
+    """Each group's number of updates before and after; and group by group, each sum's first update and its amount."""
+    events = np.bincount(groups, minlength=count)
+    offsets = offsets_of(events)
+    firsts, sums, fractions = np.empty(len(groups), np.int64), np.empty(len(groups)), np.empty(len(groups), np.int64)
+    sorted_items = np.empty_like(items)
+    _sort(groups, offsets[:-1].copy(), items, integer, fraction_e18, firsts, sorted_items, sums, fractions)
+    if not may_sum:
+        return events, events, firsts, sums, fractions
+    sizes, table = np.empty(count, np.int64), np.empty(3 * int(events.max()), np.int32)
+    kept = _sum(offsets, table, firsts, sorted_items, sums, fractions, sizes)
+    return events, sizes, firsts[:kept], sums[:kept], fractions[:kept]
+
+
+def _joined(compact: list[StringArray]) -> StringArray:
+    return StringArray.laid_out(np.concatenate([t.data for t in compact]), np.concatenate([t.lengths for t in compact]))
+
+
+@inline
+def _is_loss(integer: float, fraction_e18: int) -> bool:
+    return integer < 0 or fraction_e18 < 0
+
+
+@kernel
+def _sort(
+    groups: Ints, cursors: Ints, items: Hashes, integer: Floats, fraction_e18: Ints,
+    positions: Ints, sorted_items: Hashes, sorted_integer: Floats, sorted_fraction_e18: Ints,
+) -> None:  # fmt: skip
+    for i in range(len(groups)):
+        to = cursors[groups[i]]
+        cursors[groups[i]] = to + 1
+        positions[to], sorted_items[to], sorted_integer[to], sorted_fraction_e18[to] = (
+            i,
+            items[i],
+            integer[i],
+            fraction_e18[i],
+        )
+
+
+@kernel
+def _sum(
+    offsets: Ints,
+    table: NDArray[np.int32],
+    positions: Ints,
+    items: Hashes,
+    integer: Floats,
+    fraction_e18: Ints,
+    sizes: Ints,
+) -> int:
+    """In place. Returns how many sums there are.
+
+    Gains and losses are summed apart: an item whose weights cancel still counts towards its cell's turning dense.
+    A sum that would no longer be exact is closed, and another begun.
+    """
+    kept = 0
+    for run in range(len(sizes)):
+        first, slots = kept, 3 * (offsets[run + 1] - offsets[run])
+        for slot in range(slots):
+            table[slot] = _FREE
+        for i in range(offsets[run], offsets[run + 1]):
+            item, is_loss = items[i], _is_loss(integer[i], fraction_e18[i])
+            slot = bucket_of(mix(item), slots)
+            at = table[slot]
+            while at != _FREE and (items[at] != item or _is_loss(integer[at], fraction_e18[at]) != is_loss):
+                slot = slot + 1 if slot + 1 < slots else 0
+                at = table[slot]
+            if at != _FREE and abs(integer[at] + integer[i]) < EXACT_BELOW - 1:
+                integer[at], fraction_e18[at] = add(integer[at], fraction_e18[at], integer[i], fraction_e18[i])
+            else:
+                table[slot] = kept
+                positions[kept], items[kept], integer[kept], fraction_e18[kept] = (
+                    positions[i],
+                    item,
+                    integer[i],
+                    fraction_e18[i],
+                )
+                kept += 1
+        sizes[run] = kept - first
+    return kept

@@ -1,0 +1,64 @@
+"""A sketch as it is told to other instances, whose config may lack it during a rolling restart."""
+
+import functools
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from sketchd.columnar.arrays import StateError, require
+from sketchd.config.catalog import build_method
+from sketchd.config.model import SketchOptions, Stream
+from sketchd.config.plan import Plan
+from sketchd.engine.partitioner import partitioning_fields
+
+_STREAM_OPTIONS = ("name", "topics", "start", "clock", "max_ahead_ms")
+
+
+class _Spec(msgspec.Struct):
+    """Enough to keep a sketch's state up to date, though not to read events for it."""
+
+    definition: dict[str, Any]
+    sketch: dict[str, Any]
+    stream: dict[str, Any]
+    confidence: float
+
+
+@dataclass(frozen=True)
+class _SpecPlan(Plan):
+    told: dict[str, Any]
+
+    @functools.cached_property
+    def definition(self) -> dict[str, Any]:
+        return self.told
+
+
+def spec_id_of(plan: Plan) -> str:
+    """Equal for sketches that take the same updates on the same shards, whatever their names."""
+    return hashlib.sha256(msgspec.json.encode([plan.fingerprint, partitioning_fields(plan)])).hexdigest()[:16]
+
+
+def write_spec(plan: Plan) -> bytes:
+    sketch = {name: getattr(plan.sketch, name) for name in sorted(plan.sketch.model_fields_set - {"where", "help"})}
+    sketch |= {"method": plan.method.name, "subsets": {name: {} for name in plan.sketch.subsets}}
+    stream = {name: getattr(plan.stream, name) for name in _STREAM_OPTIONS}
+    return msgspec.json.encode(_Spec(plan.definition, sketch, stream, plan.method.confidence), order="sorted")
+
+
+@functools.lru_cache(maxsize=1024)
+def read_spec(text: bytes) -> Plan:
+    """Raises StateError."""
+    try:
+        spec = msgspec.json.decode(text, type=_Spec)
+        sketch = SketchOptions.model_construct(**_with_tuples(spec.sketch))
+        stream = Stream.model_construct(sketches=(sketch,), **_with_tuples(spec.stream))
+        method = build_method(sketch, deletions=False, seed=spec.definition["seed"], confidence=spec.confidence)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise StateError(f"it has a sketch that this release cannot build ({error})") from None
+    require(method.layout == spec.definition.get("layout", {}), f"this release lays out sketch {sketch.name} otherwise")
+    return _SpecPlan(sketch, stream, method, spec.definition)
+
+
+def _with_tuples(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in options.items()}

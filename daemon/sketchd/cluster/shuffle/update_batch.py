@@ -1,0 +1,175 @@
+"""One sketch's updates on their way to a shard, and their form on the wire."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import msgspec
+import numpy as np
+
+from sketchd.columnar.arrays import Floats, Hashes, Ints, offsets_of, require, runs
+from sketchd.columnar.strings import StringArray
+from sketchd.config.plan import Plan
+from sketchd.engine.extract import KeyedUpdates
+from sketchd.engine.partitioner import label_hashes
+from sketchd.events.batch import key_hashes
+from sketchd.sketches.core.fixed_point import ONE
+from sketchd.sketches.core.updates import Updates, no_text
+
+EXACT_BELOW = 2.0**53
+_ROW_BYTES, _GROUP_BYTES = 28, 32  # at most, on the wire, text aside
+
+_Count = Annotated[int, msgspec.Meta(ge=0, le=1 << 24)]
+
+
+class _Column(msgspec.Struct, array_like=True):
+    """Integers as their distance from `base`, little-endian, in as few bytes as hold them all."""
+
+    base: Annotated[int, msgspec.Meta(ge=-(1 << 63), le=(1 << 63) - 1)]
+    width: Literal[0, 1, 2, 4, 8]
+    data: bytes
+
+    @classmethod
+    def of(cls, values: Ints) -> "_Column":
+        base = int(values.min())
+        span = int(values.max()) - base
+        if span >> 32:
+            return cls(0, 8, values.tobytes())
+        width: Literal[0, 1, 2, 4] = 4 if span >> 16 else 2 if span >> 8 else 1 if span else 0
+        return cls(base, width, (values - base).astype(f"<u{width}").tobytes() if width else b"")
+
+    def read(self, count: int) -> Ints:
+        require(len(self.data) == count * self.width, "a column has the wrong length")
+        if not self.width:
+            return np.full(count, self.base, np.int64)
+        return np.frombuffer(self.data, f"<u{self.width}").astype(np.int64) + self.base
+
+
+class _TextColumn(msgspec.Struct, array_like=True):
+    lengths: _Column
+    data: bytes
+
+    @classmethod
+    def of(cls, texts: StringArray) -> "_TextColumn":
+        return cls(_Column.of(texts.lengths), texts.compact().data.tobytes())
+
+    def read(self, count: int) -> StringArray:
+        lengths = self.lengths.read(count)
+        fit = ((lengths >= 0) & (lengths <= len(self.data))).all() and lengths.sum() == len(self.data)
+        require(fit, "texts do not fill their buffer")
+        return StringArray.laid_out(np.frombuffer(bytearray(self.data), np.uint8), lengths)
+
+
+class PackedBatch(msgspec.Struct, array_like=True):
+    groups: _Count
+    rows: _Count
+    labels: _TextColumn
+    times_ms: _Column
+    arrivals_ms: _Column
+    events: _Column
+    sizes: _Column
+    items: _Column | None
+    texts: _TextColumn | None
+    is_huge: bool
+    """Whether `integer` has the bits of floats, because some are too large for integers."""
+    integer: _Column
+    fraction_e18: _Column
+
+
+@dataclass(frozen=True, slots=True)
+class UpdateBatch:
+    """Updates in groups, each of one key and pane. The first five columns are by group, and the others by update."""
+
+    labels: StringArray
+    times_ms: Ints
+    arrivals_ms: Ints
+    """The stream's clock, as the router knew it."""
+    events: Ints
+    """How many were summed into the group."""
+    sizes: Ints
+    items: Hashes
+    texts: StringArray | None
+    integer: Floats
+    fraction_e18: Ints
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    @property
+    def most_bytes(self) -> int:
+        text_bytes = self.labels.lengths.sum() + (0 if self.texts is None else self.texts.lengths.sum())
+        return int(text_bytes) + _ROW_BYTES * len(self) + _GROUP_BYTES * len(self.sizes)
+
+    def cut(self, start: int, end: int) -> "UpdateBatch":
+        """These updates. A group that is cut in two has its events in the first half."""
+        offsets = offsets_of(self.sizes)
+        at = np.arange(np.searchsorted(offsets, start, "right") - 1, np.searchsorted(offsets, end))
+        sizes = np.minimum(offsets[at + 1], end) - np.maximum(offsets[at], start)
+        texts = self.texts and StringArray(self.texts.data, self.texts.starts[start:end], self.texts.ends[start:end])
+        return UpdateBatch(
+            self.labels.take(at), self.times_ms[at], self.arrivals_ms[at], self.events[at] * (offsets[at] >= start),
+            sizes, self.items[start:end], texts, self.integer[start:end], self.fraction_e18[start:end],
+        )  # fmt: skip
+
+    def pieces(self, limit_bytes: int) -> list["UpdateBatch"]:
+        if len(self) == 1 or self.most_bytes <= limit_bytes:
+            return [self]
+        middle = len(self) // 2
+        return self.cut(0, middle).pieces(limit_bytes) + self.cut(middle, len(self)).pieces(limit_bytes)
+
+    def keyed(self, plan: Plan) -> KeyedUpdates:
+        """Its `rows` are positions of groups."""
+        group, events = runs(self.sizes), np.zeros(len(self), np.int64)
+        events[offsets_of(self.sizes)[:-1]] = self.events
+        keys = key_hashes(label_hashes(plan, self.labels), len(self.sizes))
+        updates = Updates(
+            self.items, self.integer, self.fraction_e18, no_text if self.texts is None else self.texts.take
+        )
+        return KeyedUpdates(group, keys[group], lambda at: self.labels.take(group[at]), updates, events)
+
+    def pack(self, plan: Plan) -> PackedBatch:
+        """It must not be empty. An item that travels as text is hashed again on arrival."""
+        is_huge = bool(np.abs(self.integer).max() > EXACT_BELOW)
+        is_spelt = self.texts is not None and plan.method.reads == "items"
+        return PackedBatch(
+            groups=len(self.sizes),
+            rows=len(self),
+            labels=_TextColumn.of(self.labels),
+            times_ms=_Column.of(self.times_ms),
+            arrivals_ms=_Column.of(self.arrivals_ms),
+            events=_Column.of(self.events),
+            sizes=_Column.of(self.sizes),
+            items=None if is_spelt else _Column.of(self.items.view(np.int64)),
+            texts=None if self.texts is None else _TextColumn.of(self.texts),
+            is_huge=is_huge,
+            integer=_Column.of(self.integer.view(np.int64) if is_huge else self.integer.astype(np.int64)),
+            fraction_e18=_Column.of(self.fraction_e18),
+        )
+
+    @classmethod
+    def unpack(cls, packed: PackedBatch, plan: Plan) -> "UpdateBatch":
+        """Raises StateError: kernels check no bounds."""
+        groups, rows = packed.groups, packed.rows
+        sizes = packed.sizes.read(groups)
+        require(((sizes > 0) & (sizes <= rows)).all() and sizes.sum() == rows, "groups do not match their updates")
+        texts = None if packed.texts is None else packed.texts.read(rows)
+        if packed.items is not None:
+            items = packed.items.read(rows).view(np.uint64)
+        else:
+            items = np.zeros(rows, np.uint64) if texts is None else texts.hashes(plan.method.seed)
+        require(items.all() and (texts is not None) == plan.method.needs_text, "items or their texts are missing")
+        numbers, fraction_e18 = packed.integer.read(rows), packed.fraction_e18.read(rows)
+        integer = numbers.view(np.float64) if packed.is_huge else numbers.astype(np.float64)
+        require(
+            np.isfinite(integer).all() and ((fraction_e18 > -ONE) & (fraction_e18 < ONE)).all(),
+            "a weight is out of range",
+        )
+        by_group = (column.read(groups) for column in (packed.times_ms, packed.arrivals_ms, packed.events))
+        times_ms, arrivals_ms, events = by_group
+        return cls(
+            packed.labels.read(groups), times_ms, arrivals_ms, events, sizes, items, texts, integer, fraction_e18
+        )
+
+    @classmethod
+    def none(cls) -> "UpdateBatch":
+        no = np.zeros(0, np.int64)
+        return cls(StringArray.blank(0), no, no, no, no, no.view(np.uint64), None, np.zeros(0), no)

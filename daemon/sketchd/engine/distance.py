@@ -1,0 +1,101 @@
+"""Sketches of a distance: each key's window against the one before it, or against another key's.
+
+Where there is nothing to compare with, a key reads NaN. An empty vector would make all its traffic look like change.
+"""
+
+from collections.abc import Mapping
+from typing import cast
+
+import numpy as np
+
+from sketchd.columnar.arrays import Ints, State, stored
+from sketchd.columnar.id_table import NO_ID
+from sketchd.columnar.strings import StringArray, unpack
+from sketchd.config.plan import Plan
+from sketchd.engine.extract import KeyedUpdates, key_fields
+from sketchd.engine.keyed import KeyedSketch
+from sketchd.engine.stream_clock import StreamClock, Timing
+from sketchd.engine.window import Window
+from sketchd.events.batch import key_hashes
+from sketchd.events.records import NO_TIME
+from sketchd.sketches.core.answers import Answers
+from sketchd.sketches.moments.distance import Distance, Side
+
+_NEVER = (1 << 63) - 1
+
+
+class AgainstPrevious(KeyedSketch):
+    """The window before counts once the stream's events reach back to its start.
+
+    A daemon may have joined the stream at any moment, so they must reach its first hundredth. A replay has all the
+    events there are, and its first pane will do.
+    """
+
+    def __init__(self, plan: Plan, clock: StreamClock, since_ms: int, *, replay: bool) -> None:
+        super().__init__(plan, clock, since_ms)
+        self._panes = cast(Window, self._window)
+        self._grace_ms = self._panes.step_ms if replay else -(-self._panes.step_ms * self._panes.panes // 100)
+        self._earliest_ms = _NEVER
+        self._has_previous = False
+
+    def apply(self, keyed: KeyedUpdates, timing: Timing, room: Mapping[str, int]) -> None:
+        dated = ~timing.ahead & (timing.times_ms != NO_TIME)
+        # To a sketch that joined late, an old event is a straggler, and no sign that its time is covered.
+        covered_ms = timing.arrivals_ms if self.joined_late else timing.times_ms
+        self._earliest_ms = int(covered_ms.min(initial=self._earliest_ms, where=dated))
+        super().apply(keyed, timing, room)
+
+    def slide(self) -> None:
+        super().slide()
+        start_ms = self._panes.oldest_held(self._clock.now_ms) * self._panes.step_ms
+        if (self._earliest_ms < start_ms + self._grace_ms) != self._has_previous:
+            self._has_previous = not self._has_previous
+            self.keys.changed[self.keys.ids()] = True
+
+    def take_over(self, old: KeyedSketch, *, share: bool) -> None:
+        super().take_over(old, share=share)
+        self._earliest_ms = cast(AgainstPrevious, old)._earliest_ms
+
+    def save(self) -> State:
+        return super().save() | {"earliest_ms": np.array([self._earliest_ms], np.int64)}
+
+    def load(self, state: State) -> None:
+        super().load(state)
+        self._earliest_ms = int(stored(state, "earliest_ms", np.int64, 1)[0])
+
+    def _estimate_changed(self) -> Answers:
+        keys = self.keys.changed_ids()
+        if not self._has_previous:
+            return _unknown(keys)
+        now_ms = self._clock.now_ms
+        cells = self.cells.of(keys, self._panes.oldest_held(now_ms), self._panes.first(now_ms) - 1)
+        mine, before = Side(self.array, *self.window_cells(keys)), Side(self.array, *cells, len(keys))
+        return cast(Distance, self.plan.method).between(mine, before, np.arange(len(keys))).renumbered(keys)
+
+
+class AgainstKey(KeyedSketch):
+    """A key's reference has the labels that `against` names, and the key's own for the rest."""
+
+    def _estimate_changed(self) -> Answers:
+        keys, changed = self.keys.ids(), self.keys.changed
+        references = self._references(keys)
+        absent = references == NO_ID
+        changed[keys[absent | changed[references]]] = True
+        stale = changed[keys] & ~absent
+        needed, partners = np.unique(references[stale], return_inverse=True)
+        mine, theirs = (Side(self.array, *self.window_cells(chosen)) for chosen in (keys[stale], needed))
+        fresh = cast(Distance, self.plan.method).between(mine, theirs, partners).renumbered(keys[stale])
+        return Answers.gather([fresh, _unknown(keys[absent])])
+
+    def _references(self, keys: Ints) -> Ints:
+        sketch, seed, fields = self.plan.sketch, self.plan.method.seed, key_fields(self.plan)
+        fixed = {sketch.by[label]: text for label, text in cast(dict[str, str], sketch.against).items()}
+        hashes = [
+            np.repeat(StringArray.of([fixed[field]]).hashes(seed), len(keys)) if field in fixed else own.hashes(seed)
+            for field, own in zip(fields, unpack(self.keys.labels(keys), len(fields)), strict=True)
+        ]
+        return self.keys.find(key_hashes(hashes, len(keys)))
+
+
+def _unknown(keys: Ints) -> Answers:
+    return Answers.exact(np.zeros(len(keys))).unknown_where(np.ones(len(keys), np.bool_)).renumbered(keys)

@@ -1,0 +1,147 @@
+"""What a batch of events means to one sketch."""
+
+import enum
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchd.columnar.arrays import Floats, Hashes, Ints, Mask
+from sketchd.columnar.strings import StringArray, pack
+from sketchd.config.plan import Plan
+from sketchd.events.batch import Events
+from sketchd.events.columns import Column
+from sketchd.events.kinds import ABSENT, COMPOSITE
+from sketchd.sketches.core.fixed_point import MAX_WEIGHT
+from sketchd.sketches.core.updates import TextSource, Updates, no_text, value_items
+from sketchd.sketches.sampling.subset_sum import event_records
+
+MAX_ITEM_BYTES = 64 << 10
+MAX_LABEL_BYTES = 64 << 10
+
+
+class Skip(enum.StrEnum):
+    """Why a readable event does not count in one sketch."""
+
+    MISSING_ITEM = enum.auto()
+    MISSING_WEIGHT = enum.auto()
+    MISSING_VALUE = enum.auto()
+    NOT_A_NUMBER = enum.auto()
+    NOT_SCALAR = enum.auto()
+    TOO_LONG = enum.auto()
+    NEGATIVE_WEIGHT = enum.auto()
+    LATE = enum.auto()
+    FUTURE = enum.auto()
+
+
+@dataclass(frozen=True, slots=True)
+class KeyedUpdates:
+    """Updates, each with its key."""
+
+    rows: Ints
+    """The positions of their events in the batch."""
+    keys: Hashes
+    labels_at: TextSource
+    """The packed labels of the keys at some positions."""
+    updates: Updates
+    events: Ints | None = None
+    """How many events each stands for, where they were summed on their way."""
+
+    def take(self, at: Ints) -> "KeyedUpdates":
+        rows, keys, events = self.rows[at], self.keys[at], None if self.events is None else self.events[at]
+        return KeyedUpdates(rows, keys, lambda inner: self.labels_at(at[inner]), self.updates.take(at), events)
+
+    def count(self, marked: Mask) -> int:
+        """The events behind the marked updates."""
+        return int(np.count_nonzero(marked) if self.events is None else self.events[marked].sum())
+
+
+class EventFilter:
+    """The events that still count. Each of the others is tallied under the first reason that applies to it."""
+
+    def __init__(self, kept: Mask, skipped: Counter[Skip]) -> None:
+        self.kept = kept
+        self._skipped = skipped
+
+    def drop(self, reason: Skip, mask: Mask) -> None:
+        if mask.any():
+            self._skipped[reason] += int(np.count_nonzero(mask & self.kept))
+            self.kept &= ~mask
+
+    def text(self, column: Column, limit_bytes: int) -> None:
+        self.drop(Skip.NOT_SCALAR, column.kinds == COMPOSITE)
+        if column.longest > limit_bytes:
+            self.drop(Skip.TOO_LONG, column.texts.lengths > limit_bytes)
+
+    def numbers(self, column: Column, missing: Skip, largest: float) -> Floats:
+        """The column's numbers, with 0 for each event that is dropped here."""
+        usable = np.abs(column.numbers) <= largest
+        if usable.all():
+            return column.numbers
+        self.drop(missing, column.kinds == ABSENT)
+        self.drop(Skip.NOT_A_NUMBER, ~usable)
+        return np.where(usable, column.numbers, 0)
+
+
+def key_fields(plan: Plan) -> tuple[str, ...]:
+    """The order in which a key's labels are hashed and stored: by field, so that `by` may be reordered and renamed."""
+    return tuple(sorted(plan.sketch.by.values()))
+
+
+def extract_updates(plan: Plan, events: Events, skipped: Counter[Skip]) -> KeyedUpdates:
+    kept_events = EventFilter(events.matching(plan.sketch.where), skipped)
+    items, text_at = _items(plan, events, kept_events)
+    weights = _weights(plan, events, kept_events)
+    fields = key_fields(plan)
+    for field in fields:
+        kept_events.text(events.columns[field], MAX_LABEL_BYTES)
+
+    def labels_at(at: Ints) -> StringArray:
+        return pack([events.columns[field].texts.take(at) for field in fields], len(at))
+
+    keyed = KeyedUpdates(np.arange(len(events)), events.keys(fields), labels_at, Updates.of(items, weights, text_at))
+    return keyed if kept_events.kept.all() else keyed.take(np.flatnonzero(kept_events.kept))
+
+
+def _weights(plan: Plan, events: Events, kept_events: EventFilter) -> Floats:
+    weight = plan.sketch.weight
+    if isinstance(weight, str):
+        # A larger weight would round away the others of its item or counter, and retracting it would not undo that.
+        cancels = plan.method.follows_deletions and plan.method.reads in ("items", "values")
+        largest = 2.0**53 if cancels else MAX_WEIGHT
+        weights = kept_events.numbers(events.columns[weight], Skip.MISSING_WEIGHT, largest)
+    else:
+        weights = np.full(len(events), weight)
+    if events.retracted is not None:
+        weights = np.where(events.retracted, -weights, weights)
+    if not plan.method.follows_deletions:
+        kept_events.drop(Skip.NEGATIVE_WEIGHT, weights < 0)
+    return weights
+
+
+def _items(plan: Plan, events: Events, kept_events: EventFilter) -> tuple[Hashes, TextSource]:
+    sketch = plan.sketch
+    if plan.method.reads == "events":
+        return events.identities, _records(plan, events)
+    if sketch.value is not None:
+        return value_items(kept_events.numbers(events.columns[sketch.value], Skip.MISSING_VALUE, np.inf)), no_text
+    if sketch.item is not None:
+        column = events.columns[sketch.item]
+        kept_events.drop(Skip.MISSING_ITEM, column.kinds == ABSENT)
+        kept_events.text(column, MAX_ITEM_BYTES)
+        return column.hashes, column.texts.take
+    return np.ones(len(events), np.uint64), no_text
+
+
+def _records(plan: Plan, events: Events) -> TextSource:
+    """For a sampled event: its subsets, and its kept fields. One that is too long to keep is kept as absent."""
+    subsets = [conditions for _, conditions in sorted(plan.sketch.subsets.items())]
+    memberships = np.array([events.matching(conditions) for conditions in subsets], np.bool_)
+    memberships = memberships.reshape(len(subsets), len(events)).T
+
+    def records_at(at: Ints) -> StringArray:
+        kept = [events.columns[field].texts.take(at) for field in sorted(set(plan.sketch.keep))]
+        short = [StringArray(t.data, t.starts, np.where(t.lengths > MAX_ITEM_BYTES, t.starts, t.ends)) for t in kept]
+        return event_records(memberships[at], short)
+
+    return records_at

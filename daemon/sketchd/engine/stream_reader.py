@@ -1,0 +1,59 @@
+"""What is done once for a stream, however many sketches it has and wherever they are."""
+
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes
+from sketchd.config.model import Settings, Stream
+from sketchd.engine.clock_jumps import ClockJumpDetector
+from sketchd.engine.stream_clock import StreamClock, Timing
+from sketchd.engine.view import StreamView
+from sketchd.events.decoder import Decoded, Decoder
+from sketchd.events.records import NO_TIME, Records, Reject
+
+OnRejects = Callable[[Stream, Records, Bytes], None]
+"""Told of each batch that has unreadable records, with every record's Reject, or 0."""
+
+
+class StreamReader:
+    """Decodes a stream's records, counts them, and keeps its clock. `decoder` may work beside `observe`."""
+
+    def __init__(self, settings: Settings, stream: Stream, *, replay: bool = False) -> None:
+        self.stream = stream
+        self.decoder = Decoder(stream, settings.seed, settings.schema_registry)
+        self.clock = StreamClock(follows_events=replay or stream.clock == "event", max_ahead_ms=stream.max_ahead_ms)
+        windows_ms = [sketch.window_ms for sketch in stream.sketches if sketch.window_ms]
+        self._jumps = (
+            ClockJumpDetector(stream.name, min(windows_ms)) if windows_ms and self.clock.follows_events else None
+        )
+        self._is_replay = replay
+        self._events = 0
+        self._rejected: Counter[int] = Counter()
+
+    def observe(self, decoded: Decoded, wall_ms: int) -> Timing:
+        """Count a batch, and move the clock past it."""
+        events, before_ms = decoded.events, self.clock.now_ms
+        self._events += len(events.records)
+        if decoded.reject_codes.any():
+            self._rejected.update(dict(enumerate(np.bincount(decoded.reject_codes).tolist())))
+        times_ms = events.times_ms if self.stream.needs_time else np.full(len(events), NO_TIME)
+        timing = self.clock.observe(times_ms, wall_ms)
+        if self._jumps:
+            self._jumps.observe(events, timing, before_ms)
+        return timing
+
+    def advise(self) -> None:
+        """Log what looks like a mistake in the config or the input. A replay has no more events to wait for."""
+        self.decoder.watch.remind(at_end=self._is_replay)
+        if self._jumps and self._is_replay:
+            self._jumps.judge()
+
+    def keep_counters(self, old: "StreamReader") -> None:
+        self._events, self._rejected = old._events, old._rejected
+
+    def view(self) -> StreamView:
+        rejected = {reason: self._rejected[reason] for reason in Reject}
+        clock_ms = None if self.clock.now_ms == NO_TIME else self.clock.now_ms
+        return StreamView(self.stream.name, self._events, rejected, clock_ms)

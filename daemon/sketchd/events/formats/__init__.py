@@ -1,0 +1,1 @@
+"""The formats of records, each in a folder of its own."""

@@ -1,0 +1,180 @@
+"""Avro to JSON, with fastavro."""
+
+import io
+import json
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import fastavro
+from fastavro import _read_py
+from fastavro.read import LOGICAL_READERS
+
+from sketchd.config.model import Stream
+from sketchd.events.formats.json.connect import DATES, VARIABLE_DECIMAL, encode_json, scaled
+from sketchd.events.registry.framing import Decode, SchemaError, SchemaText, parse_frame
+from sketchd.events.values.float32 import shortest_float32
+
+_OURS = "sketchd"
+_SINGLE_OBJECT = b"\xc3\x01"
+_SINGLE_OBJECT_BYTES = 10
+_NAMED = ("record", "error", "enum", "fixed")
+
+
+def _lenient(read: Callable[..., Any]) -> Callable[..., Any]:
+    """A value that its logical type cannot hold, such as the largest long for "never", stays as it is."""
+
+    def read_or_keep(value: Any, *schemas: Any) -> Any:
+        try:
+            return read(value, *schemas)
+        except (ValueError, TypeError, LookupError, ArithmeticError):
+            return value
+
+    return read_or_keep
+
+
+_READERS: dict[str, Callable[..., Any]] = {
+    **LOGICAL_READERS,
+    "float-shortest": lambda value, *schemas: shortest_float32(value),
+    "bytes-decimal": lambda value, schema, *others: scaled(value, schema.get("scale", 0)),
+    "fixed-decimal": lambda value, schema, *others: scaled(value, schema.get("scale", 0)),
+    "record-decimal": lambda value, *schemas: scaled(value["value"], value["scale"]),
+}
+del _READERS["string-uuid"]  # it would respell the text
+for _name, _read in _READERS.items():
+    LOGICAL_READERS[_name.replace("-", f"-{_OURS}-", 1)] = _lenient(_read)
+
+
+def from_registry(schema: SchemaText) -> Decode:
+    return _decoder([*schema.references.values(), schema.text])
+
+
+def from_file(stream: Stream) -> Decode:
+    """A record is bare, or else has a prefix that names its schema; that is taken to be this one."""
+    assert stream.schema_path is not None
+    decode = _decoder([stream.schema_path.read_bytes()])
+
+    def decode_any(value: bytes, indexes: tuple[int, ...]) -> bytes:
+        try:
+            return decode(value, ())
+        except ValueError:
+            if value.startswith(_SINGLE_OBJECT):
+                return decode(value[_SINGLE_OBJECT_BYTES:], ())
+            if frame := parse_frame(value, None, False):
+                return decode(frame.body, ())
+            raise
+
+    return decode_any
+
+
+def container_as_json(source: io.BufferedReader) -> Iterator[bytes]:
+    """The records of an object container file, by the schema in it. Raises SchemaError."""
+    try:
+        blocks: Any = fastavro.block_reader(source)
+        read = _reader([blocks.metadata["avro.schema"]])
+        for block in blocks:
+            for _ in range(block.num_records):
+                yield read(block.bytes_)
+    except SchemaError:
+        raise
+    except Exception as error:  # also those of the compression libraries
+        raise SchemaError(f"it is damaged, or needs a library for its compression ({error})") from None
+
+
+def _decoder(texts: list[Any]) -> Decode:
+    read = _reader(texts)
+
+    def decode(body: bytes, indexes: tuple[int, ...]) -> bytes:
+        source = io.BytesIO(body)
+        text = read(source)
+        if source.tell() != len(body):
+            raise ValueError("bytes are left over, so this was not its schema")
+        return text
+
+    return decode
+
+
+def _reader(texts: list[Any]) -> Callable[[Any], bytes]:
+    """The last text is the schema, and the others define names that it uses."""
+    preparer = _Preparer()
+    try:
+        *imported, root = map(json.loads, texts)
+        preparer.imported = {_full_name(one, ""): one for one in imported if isinstance(one, dict) and "name" in one}
+        schema = fastavro.parse_schema(preparer.prepare(root, "", ()))
+    except Exception as error:  # fastavro's have no common base
+        raise SchemaError(f"it is no valid Avro schema ({type(error).__name__}: {error})") from None
+    # The compiled reader has no limit on nesting, and a deep record would overflow the stack.
+    read: Any = _read_py.schemaless_reader if preparer.is_recursive else fastavro.schemaless_reader
+
+    def read_as_json(source: Any) -> bytes:
+        try:
+            return encode_json(read(source, schema, None, handle_unicode_errors="backslashreplace"))
+        except (EOFError, LookupError, TypeError, ArithmeticError, MemoryError, StopIteration) as error:
+            raise ValueError(f"not a record of its schema: {error}") from None
+
+    return read_as_json
+
+
+def _full_name(schema: dict[str, Any], namespace: str) -> str:
+    name, namespace = str(schema["name"]), schema.get("namespace", namespace)
+    return name if "." in name or not namespace else f"{namespace}.{name}"
+
+
+class _Preparer:
+    """Writes imported types into a schema, and gives it our readers of floats and logical types."""
+
+    def __init__(self) -> None:
+        self.imported: dict[str, Any] = {}
+        self.is_recursive = False
+        self._defined: set[str] = set()
+        self._sizeless = {"null"}
+
+    def prepare(self, schema: Any, namespace: str, within: tuple[str, ...]) -> Any:
+        if isinstance(schema, list):
+            return [self.prepare(branch, namespace, within) for branch in schema]
+        if isinstance(schema, str):
+            name = _full_name({"name": schema}, namespace)
+            self.is_recursive |= name in within
+            if name in self.imported and name not in self._defined:
+                return self.prepare({**self.imported[name], "name": name}, namespace, within)
+            return self.prepare({"type": schema}, namespace, within) if schema == "float" else schema
+        schema, kind = dict(schema), schema["type"]
+        if not isinstance(kind, str):
+            return self.prepare(kind, namespace, within)
+        if kind in _NAMED:
+            self._define(schema, _full_name(schema, namespace), within)
+        for part in {"items", "values"} & schema.keys():
+            schema[part] = self.prepare(schema[part], namespace, within)
+        if kind == "array" and self._takes_no_bytes(schema["items"], namespace):
+            raise ValueError("an array of items that take no bytes could be of any length")
+        return _with_our_reader(schema)
+
+    def _define(self, schema: dict[str, Any], name: str, within: tuple[str, ...]) -> None:
+        self._defined.add(name)
+        namespace = name.rpartition(".")[0]
+        if "fields" in schema:  # defaults and aliases matter only to a reader with another schema
+            inside = (*within, name)
+            schema["fields"] = [
+                {"name": field["name"], "type": self.prepare(field["type"], namespace, inside)}
+                for field in schema["fields"]
+            ]
+        parts = [field["type"] for field in schema.get("fields", ())]
+        if (
+            schema["type"] != "enum"
+            and not schema.get("size")
+            and all(self._takes_no_bytes(p, namespace) for p in parts)
+        ):
+            self._sizeless.add(name)
+
+    def _takes_no_bytes(self, schema: Any, namespace: str) -> bool:
+        if isinstance(schema, dict):
+            schema = _full_name(schema, namespace) if schema["type"] in _NAMED else schema["type"]
+        return isinstance(schema, str) and bool({schema, _full_name({"name": schema}, namespace)} & self._sizeless)
+
+
+def _with_our_reader(schema: dict[str, Any]) -> dict[str, Any]:
+    logical = schema.pop("logicalType", None)
+    if schema["type"] == "float":
+        logical = "shortest"
+    elif schema.get("connect.name") in (*DATES, VARIABLE_DECIMAL):
+        logical = "date" if schema["connect.name"] in DATES else "decimal"
+    return {**schema, "logicalType": f"{_OURS}-{logical}"} if f"{schema['type']}-{logical}" in _READERS else schema

@@ -1,0 +1,69 @@
+"""Finds a CSV file's separator and header, below whatever title it has."""
+
+import functools
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+
+from sketchd.columnar.arrays import Ints
+from sketchd.columnar.strings import StringArray
+from sketchd.config.model import Stream
+from sketchd.config.problems import quoted
+from sketchd.events.files.lines import FileError, cut_short, spans
+from sketchd.events.formats.csv.reader import cells_of, decimal_sign
+from sketchd.events.formats.csv.scanner import split_rows
+from sketchd.events.records import Table
+
+SEPARATORS = ",;\t|"
+_LINES_LOOKED_AT = 100
+
+
+def csv_records(chunks: Iterator[bytearray], stream: Stream) -> tuple[Table | None, Iterator[tuple[StringArray, Ints]]]:
+    chunks = cut_short(chunks)
+    first = next(chunks, bytearray())
+    if not first.strip():
+        return None, iter(())
+    lines = [bytes(line) for line in first.split(b"\n", _LINES_LOOKED_AT)[:-1]]
+    table, skipped = _layout(lines, stream)
+    for field in stream.value_fields:
+        if table.columns.count(field) > 1:
+            raise FileError(f"line {skipped} names two columns {quoted(field)}. Rename one of them")
+    rows = (cells_of(line.decode(errors="replace"), table) for line in lines[skipped:])
+    numeric = stream.numeric_fields
+    numbers = (cell for row in rows for name, cell in zip(table.columns, row, strict=False) if name in numeric)
+    table = replace(table, decimal=decimal_sign(numbers))
+    body = first[sum(len(line) + 1 for line in lines[:skipped]) :]
+    return table, spans(itertools.chain([body], chunks), functools.partial(split_rows, table=table), skipped)
+
+
+def _layout(lines: list[bytes], stream: Stream) -> tuple[Table, int]:
+    """The table, and how many lines come before its rows."""
+    declared = re.fullmatch(rb'"?sep=([ -~\t])"?\r?', lines[0])  # Excel's
+    separators = stream.separator or (declared[1].decode() if declared else SEPARATORS)
+    texts = ["" if declared and not i else line.decode(errors="backslashreplace") for i, line in enumerate(lines)]
+    wanted = set(stream.columns or stream.value_fields)
+    candidates = (_candidate(texts, Table((), separator, stream.quote, b""), wanted) for separator in separators)
+    (named, *_), table, line = max(candidates, key=lambda candidate: candidate[0])
+    if stream.columns and not (named and set(stream.value_fields) <= set(table.columns)):
+        return replace(table, columns=stream.columns), line + 1 if named else int(bool(declared))
+    return replace(table, header=lines[line].rstrip(b"\r")), line + 1
+
+
+def _candidate(lines: list[str], table: Table, wanted: set[str]) -> tuple[tuple[int, ...], Table, int]:
+    """How well a separator fits, and the header that it gives.
+
+    That is the line that names most of the wanted fields, or else the first that is as wide as most are.
+    """
+    rows = [cells_of(line, table) for line in lines]
+    width, regular = (Counter(len(row) for row in rows if any(row)).most_common(1) or [(0, 0)])[0]
+    folded = {name.casefold(): name for name in wanted}
+    named = [len(folded.keys() & {cell.casefold() for cell in row}) for row in rows]
+    full = [len(row) >= width and 2 * sum(map(bool, row)) > width for row in rows]
+    line = max(range(len(rows)), key=lambda i: (named[i], full[i], -i))
+    names = list(itertools.dropwhile(lambda name: not name, reversed(rows[line])))[::-1]
+    absent = {key: name for key, name in folded.items() if name not in names}
+    names = [name if name in wanted else absent.get(name.casefold(), name) for name in names]
+    fit = named[line], regular if width > 1 and len(rows[line]) >= width else 0, width
+    return fit, replace(table, columns=tuple(names)), line

@@ -1,0 +1,136 @@
+"""Rows from CSV, with the values that the same events have in JSON."""
+
+import csv
+import logging
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Ints, Mask
+from sketchd.columnar.strings import StringArray
+from sketchd.config.model import Stream
+from sketchd.config.problems import quoted
+from sketchd.events.columns import Column
+from sketchd.events.formats.csv.scanner import UNUSED, split_cells
+from sketchd.events.kinds import SCALAR
+from sketchd.events.reader import Rows
+from sketchd.events.records import Records, Reject, Table
+
+_TRUTHS = ("True", "TRUE", "False", "FALSE")
+_GROUPED = r"[1-9]\d{{0,2}}(?:[{0} '’\u00a0\u202f]\d{{2,3}})*[{0} '’\u00a0\u202f]\d{{3}}"
+_NUMERALS = {
+    point: re.compile(rf"([-+−]?)(\d+|{_GROUPED.format(group)})(?:[{point}](\d+))?([eE][-+]?\d+)?", re.ASCII)
+    for point, group in (".,", ",.")
+}
+_AMBIGUOUS = "\0ambiguous"
+
+log = logging.getLogger(__name__)
+
+
+class CsvReader:
+    def __init__(self, stream: Stream, seed: int) -> None:
+        self._stream = stream
+        self._seed = seed
+        self._fields = stream.value_fields
+        self._numeric = stream.numeric_fields
+        self._verbatim = np.array([field in stream.verbatim for field in self._fields], np.bool_)
+        self._is_numeric = np.array([field in self._numeric for field in self._fields], np.bool_)
+        separator = stream.separator or ","
+        self._table = Table(stream.columns, separator, stream.quote, separator.join(stream.columns).encode())
+        self._said: set[tuple[str, str]] = set()
+
+    def read(self, records: Records) -> Rows:
+        """A header among the records is read, and gives no row."""
+        table = records.table or self._table
+        places = [self._fields.index(name) if name in self._fields else UNUSED for name in table.columns]
+        decimal = self._stream.decimal or table.decimal
+        unspelt = self._verbatim | (self._is_numeric & (decimal == ","))  # there, 1.200 is not 1.2
+        reject_codes, cells = split_cells(records.values, table, np.array(places, np.int64), unspelt)
+        at = np.flatnonzero((reject_codes == 0) & ~_is_header(records.values, table.header))
+        columns = {}
+        for i, field in enumerate(self._fields):
+            texts = StringArray(cells.data, cells.starts[i, at], cells.ends[i, at])
+            columns[field] = Column.cleaned(cells.kinds[i, at], texts, self._seed)
+            if not self._verbatim[i]:
+                column = self._read_words(field, columns[field], cells.quoted[i, at])
+                columns[field] = self._read_numerals(field, column, decimal, reject_codes, at)
+        return Rows(reject_codes, at, columns)
+
+    def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
+        table = records.table or self._table
+        return [
+            dict(zip(table.columns, cells_of(row, table), strict=False)) for row in records.values.take(at).to_strings()
+        ]
+
+    def _read_words(self, field: str, column: Column, is_quoted: Mask) -> Column:
+        nulls = column.among(*self._stream.nulls) & ~is_quoted
+        if nulls.any():
+            if field not in self._numeric and "nulls" not in self._stream.model_fields_set:
+                word = quoted(column.texts.take(np.flatnonzero(nulls)[:1]).to_strings()[0])
+                self._say_once(field, "nulls", f'has {word}, which is read as absent. If it is a value, set "nulls"')
+            column = column.respell(nulls, lambda text: None)
+        return column.respell(column.among(*_TRUTHS), str.lower)
+
+    def _read_numerals(self, field: str, column: Column, decimal: str | None, reject_codes: Bytes, at: Ints) -> Column:
+        """Thousands are parted only in a field that is used as a number: 10.100.200.250 is an address."""
+        if field not in self._numeric:
+            return column.respell(column.kinds == SCALAR, _with_point) if self._stream.decimal == "," else column
+        odd = (column.kinds == SCALAR) & (True if decimal == "," else np.isnan(column.numbers))
+        if not odd.any():
+            return column
+        column = column.respell(odd, lambda text: _plain_number(text, decimal))
+        reject_codes[at[column.among(_AMBIGUOUS)]] = Reject.AMBIGUOUS_NUMBER
+        if decimal is None and not np.isnan(column.numbers[odd]).all():
+            self._say_once(field, "decimal", 'has numbers with commas or spaces. Set "decimal" to "," or "."')
+        return column
+
+    def _say_once(self, field: str, option: str, message: str) -> None:
+        if (field, option) not in self._said:
+            self._said.add((field, option))
+            log.warning("stream %s: column %s %s.", self._stream.name, quoted(field), message)
+
+
+def cells_of(row: str, table: Table) -> list[str]:
+    """For the first rows of a file, and for advice."""
+    try:
+        cells = next(csv.reader([row], delimiter=table.separator, quotechar=table.quote, skipinitialspace=True), [])
+    except (csv.Error, ValueError):
+        return []
+    return [cell.strip() for cell in cells]
+
+
+def _is_header(values: StringArray, header: bytes) -> Mask:
+    extra = values.lengths - len(header)
+    found: Mask = (extra >= 0) & (extra <= len(b"\xef\xbb\xbf\r\n")) & bool(header)
+    at = np.flatnonzero(found)
+    wanted = StringArray.of(
+        [mark + header + end for mark in (b"", b"\xef\xbb\xbf") for end in (b"", b"\r", b"\n", b"\r\n")]
+    )
+    found[at] = np.isin(values.take(at).hashes(0), wanted.hashes(0))
+    return found
+
+
+def decimal_sign(cells: Iterable[str]) -> str | None:
+    """The sign that some of these numbers need, if none needs the other."""
+    fitting = ([point for point, numeral in _NUMERALS.items() if numeral.fullmatch(cell)] for cell in cells)
+    needed = {points[0] for points in fitting if len(points) == 1}
+    return needed.pop() if len(needed) == 1 else None
+
+
+def _with_point(text: str) -> str:
+    return _plain_number(text, ",") if re.fullmatch(r"-?\d+,\d+", text) else text
+
+
+def _plain_number(text: str, decimal: str | None) -> str:
+    """Without a `decimal`, either sign may be it, as long as the number leaves no doubt."""
+    readings = set()
+    for point in decimal or ".,":
+        if match := _NUMERALS[point].fullmatch(text.strip()):
+            sign, whole, fraction, exponent = match.groups("")
+            number = f"{re.sub('[^0-9]', '', whole)}.{fraction}".rstrip("0").rstrip(".") + exponent
+            readings.add(number if sign in ("", "+") or number == "0" else f"-{number}")
+    if not readings and decimal == "," and re.fullmatch(r"[-+]?\d*\.\d+", text):
+        return _AMBIGUOUS
+    return _AMBIGUOUS if len(readings) > 1 else next(iter(readings), text)

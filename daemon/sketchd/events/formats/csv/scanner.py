@@ -1,0 +1,159 @@
+"""Finds the rows and cells of CSV: RFC 4180 with any separator and quote, and with spaces around a quoted cell."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Ints, Mask
+from sketchd.columnar.intrinsics import u64
+from sketchd.columnar.jit import inline, kernel
+from sketchd.columnar.strings import StringArray
+from sketchd.events.formats.json.tokens import bare_value, byte_at
+from sketchd.events.kinds import ABSENT, DOT, MINUS, NINE, PLUS, RAW_BYTES, RAW_NUMBER, SCALAR, SPACE, ZERO
+from sketchd.events.records import MAX_RECORD_BYTES, Reject, Table
+
+UNUSED = -1
+
+_UNCLOSED, _BROKEN = -1, -2
+_TAB, _LINE_FEED, _RETURN = b"\t\n\r"
+_EMPTY, _TOO_LARGE = int(Reject.EMPTY), int(Reject.TOO_LARGE)
+_INVALID, _WRONG_COLUMNS = int(Reject.INVALID_CSV), int(Reject.WRONG_COLUMNS)
+
+
+class CsvCells(NamedTuple):
+    """By field and record. The spans are of `data`, where each cell is without its quotes."""
+
+    kinds: Bytes
+    starts: Ints
+    ends: Ints
+    quoted: Mask
+    data: Bytes
+
+
+def split_cells(values: StringArray, table: Table, fields: Ints, verbatim: Mask) -> tuple[Bytes, CsvCells]:
+    """`fields` has each column's place among the fields, or UNUSED. `verbatim` is by field."""
+    shape = len(verbatim), len(values)
+    spans = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
+    cells = CsvCells(
+        np.zeros(shape, np.uint8), *spans, np.zeros(shape, np.bool_), np.empty(values.lengths.sum(), np.uint8)
+    )
+    reject_codes = np.empty(len(values), np.uint8)
+    signs = ord(table.separator), ord(table.quote)
+    _split(values.data, values.starts, values.ends, *signs, fields, verbatim, cells, reject_codes)
+    return reject_codes, cells
+
+
+def split_rows(data: Bytes, is_last: bool, table: Table) -> tuple[Ints, Ints, int]:
+    """The spans of the whole rows that are not blank, and where the rest begins. `data` ends with a line feed."""
+    spans = np.empty((2, np.count_nonzero(data == _LINE_FEED)), np.int64)
+    count, rest = _rows(data, is_last, ord(table.separator), ord(table.quote), spans)
+    return spans[0, :count], spans[1, :count], rest
+
+
+@inline
+def _is_padding(byte: int, separator: int) -> bool:
+    return byte != separator and byte in (SPACE, _TAB, _RETURN)
+
+
+@kernel
+def _cell(data: Bytes, at: int, end: int, separator: int, quote: int) -> tuple[int, int, int, bool]:
+    """Where the cell stops, the span of its text without padding, and whether it is quoted."""
+    while at < end and _is_padding(data[u64(at)], separator):
+        at += 1
+    start = at
+    if byte_at(data, at, end) != quote:
+        while at < end and data[u64(at)] != separator and data[u64(at)] != _LINE_FEED:
+            at += 1
+        text_end = at
+        while text_end > start and _is_padding(data[u64(text_end - 1)], separator):
+            text_end -= 1
+        return at, start, text_end, False
+    at += 1
+    while at < end and (data[u64(at)] != quote or byte_at(data, at + 1, end) == quote):
+        at += 1 + (data[u64(at)] == quote)
+    if at >= end:
+        return _UNCLOSED, start, start, True
+    text_end, at = at, at + 1
+    while at < end and _is_padding(data[u64(at)], separator):
+        at += 1
+    ends_well = at == end or data[u64(at)] == separator or data[u64(at)] == _LINE_FEED
+    return (at if ends_well else _BROKEN), start + 1, text_end, True
+
+
+@kernel
+def _rows(data: Bytes, is_last: bool, separator: int, quote: int, spans: Ints) -> tuple[int, int]:
+    """A row whose quotes do not pair up ends with its first line, so that it takes no other with it."""
+    count, start = 0, 0
+    while start < len(data):
+        at, filled = start - 1, False
+        while at < start or data[at] == separator:
+            at, text_start, text_end, _ = _cell(data, at + 1, len(data), separator, quote)
+            filled |= text_end > text_start
+            if at == _UNCLOSED and not is_last and len(data) - start <= MAX_RECORD_BYTES:
+                return count, start
+            if at < 0:
+                at, filled = start, True
+                while data[at] != _LINE_FEED:
+                    at += 1
+        spans[0, count], spans[1, count] = start, at
+        count, start = count + filled, at + 1
+    return count, start
+
+
+@inline
+def _as_json_would(data: Bytes, start: int, end: int) -> tuple[int, int, int]:
+    """The kind and span of a number. 1234e56 is more likely part of a hash, unlike 1e+56 and 1.2e56."""
+    stop, kind, text_start, text_end = bare_value(data, start, end)
+    if stop != end or not ZERO <= data[u64(end - 1)] <= NINE:
+        return SCALAR, start, end
+    if kind == RAW_NUMBER:
+        kind = SCALAR
+        for at in range(start + 1, end):
+            if data[at] == DOT or data[at] == PLUS or data[at] == MINUS:
+                kind = RAW_NUMBER
+    return kind, text_start, text_end
+
+
+@inline
+def _unquote(data: Bytes, at: int, end: int, quote: int, out: Bytes, to: int) -> tuple[int, bool]:
+    """Copy a cell's text. Returns where it ends there, and whether it is ASCII."""
+    bits = 0
+    while at < end:
+        byte = data[u64(at)]
+        out[u64(to)] = byte
+        at, to, bits = at + 1 + (byte == quote), to + 1, bits | byte
+    return to, bits < 0x80
+
+
+@kernel
+def _split(
+    data: Bytes, starts: Ints, ends: Ints, separator: int, quote: int,
+    fields: Ints, verbatim: Mask, cells: CsvCells, reject_codes: Bytes,
+) -> None:  # fmt: skip
+    to = 0
+    for record in range(len(starts)):
+        at, end = starts[record], ends[record]
+        if byte_at(data, at, end) == 0xEF and byte_at(data, at + 1, end) == 0xBB and byte_at(data, at + 2, end) == 0xBF:
+            at += 3  # a byte-order mark
+        while end > at and (data[end - 1] == _LINE_FEED or data[end - 1] == _RETURN):
+            end -= 1
+        reject_code = _TOO_LARGE if end - at > MAX_RECORD_BYTES else _EMPTY if at == end else 0
+        column = 0
+        while not reject_code and at <= end:
+            stop, text_start, text_end, quoted = _cell(data, at, end, separator, quote)
+            if stop < 0 or byte_at(data, stop, end) == _LINE_FEED:
+                reject_code = _INVALID
+            elif column >= len(fields):
+                reject_code = _WRONG_COLUMNS if text_end > text_start else 0
+            elif fields[column] != UNUSED:
+                field, first = fields[column], to
+                if verbatim[field] and not quoted:
+                    text_start, text_end = at, stop
+                to, is_ascii = _unquote(data, text_start, text_end, quote if quoted else -1, cells.data, to)
+                kind, text_start, text_end = ABSENT if to == first else SCALAR if is_ascii else RAW_BYTES, first, to
+                if kind == SCALAR and not verbatim[field]:
+                    kind, text_start, text_end = _as_json_would(cells.data, first, to)
+                cells.kinds[field, record], cells.quoted[field, record] = kind, quoted
+                cells.starts[field, record], cells.ends[field, record] = text_start, text_end
+            at, column = stop + 1, column + 1
+        reject_codes[record] = _WRONG_COLUMNS if not reject_code and column < len(fields) else reject_code

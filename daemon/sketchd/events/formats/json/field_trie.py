@@ -1,0 +1,63 @@
+"""Field paths as a graph that a scanner walks while it reads a record."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Ints, offsets_of
+
+NOWHERE = -1
+INDEX, LENGTH, FIRST_WORD, NAME_AT, CHILD = range(5)  # columns of `edges`
+
+_STEP = re.compile(r"\[(\d{1,9})\]|\.")
+
+
+class FieldGraph(NamedTuple):
+    """Nodes are the prefixes of the paths; node 0 is the record. An edge is a member's name or an array's index.
+
+    `a.b` is a nested field or a flat one of that name, so every run of steps is also an edge under its literal name.
+    """
+
+    first_edge: Ints
+    """By node; its edges end where the next node's begin."""
+    edges: Ints
+    names: Bytes
+    column: Ints
+    """By node, the position of the path that ends there, or NOWHERE."""
+
+
+def field_graph(paths: Sequence[str]) -> FieldGraph:
+    nodes = {"": 0}
+    edges: list[dict[str | int, int]] = [{}]
+    for path in paths:
+        cuts = sorted({0, len(path), *(step.start() for step in _STEP.finditer(path))})
+        for cut in cuts:
+            if nodes.setdefault(path[:cut], len(nodes)) == len(edges):
+                edges.append({})
+        for i, start in enumerate(cuts):
+            for end in cuts[i + 1 :]:
+                if (label := _edge_label(path, start, end)) is not None:
+                    edges[nodes[path[:start]]][label] = nodes[path[:end]]
+    names = bytearray()
+    rows = []
+    for label, child in (edge for of_node in edges for edge in of_node.items()):
+        name = label.encode() if isinstance(label, str) else b""
+        first_word = int.from_bytes(name[:8].ljust(8, b"\0"), "little", signed=True)
+        kind = (NOWHERE, len(name)) if isinstance(label, str) else (label, NOWHERE)
+        rows.append((*kind, first_word, len(names), child))
+        names += name
+    column = np.full(len(nodes), NOWHERE)
+    column[[nodes[path] for path in paths]] = np.arange(len(paths))
+    first_edge = offsets_of(np.array([len(of_node) for of_node in edges]))
+    return FieldGraph(first_edge, np.array(rows, np.int64).reshape(-1, 5), np.frombuffer(names, np.uint8), column)
+
+
+def _edge_label(path: str, start: int, end: int) -> str | int | None:
+    if start == 0:
+        return path[:end]
+    if path[start] == ".":
+        return path[start + 1 : end]
+    index = _STEP.fullmatch(path, start, end)
+    return int(index[1]) if index else None

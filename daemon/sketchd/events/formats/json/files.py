@@ -1,0 +1,83 @@
+"""JSON Lines, a JSON array, or objects that each span several lines."""
+
+import itertools
+import json
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Ints
+from sketchd.columnar.jit import kernel
+from sketchd.columnar.strings import StringArray
+from sketchd.events.files.lines import LINE_FEED, cut_short, spans
+from sketchd.events.kinds import BACKSLASH, CLOSE_ARRAY, CLOSE_OBJECT, COMMA, OPEN_ARRAY, OPEN_OBJECT, QUOTE, SPACE
+
+_OPENS_WIDE = re.compile(rb'\s*(?:\[\s*[{\]]|\{[^\n]{0,4096}\n\s*["}]|\x1e)')
+"""An array, an object that goes on in the next line, or a sequence as in RFC 7464."""
+_LOOKED_AT_BYTES = 1 << 18
+
+
+def json_records(chunks: Iterator[bytearray]) -> Iterator[tuple[StringArray, Ints]]:
+    """Lines are the safer reading, since a broken one takes no other with it. Only the file's start rules it out."""
+    first = next(chunks, bytearray())
+    chunks = itertools.chain([first] if first else [], chunks)
+    return spans(chunks, _split_values) if _OPENS_WIDE.match(first) or _runs_on(first) else _lines(cut_short(chunks))
+
+
+def _runs_on(start: bytearray) -> bool:
+    """Whether a comma or another object follows the first on its line."""
+    line = start[:_LOOKED_AT_BYTES].lstrip().partition(b"\n")[0].decode("latin-1")
+    try:
+        end = json.JSONDecoder().raw_decode(line)[1]
+    except (ValueError, RecursionError):
+        return False
+    return line.startswith("{") and line[end:].lstrip().startswith((",", "{"))
+
+
+def _lines(chunks: Iterator[bytearray]) -> Iterator[tuple[StringArray, Ints]]:
+    first_line = 0
+    for chunk in chunks:
+        data = np.frombuffer(chunk, np.uint8)
+        ends = np.flatnonzero(data == LINE_FEED)
+        starts = np.append(0, ends[:-1] + 1)
+        filled = np.flatnonzero(np.maximum.reduceat(data, starts) > SPACE)
+        if len(filled):
+            yield StringArray(data, starts[filled], ends[filled]), first_line + filled
+        first_line += len(ends)
+
+
+def _split_values(data: Bytes, is_last: bool) -> tuple[Ints, Ints, int]:
+    found = np.empty((2, len(data) // 2 + 1), np.int64)
+    count, rest = _values(data, is_last, found)
+    return found[0, :count], found[1, :count], rest
+
+
+@kernel
+def _values(data: Bytes, is_last: bool, found: Ints) -> tuple[int, int]:
+    """The outermost values, where an outermost array stands for its elements. No string outlasts its line."""
+    count, start, depth, in_string, escaped = 0, -1, 0, False, False
+    for at in range(len(data)):
+        byte = data[at]
+        if in_string:
+            in_string = byte != LINE_FEED and (escaped or byte != QUOTE)
+            escaped = in_string and not escaped and byte == BACKSLASH
+            continue
+        if depth == 0 and (byte <= SPACE or byte in (COMMA, OPEN_ARRAY, CLOSE_ARRAY)):
+            if start >= 0:
+                found[0, count], found[1, count] = start, at
+                count, start = count + 1, -1
+            continue
+        start = at if start < 0 else start
+        in_string = byte == QUOTE
+        if byte == OPEN_OBJECT:
+            depth += 1
+        elif byte == CLOSE_OBJECT and depth:
+            depth -= 1
+            if depth == 0:
+                found[0, count], found[1, count] = start, at + 1
+                count, start = count + 1, -1
+    if start >= 0 and is_last:
+        found[0, count], found[1, count] = start, len(data)
+        count, start = count + 1, -1
+    return count, len(data) if start < 0 else start

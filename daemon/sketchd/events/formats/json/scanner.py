@@ -1,0 +1,277 @@
+"""Checks JSON records and finds the fields in use, in one compiled pass that builds no objects.
+
+A JSON library makes a Python object per value, holds the GIL, and rounds long numbers; and one bad record spoils a
+batch decoded in one call. Here a field is a span of the record's own bytes, and a bad record costs only itself.
+Where a record has a field twice, the last one counts.
+
+Most records differ from the one before only in their scalars. So a scan leaves its record's outline, and the next
+records are first compared with that, which takes half the time.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Ints
+from sketchd.columnar.intrinsics import i64, load_bytes, load_word, u64
+from sketchd.columnar.jit import inline, kernel
+from sketchd.columnar.strings import StringArray
+from sketchd.events.columns import Column
+from sketchd.events.formats.json.field_trie import (
+    CHILD,
+    FIRST_WORD,
+    INDEX,
+    LENGTH,
+    NAME_AT,
+    NOWHERE,
+    FieldGraph,
+    field_graph,
+)
+from sketchd.events.formats.json.tokens import BROKEN, bare_value, byte_at, skip_space, string_end
+from sketchd.events.kinds import (
+    ABSENT,
+    CLOSE_ARRAY,
+    CLOSE_OBJECT,
+    COLON,
+    COMMA,
+    COMPOSITE,
+    OPEN_ARRAY,
+    OPEN_OBJECT,
+    QUOTE,
+    SCALAR,
+)
+from sketchd.events.records import MAX_RECORD_BYTES, Reject
+from sketchd.events.values.canonicalize import write_text
+
+MAX_DEPTH = 256
+_MOST_STEPS = 1024  # of an outline, which has one per value
+_WORTHWHILE_RUN = 8  # records that fit; after shorter runs, ever fewer outlines are tried
+_MOST_UNTRIED = 64
+
+_ACCEPTED = 0
+_EMPTY, _TOO_LARGE, _TOO_DEEP = int(Reject.EMPTY), int(Reject.TOO_LARGE), int(Reject.TOO_DEEP)
+_INVALID, _NOT_AN_OBJECT = int(Reject.INVALID_JSON), int(Reject.NOT_AN_OBJECT)
+_IN_OBJECT = -1  # in the place of an array's index
+_TEXT_AT, _TEXT_BYTES, _COLUMN, _IS_SCALAR = range(4)  # of an outline: by value, the text before it, and what it is
+
+
+class ScanResult(NamedTuple):
+    """By field and record. A null has a start, and a missing field has 0."""
+
+    kinds: Bytes
+    starts: Ints
+    ends: Ints
+
+
+class JsonScanner:
+    def __init__(self, fields: Sequence[str], seed: int) -> None:
+        self._fields = fields
+        self._graph = field_graph(fields)
+        self._seed = seed
+
+    def find(self, values: StringArray) -> tuple[Bytes, ScanResult]:
+        """Each record's Reject, or 0; and where its fields are. In a rejected record all are ABSENT."""
+        shape = len(self._fields), len(values)
+        found = ScanResult(np.zeros(shape, np.uint8), np.zeros(shape, np.int64), np.zeros(shape, np.int64))
+        reject_codes = np.full(len(values), _ACCEPTED, np.uint8)
+        outline, stack = np.empty((_MOST_STEPS, 4), np.int64), np.empty((MAX_DEPTH, 2), np.int64)
+        scratch = np.empty(24 * len(self._graph.names) + 8, np.uint8)
+        _scan(self._graph, values.data, values.starts, values.ends, found, reject_codes, outline, stack, scratch)
+        return reject_codes, found
+
+    def columns(self, values: StringArray, found: ScanResult) -> dict[str, Column]:
+        return {
+            field: Column.cleaned(found.kinds[i], StringArray(values.data, found.starts[i], found.ends[i]), self._seed)
+            for i, field in enumerate(self._fields)
+        }
+
+
+@inline
+def _member(graph: FieldGraph, node: int, data: Bytes, start: int, end: int) -> int:
+    """The node behind the member whose name is data[start:end]."""
+    length, word = end - start, load_bytes(data, start, min(end - start, 8))
+    for edge in range(graph.first_edge[u64(node)], graph.first_edge[u64(node + 1)]):
+        row = graph.edges[u64(edge)]
+        if row[FIRST_WORD] == i64(word) and row[LENGTH] == length:
+            same = 8
+            while same < length and graph.names[u64(row[NAME_AT] + same)] == data[u64(start + same)]:
+                same += 1
+            if same >= length:
+                return int(row[CHILD])
+    return NOWHERE
+
+
+@kernel
+def _escaped_member(graph: FieldGraph, node: int, data: Bytes, start: int, end: int, scratch: Bytes) -> int:
+    if 4 * (end - start) > len(scratch):  # even if it is all escapes, it is longer than any name that we know
+        return NOWHERE
+    return _member(graph, node, scratch, 0, write_text(data, start, end, True, scratch, 0))
+
+
+@inline
+def _element(graph: FieldGraph, node: int, index: int) -> int:
+    for edge in range(graph.first_edge[node], graph.first_edge[node + 1]):
+        if graph.edges[edge, INDEX] == index:
+            return int(graph.edges[edge, CHILD])
+    return NOWHERE
+
+
+@inline
+def _name(graph: FieldGraph, parent: int, data: Bytes, at: int, end: int, scratch: Bytes) -> tuple[int, int]:
+    """Read `"name":`. Returns where it ends, and the node that it leads to."""
+    at, byte = skip_space(data, at, end)
+    if byte != QUOTE:
+        return BROKEN, NOWHERE
+    close, kind = string_end(data, at + 1, end)
+    if close == BROKEN:
+        return BROKEN, NOWHERE
+    node = NOWHERE
+    if parent != NOWHERE and kind == SCALAR:
+        node = _member(graph, parent, data, at + 1, close)
+    elif parent != NOWHERE:
+        node = _escaped_member(graph, parent, data, at + 1, close, scratch)
+    at, byte = skip_space(data, close + 1, end)
+    return (at + 1 if byte == COLON else BROKEN), node
+
+
+@inline
+def _value(data: Bytes, at: int, end: int) -> tuple[int, int, int, int]:
+    """Read a scalar, or a composite's opening bracket. Returns where that ends, its kind, and its text's span."""
+    byte = byte_at(data, at, end)
+    if byte == QUOTE:
+        close, kind = string_end(data, at + 1, end)
+        return (BROKEN if close == BROKEN else close + 1), kind, at + 1, close
+    if byte in (OPEN_OBJECT, OPEN_ARRAY):
+        return at + 1, COMPOSITE, at, at
+    return bare_value(data, at, end)
+
+
+@inline
+def _note(found: ScanResult, column: int, record: int, kind: int, start: int, end: int) -> None:
+    if column != NOWHERE:
+        place = u64(column), u64(record)
+        found.kinds[place], found.starts[place], found.ends[place] = kind, start, end
+
+
+@inline
+def _forget(found: ScanResult, record: int) -> None:
+    for column in range(len(found.kinds)):
+        _note(found, column, record, ABSENT, 0, 0)
+
+
+@inline
+def _draw(outline: Ints, step: int, start: int, end: int, column: int, is_scalar: bool) -> None:
+    if step < len(outline):
+        row = outline[u64(step)]
+        row[_TEXT_AT], row[_TEXT_BYTES], row[_COLUMN], row[_IS_SCALAR] = start, end - start, column, is_scalar
+
+
+@inline
+def _is_same(data: Bytes, this: int, that: int, length: int) -> bool:
+    while length > 8:
+        if load_word(data, this) != load_word(data, that):
+            return False
+        this, that, length = this + 8, that + 8, length - 8
+    return load_bytes(data, this, length) == load_bytes(data, that, length)
+
+
+@inline
+def _fits(outline: Ints, steps: int, data: Bytes, at: int, end: int, found: ScanResult, record: int) -> bool:
+    """Whether the record has the outline's text, with a well-formed scalar in each gap."""
+    for step in range(steps):
+        row = outline[u64(step)]
+        if at + row[_TEXT_BYTES] > end or not _is_same(data, at, row[_TEXT_AT], row[_TEXT_BYTES]):
+            return False
+        at += row[_TEXT_BYTES]
+        kind, text_start, text_end = COMPOSITE, at, at
+        if row[_IS_SCALAR]:
+            at, kind, text_start, text_end = _value(data, at, end)
+            if at == BROKEN or kind == COMPOSITE:
+                return False
+        _note(found, row[_COLUMN], record, kind, text_start, text_end)
+    return at == end
+
+
+@kernel
+def _follow(outline: Ints, steps: int, data: Bytes, starts: Ints, ends: Ints, found: ScanResult, first: int) -> int:
+    """Read the records that fit the outline, from `first` on. Returns the first that does not."""
+    for record in range(first, len(starts)):
+        at, end = starts[u64(record)], ends[u64(record)]
+        if end - at > MAX_RECORD_BYTES or not _fits(outline, steps, data, at, end, found, record):
+            _forget(found, record)
+            return record
+    return len(starts)
+
+
+@inline
+def _scan_record(
+    graph: FieldGraph, data: Bytes, at: int, end: int, found: ScanResult, record: int,
+    outline: Ints, stack: Ints, scratch: Bytes,
+) -> tuple[int, int]:  # fmt: skip
+    """Returns the verdict, and the steps of the outline that it has drawn.
+
+    Each turn of the loop reads one value. `parent` and `index` describe the composite that it is in.
+    """
+    depth, node, parent, index, steps, drawn_to = 0, 0, NOWHERE, 0, 0, at
+    while True:
+        start = skip_space(data, at, end)[0]
+        at, kind, text_start, text_end = _value(data, start, end)
+        if at == BROKEN:
+            return _INVALID, 0
+        column, opened = NOWHERE if node == NOWHERE else graph.column[u64(node)], kind == COMPOSITE
+        _note(found, column, record, kind, text_start, text_end)
+        if not opened or column != NOWHERE:
+            _draw(outline, steps, drawn_to, start, column, not opened)
+            steps, drawn_to = steps + 1, start if opened else at
+        if opened:
+            if depth == MAX_DEPTH:
+                return _TOO_DEEP, 0
+            stack[depth, 0], stack[depth, 1] = parent, index
+            depth, parent, index = depth + 1, node, _IN_OBJECT if data[u64(text_start)] == OPEN_OBJECT else 0
+        at, byte = skip_space(data, at, end)
+        while depth and byte == (CLOSE_OBJECT if index == _IN_OBJECT else CLOSE_ARRAY):
+            depth, opened = depth - 1, False
+            parent, index = stack[depth, 0], stack[depth, 1]
+            at, byte = skip_space(data, at + 1, end)
+        if depth == 0:
+            _draw(outline, steps, drawn_to, end, NOWHERE, False)
+            return (_ACCEPTED, steps + 1) if at == end else (_INVALID, 0)
+        if not opened and byte != COMMA:
+            return _INVALID, 0
+        at += not opened
+        if index == _IN_OBJECT:
+            at, node = _name(graph, parent, data, at, end, scratch)
+            if at == BROKEN:
+                return _INVALID, 0
+        else:
+            index += not opened
+            node = NOWHERE if parent == NOWHERE else _element(graph, parent, index)
+
+
+@kernel
+def _scan(
+    graph: FieldGraph, data: Bytes, starts: Ints, ends: Ints, found: ScanResult, reject_codes: Bytes,
+    outline: Ints, stack: Ints, scratch: Bytes,
+) -> None:  # fmt: skip
+    record = untried = next_try = 0
+    while record < len(starts):
+        at, end = starts[record], ends[record]
+        if byte_at(data, at, end) == 0xEF and byte_at(data, at + 1, end) == 0xBB and byte_at(data, at + 2, end) == 0xBF:
+            at += 3  # a byte-order mark
+        room = outline[: len(outline) if record >= next_try else 0]
+        first_at, first = skip_space(data, at, end)
+        if end - starts[record] > MAX_RECORD_BYTES:
+            reject_code, steps = _TOO_LARGE, 0
+        elif first_at == end:
+            reject_code, steps = _EMPTY, 0
+        else:
+            reject_code, steps = _scan_record(graph, data, at, end, found, record, room, stack, scratch)
+        reject_codes[record] = _NOT_AN_OBJECT if reject_code == _ACCEPTED and first != OPEN_OBJECT else reject_code
+        record += 1
+        if reject_codes[record - 1] != _ACCEPTED:
+            _forget(found, record - 1)
+        elif steps <= len(room):
+            misfit = _follow(outline, steps, data, starts, ends, found, record)
+            untried = 0 if misfit - record >= _WORTHWHILE_RUN else min(untried + 2, _MOST_UNTRIED)
+            record, next_try = misfit, misfit + untried

@@ -1,0 +1,160 @@
+"""Protobuf to JSON.
+
+The library's own JSON mapping refuses a whole message for one `Any` that it does not know, and is several times
+slower. Here fields keep the names of the .proto file, and one that has no presence reads its default when unset.
+"""
+
+import datetime
+from collections.abc import Callable, Iterable, Iterator
+from decimal import Decimal
+from typing import Any
+
+import grpc_tools  # noqa: F401  (so that its absence is reported with the rest of the extra)
+from google.protobuf import descriptor_pb2, json_format, message_factory
+from google.protobuf.descriptor import FieldDescriptor
+from google.protobuf.message import DecodeError
+
+from sketchd.config.model import Stream
+from sketchd.config.problems import either, quoted, suggest
+from sketchd.events.formats.json.connect import encode_json, scaled
+from sketchd.events.formats.protobuf.descriptors import file_descriptors, registry_descriptor
+from sketchd.events.registry.framing import Decode, SchemaError, SchemaText, parse_frame
+from sketchd.events.values.float32 import shortest_float32
+
+_Convert = Callable[[Any], Any]
+
+_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+_WELL_KNOWN: dict[str, _Convert] = {
+    "google.protobuf.Timestamp": lambda t: _EPOCH + datetime.timedelta(0, t.seconds, t.nanos // 1000),
+    "google.protobuf.Duration": lambda d: Decimal(f"{d.seconds * 10**9 + d.nanos}E-9"),
+    "google.protobuf.FloatValue": lambda wrapper: shortest_float32(wrapper.value),
+    "google.type.Date": lambda date: f"{date.year:04}-{date.month:02}-{date.day:02}",
+    "google.type.Decimal": lambda decimal: decimal.value,
+    "confluent.type.Decimal": lambda decimal: scaled(decimal.value or b"\0", decimal.scale),
+    **{f"google.protobuf.{name}": json_format.MessageToDict for name in ("Struct", "Value", "ListValue")},
+    **{
+        f"google.protobuf.{name}Value": lambda wrapper: wrapper.value
+        for name in ("Double", "Int64", "UInt64", "Int32", "UInt32", "Bool", "String", "Bytes")
+    },
+}
+
+
+def from_registry(schema: SchemaText) -> Decode:
+    converters = _Converters()
+    readers = {indexes: converters.reader(one) for indexes, one in _messages(registry_descriptor(schema))}
+
+    def decode(body: bytes, indexes: tuple[int, ...]) -> bytes:
+        if indexes not in readers:
+            raise ValueError("the schema has no such message")
+        return readers[indexes](body)
+
+    return decode
+
+
+def from_file(stream: Stream) -> Decode:
+    """No message begins with the byte 0 or 1, so a record that does has a registry's prefix. That is skipped."""
+    assert stream.schema_path is not None
+    read = _Converters().reader(_chosen(file_descriptors(stream.schema_path), stream.message))
+
+    def decode(value: bytes, indexes: tuple[int, ...]) -> bytes:
+        frame = parse_frame(value, None, True) if value.startswith((b"\0", b"\1")) else None
+        return read(frame.body if frame else value)
+
+    return decode
+
+
+def _messages(file: Any) -> Iterator[tuple[tuple[int, ...], Any]]:
+    """Each message of a file, with the indexes that lead to it."""
+
+    def walk(messages: Iterable[Any], path: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Any]]:
+        for index, message in enumerate(messages):
+            yield (*path, index), message
+            yield from walk(message.nested_types, (*path, index))
+
+    in_order = descriptor_pb2.FileDescriptorProto.FromString(file.serialized_pb).message_type
+    return walk([file.message_types_by_name[message.name] for message in in_order], ())
+
+
+def _chosen(files: list[Any], name: str | None) -> Any:
+    if name is None:
+        own = list(files[-1].message_types_by_name.values())
+        if len(own) != 1:
+            choices = f": {either(one.full_name for one in own)}" if own else ""
+            raise SchemaError(f'it has {len(own)} messages. Say which the records are, with "message"{choices}')
+        return own[0]
+    known = {one.full_name: one for file in files for _, one in _messages(file)}
+    fitting = [known[name]] if name in known else [one for one in known.values() if one.name == name]
+    if len(fitting) != 1:
+        hint = suggest(name, known).rstrip(".") if known else "It has none"
+        raise SchemaError(f"it has no single message {quoted(name)}. {hint}")
+    return fitting[0]
+
+
+class _Converters:
+    """For each type of message, a function from it to plain objects."""
+
+    def __init__(self) -> None:
+        self._by_name: dict[str, _Convert] = {name: _or_null(convert) for name, convert in _WELL_KNOWN.items()}
+
+    def reader(self, descriptor: Any) -> Callable[[bytes], bytes]:
+        parse, convert = message_factory.GetMessageClass(descriptor).FromString, self._of_message(descriptor)
+
+        def read(body: bytes) -> bytes:
+            try:
+                return encode_json(convert(parse(body)))
+            except (DecodeError, TypeError) as error:
+                raise ValueError(str(error)) from None
+
+        return read
+
+    def _of_message(self, descriptor: Any) -> _Convert:
+        fields: list[tuple[str, bool, _Convert | None]] = []
+
+        def convert(message: Any) -> dict[str, Any]:
+            plain: dict[str, Any] = {}
+            for name, may_be_absent, inner in fields:
+                if may_be_absent and not message.HasField(name):
+                    plain[name] = None
+                else:
+                    plain[name] = inner(getattr(message, name)) if inner else getattr(message, name)
+            return plain
+
+        if descriptor.full_name not in self._by_name:
+            self._by_name[descriptor.full_name] = convert  # first, as a message may hold its own kind
+            fields += [
+                (f.name, f.has_presence and not f.has_default_value, self._of_field(f)) for f in descriptor.fields
+            ]
+        return self._by_name[descriptor.full_name]
+
+    def _of_field(self, field: Any) -> _Convert | None:
+        if field.message_type and field.message_type.GetOptions().map_entry:
+            of_entry = self._of_value(field.message_type.fields_by_name["value"]) or (lambda value: value)
+            return lambda entries: {_key_text(key): of_entry(value) for key, value in entries.items()}
+        convert = self._of_value(field)
+        if field.is_repeated:
+            return (lambda values: list(map(convert, values))) if convert else list
+        return convert
+
+    def _of_value(self, field: Any) -> _Convert | None:
+        if field.message_type:
+            return self._of_message(field.message_type)
+        if field.enum_type:
+            names = {value.number: value.name for value in reversed(field.enum_type.values)}
+            return lambda number: names.get(number, number)
+        return shortest_float32 if field.type == FieldDescriptor.TYPE_FLOAT else None
+
+
+def _key_text(key: object) -> str:
+    return str(key).lower() if isinstance(key, bool) else str(key)
+
+
+def _or_null(convert: _Convert) -> _Convert:
+    """A value out of its type's range costs that field, not the record."""
+
+    def convert_or_null(message: Any) -> Any:
+        try:
+            return convert(message)
+        except (ValueError, OverflowError, json_format.Error):
+            return None
+
+    return convert_or_null

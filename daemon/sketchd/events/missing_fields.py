@@ -1,0 +1,77 @@
+"""Says once which fields of the config the first records do not have."""
+
+import difflib
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from sketchd.config.problems import either, quoted
+from sketchd.events.columns import Column
+
+ENOUGH_RECORDS = 1000
+ENOUGH_REFRESHES = 5
+EXAMPLES = 50
+_MAX_PATHS = 2000
+_MAX_DEPTH = 8
+_LISTED = 12
+
+log = logging.getLogger(__name__)
+
+
+def leaves(value: Any, path: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
+    """Each field of a record by its path. Of an array, only the first element."""
+    if depth < _MAX_DEPTH and isinstance(value, dict) and (value or not path):
+        for name, inner in value.items():
+            yield from leaves(inner, f"{path}.{name}" if path else name, depth + 1)
+    elif depth < _MAX_DEPTH and isinstance(value, list) and value:
+        yield from leaves(value[0], f"{path}[0]", depth + 1)
+    else:
+        yield path, value
+
+
+class MissingFieldDetector:
+    """It costs nothing once every field has been seen, or its absence reported."""
+
+    def __init__(self, stream: str, fields: Sequence[str]) -> None:
+        self.unseen = list(fields)
+        self.records = 0
+        self._reminders = 0
+        self._stream = stream
+        self._paths: dict[str, None] = {}
+
+    def observe(self, columns: dict[str, Column], count: int, examples: Callable[[], list[dict[str, Any]]]) -> None:
+        self.unseen = [field for field in self.unseen if not columns[field].kinds.any()]
+        if self.unseen and self.records < EXAMPLES:
+            for example in examples():
+                for path, _ in leaves(example):
+                    if len(self._paths) < _MAX_PATHS:
+                        self._paths[path] = None
+        self.records += count
+        if self.records >= ENOUGH_RECORDS:
+            self._report()
+
+    def remind(self, *, at_end: bool) -> None:
+        """Called at each refresh, so that a slow topic does not have to bring ENOUGH_RECORDS."""
+        self._reminders += self.records > 0
+        if at_end or self._reminders >= ENOUGH_REFRESHES:
+            self._report()
+
+    def _report(self) -> None:
+        """A field that is there, but null so far, is no mistake."""
+        if self.records:
+            for field in self.unseen:
+                if field not in self._paths:
+                    first = f"any of the first {self.records:,} events" if self.records > 1 else "the first event"
+                    log.warning(
+                        "stream %s: field %s is not in %s.%s", self._stream, quoted(field), first, self._hint(field)
+                    )
+            self.unseen, self._paths = [], {}
+
+    def _hint(self, field: str) -> str:
+        folded = {path.lower(): path for path in self._paths}
+        near = [path for path in folded if path.rpartition(".")[2] == field.lower().rpartition(".")[2]]
+        near = list(dict.fromkeys(near + difflib.get_close_matches(field.lower(), folded, cutoff=0.6)))[:3]
+        if near:
+            return f" Did you mean {either(folded[path] for path in near)}?"
+        listed = ", ".join(map(quoted, list(self._paths)[:_LISTED]))
+        return f" They have {listed}{' and more' if len(self._paths) > _LISTED else ''}." if listed else ""

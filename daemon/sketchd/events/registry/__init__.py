@@ -1,0 +1,1 @@
+"""The client of a Schema Registry, and the framing of records that refer to one."""

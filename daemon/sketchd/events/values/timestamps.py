@@ -1,0 +1,170 @@
+"""Event times."""
+
+from datetime import UTC
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Floats, Ints, Mask
+from sketchd.columnar.jit import inline, kernel
+from sketchd.config.formats import EPOCH_UNITS_MS, SPREADSHEET_DAYS, parse_zone
+from sketchd.events.columns import Column
+from sketchd.events.kinds import ABSENT, COLON, COMMA, DOT, LOWER_CASE, MINUS, PLUS, SPACE, ZERO
+from sketchd.events.records import NO_TIME, Reject
+from sketchd.events.values.date_formats import date_ms, is_ambiguous
+from sketchd.events.values.numbers import read_digits
+
+_T, _Z = b"tz"
+_DAYS_BEFORE_MONTH = np.array([0, 31, 59, 90, 120, 151, 181, 212, 243, 273, 304, 334, 365])
+_DAYS_BEFORE_1970 = 719_162
+_DAY_MS = 86_400_000
+_SPREADSHEET_1970 = 25_569
+_LAST_MS = 253_402_300_800_000  # the end of the year 9999
+_MINUTES_OF_DATETIME = -_DAYS_BEFORE_1970 * 1440, _LAST_MS // 60_000 - 1
+
+
+class TimeParser:
+    """An epoch number's unit is told by its size: the coarsest of s, ms, µs and ns that puts it before the year 5138.
+
+    Epoch numbers and the usual ISO 8601 are read by a kernel. Python reads the rest, once for each different text.
+    """
+
+    def __init__(self, time_format: str | None = None, zone: str | None = None) -> None:
+        self._format = time_format
+        self._pattern = None if time_format in (*EPOCH_UNITS_MS, SPREADSHEET_DAYS) else time_format
+        self._zone = parse_zone(zone or "UTC")
+
+    def parse(self, column: Column) -> Ints:
+        """Milliseconds since the epoch; NO_TIME where the value is no time."""
+        times_ms = np.full(len(column.kinds), NO_TIME) if self._pattern else self._usual(column)
+        rare = times_ms == NO_TIME
+        if self._format is None:
+            rare |= _may_be_digits_of_date(column.numbers)
+        if rare.any():
+            at = np.flatnonzero(rare)
+            texts, which = column.distinct(at)
+            found = (date_ms(text, self._pattern, self._zone) for text in texts)
+            read_ms = np.array([NO_TIME if ms is None else ms for ms in found])[which]
+            times_ms[at] = np.where(read_ms == NO_TIME, times_ms[at], read_ms)
+        return times_ms
+
+    def faults(self, column: Column) -> Ints:
+        """The Reject for each of these values that are no time."""
+        texts, which = column.distinct(np.arange(len(column.kinds)))
+        ambiguous = np.array([self._pattern is None and is_ambiguous(text) for text in texts])[which]
+        unreadable = np.where(ambiguous, Reject.AMBIGUOUS_TIME, Reject.BAD_TIME)
+        return np.where(column.kinds == ABSENT, Reject.NO_TIME, unreadable)
+
+    def _usual(self, column: Column) -> Ints:
+        numbers, texts = column.numbers, column.texts
+        times_ms, zoneless = np.empty(len(numbers), np.int64), np.zeros(len(numbers), np.bool_)
+        _parse(numbers, texts.data, texts.starts, texts.ends, times_ms, zoneless)
+        if self._format is not None:
+            unit_ms = EPOCH_UNITS_MS.get(self._format, _DAY_MS)
+            counted = np.abs(numbers) < _LAST_MS / unit_ms
+            times_ms[~np.isnan(numbers)] = NO_TIME
+            if self._format == SPREADSHEET_DAYS:  # they are local, and rounded
+                times_ms[counted] = 1000 * np.rint((numbers[counted] - _SPREADSHEET_1970) * 86_400)
+                zoneless |= counted
+            else:
+                times_ms[counted] = np.floor(numbers[counted] * unit_ms + 0.0005)
+        if self._zone is not UTC:
+            times_ms[zoneless] -= self._offsets_ms(times_ms[zoneless])
+        return times_ms
+
+    def _offsets_ms(self, local_ms: Ints) -> Ints:
+        """Of an hour that the clocks repeat, the first is meant."""
+        minutes, which = np.unique(local_ms // 60_000, return_inverse=True)
+        moments = np.clip(minutes, *_MINUTES_OF_DATETIME).astype("datetime64[m]").tolist()
+        return np.array(list(map(self._zone.utcoffset, moments)), "timedelta64[ms]").astype(np.int64)[which]
+
+
+def may_be_days(column: Column) -> bool:
+    """Whether these numbers, which as seconds are all on the first day of 1970, would be recent as days."""
+    return bool(((column.numbers > 15_000) & (column.numbers < 60_000)).all())
+
+
+def _may_be_digits_of_date(numbers: Floats) -> Mask:
+    """20240131 and 20240131235959, which as epoch numbers would be in 1970 and 2611."""
+    return ((numbers >= 1971e4) & (numbers < 2100e4)) | ((numbers >= 1971e10) & (numbers < 2100e10))
+
+
+@inline
+def _epoch_ms(number: float, data: Bytes, at: int, end: int) -> int:
+    if not 0 <= number < 1e20:
+        return NO_TIME
+    if number >= 1e17 and read_digits(data, at, end, 0)[0] == end:  # a float cannot hold all the digits of ns
+        return read_digits(data, at, end - 6, 0)[1]
+    if number < 1e11:
+        return int(number * 1e3 + 0.001)  # 1700000000.123 is a hair less as a float
+    return int(number / (1.0 if number < 1e14 else 1e3 if number < 1e17 else 1e6))
+
+
+@inline
+def _two_digits(data: Bytes, at: int, end: int, most: int) -> int:
+    """The number at `at`, or -1."""
+    after, value = read_digits(data, at, min(at + 2, end), 0)
+    return value if after == at + 2 and value <= most else -1
+
+
+@kernel
+def _day_number(data: Bytes, at: int, end: int) -> int:
+    """Days since the epoch of YYYY-MM-DD, or NO_TIME."""
+    after, year = read_digits(data, at, end, 0)
+    if end - at < 10 or after != at + 4 or data[at + 4] != MINUS or data[at + 7] != MINUS:
+        return NO_TIME
+    month, day = _two_digits(data, at + 5, end, 12), _two_digits(data, at + 8, end, 31)
+    leap = year % 4 == 0 and (year % 100 != 0 or year % 400 == 0)
+    if month < 1 or not 1 <= day <= _DAYS_BEFORE_MONTH[month] - _DAYS_BEFORE_MONTH[month - 1] + (leap and month == 2):
+        return NO_TIME
+    past = year - 1
+    days = 365 * past + past // 4 - past // 100 + past // 400 + _DAYS_BEFORE_MONTH[month - 1] + (leap and month > 2)
+    return int(days + day - 1 - _DAYS_BEFORE_1970)
+
+
+@kernel
+def _zone_minutes(data: Bytes, at: int, end: int) -> int:
+    """The offset of nothing, Z, ±hh, ±hhmm or ±hh:mm; or NO_TIME."""
+    at += at + 1 < end and data[at] == SPACE
+    if at == end or (at + 1 == end and data[at] | LOWER_CASE == _Z):
+        return 0
+    hours, minutes = _two_digits(data, at + 1, end, 23), 0
+    if end - at == 5 or (end - at == 6 and data[at + 3] == COLON):
+        minutes = _two_digits(data, end - 2, end, 59)
+    elif end - at != 3:
+        return NO_TIME
+    if hours < 0 or minutes < 0 or (data[at] != PLUS and data[at] != MINUS):
+        return NO_TIME
+    return (60 * hours + minutes) * (1 if data[at] == PLUS else -1)
+
+
+@kernel
+def _iso_ms(data: Bytes, at: int, end: int) -> tuple[int, bool]:
+    """The time, and whether it names no zone."""
+    days = _day_number(data, at, end)
+    if days == NO_TIME or end - at == 10:
+        return (NO_TIME, False) if days == NO_TIME else (days * _DAY_MS, True)
+    hour, minute = _two_digits(data, at + 11, end, 23), _two_digits(data, at + 14, end, 59)
+    if min(hour, minute) < 0 or data[at + 13] != COLON or (data[at + 10] | LOWER_CASE != _T and data[at + 10] != SPACE):
+        return NO_TIME, False
+    at, second, ms = at + 16, 0, 0
+    if at < end and data[at] == COLON:
+        at, second = at + 3, _two_digits(data, at + 1, end, 60)
+        if second < 0:
+            return NO_TIME, False
+        if at + 1 < end and (data[at] == DOT or data[at] == COMMA):
+            first, at = at + 1, read_digits(data, at + 1, end, 0)[0]
+            for place in range(first, first + 3):
+                ms = 10 * ms + (data[place] - ZERO if place < at else 0)
+    zone = _zone_minutes(data, at, end)
+    if zone == NO_TIME:
+        return NO_TIME, False
+    return (((days * 24 + hour) * 60 + minute - zone) * 60 + second) * 1000 + ms, at == end
+
+
+@kernel
+def _parse(numbers: Floats, data: Bytes, starts: Ints, ends: Ints, times_ms: Ints, zoneless: Mask) -> None:
+    for i in range(len(numbers)):
+        if np.isnan(numbers[i]):
+            times_ms[i], zoneless[i] = _iso_ms(data, starts[i], ends[i])
+        else:
+            times_ms[i] = _epoch_ms(numbers[i], data, starts[i], ends[i])

@@ -1,0 +1,72 @@
+"""The topics as they are now, from start to end."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from sketchd.config.model import Settings
+from sketchd.events.records import Records
+from sketchd.kafka.errors import SourceError
+from sketchd.kafka.messages import KafkaEnvelope, Needs
+from sketchd.kafka.metadata import Partition, TopicMetadata
+from sketchd.kafka.offsets import OffsetTracker
+from sketchd.kafka.source import KafkaSource
+
+_CONNECT_TIMEOUT_S = 15.0
+_STALL_TIMEOUT_S = 60.0
+
+
+def present_end(settings: Settings) -> TopicMetadata:
+    """A goal for `read_backlog`, so that several readings give the same records. Raises SourceError."""
+    with contextlib.closing(_from_the_start(settings)) as source:
+        return _first_survey(source)
+
+
+def read_backlog(
+    settings: Settings, report: Callable[[int, int], None], goal: TopicMetadata | None = None
+) -> Iterator[Records]:
+    """Commits nothing. `report` is told how many offsets are done, and of how many. Raises SourceError."""
+    with contextlib.closing(_from_the_start(settings)) as source:
+        present = _first_survey(source)
+        goal = goal or present
+        total = sum(end - start for start, end in goal.watermarks.values())
+        deadline_s = time.monotonic() + _STALL_TIMEOUT_S
+        while not source.tracker.has_reached(goal):
+            for records in source.poll(0.1):
+                yield _before(goal, records)
+                deadline_s = time.monotonic() + _STALL_TIMEOUT_S
+            if time.monotonic() > deadline_s:
+                raise SourceError(f"Kafka has sent nothing for {_STALL_TIMEOUT_S:.0f} s, and the topics are not read")
+            report(total - sum(source.tracker.lag(p, end) for p, (_, end) in goal.watermarks.items()), total)
+
+
+def _from_the_start(settings: Settings) -> KafkaSource:
+    streams = [stream.model_copy(update={"start": "earliest"}) for stream in settings.streams]
+    everything = Needs(messages=True, timestamps=True)  # `init` tries other formats on the same records
+    return KafkaSource(settings.kafka, streams, OffsetTracker({}), needs=everything)
+
+
+def _first_survey(source: KafkaSource) -> TopicMetadata:
+    deadline_s = time.monotonic() + _CONNECT_TIMEOUT_S
+    while True:
+        source.connect(_CONNECT_TIMEOUT_S)
+        metadata = source.metadata
+        if metadata is not None and not metadata.troubles:
+            return metadata
+        if time.monotonic() > deadline_s or (metadata is not None and metadata.absent):
+            raise SourceError("; ".join(metadata.troubles) if metadata else "Kafka does not answer")
+        time.sleep(0.1)
+
+
+def _before(goal: TopicMetadata, records: Records) -> Records:
+    """Without the records that were written after the survey."""
+    numbers, position = np.unique(records.partitions, return_inverse=True)
+    ends = [goal.watermarks.get(Partition(records.topic, number), (0, 0))[1] for number in numbers.tolist()]
+    at = np.flatnonzero(records.offsets < np.array(ends)[position])
+    if len(at) == len(records):
+        return records
+    assert isinstance(records.envelope, KafkaEnvelope)
+    envelope = records.envelope.take(at)
+    return Records(records.topic, records.values.take(at), envelope.partitions, envelope.offsets, envelope)

@@ -1,0 +1,49 @@
+"""Reads one partition of a compacted topic."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+
+from sketchd.kafka.source import close_soon
+from sketchd.kafka.timeouts import StallWatch
+
+
+class PartitionReader:
+    """Only committed records. It passes an open transaction's first record once that transaction has ended."""
+
+    def __init__(self, properties: Mapping[str, Any], topic: str, number: int) -> None:
+        self.offset = 0
+        self._partition = topic, number
+        self._properties = {**properties, "auto.offset.reset": "earliest"}
+        self._consumer = Consumer(self._properties)
+        self._stalls = StallWatch()
+
+    def seek(self, offset: int) -> None:
+        self.offset = offset
+        self._consumer.assign([TopicPartition(*self._partition, offset)])
+
+    def read_to(self, end: int, timeout_s: float) -> list[Message]:
+        """It is there when `offset` is at least `end`; if not, ask again. Raises KafkaException."""
+        if self._stalls.is_stalled({self._partition: self.offset} if self.offset < end else {}):
+            self.close()
+            self._consumer = Consumer(self._properties)
+            self.seek(self.offset)
+        deadline_s, records = time.monotonic() + timeout_s, []
+        while self.offset < end and time.monotonic() < deadline_s:
+            if (message := self._consumer.poll(0.05)) is None:
+                continue
+            if (error := message.error()) is None:
+                records.append(message)
+                self.offset = (message.offset() or 0) + 1
+            elif error.code() == KafkaError._PARTITION_EOF:  # it reaches past transaction markers
+                self.offset = max(self.offset, message.offset() or 0)
+            elif records:
+                break
+            else:
+                raise KafkaException(error)
+        return records
+
+    def close(self) -> None:
+        close_soon(self._consumer.close)

@@ -1,0 +1,1 @@
+"""The stages that one process and a cluster share: the intake, the snapshotter and the publisher."""

@@ -1,0 +1,64 @@
+"""The keys that a question is about. This runs on the ingest thread."""
+
+from dataclasses import dataclass
+from http import HTTPStatus
+
+import numpy as np
+
+from sketchd.columnar.arrays import Ints
+from sketchd.columnar.strings import unpack
+from sketchd.config.problems import quoted
+from sketchd.config.values import format_size
+from sketchd.engine.extract import key_fields
+from sketchd.engine.keyed import KeyedSketch
+from sketchd.serve.api.listing import OVERFLOWING, selects
+from sketchd.serve.api.parameters import Labels
+from sketchd.serve.errors import HttpError
+
+MAX_READ_BYTES = 128 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class KeySelection:
+    """The windows of some keys, taken as one vector."""
+
+    keys: int
+    cells: Ints
+    warnings: tuple[str, ...]
+
+    @property
+    def group(self) -> tuple[Ints, Ints, int]:
+        """In the form that the bank takes."""
+        return self.cells, np.zeros(len(self.cells), np.int64), 1
+
+
+def choose(sketch: KeyedSketch, labels: Labels) -> KeySelection:
+    plan, ids, word = sketch.plan, sketch.keys.ids(), sketch.keys.overflow_label
+    fields = key_fields(plan)
+    columns = unpack(sketch.keys.labels(ids), len(fields))
+
+    def having(wanted: Labels) -> Ints:
+        by_field = {plan.sketch.by[label]: values for label, values in wanted.items()}
+        return ids[selects(by_field, fields, columns, len(ids))]
+
+    chosen, overflow = having(labels), having({label: [word] for label in plan.sketch.by})
+    warnings: tuple[str, ...] = ()
+    if not np.isin(overflow, chosen).all():
+        warnings = (OVERFLOWING,)
+    if labels and not len(chosen):
+        wanted = ", ".join(f"{label}={' or '.join(map(quoted, values))}" for label, values in labels.items())
+        message = " ".join([f"sketch {quoted(plan.name)} has no key with {wanted}.", *warnings])
+        raise HttpError(message, HTTPStatus.NOT_FOUND)
+    cells = sketch.window_cells(chosen)[0]
+    if len(chosen) > 1:
+        _check_sum(sketch, len(chosen), len(cells))
+    return KeySelection(len(chosen), cells, warnings)
+
+
+def _check_sum(sketch: KeyedSketch, keys: int, cells: int) -> None:
+    method, narrow = sketch.plan.method, f"key.{next(iter(sketch.plan.sketch.by))}=VALUE"
+    if not method.merges:
+        raise HttpError(f"method {quoted(method.name)} cannot add up keys. Choose one with {narrow}.")
+    if min(cells * method.dense_bytes, sketch.array.nbytes) > MAX_READ_BYTES:
+        limit = format_size(MAX_READ_BYTES)
+        raise HttpError(f"adding up {keys:,} keys may read more than {limit}. Choose fewer with {narrow}.")

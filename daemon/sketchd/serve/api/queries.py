@@ -1,0 +1,86 @@
+"""Answers that need the sketches themselves. These run on the ingest thread, and change nothing."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from sketchd.columnar.arrays import Words
+from sketchd.columnar.strings import StringArray
+from sketchd.config.plan import Plan
+from sketchd.engine.keyed import KeyedSketch
+from sketchd.serve.api.key_selection import KeySelection, choose
+from sketchd.serve.api.listing import Json
+from sketchd.serve.api.parameters import Labels
+from sketchd.sketches.core.answers import Answers
+from sketchd.sketches.core.row_method import RowStore
+from sketchd.sketches.core.sketch_array import SketchArray
+from sketchd.sketches.core.sparse import Entries
+from sketchd.sketches.distinct.kmv import MinimumValues
+from sketchd.sketches.distinct.set_operations import exact_overlap, overlap_of_rows
+from sketchd.sketches.frequency.point_query import PointMethod
+from sketchd.sketches.moments.distance import Distance, Side
+
+
+def merged(sketch: KeyedSketch, key: Labels) -> Json:
+    choice = choose(sketch, key)
+    return reply([choice], series=_series(sketch.plan, sketch.array.answers(*choice.group)))
+
+
+def frequency(sketch: KeyedSketch, key: Labels, items: list[str]) -> Json:
+    choice, method = choose(sketch, key), cast(PointMethod, sketch.plan.method)
+    names, sketch_index = StringArray.of(items), np.zeros(len(items), np.int64)
+    hashes = names.hashes(method.seed)
+    if is_dense(sketch.array, choice):
+        answers = method.weigh(rows_of(sketch.array, choice), sketch_index, hashes, names)
+    else:
+        held = entries_of(sketch.array, choice).updates
+        weights = held.weights
+        answers = Answers.exact(np.array([weights[held.items == item].sum() for item in hashes]), label=names)
+    return reply([choice], series=_series(sketch.plan, answers))
+
+
+def distance(sketch: KeyedSketch, key: Labels, other: Labels) -> Json:
+    sides = [choose(sketch, key), choose(sketch, other)]
+    mine, theirs = (Side(sketch.array, *side.group) for side in sides)
+    [row] = figures(cast(Distance, sketch.plan.method).between(mine, theirs, np.zeros(1, np.int64)))
+    return reply(sides, distance=row)
+
+
+def overlap(sketch: KeyedSketch, key: Labels, other: Labels) -> Json:
+    sides, array = [choose(sketch, key), choose(sketch, other)], sketch.array
+    if any(is_dense(array, side) for side in sides):
+        answers = overlap_of_rows(cast(MinimumValues, array.method), *(rows_of(array, side)[0] for side in sides))
+    else:
+        answers = exact_overlap(*(entries_of(array, side).updates.items for side in sides))
+    return reply(sides, **dict(zip(answers.label.to_strings(), figures(answers), strict=True)))
+
+
+def is_dense(array: SketchArray, choice: KeySelection) -> bool:
+    return bool(array.dense_groups(*choice.group)[0])
+
+
+def rows_of(array: SketchArray, choice: KeySelection) -> Words:
+    return cast(RowStore, array.dense_sums(*choice.group)).rows
+
+
+def entries_of(array: SketchArray, choice: KeySelection) -> Entries:
+    return array.exact_sums(*choice.group).nonzero()
+
+
+def figures(answers: Answers) -> list[Json]:
+    columns = np.column_stack([answers.estimate, answers.variance, answers.lower, answers.upper])
+    return [dict(zip(("estimate", "variance", "lower", "upper"), row, strict=True)) for row in columns.tolist()]
+
+
+def _series(plan: Plan, answers: Answers) -> list[Json]:
+    label, no_variance = plan.method.label, {} if plan.method.has_variance else {"variance": None}
+    return [
+        {"labels": {label: text} if label else {}, **row, **no_variance}
+        for text, row in zip(answers.label.to_strings(), figures(answers), strict=True)
+    ]
+
+
+def reply(sides: Sequence[KeySelection], **answer: object) -> Json:
+    counts = dict(zip(("keys", "other_keys"), (side.keys for side in sides), strict=False))
+    return {**counts, **answer, "warnings": list(dict.fromkeys(text for side in sides for text in side.warnings))}

@@ -1,0 +1,50 @@
+"""How a question gets to the engine, which only the ingest thread may touch."""
+
+import queue
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, Protocol, TypeVar
+
+from sketchd.engine.keyed import KeyedSketch
+from sketchd.serve.errors import HttpError
+from sketchd.serve.rate_limit import TimeBudget
+
+T = TypeVar("T")
+
+MAX_QUESTIONS = 16
+WAIT_S = 5.0
+
+
+class Sketches(Protocol):
+    """An engine, or the shards that an instance holds."""
+
+    def find(self, name: str, shard: int | None) -> KeyedSketch | None: ...
+
+
+class QueryQueue:
+    def __init__(self, budget: TimeBudget) -> None:
+        self._budget = budget
+        self._questions: queue.Queue[tuple[Callable[[Sketches], Any], Future[Any]]] = queue.Queue(MAX_QUESTIONS)
+
+    def ask(self, question: Callable[[Sketches], T], wait_s: float = WAIT_S) -> T:
+        """From any thread. `question` must change nothing, and return nothing that the engine will change."""
+        answer: Future[T] = Future()
+        try:
+            self._questions.put_nowait((question, answer))
+            return answer.result(wait_s)
+        except (queue.Full, TimeoutError):
+            answer.cancel()
+            raise HttpError.busy() from None
+
+    def answer(self, engine: Sketches) -> None:
+        """From the ingest thread, between batches. Questions past the budget wait for a later call."""
+        for _ in range(self._questions.qsize()):
+            if self._budget.wait_s:
+                return
+            question, answer = self._questions.get_nowait()
+            if answer.set_running_or_notify_cancel():
+                with self._budget.spending():
+                    try:
+                        answer.set_result(question(engine))
+                    except Exception as error:  # it is raised in the thread that asked; ingestion goes on
+                        answer.set_exception(error)

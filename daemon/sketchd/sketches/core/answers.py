@@ -1,0 +1,107 @@
+"""What sketches report."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchd.columnar.arrays import Floats, Ints, Mask
+from sketchd.columnar.strings import StringArray
+
+
+@dataclass(frozen=True, slots=True)
+class Answers:
+    """Estimates for several sketches, each of which may have any number of them."""
+
+    sketch_index: Ints
+    """For each estimate, the index of its sketch."""
+    label: StringArray
+    """What tells one sketch's estimates apart: an item, a subset, a percentile. Empty where it has only one."""
+    estimate: Floats
+    variance: Floats
+    lower: Floats
+    upper: Floats
+    undersized: Ints
+    """The sketches that miss their target error."""
+
+    @classmethod
+    def of(
+        cls,
+        estimate: Floats,
+        variance: Floats,
+        lower: Floats,
+        upper: Floats,
+        *,
+        missed: Mask | None = None,
+        sketch_index: Ints | None = None,
+        label: StringArray | None = None,
+    ) -> "Answers":
+        """`missed` marks the estimates that miss the target error. Without `sketch_index`, each sketch has one."""
+        sketch_index = np.arange(len(estimate)) if sketch_index is None else sketch_index
+        label = StringArray.blank(len(estimate)) if label is None else label
+        undersized = sketch_index[:0] if missed is None else np.unique(sketch_index[missed])
+        return cls(sketch_index, label, estimate, variance, lower, upper, undersized)
+
+    @classmethod
+    def exact(cls, values: Floats, *, sketch_index: Ints | None = None, label: StringArray | None = None) -> "Answers":
+        return cls.of(values, np.zeros(len(values)), values, values, sketch_index=sketch_index, label=label)
+
+    @classmethod
+    def none(cls) -> "Answers":
+        return cls.exact(np.zeros(0))
+
+    @classmethod
+    def gather(cls, parts: Sequence["Answers"]) -> "Answers":
+        """All of `parts`, by ascending owner, sharing no memory with them."""
+        parts = parts or [cls.none()]
+        joined = cls(
+            np.concatenate([part.sketch_index for part in parts]),
+            StringArray.concatenate([part.label for part in parts]),
+            np.concatenate([part.estimate for part in parts]),
+            np.concatenate([part.variance for part in parts]),
+            np.concatenate([part.lower for part in parts]),
+            np.concatenate([part.upper for part in parts]),
+            np.sort(np.concatenate([part.undersized for part in parts])),
+        )
+        return (
+            joined
+            if (np.diff(joined.sketch_index) >= 0).all()
+            else joined.take(np.argsort(joined.sketch_index, kind="stable"))
+        )
+
+    def __len__(self) -> int:
+        return len(self.sketch_index)
+
+    def take(self, at: Ints) -> "Answers":
+        return Answers(
+            self.sketch_index[at], self.label.take(at),
+            self.estimate[at], self.variance[at], self.lower[at], self.upper[at], self.undersized,
+        )  # fmt: skip
+
+    def renumbered(self, numbers: Ints) -> "Answers":
+        """The same, with sketch i called numbers[i]."""
+        return replace(self, sketch_index=numbers[self.sketch_index], undersized=numbers[self.undersized])
+
+    def unknown_where(self, unknown: Mask) -> "Answers":
+        """The same, with NaN for the sketches that `unknown` marks. No size would help those."""
+        figures = (self.estimate, self.variance, self.lower, self.upper)
+        estimate, variance, lower, upper = (np.where(unknown[self.sketch_index], np.nan, figure) for figure in figures)
+        undersized = self.undersized[~unknown[self.undersized]]
+        return Answers(self.sketch_index, self.label, estimate, variance, lower, upper, undersized)
+
+    def without(self, dropped: Mask) -> "Answers":
+        """The answers of the sketches that `dropped` does not mark."""
+        kept = self.take(np.flatnonzero(~dropped[self.sketch_index]))
+        return replace(kept, undersized=self.undersized[~dropped[self.undersized]])
+
+
+def misses(error: float | None, lower: Floats, upper: Floats, scale: Floats) -> Mask:
+    """Where an interval's half-width exceeds `error` × `scale`. A sketch that was given its size has no target."""
+    if error is None:
+        return np.zeros(len(lower), np.bool_)
+    return ~((upper - lower) / 2 <= error * np.abs(scale))
+
+
+def each_of(labels: StringArray, sketches: int) -> tuple[Ints, StringArray]:
+    """`sketch_index` and `label` for sketches that all have one estimate per label."""
+    return np.repeat(np.arange(sketches), len(labels)), labels.take(np.tile(np.arange(len(labels)), sketches))

@@ -1,0 +1,206 @@
+"""Many sketches of one method, each exact while it is small."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sketchd.columnar.arrays import Floats, Hashes, Ints, Mask, State, grown, nest, stored, sum_by, unnest
+from sketchd.columnar.string_pool import StringPool
+from sketchd.sketches.core.answers import Answers
+from sketchd.sketches.core.method import Method, Store
+from sketchd.sketches.core.sparse import ADDED, NEW_ITEM, REFUSED, SLOT_BYTES, UNLIMITED, Entries, Vectors
+from sketchd.sketches.core.updates import Updates
+
+_EXACT = -1
+_SCRATCH_BYTES = 8 << 20
+
+
+class SketchArray:
+    """Sketches in cells numbered from 0. One call updates any of them, and answers for sums of them.
+
+    A cell turns dense with the update that takes it past the method's `exact_limit`, wherever in a batch that is.
+    """
+
+    def __init__(self, method: Method[Any], *, always_exact: bool = False) -> None:
+        self.method = method
+        self.texts = StringPool()
+        self._limit = UNLIMITED if always_exact and method.exact_limit >= 0 else method.exact_limit
+        self._exact = Vectors()
+        self._dense: Store = method.new_store()
+        self._slot = np.zeros(0, np.int64)  # by cell: its slot in the dense store, or _EXACT
+        self._slots = 0
+        self._free_slots = np.zeros(0, np.int64)
+
+    @property
+    def nbytes(self) -> int:
+        return self._exact.nbytes + self._dense.nbytes + self._slot.nbytes + self.texts.nbytes
+
+    @property
+    def used_bytes(self) -> int:
+        """`nbytes`, less the dense slots that wait for reuse."""
+        return self.nbytes - self._dense.nbytes * len(self._free_slots) // max(self._slots, 1)
+
+    def compact(self) -> None:
+        """Give back the memory of cleared exact cells and their texts."""
+        self._exact.compact()
+        self._sweep_texts()
+
+    def reserve(self, cells: int) -> None:
+        self._slot = grown(self._slot, cells, _EXACT)
+        self._exact.reserve(len(self._slot))
+
+    def update(self, cells: Ints, updates: Updates) -> None:
+        """Apply each update to its cell. Weights are positive, unless the method follows deletions."""
+        slots = self._slot[cells]
+        small = np.flatnonzero(slots == _EXACT)
+        if len(small):
+            late = small[self._update_exact(cells[small], updates.take(small))]
+            slots[late] = self._slot[cells[late]]
+            large = np.flatnonzero(slots != _EXACT)
+            slots, updates = slots[large], updates.take(large)
+        if len(slots):
+            named = self._dense.update(slots, updates)
+            if named is not None:
+                self._remember(updates.take(named))
+        if self.texts.wants_sweep:
+            self._sweep_texts()
+
+    def merge(self, cells: Ints, other: "SketchArray", other_cells: Ints) -> None:
+        """Add cells of a bank whose method has the same name, layout and seed."""
+        entries = other.entries(other_cells)
+        self.update(np.repeat(cells, entries.lengths), entries.updates)
+        dense = other._slot[other_cells] != _EXACT
+        cells, other_slots = cells[dense], other._slot[other_cells[dense]]
+        self._make_dense(np.unique(cells[self._slot[cells] == _EXACT]))
+        named = other._dense.named_items(other_slots)
+        self.texts.put(named, lambda at: other.texts.get(named[at]))
+        self._dense.merge(self._slot[cells], other._dense, other_slots)
+
+    def clear(self, cells: Ints) -> None:
+        self._exact.clear(cells)
+        slots = self._slot[cells]
+        slots = slots[slots != _EXACT]
+        self._dense.clear(slots)
+        self._free_slots = np.concatenate([self._free_slots, slots])
+        self._slot[cells] = _EXACT
+
+    def rewind(self) -> None:
+        """Get every cell ready for the same updates once more. Only a method of two passes keeps anything."""
+        self._exact.clear(np.arange(len(self._slot)))
+        self._dense.rewind(self._slot[self._slot != _EXACT])
+
+    def answers(self, cells: Ints, group: Ints, groups: int) -> Answers:
+        """Answer for the sum of each group's cells. `group` ascends. A group without cells is empty."""
+        dense = self.dense_groups(cells, group, groups)
+        held_bytes = np.bincount(group, minlength=groups) * self._dense.nbytes / max(self._slots, 1)
+        cost = self.exact_bytes(cells, group, groups) + dense * np.minimum(held_bytes, self.method.dense_bytes)
+        parts = []
+        for kind in (False, True):
+            for chosen in chunks(np.flatnonzero(dense == kind), cost):
+                span = slice(*np.searchsorted(group, [chosen[0], chosen[-1] + 1]))
+                mine = dense[group[span]] == kind
+                arguments = cells[span][mine], np.searchsorted(chosen, group[span][mine]), len(chosen)
+                if kind:
+                    answers = self.dense_sums(*arguments).estimate(self.texts)
+                else:
+                    answers = self.method.exact(self.exact_sums(*arguments).nonzero(), self.texts)
+                parts.append(answers.renumbered(chosen))
+        return Answers.gather(parts)
+
+    def dense_groups(self, cells: Ints, group: Ints, groups: int) -> Mask:
+        """Which groups have a dense cell."""
+        return sum_by(group, self._slot[cells] != _EXACT, groups) > 0
+
+    def exact_bytes(self, cells: Ints, group: Ints, groups: int) -> Floats:
+        """What the entries of each group's cells take."""
+        return sum_by(group, self._exact.lengths(cells) * SLOT_BYTES, groups)
+
+    def entries(self, cells: Ints) -> Entries:
+        """What these cells hold exactly: nothing, for a dense one."""
+        return self._with_text(self._exact.entries(cells))
+
+    def exact_sums(self, cells: Ints, group: Ints, groups: int) -> Entries:
+        """The sum of each group's cells, the dense ones left out."""
+        return self._with_text(self._exact.sums(cells, group, groups))
+
+    def dense_sums(self, cells: Ints, group: Ints, groups: int) -> Store:
+        """The sum of each group's cells, as a new dense sketch."""
+        sums: Store = self.method.new_store()
+        sums.resize(groups)
+        slots = self._slot[cells]
+        sums.merge(group[slots != _EXACT], self._dense, slots[slots != _EXACT])
+        _pour(self.entries(cells), sums, group)
+        return sums
+
+    def save(self, cells: Ints) -> State:
+        """A copy of these cells, which `load` takes in the same order."""
+        slots = self._slot[cells]
+        exact = self._exact.save(cells)
+        state = {"is_dense": (slots != _EXACT).astype(np.uint8), **nest("exact", exact)}
+        state |= nest("dense", self._dense.save(slots[slots != _EXACT]))
+        if self.method.needs_text:
+            state |= nest("texts", self.texts.save(self._named_items(exact["items"], slots)))
+        return state
+
+    def load(self, cells: Ints, state: State) -> None:
+        """Fill empty cells, or raise StateError."""
+        dense = cells[stored(state, "is_dense", np.uint8, len(cells)) != 0]
+        self._dense.check(len(dense), unnest("dense", state))
+        self._make_dense(dense)
+        self._dense.load(self._slot[dense], unnest("dense", state))
+        self._exact.load(cells, unnest("exact", state))
+        if self.method.needs_text:
+            self.texts.load(unnest("texts", state))
+        self._make_dense(cells[(self._exact.lengths(cells) > self._limit) & (self._slot[cells] == _EXACT)])
+
+    def _update_exact(self, cells: Ints, updates: Updates) -> Ints:
+        """Returns the positions of the updates that came after their cell had outgrown the limit."""
+        fates = self._exact.add(cells, updates, self._limit)
+        if self.method.needs_text:
+            self._remember(updates.take(np.flatnonzero(fates == NEW_ITEM)))
+        grew = cells[fates != ADDED]
+        self._make_dense(np.unique(grew[self._exact.lengths(grew) > self._limit]))
+        return np.flatnonzero(fates == REFUSED)
+
+    def _make_dense(self, cells: Ints) -> None:
+        if not len(cells):
+            return
+        if (lacking := len(cells) - len(self._free_slots)) > 0:
+            more = max(lacking, self._slots // 8)
+            self._free_slots = np.concatenate([self._free_slots, np.arange(self._slots, self._slots + more)])
+            self._slots += more
+            self._dense.resize(self._slots)
+        self._slot[cells], self._free_slots = self._free_slots[: len(cells)], self._free_slots[len(cells) :]
+        _pour(self.entries(cells), self._dense, self._slot[cells])
+        self._exact.clear(cells)
+
+    def _with_text(self, entries: Entries) -> Entries:
+        items = entries.updates.items
+        return Entries(entries.lengths, replace(entries.updates, text_at=lambda at: self.texts.get(items[at])))
+
+    def _remember(self, updates: Updates) -> None:
+        self.texts.put(updates.items, updates.text_at)
+
+    def _named_items(self, exact_items: Hashes, slots: Ints) -> Hashes:
+        return np.concatenate([exact_items, self._dense.named_items(slots[slots != _EXACT])])
+
+    def _sweep_texts(self) -> None:
+        if self.method.needs_text:
+            exact_items = self._exact.entries(np.arange(len(self._slot))).updates.items
+            self.texts.sweep(self._named_items(exact_items, self._slot))
+
+
+def _pour(entries: Entries, store: Store, slots: Ints) -> None:
+    """Add exact vectors to dense sketches. Their items' texts are in the pool already."""
+    entries = entries.nonzero()
+    if len(entries.updates):
+        store.update(np.repeat(slots, entries.lengths), entries.updates)
+
+
+def chunks(groups: Ints, cost_bytes: Floats) -> Iterator[Ints]:
+    """`groups` in runs that each need about _SCRATCH_BYTES, so that answering for all takes little memory."""
+    if len(groups):
+        run = np.cumsum(cost_bytes[groups]) // _SCRATCH_BYTES
+        yield from np.split(groups, np.flatnonzero(np.diff(run)) + 1)

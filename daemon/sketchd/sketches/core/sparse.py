@@ -1,0 +1,287 @@
+"""Exact item vectors: many small hash tables in one heap."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Floats, Hashes, Ints, State, Words, grown, require, runs, stored
+from sketchd.columnar.hashing import bucket_of, random_words
+from sketchd.columnar.intrinsics import as_bits, as_float, i64, leading_zeros, prefetch, u64
+from sketchd.columnar.jit import inline, kernel
+from sketchd.sketches.core.fixed_point import ONE, add
+from sketchd.sketches.core.updates import Updates
+
+SLOT_BYTES = 24
+UNLIMITED = 1 << 62
+
+ADDED, NEW_ITEM, REFUSED = 0, 1, 2
+"""What became of an update."""
+
+_START, _SLOTS, _COUNT = 0, 1, 2  # columns of the directory
+_ITEM, _WHOLE, _ATTOS = 0, 1, 2  # columns of the heap
+_FIRST_SLOTS = 4
+_AHEAD = 8
+
+
+def _even_multiplier(digits: int) -> int:
+    """2⁶⁴ × a continued fraction of ones and twos. Like the golden ratio, it spreads consecutive numbers evenly."""
+    numerator, denominator = 0, 1
+    for place in range(64):
+        numerator, denominator = denominator, (1 + (digits >> place & 1)) * denominator + numerator
+    return (numerator << 64) // denominator | 1
+
+
+_MULTIPLIERS = np.array([_even_multiplier(word) for word in random_words(0, "vectors", 65).tolist()], np.uint64)
+
+
+def items_that_fit(budget_bytes: int) -> int:
+    """The largest `limit` under which a vector takes no more than the budget."""
+    slots = 1 << max((budget_bytes // SLOT_BYTES).bit_length() - 1, 2)
+    return slots * 3 // 4 - 1
+
+
+@dataclass(frozen=True, slots=True)
+class Entries:
+    """The entries of several vectors, one vector after the other."""
+
+    lengths: Ints
+    updates: Updates
+
+    @property
+    def sketch_index(self) -> Ints:
+        """For each entry, the index of its vector."""
+        return runs(self.lengths)
+
+    def nonzero(self) -> "Entries":
+        live = (self.updates.integer != 0) | (self.updates.fraction_e18 != 0)
+        if live.all():
+            return self
+        lengths = np.bincount(self.sketch_index[live], minlength=len(self.lengths))
+        return Entries(lengths, self.updates.take(np.flatnonzero(live)))
+
+
+class Vectors:
+    """Vectors numbered from 0, each a map from item to amount.
+
+    An item whose weights cancel keeps its entry, so a vector's size does not depend on the order of its updates.
+    Nor does its layout: the tables use ordered hashing (Amble and Knuth, 1974), which makes every sum over a vector
+    come out the same to the last bit.
+    """
+
+    def __init__(self, count: int = 0) -> None:
+        self._directory = np.zeros((count, 3), np.int64)
+        self._heap = np.zeros((0, 3), np.uint64)
+        self._used = 0
+
+    @property
+    def nbytes(self) -> int:
+        return self._directory.nbytes + self._heap.nbytes
+
+    def reserve(self, count: int) -> None:
+        self._directory = grown(self._directory, count)
+
+    def lengths(self, vectors: Ints) -> Ints:
+        lengths: Ints = self._directory[vectors, _COUNT]
+        return lengths
+
+    def add(self, vectors: Ints, updates: Updates, limit: int = UNLIMITED) -> Bytes:
+        """Apply each update to its vector, unless that holds more than `limit` items. Returns their fates."""
+        fates = np.empty(len(vectors), np.uint8)
+        done = 0
+        while True:
+            done, self._used = _add(
+                self._directory, self._heap, self._used, limit, done,
+                vectors, updates.items, updates.integer, updates.fraction_e18, fates,
+            )  # fmt: skip
+            if done == len(vectors):
+                return fates
+            self._make_room(2 * int(self._directory[vectors[done], _SLOTS]) + min(len(vectors) - done, 4096))
+
+    def merge(self, vectors: Ints, other: "Vectors", other_vectors: Ints) -> None:
+        """Add vectors of `other`. The first that an empty one gets is copied as it lies."""
+        is_copied = np.zeros(len(vectors), np.bool_)
+        is_copied[np.unique(vectors, return_index=True)[1]] = True
+        is_copied &= self._directory[vectors, _SLOTS] == 0
+        copied = other_vectors[is_copied]
+        if self._used + (slots := int(other._directory[copied, _SLOTS].sum())) > len(self._heap):
+            self._make_room(slots)
+        self._used = _copy(
+            self._directory, self._heap, self._used, vectors[is_copied], other._directory, other._heap, copied
+        )
+        entries = other.entries(other_vectors[~is_copied])
+        self.add(np.repeat(vectors[~is_copied], entries.lengths), entries.updates)
+
+    def entries(self, vectors: Ints) -> Entries:
+        lengths = self.lengths(vectors)
+        total = int(lengths.sum())
+        items, integer, fraction_e18 = (
+            np.empty(total + 1, np.uint64),
+            np.empty(total + 1),
+            np.zeros(total + 1, np.int64),
+        )
+        _read(self._directory, self._heap, vectors, items, integer, fraction_e18)
+        return Entries(lengths, Updates(items[:total], integer[:total], fraction_e18[:total]))
+
+    def sums(self, vectors: Ints, group: Ints, groups: int) -> Entries:
+        """The entries of each group's sum. `group` says to which each of `vectors` belongs, and ascends."""
+        if (np.diff(group) > 0).all():
+            entries, lengths = self.entries(vectors), np.zeros(groups, np.int64)
+            lengths[group] = entries.lengths
+            return Entries(lengths, entries.updates)
+        sums = Vectors(groups)
+        sums.merge(group, self, vectors)
+        return sums.entries(np.arange(groups))
+
+    def clear(self, vectors: Ints) -> None:
+        self._directory[vectors] = 0
+        if len(vectors) and self._directory[:, _SLOTS].sum() < len(self._heap) // 4:
+            self.compact()
+
+    def compact(self) -> None:
+        self._make_room(0)
+
+    def save(self, vectors: Ints) -> State:
+        entries = self.entries(vectors)
+        updates = entries.updates
+        return {
+            "lengths": entries.lengths,
+            "items": updates.items,
+            "whole": updates.integer,
+            "attos": updates.fraction_e18,
+        }
+
+    def load(self, vectors: Ints, state: State) -> None:
+        lengths = stored(state, "lengths", np.int64, len(vectors))
+        items = stored(state, "items", np.uint64, None)
+        integer = stored(state, "whole", np.float64, len(items))
+        fraction_e18 = stored(state, "attos", np.int64, len(items))
+        possible = ((lengths >= 0) & (lengths <= len(items))).all() and lengths.sum() == len(items)
+        require(possible and items.all(), "vectors do not match their entries")
+        require(
+            np.isfinite(integer).all() and ((fraction_e18 > -ONE) & (fraction_e18 < ONE)).all(),
+            "a weight is out of range",
+        )
+        self.add(np.repeat(vectors, lengths), Updates(items, integer, fraction_e18))
+
+    def _make_room(self, slots: int) -> None:
+        """Close the gaps that outgrown and cleared tables left, then resize the heap where it lies."""
+        live = np.flatnonzero(self._directory[:, _SLOTS])
+        self._used = _close_gaps(self._directory, self._heap, live[np.argsort(self._directory[live, _START])])
+        self._heap.resize((self._used * 11 // 8 + slots + _FIRST_SLOTS, 3), refcheck=False)
+
+
+@inline
+def _home(item: int, slots: int) -> int:
+    """Each size of table has its own order, or a growing one filled from a larger one would take quadratic time."""
+    return bucket_of((item ^ (item >> u64(32))) * _MULTIPLIERS[u64(leading_zeros(u64(slots)))], slots)
+
+
+@inline
+def _place(heap: Words, start: int, slots: int, item: int, integer: int, fraction_e18: int) -> None:
+    """Insert an item that the table lacks. Of two that want one slot, the larger stays."""
+    at = _home(item, slots)
+    while item:
+        slot = start + at
+        if heap[slot, _ITEM] < item:
+            item, heap[slot, _ITEM] = heap[slot, _ITEM], item
+            integer, heap[slot, _WHOLE] = heap[slot, _WHOLE], integer
+            fraction_e18, heap[slot, _ATTOS] = heap[slot, _ATTOS], fraction_e18
+        at = (at + 1) & (slots - 1)
+
+
+@inline
+def _find(heap: Words, start: int, slots: int, item: int) -> int:
+    if slots == 0:
+        return -1
+    at = _home(item, slots)
+    while heap[start + at, _ITEM] > item:
+        at = (at + 1) & (slots - 1)
+    return start + at if heap[start + at, _ITEM] == item else -1
+
+
+@kernel
+def _move(heap: Words, start: int, slots: int, new_start: int, new_slots: int) -> None:
+    for slot in range(new_start, new_start + new_slots):
+        heap[slot, _ITEM] = 0
+    for slot in range(start, start + slots):
+        _place(heap, new_start, new_slots, heap[slot, _ITEM], heap[slot, _WHOLE], heap[slot, _ATTOS])
+
+
+@kernel
+def _add(
+    directory: Ints, heap: Words, used: int, limit: int, first: int,
+    vectors: Ints, items: Hashes, integer: Floats, fraction_e18: Ints, fates: Bytes,
+) -> tuple[int, int]:  # fmt: skip
+    """Stops early when the heap is full. Returns how far it came, and how much of the heap is used."""
+    for i in range(first, len(vectors)):
+        if i + 2 * _AHEAD < len(vectors):  # with many vectors, waiting for memory is most of the work
+            prefetch(directory, vectors[i + 2 * _AHEAD])
+            soon = directory[vectors[i + _AHEAD]]
+            prefetch(heap, soon[_START] + _home(items[i + _AHEAD], soon[_SLOTS]))
+        vector = vectors[i]
+        start, slots, count = directory[vector, _START], directory[vector, _SLOTS], directory[vector, _COUNT]
+        if count > limit:
+            fates[i] = REFUSED
+            continue
+        slot = _find(heap, start, slots, items[i])
+        if slot >= 0:
+            total = add(as_float(heap[slot, _WHOLE]), i64(heap[slot, _ATTOS]), integer[i], fraction_e18[i])
+            heap[slot, _WHOLE], heap[slot, _ATTOS] = as_bits(total[0]), u64(total[1])
+            fates[i] = ADDED
+            continue
+        if 4 * (count + 1) > 3 * slots:
+            larger = max(2 * slots, _FIRST_SLOTS)
+            if used + larger > len(heap):
+                return i, used
+            _move(heap, start, slots, used, larger)
+            start, slots, used = used, larger, used + larger
+            directory[vector, _START], directory[vector, _SLOTS] = start, slots
+        _place(heap, start, slots, items[i], as_bits(integer[i]), u64(fraction_e18[i]))
+        directory[vector, _COUNT] = count + 1
+        fates[i] = NEW_ITEM
+    return len(vectors), used
+
+
+@kernel
+def _read(directory: Ints, heap: Words, vectors: Ints, items: Hashes, integer: Floats, fraction_e18: Ints) -> None:
+    """The outputs have one place to spare. `fraction_e18` is zero, and takes no memory for as long as it stays so."""
+    n = u64(0)
+    for vector in vectors:
+        start = directory[vector, _START]
+        for slot in range(start, start + directory[vector, _SLOTS]):  # an empty slot is written over, not jumped over
+            row = heap[u64(slot)]
+            items[n], integer[n] = row[_ITEM], as_float(row[_WHOLE])
+            if min(row[_ITEM], row[_ATTOS]):
+                fraction_e18[n] = i64(row[_ATTOS])
+            n += u64(row[_ITEM] != 0)
+
+
+@inline
+def _copy_table(source: Words, start: int, slots: int, target: Words, at: int) -> None:
+    for slot in range(slots):
+        for column in range(3):
+            target[u64(at + slot), column] = source[u64(start + slot), column]
+
+
+@kernel
+def _copy(
+    directory: Ints, heap: Words, used: int, vectors: Ints, other: Ints, other_heap: Words, other_vectors: Ints
+) -> int:
+    for i in range(len(vectors)):
+        mine, theirs = directory[vectors[i]], other[other_vectors[i]]
+        _copy_table(other_heap, theirs[_START], theirs[_SLOTS], heap, used)
+        mine[_START], mine[_SLOTS], mine[_COUNT] = used, theirs[_SLOTS], theirs[_COUNT]
+        used += theirs[_SLOTS]
+    return used
+
+
+@kernel
+def _close_gaps(directory: Ints, heap: Words, in_order: Ints) -> int:
+    used = 0
+    for vector in in_order:
+        start, slots = directory[vector, _START], directory[vector, _SLOTS]
+        if start != used:
+            _copy_table(heap, start, slots, heap, used)
+        directory[vector, _START] = used
+        used += slots
+    return used

@@ -1,0 +1,61 @@
+"""A batch of changes to item vectors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchd.columnar.arrays import Floats, Hashes, Ints
+from sketchd.columnar.strings import StringArray
+from sketchd.sketches.core.fixed_point import join, split
+
+ZERO_ITEM = np.uint64(1 << 63)
+TextSource = Callable[[Ints], StringArray]
+
+
+def no_text(positions: Ints) -> StringArray:
+    return StringArray.blank(len(positions))
+
+
+@dataclass(frozen=True, slots=True)
+class Updates:
+    """Update i adds the amount (whole[i], attos[i]) to the item whose hash is items[i], which is never 0."""
+
+    items: Hashes
+    integer: Floats
+    fraction_e18: Ints
+    text_at: TextSource = no_text
+    """Gives the items' text at some positions. Few updates ever need theirs, so it is fetched on demand."""
+
+    @classmethod
+    def of(cls, items: Hashes, weights: Floats, text_at: TextSource = no_text) -> "Updates":
+        return cls(items, *split(weights), text_at)
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    @property
+    def weights(self) -> Floats:
+        return join(self.integer, self.fraction_e18)
+
+    def texts(self) -> StringArray:
+        return self.text_at(np.arange(len(self)))
+
+    def take(self, positions: Ints) -> "Updates":
+        return Updates(
+            self.items[positions],
+            self.integer[positions],
+            self.fraction_e18[positions],
+            lambda inner: self.text_at(positions[inner]),
+        )
+
+
+def value_items(values: Floats) -> Hashes:
+    """Numbers as items, for sketches of a field's values: 2⁶³ plus or minus the bits of the size, so in their order."""
+    sizes = np.abs(values).view(np.int64)
+    return np.where(values < 0, -sizes, sizes).view(np.uint64) ^ ZERO_ITEM
+
+
+def item_values(items: Hashes) -> Floats:
+    signed = (items ^ ZERO_ITEM).view(np.int64)
+    return np.copysign(np.abs(signed).view(np.float64), signed)

@@ -1,0 +1,109 @@
+"""Distinct counts from the smallest hashes."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from sketchd.columnar.arrays import Hashes, Ints, Words
+from sketchd.columnar.intrinsics import i64
+from sketchd.columnar.jit import kernel
+from sketchd.columnar.string_pool import StringPool
+from sketchd.sketches.core.answers import Answers, misses
+from sketchd.sketches.core.row_method import RowMethod
+from sketchd.sketches.core.sparse import Entries
+from sketchd.sketches.core.updates import Updates
+
+DEFAULT_ERROR = 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class MinimumValues(RowMethod):
+    """Counts distinct items: exactly below `size`, and above it with a relative standard error of 1/√size.
+
+    Memory: 8 × `size` bytes. Update: one comparison, for all but the few items that are kept. Bar-Yossef and others,
+    "Counting distinct elements in a data stream" (2002), with the unbiased estimator of Beyer and others (2007).
+
+    A row is the number of hashes held, then those hashes, ascending.
+    """
+
+    size: int | None = None
+    """Hashes kept."""
+
+    name = "kmv"
+    default_error = DEFAULT_ERROR
+
+    @cached_property
+    def kept(self) -> int:
+        return max(self.size or math.ceil((self.z / (self.error or DEFAULT_ERROR)) ** 2) + 4, 3)
+
+    @property
+    def words(self) -> int:
+        return 1 + self.kept
+
+    @property
+    def layout(self) -> dict[str, int | float | str]:
+        return {"size": self.kept}
+
+    def update(self, rows: Words, slots: Ints, updates: Updates) -> None:
+        _update(rows, slots, updates.items)
+
+    def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
+        _merge(rows, slots, other, other_slots, np.empty(self.words, np.uint64))
+
+    def is_sound(self, rows: Words) -> bool:
+        return bool((rows[:, 0] <= self.kept).all())
+
+    def estimate(self, rows: Words, texts: StringPool) -> Answers:
+        t, held = self.kept, rows[:, 0].astype(np.float64)
+        full = held == t
+        largest = np.where(full, rows[:, t] * 2.0**-64, 1)
+        estimate = np.where(full, np.maximum((t - 1) / largest, t), held)
+        variance = np.where(full, estimate * (estimate - t + 1) / (t - 1), 0)
+        # Gamma quantiles take the count as Poisson. It is fixed, which narrows them while most hashes are kept.
+        reach = (special.gammaincinv(t, [[self.tail], [1 - self.tail]]) - (t - 1)) / largest
+        lower, upper = estimate + full * (reach * np.sqrt(1 - largest) + [[-0.5], [0.5]])
+        lower = np.maximum(lower, held)
+        missed = misses(self.target(self.size), lower, upper, estimate)
+        return Answers.of(estimate, variance, lower, upper, missed=missed)
+
+    def exact(self, vectors: Entries, texts: StringPool) -> Answers:
+        return Answers.exact(vectors.lengths.astype(np.float64))
+
+
+@kernel
+def _update(rows: Words, slots: Ints, items: Hashes) -> None:
+    kept = rows.shape[1] - 1
+    for i in range(len(slots)):
+        row, item = rows[slots[i]], items[i]
+        held = i64(row[0])
+        if held == kept and item >= row[kept]:
+            continue
+        low, high = 1, held + 1
+        while low < high:
+            middle = (low + high) >> 1
+            low, high = (middle + 1, high) if row[middle] < item else (low, middle)
+        if low <= held and row[low] == item:
+            continue
+        row[0] = held = min(held + 1, kept)
+        tail = row[low : held + 1]
+        for j in range(len(tail)):
+            tail[j], item = item, tail[j]
+
+
+@kernel
+def _merge(rows: Words, slots: Ints, other: Words, other_slots: Ints, merged: Words) -> None:
+    for i in range(len(slots)):
+        mine, theirs = rows[slots[i]], other[other_slots[i]]
+        a, b, held = 1, 1, 0
+        while held + 1 < len(merged) and (a <= i64(mine[0]) or b <= i64(theirs[0])):
+            take_mine = b > i64(theirs[0]) or (a <= i64(mine[0]) and mine[a] <= theirs[b])
+            take_theirs = a > i64(mine[0]) or (b <= i64(theirs[0]) and theirs[b] <= mine[a])
+            held += 1
+            merged[held] = mine[a] if take_mine else theirs[b]
+            a, b = a + take_mine, b + take_theirs
+        merged[0] = held
+        for j in range(held + 1):
+            mine[j] = merged[j]

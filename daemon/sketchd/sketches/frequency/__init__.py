@@ -1,0 +1,1 @@
+"""Sketches of the weights of single items, and of the heaviest items."""

@@ -1,0 +1,104 @@
+"""Estimates of single items' weights, with the error read off the sketch's own counters.
+
+What other items add to an item's counter looks like any other counter of the grid. So the counters are a sample of
+the noise, and the error of a reading is distributed as the least (or the median) of `depth` draws from it.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from sketchd.columnar.arrays import Floats, Hashes, Ints, Words
+from sketchd.columnar.strings import StringArray
+from sketchd.sketches.core.answers import Answers, misses
+from sketchd.sketches.core.row_method import RowMethod
+from sketchd.sketches.structures.count_table import MAX_DEPTH, CountTable
+
+DEFAULT_ERROR = 0.002
+
+# The noise is summarised at these chances, denser in the tails. Errors rarer than 1 in 4,000 are left out of the
+# variance: a one-in-a-million collision with the heaviest item would otherwise be all that it shows.
+_EDGES = special.ndtr(np.linspace(-3.5, 3.5, 65))
+_CHANCES = (_EDGES[1:] + _EDGES[:-1]) / 2
+_SHARES = np.diff(_EDGES) / (_EDGES[-1] - _EDGES[0])
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointMethod(RowMethod):
+    """A grid at the start of the row, and estimates from it. `error` is relative to the sketch's total weight."""
+
+    width: int | None = None
+    depth: int = 5
+    fractions: bool = True
+    """Whether weights may have fractions that must cancel exactly."""
+
+    label: ClassVar[str | None] = "item"
+    default_error = DEFAULT_ERROR
+
+    def __post_init__(self) -> None:
+        if self.width is not None and self.width < 1:
+            raise ValueError("width must be at least 1")
+        if not 1 <= self.depth <= MAX_DEPTH:
+            raise ValueError(f"depth must be from 1 to {MAX_DEPTH}")
+        if self.follows_deletions and self.depth % 2 == 0:
+            raise ValueError(f'method "{self.name}" takes the median of its rows, so its depth must be odd')
+        super().__post_init__()
+
+    @cached_property
+    def grid(self) -> CountTable:
+        return self.new_grid(0, "estimates")
+
+    def new_grid(self, start: int, purpose: str) -> CountTable:
+        width = self.width or max(math.ceil(2 / (self.error or DEFAULT_ERROR)), 32)
+        signed = self.follows_deletions
+        fractions = signed and self.fractions
+        return CountTable.at(
+            start, self.depth, width, signed=signed, fractions=fractions, seed=self.seed, purpose=purpose
+        )
+
+    @property
+    def layout(self) -> dict[str, int | float | str]:
+        return {"width": self.grid.width, "depth": self.depth, "fractions": self.grid.counters.fractions}
+
+    def weigh(self, rows: Words, slots: Ints, items: Hashes, label: StringArray) -> Answers:
+        """Estimate items[i] in sketch slots[i]. The items must have been chosen without a look at the grid."""
+        lines = self.grid.lines(rows)
+        noise, (low, high) = self._noise(lines)
+        readings = self.grid.readings(rows, slots, items)
+        least = -np.inf if self.grid.signed else 0.0
+        lower = np.maximum(readings - high[slots], least)
+        upper = np.maximum(readings - low[slots], least)
+        if not self.grid.counters.fractions:
+            rounding = 1e-9 * np.abs(readings) * (lines != np.floor(lines)).any(axis=(1, 2))[slots]
+            lower, upper = np.maximum(lower - rounding, least), upper + rounding
+        bias = np.zeros(len(rows)) if self.grid.signed else (noise * _SHARES).sum(axis=1)
+        estimate = np.clip(readings - bias[slots], lower, upper)
+        errors = np.maximum((noise - bias[:, None])[slots], least - estimate[:, None])
+        variance = (errors**2 * _SHARES).sum(axis=1)
+        missed = misses(self.target(self.width), lower, upper, total_weight(lines)[slots])
+        return Answers.of(estimate, variance, lower, upper, missed=missed, sketch_index=slots, label=label)
+
+    def _noise(self, lines: Floats) -> tuple[Floats, Floats]:
+        """Per sketch, the error of a reading at _CHANCES, and at the two ends of the interval."""
+        counters = lines.reshape(len(lines), -1)
+        order = self.depth // 2 + 1 if self.grid.signed else 1
+        chances = np.append(_CHANCES, [self.tail, 1 - self.tail])
+        ranks = special.betaincinv(order, self.depth - order + 1, chances)
+        signs: Floats | float = 1.0
+        if self.grid.signed:
+            counters, signs, ranks = np.abs(counters), np.sign(ranks - 0.5), np.abs(2 * ranks - 1)
+        places = np.minimum(ranks * counters.shape[1], counters.shape[1] - 1).astype(np.int64)
+        errors = np.sort(counters, axis=1)[:, places] * signs
+        if not self.grid.signed and self.grid.width * (1 - self.confidence) < 1:
+            errors[:, -2] = 0  # too often the least counter is the item's own, and then says nothing of its noise
+        return errors[:, :-2], errors[:, -2:].T
+
+
+def total_weight(lines: Floats) -> Floats:
+    """Σ|x| of each sketch; a lower bound on it where signs cancel."""
+    total: Floats = np.abs(lines).sum(axis=2).max(axis=1)
+    return total

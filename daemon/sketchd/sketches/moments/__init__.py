@@ -1,0 +1,1 @@
+"""Sketches of frequency moments, entropy and distances."""

@@ -1,0 +1,109 @@
+"""Multiplies item vectors by a dense random matrix, in whole numbers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sketchd.columnar.arrays import Ints, Words
+from sketchd.columnar.intrinsics import i64, trailing_zeros, u64
+from sketchd.columnar.jit import inline, kernel
+from sketchd.sketches.core.updates import Updates
+from sketchd.sketches.random.generators import Randomness, columns_of, word_at
+from sketchd.sketches.random.variates import CELL_BITS, MANTISSA_BITS, Variates, tail_index
+from sketchd.sketches.structures.wide_counters import DIGIT_BITS, Terms, WideCounters, add_scaled, terms_of
+
+LEAST_SIZE = 32
+EXACT_ITEMS = 383
+"""The most that stay exact. An exact pane beside a dense one is projected anew at every refresh."""
+
+_LANES = 4  # variates drawn from one random word
+_EACH_LANE = u64(0x0001_0001_0001_0001)
+_CELLS = 1 << CELL_BITS
+_JITTER_MASK = (1 << 24) - 1
+_FULL_LOAD = (1 << (63 - MANTISSA_BITS)) - (1 << DIGIT_BITS)
+
+
+def projection_size(given: int | None, needed: float) -> int:
+    """The number of counters: a whole number of lanes."""
+    if given is not None and given < LEAST_SIZE:
+        raise ValueError(f"size must be at least {LEAST_SIZE}")
+    return _LANES * int(np.ceil((given or max(needed, LEAST_SIZE)) / _LANES))
+
+
+class Projection(NamedTuple):
+    counters: WideCounters
+    variates: Variates
+    randomness: Randomness
+    seed: int
+
+    def update(self, rows: Words, slots: Ints, updates: Updates) -> None:
+        blocks, sums = np.empty(self.counters.length // _LANES, np.int64), np.zeros(self.counters.length, np.int64)
+        for items, terms in terms_of(slots, updates):
+            columns = columns_of(items, self.randomness, self.seed)
+            _update(self.counters, self.variates, rows, terms, columns, blocks, sums)
+
+
+@kernel
+def _update(
+    counters: WideCounters, variates: Variates, rows: Words, terms: Terms, columns: Words, blocks: Ints, sums: Ints
+) -> None:
+    """Common variates are summed in single words, which reach the wide counters when full or at the end of a run."""
+    for run in range(len(terms.slots)):
+        row, end, load = rows[terms.slots[run]], terms.offsets[run + 1], 0
+        for i in range(terms.offsets[run], end):
+            start, stride, digit = columns[i, 0], columns[i, 1], terms.digits[i]
+            found = _add_common(variates, sums, start, stride, digit, blocks)
+            _add_rare(counters, variates, row, terms, blocks[:found], start, stride, digit)
+            load += abs(digit)
+            if load >= _FULL_LOAD or i + 1 == end:
+                for index in range(counters.length):
+                    add_scaled(counters, row, index, sums[index], terms.factor, terms.shift)
+                    sums[index] = 0
+                load = 0
+
+
+@kernel
+def _add_common(variates: Variates, sums: Ints, start: int, stride: int, digit: int, blocks: Ints) -> int:
+    """Also lists the blocks that have a rare variate, and returns their number."""
+    found = u64(0)
+    for block in range(len(blocks)):
+        word = word_at(start, stride, block)
+        for lane in range(_LANES):
+            sums[u64(block * _LANES + lane)] += variates.common[_cell(word, lane)] * digit
+        blocks[found] = block
+        found += u64(_rare_lanes(variates, word) != 0)
+    return i64(found)
+
+
+@kernel
+def _add_rare(
+    counters: WideCounters, variates: Variates, row: Words, terms: Terms,
+    blocks: Ints, start: int, stride: int, digit: int,
+) -> None:  # fmt: skip
+    """A further word says where in its cell a rare variate lies."""
+    for block in blocks:
+        word = word_at(start, stride, block)
+        rare = _rare_lanes(variates, word)
+        while rare:
+            lane = trailing_zeros(rare) >> 4
+            rare &= rare - u64(1)
+            index, cell = block * _LANES + lane, _cell(word, lane)
+            further = word_at(start, stride, counters.length + index)
+            at = tail_index((cell << u64(64 - CELL_BITS)) | (further >> u64(CELL_BITS)))
+            mantissa, shift = variates.mantissas[at], variates.shifts[at]
+            if shift:  # or two items with the same entry of the table could cancel
+                mantissa ^= i64(further & u64(_JITTER_MASK))
+            sign = 1 - 2 * i64(cell >> u64(CELL_BITS)) * variates.symmetric
+            add_scaled(counters, row, index, sign * mantissa * digit, terms.factor, terms.shift + shift)
+
+
+@inline
+def _rare_lanes(variates: Variates, word: int) -> int:
+    lift = _EACH_LANE * u64(_CELLS - variates.rare_cells)  # takes all but the rare cells past the last one
+    return ~((word & _EACH_LANE * u64(_CELLS - 1)) + lift) & _EACH_LANE * u64(_CELLS)
+
+
+@inline
+def _cell(word: int, lane: int) -> int:
+    """A cell's number and, above that, a sign bit."""
+    return (word >> u64(16 * lane)) & u64(2 * _CELLS - 1)

@@ -1,0 +1,1 @@
+"""Sketches that sample events or items."""

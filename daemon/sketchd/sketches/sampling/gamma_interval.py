@@ -1,0 +1,30 @@
+"""Intervals for sums of rare draws, which are skewed and may have missed the largest terms.
+
+After Fay and Feuer, "Confidence intervals for directly standardized rates: a method based on the gamma
+distribution" (1997).
+"""
+
+import numpy as np
+from scipy import special
+
+from sketchd.columnar.arrays import Floats
+
+
+def poisson_reach(mass: Floats, unit: Floats, tail: float) -> tuple[Floats, Floats]:
+    """How far below and above `mass`, a Poisson count times `unit`, its mean may lie."""
+    count = mass / np.where(unit > 0, unit, 1)
+    lower = np.where(count > 0, special.gammaincinv(np.maximum(count, 1e-3), tail), 0)
+    return unit * np.maximum(count - lower, 0), unit * (special.gammaincinv(count + 1, 1 - tail) - count)
+
+
+def gamma_reach(mass: Floats, variance: Floats, unit: Floats, tail: float) -> tuple[Floats, Floats]:
+    """As `poisson_reach`, for terms of unequal size. The upper end allows for one more term, of size `unit`."""
+    lower = _gamma_quantile(mass, variance, tail)
+    upper = _gamma_quantile(mass + unit, variance + unit**2, 1 - tail)
+    return np.maximum(mass - lower, 0), np.maximum(upper - mass, 0)
+
+
+def _gamma_quantile(mean: Floats, variance: Floats, chance: float) -> Floats:
+    random = (mean > 0) & (variance > 0)
+    shape = np.maximum(np.where(random, mean / np.sqrt(np.where(random, variance, 1)), 1) ** 2, 1e-3)
+    return np.where(random, mean * special.gammaincinv(shape, chance) / shape, mean)

@@ -1,0 +1,182 @@
+"""Finds the items with the largest |x|/√u, where u is an item's hash as a number between 0 and 1.
+
+That is how to draw items in proportion to x², under deletions: precision sampling, after Andoni, Krauthgamer and Onak
+(2011) and Jowhari, Sağlam and Tardos (2011). An item gets there by a low u or by a large x.
+
+- Those with a low u come back from an `Inventory`, exactly, even if they were last seen before their rivals left.
+- Those with a large x stand out in a count sketch of the scaled weights, and are kept as `Candidates`. One grid chooses
+  them and another weighs them, as for `top`.
+- An item that is neither, because it rose over a crowd when heavier rivals were deleted and was not seen since, has no
+  name here. The counters still show how large it is, so the caller knows down to where the list is complete.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sketchd.columnar.arrays import Floats, Hashes, Ints, Words
+from sketchd.columnar.hashing import combine
+from sketchd.columnar.id_table import NO_ID, IdTable
+from sketchd.columnar.intrinsics import i64
+from sketchd.columnar.jit import kernel
+from sketchd.columnar.string_pool import StringPool
+from sketchd.columnar.strings import StringArray
+from sketchd.sketches.core.answers import Answers
+from sketchd.sketches.core.fixed_point import ONE
+from sketchd.sketches.core.updates import Updates
+from sketchd.sketches.frequency.point_query import PointMethod
+from sketchd.sketches.structures.candidate_set import Candidates
+from sketchd.sketches.structures.count_table import CountTable
+from sketchd.sketches.structures.levelled_iblt import LevelledIblt, Recovered
+
+_LEAST_FACTOR = 4
+_COUNTERS_PER_DRAW = 64
+_NANO = 10**9
+
+
+@dataclass(frozen=True, slots=True)
+class Leaders:
+    weights: Answers
+    """Of the items found, with their text as the label."""
+    items: Hashes
+    sizes: Floats
+    """|x| by the grid that chooses. Rank by this, so that the estimates owe nothing to the choice."""
+    hidden: Floats
+    """By sketch, the largest |x|/√u that an item which was not found may have."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrecisionMethod(PointMethod):
+    follows_deletions = True
+
+    @property
+    @abstractmethod
+    def draws(self) -> int:
+        """How many of the largest must be found."""
+
+    @property
+    def stored_text_bytes(self) -> int:
+        return 0
+
+    def new_grid(self, start: int, purpose: str) -> CountTable:
+        width = self.width or _COUNTERS_PER_DRAW * (self.draws + 10)
+        return CountTable.at(
+            start, self.depth, width, signed=True, fractions=self.fractions, seed=self.seed, purpose=purpose
+        )
+
+    @cached_property
+    def _chooser(self) -> CountTable:
+        return self.new_grid(self.grid.counters.end, "choice")
+
+    @cached_property
+    def _candidates(self) -> Candidates:
+        return Candidates(self._chooser.counters.end, max(self.grid.width // 4, 4 * self.draws, 512))
+
+    @cached_property
+    def _inventory(self) -> LevelledIblt:
+        return LevelledIblt(self._candidates.end, 24 + self.draws // 2, self.stored_text_bytes)
+
+    @property
+    def words(self) -> int:
+        return self._inventory.end
+
+    @property
+    def layout(self) -> dict[str, int | float | str]:
+        return super().layout | {"size": self.draws, "text_bytes": self.stored_text_bytes}
+
+    def update(self, rows: Words, slots: Ints, updates: Updates) -> Ints | None:
+        self._inventory.update(rows, slots, updates)
+        self._add_scaled(rows, slots, updates)
+        joined = self._candidates.offer(self._chooser, rows, slots, _turned(updates.items))
+        return joined if self.needs_text else None
+
+    def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
+        for part in (self._inventory, self.grid.counters, self._chooser.counters):
+            part.merge(rows, slots, other, other_slots)
+        self._candidates.merge(self._chooser, rows, slots, other, other_slots)
+
+    def named_items(self, rows: Words, slots: Ints) -> Hashes:
+        return _turned(self._candidates.members(rows, slots if self.needs_text else slots[:0])[1])
+
+    def is_sound(self, rows: Words) -> bool:
+        finite = all(np.isfinite(grid.counters.read(rows)).all() for grid in (self.grid, self._chooser))
+        return finite and self._candidates.is_sound(rows) and self._inventory.is_sound(rows)
+
+    def leaders(self, rows: Words, texts: StringPool) -> Leaders:
+        """It spoils the rows."""
+        known = self._inventory.recover(rows)
+        exact = known.updates
+        self._add_scaled(
+            rows, known.sketch_index, Updates(exact.items, -exact.integer, -exact.fraction_e18)
+        )  # they are noise no more
+        scaled, items, chosen_by = self._standing_out(rows, known, texts)
+        hidden = self.grid.unexplained(rows, scaled.sketch_index, _turned(items), scaled.estimate) * ~known.solved.all(
+            axis=1
+        )
+        factor = _factors(items)
+        weighed = Answers.of(
+            scaled.estimate / factor, scaled.variance / factor**2, scaled.lower / factor, scaled.upper / factor,
+            sketch_index=scaled.sketch_index, label=scaled.label,
+        )  # fmt: skip
+        order = np.argsort(np.append(known.sketch_index, scaled.sketch_index), kind="stable")
+        return Leaders(
+            Answers.gather(
+                [Answers.exact(exact.weights, sketch_index=known.sketch_index, label=exact.texts()), weighed]
+            ),
+            np.append(exact.items, items)[order],
+            np.append(np.abs(exact.weights), chosen_by / factor)[order],
+            np.maximum(hidden, 0) / _LEAST_FACTOR,
+        )
+
+    def _standing_out(self, rows: Words, known: Recovered, texts: StringPool) -> tuple[Answers, Hashes, Floats]:
+        """The candidates that both grids show well above the noise: scaled weights, hashes, and sizes to rank by."""
+        sketch_index, items = self._candidates.members(rows, np.arange(len(rows)))
+        items, recovered = _turned(items), IdTable()
+        recovered.assign(combine(known.sketch_index.view(np.uint64), known.updates.items))
+        unknown = ~known.settles(sketch_index, items) & (
+            recovered.find(combine(sketch_index.view(np.uint64), items)) == NO_ID
+        )
+        sketch_index, items = sketch_index[unknown], items[unknown]
+        label = texts.get(items) if self.needs_text else StringArray.blank(len(items))
+        scaled = self.weigh(rows, sketch_index, _turned(items), label)
+        chosen_by = self._chooser.readings(rows, sketch_index, _turned(items))
+        checked, noise = np.abs(scaled.estimate), scaled.upper - scaled.lower
+        real = np.flatnonzero((checked > noise) & (chosen_by * scaled.estimate > 0))
+        sizes = np.where(np.abs(chosen_by) > checked + 2 * noise, checked, np.abs(chosen_by))
+        return replace(scaled.take(real), undersized=sketch_index[:0]), items[real], sizes[real]
+
+    def _add_scaled(self, rows: Words, slots: Ints, updates: Updates) -> None:
+        scaled = Updates(_turned(updates.items), updates.integer.copy(), updates.fraction_e18.copy())
+        _multiply(scaled.integer, scaled.fraction_e18, _factors(updates.items))
+        self.grid.update(rows, slots, scaled)
+        self._chooser.update(rows, slots, scaled)
+
+
+def uniforms(items: Hashes) -> Floats:
+    """Each item's u."""
+    return ((items >> np.uint64(12)).astype(np.float64) + 0.5) * 2.0**-52
+
+
+def _turned(items: Hashes) -> Hashes:
+    """To and from the names in the grids and the set. Candidates tend to low hashes, and would crowd one end of it."""
+    return items.byteswap()
+
+
+def _factors(items: Hashes) -> Floats:
+    """Whole numbers in proportion to 1/√u, so that scaled weights cancel. IEEE 754 fixes every bit of a square root."""
+    return np.rint(_LEAST_FACTOR / np.sqrt(uniforms(items)))
+
+
+@kernel
+def _multiply(integer: Floats, fraction_e18: Ints, factors: Floats) -> None:
+    """In place and exactly, for factors below 10⁹."""
+    for i in range(len(integer)):
+        integer[i] *= factors[i]
+        if fraction_e18[i]:
+            sign, size = (1 if fraction_e18[i] > 0 else -1), abs(fraction_e18[i])
+            nanos = size // _NANO * i64(factors[i])
+            rest = nanos % _NANO * _NANO + size % _NANO * i64(factors[i])
+            integer[i] += sign * (nanos // _NANO + rest // ONE)
+            fraction_e18[i] = sign * (rest % ONE)

@@ -1,0 +1,54 @@
+"""Subset sums from a priority sample of the events."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sketchd.columnar.arrays import Floats, Words
+from sketchd.sketches.sampling.gamma_interval import poisson_reach
+from sketchd.sketches.sampling.heap_sampler import HeapSampler
+from sketchd.sketches.sampling.subset_sum import EventSample, Selection
+from sketchd.sketches.structures.priority_heap import EventHeap
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priority(HeapSampler):
+    """Estimates the weight of any subset of the events without bias; the total to within 1/√(size − 1).
+
+    Memory: 24 bytes and the kept fields per sampled event. Update: one comparison, for all but the few events that
+    are kept. Duffield, Lund and Thorup, "Priority sampling for estimation of arbitrary subset sums" (2007).
+
+    A row holds the size + 1 highest priorities in a heap, so samples merge exactly; the lowest is the threshold τ.
+    A kept event is known for certain, and stands for τ − |w| more that was not kept. That part is a weighted sum of
+    rare draws, and gets the gamma interval of Fay and Feuer (1997), which holds for a subset with few kept events
+    or none, where a normal interval does not.
+    """
+
+    name = "priority"
+
+    @cached_property
+    def _heap(self) -> EventHeap:
+        return EventHeap(self.kept + 1, by_weight=True)
+
+    def thresholds(self, rows: Words) -> Floats:
+        """τ of each sketch: an event is in its sample with chance min(1, |w|/τ)."""
+        return self._heap.floor(rows)
+
+    def sample(self, rows: Words) -> EventSample:
+        return self._heap.above(rows, self.thresholds(rows))
+
+    def sum_selected(self, rows: Words, selection: Selection) -> tuple[Floats, Floats, Floats, Floats]:
+        sketch, weights = selection.sketch, selection.weights
+        threshold = self.thresholds(rows)[sketch]
+        unseen = np.maximum(threshold[selection.answer] - np.abs(weights), 0)
+        estimate = selection.sum(weights)
+        variance, down, up = np.zeros((3, len(estimate)))
+        for sign in (1, -1):
+            mass = selection.sum(unseen * (sign * weights > 0))
+            seen = self._heap.has_seen(rows, sign)[sketch]
+            less, more = poisson_reach(mass, threshold * seen, self.tail)
+            estimate += sign * mass
+            variance += threshold * mass
+            down, up = np.hypot(down, less if sign > 0 else more), np.hypot(up, more if sign > 0 else less)
+        return estimate, variance, estimate - down, estimate + up

@@ -1,0 +1,67 @@
+"""Subset sums from a uniform sample of the events."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sketchd.columnar.arrays import Floats, Words
+from sketchd.sketches.sampling.gamma_interval import gamma_reach
+from sketchd.sketches.sampling.heap_sampler import CountingSampler
+from sketchd.sketches.sampling.subset_sum import EventSample, Selection
+from sketchd.sketches.structures.priority_heap import EventHeap
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reservoir(CountingSampler):
+    """Keeps `size` of the N events, all alike likely, and scales a subset's sum by N/size. The total is exact.
+
+    Memory: 24 bytes and the kept fields per sampled event. Update: two additions and one comparison, for all but the
+    few events that are kept. Vitter, "Random sampling with a reservoir" (1985); here the events with the lowest
+    draws are kept, so that samples merge exactly.
+
+    The sample may miss the few events that carry the weight. So a subset's interval allows for one more event of the
+    largest weight seen, as far as the total leaves room beside the events outside the subset.
+    """
+
+    name = "reservoir"
+
+    @cached_property
+    def _heap(self) -> EventHeap:
+        return EventHeap(self.kept, by_weight=False)
+
+    def sample(self, rows: Words) -> EventSample:
+        return self._heap.above(rows, np.zeros(len(rows)))
+
+    def sum_selected(self, rows: Words, selection: Selection) -> tuple[Floats, Floats, Floats, Floats]:
+        scale = np.maximum(self._stats.events(rows) / self.kept, 1)[selection.sketch]
+        gain, gain_down, gain_up = self._sum_of_sign(rows, selection, scale, 1)
+        loss, loss_down, loss_up = self._sum_of_sign(rows, selection, scale, -1)
+        estimate, down, up = gain - loss, np.hypot(gain_down, loss_up), np.hypot(gain_up, loss_down)
+        squares = selection.sum(selection.weights**2) - selection.sum(selection.weights) ** 2 / self.kept
+        variance = scale * (scale - 1) * np.maximum(squares, 0) * self.kept / (self.kept - 1)
+        variance = np.minimum(variance, np.maximum(down, up) ** 2)  # the total has cut the estimate short
+        integer = slice(None, None, self.answers_per_sketch)
+        estimate[integer], variance[integer], down[integer], up[integer] = self._stats.total(rows), 0, 0, 0
+        return estimate, variance, estimate - down, estimate + up
+
+    def _sum_of_sign(
+        self, rows: Words, selection: Selection, scale: Floats, sign: int
+    ) -> tuple[Floats, Floats, Floats]:
+        """Σ|w| over each subset's events of one sign, and how far below and above it the truth may lie."""
+        sketch, sizes = selection.sketch, np.maximum(sign * selection.weights, 0)
+        total, largest = self._stats.weight(rows, sign)[sketch], self._stats.largest(rows, sign)[sketch]
+
+        def bounds(held: Floats, squares: Floats) -> tuple[Floats, Floats]:
+            down, up = gamma_reach(scale * held, scale * (scale - 1) * squares, (scale - 1) * largest, self.tail)
+            return scale * held - down, scale * held + up
+
+        held, squares = selection.sum(sizes), selection.sum(sizes**2)
+        integer = sketch * self.answers_per_sketch
+        rest_held = np.maximum(held[integer] - held, 0)
+        lower, upper = bounds(held, squares)
+        rest_lower, rest_upper = bounds(rest_held, np.maximum(squares[integer] - squares, 0))
+        ends = np.maximum(lower, total - rest_upper), np.minimum(upper, total - rest_lower)
+        lower, upper = np.clip(np.sort(ends, axis=0), held, np.maximum(total - rest_held, held))
+        estimate = np.clip(scale * held, lower, upper)
+        return estimate, estimate - lower, upper - estimate

@@ -1,0 +1,233 @@
+"""The scanner against Python's json and Decimal, and JSON as producers really write it."""
+
+import base64
+import json
+import math
+import random
+import struct
+from decimal import Decimal
+
+import numpy as np
+import pytest
+
+from sketchd.columnar.strings import StringArray
+from sketchd.events.formats.json.scanner import MAX_DEPTH, JsonScanner
+from sketchd.events.records import MAX_RECORD_BYTES
+from sketchd.events.values.numbers import parse_numbers
+from tests.support.engines import Rig, records_of
+from tests.support.formats import Reading
+
+NAMES = ["a", "b", "é", "a long name", 'q"\n']
+PATHS = {"a": ["a"], "é": ["é"], "b.a": ["b", "a"], "b[1]": ["b", 1], "a[0].a long name": ["a", 0, "a long name"]}
+PATHS['q"\n.b'] = ['q"\n', "b"]
+
+
+def plain(number):
+    text = format(Decimal(number), "f")
+    text = text.rstrip("0").rstrip(".") if "." in text else text
+    return "0" if text == "-0" else text
+
+
+def number_text(rng):
+    digits = lambda most: "".join(rng.choices("0012345678909", k=rng.randint(1, most)))  # noqa: E731
+    fraction = rng.choice(["", f".{digits(22)}"])
+    exponent = rng.choice(["", "", f"{rng.choice('eE')}{rng.choice(['', '+', '-'])}{rng.randrange(331)}"])
+    return f"{rng.choice(['', '-'])}{int(digits(22))}{fraction}{exponent}"
+
+
+def random_value(rng, depth):
+    kind = rng.randrange(7 if depth else 5)
+    if kind == 0:
+        return rng.choice([None, True, False, math.nan, -math.inf])
+    if kind == 1:
+        return rng.choice([rng.getrandbits(70) - 2**69, rng.random() * 10.0 ** rng.randint(-30, 30), 0, -0.0])
+    if kind <= 4:
+        return "".join(rng.choices('abc \\"/\n\0é€😀\x7f{}[],:', k=rng.randrange(12)))
+    return (
+        [random_value(rng, depth - 1) for _ in range(rng.randrange(4))] if kind == 5 else random_object(rng, depth - 1)
+    )
+
+
+def random_object(rng, depth=3):
+    return {name: random_value(rng, depth) for name in rng.sample(NAMES, rng.randrange(len(NAMES) + 1))}
+
+
+def random_record(rng):
+    style = {"indent": rng.choice([None, None, 1, "\t"]), "separators": rng.choice([(",", ":"), (" ,\r", " : ")])}
+    return json.dumps(random_object(rng), ensure_ascii=rng.random() < 0.5, **style).encode()
+
+
+def damaged(rng, record):
+    at, junk = rng.randrange(len(record)), rng.choices(b'{}[]",:\\u0e.-+ tn\xff1', k=rng.randrange(3))
+    return record[:at] + bytes(junk) + record[at + rng.randrange(3) :]
+
+
+def with_other_scalars(rng, value):
+    if isinstance(value, dict):
+        return {name: with_other_scalars(rng, inner) for name, inner in value.items()}
+    if isinstance(value, list):
+        return [with_other_scalars(rng, inner) for inner in value]
+    return random_value(rng, depth=int(rng.random() < 0.03))
+
+
+def as_python_reads(record):
+    """Its fields; None if it is no JSON object."""
+    try:
+        text = record.decode(errors="replace")
+        value = json.loads(text, parse_float=str, parse_int=str, parse_constant=str, strict=False)
+    except ValueError:
+        return None
+    return value if isinstance(value, dict) else None
+
+
+def expected(record):
+    root = json.loads(record, parse_float=plain, parse_int=plain, parse_constant=str)
+    found = []
+    for steps in PATHS.values():
+        value = root
+        for step in steps:
+            fits = isinstance(value, list) and isinstance(step, int) and step < len(value)
+            value = value[step] if fits else value.get(step) if isinstance(value, dict) else None
+        found.append(... if isinstance(value, dict | list) else json.dumps(value) if isinstance(value, bool) else value)
+    return tuple(found)
+
+
+def test_fields_are_those_that_python_finds():
+    rng = random.Random(1)
+    records = [random_record(rng) for _ in range(4000)]
+    assert Reading(*PATHS).of(*records) == list(map(expected, records))
+
+
+def test_damaged_records_are_accepted_exactly_when_python_accepts_them():
+    rng = random.Random(2)
+    records = [damaged(rng, random_record(rng)) for _ in range(15_000)]
+    accepted = Reading(*PATHS).decoder.decode(records_of(records)).reject_codes == 0
+    assert accepted.tolist() == [as_python_reads(record) is not None for record in records]
+    assert 0.2 < accepted.mean() < 0.8
+
+
+def test_a_record_reads_the_same_after_records_like_it_as_alone():
+    rng, scanner = random.Random(3), JsonScanner([*PATHS, "b"], 1)
+    for _ in range(1500):
+        shape, indent = random_object(rng), rng.choice([None, 1])
+        records = [json.dumps(with_other_scalars(rng, shape), indent=indent).encode() for _ in range(5)]
+        values = StringArray.of(damaged(rng, record) if rng.random() < 0.3 else record for record in records)
+        reject_codes, found = scanner.find(values)
+        for at in np.arange(len(values))[:, None]:
+            reject_code, alone = scanner.find(values.take(at))
+            assert reject_code == reject_codes[at], values.to_bytes()
+            assert np.array_equal(alone, np.array(found)[:, :, at]), values.to_bytes()
+
+
+@pytest.mark.parametrize("padding", [1020, 1021, 1022, 1023, 5000])
+def test_records_of_very_many_values_are_read_one_by_one(padding):
+    records = [json.dumps({"pad": [0] * padding, "a": number}) for number in range(3)]
+    assert Reading("a").of(*records, records[0][:-1]) == ["0", "1", "2"]
+
+
+def test_numbers_have_decimals_shortest_plain_spelling():
+    rng = random.Random(3)
+    numbers = [number_text(rng) for _ in range(10_000)]
+    assert Reading("a").of(*(f'{{"a":{number}}}' for number in numbers)) == list(map(plain, numbers))
+
+
+def test_floats_are_the_nearest():
+    rng = random.Random(4)
+    texts = [number_text(rng) for _ in range(10_000)]
+    texts += [repr(struct.unpack("d", rng.randbytes(8))[0]) for _ in range(10_000)]
+    texts += ["9007199254740993", "9007199254740993.0000001", "4.9e-324", "2.2250738585072011e-308", " +5. ", ".5"]
+    wanted = np.array(list(map(float, texts)))
+    np.testing.assert_array_equal(parse_numbers(StringArray.of(texts)), np.where(np.isfinite(wanted), wanted, np.nan))
+    assert np.isnan(
+        parse_numbers(StringArray.of(["", "-", ".", "1e", "e5", "0x10", "1_000", "1,5", "inf", "1 2"]))
+    ).all()
+
+
+@pytest.mark.parametrize(
+    ("record", "value"),
+    [
+        (b'\xef\xbb\xbf{"a": 1}', "1"),
+        (b'{\r\n  "a": 42.0\r\n}\r\n', "42"),
+        (b'{"a": 18446744073709551615}', "18446744073709551615"),
+        (b'{"a": NaN}', "NaN"),
+        (b'{"a": 1e999}', "1e999"),
+        (b'{"a": "\\ud83d!"}', "\\ud83d!"),
+        (b'{"a": "caf\xe9"}', "caf\\xe9"),
+        (b'{"a": 1, "a": 2}', "2"),
+        (b'\0\0\0\0\7{"a": 1}', "1"),
+        (b"\1" + bytes(16) + b'{"a": 1}', "1"),
+        (b'{"schema": {"type": "struct"}, "payload": {"a": 1}}', "1"),
+        (b'{"payload": {"a": "\xc3\xa9"}, "schema": null}', "é"),
+        (b'{"payload": {"a": 1}}', None),
+        (b'{"schema": "v1", "payload": {"a": 1}}', None),
+        (b'{"schema": {}, "payload": {"a": 1}, "a": 2}', "2"),
+    ],
+)
+def test_odd_records_between_plain_ones(record, value):
+    assert Reading("a").of({"a": 0}, record, {"a": 0}) == ["0", value, "0"]
+
+
+def test_a_wrapper_can_also_be_named():
+    assert Reading("payload.a").of({"schema": {}, "payload": {"a": 1}}) == ["1"]
+
+
+def test_connects_decimals_and_dates_are_read_by_their_schema():
+    def wrapped(scale, price):
+        decimal = {"name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": str(scale)}}
+        fields = [{"field": "price", **decimal}, {"field": "day", "name": "io.debezium.time.Date"}]
+        fields.append({"field": "ratio", "name": "io.debezium.data.VariableScaleDecimal"})
+        payload = {"price": price, "day": 19_000, "ratio": {"scale": 3, "value": "BNI="}, "id": 2**63 - 1}
+        return {"schema": {"type": "struct", "fields": fields}, "payload": payload}
+
+    minus = base64.b64encode((-1250).to_bytes(2, signed=True)).decode()
+    rows = Reading("price", "day", "ratio", "id").of(
+        wrapped(2, minus), wrapped(0, minus), wrapped(2, 3.5), wrapped(2, None)
+    )
+    assert rows == [(price, "2022-01-08", "1.234", str(2**63 - 1)) for price in ("-12.5", "-1250", "3.5", None)]
+
+
+def test_a_field_whose_type_changes_is_one_item():
+    rig = Rig("{name: n, type: top, item: a, weight: w}")
+    rig.send({"a": 42, "w": 1}, {"a": "42", "w": "2"}, {"a": 42.0, "w": 4.0}, {"a": [42], "w": 1})
+    rig.send('{"a": 42, "w": NaN}', '{"a": 42, "w": 1e999}', {"a": 42, "w": None})
+    assert rig.estimates("n") == {"42": 7}
+    assert rig.skipped("n") == {"not_scalar": 1, "not_a_number": 2, "missing_weight": 1}
+
+
+def test_limits_are_counted_refusals():
+    nested = lambda depth: '{"a":1,"b":' + "[" * (depth - 1) + "]" * (depth - 1) + "}"  # noqa: E731
+    padded = lambda size: '{"a":2,"b":"' + "x" * (size - 14) + '"}'  # noqa: E731
+    reading = Reading("a")
+    records = nested(MAX_DEPTH), nested(MAX_DEPTH + 1), padded(MAX_RECORD_BYTES), padded(MAX_RECORD_BYTES + 1)
+    assert reading.of(*records, "[1]", " ", "{") == ["1", "2"]
+    assert reading.rejected == {"too_deep": 1, "too_large": 1, "not_an_object": 1, "empty": 1, "invalid_json": 1}
+
+
+def test_long_values_with_one_prefix_stay_apart():
+    rig = Rig("{name: items, type: distinct, item: a}", "{name: keys, type: total, by: a}")
+    rig.send({"a": "x" * 60_000 + "1"}, {"a": "x" * 60_000 + "2"}, {"a": "x" * 70_000})
+    assert (rig.estimates("items"), len(rig.estimates("keys"))) == ({(): 2}, 2)
+    assert rig.skipped("items") == rig.skipped("keys") == {"too_long": 1}
+
+
+def test_a_regex_that_would_backtrack_for_ever_ends():
+    rig = Rig({"name": "n", "type": "total", "where": {"a": {"regex": "^(a+)+$"}}})
+    assert rig.send({"a": "a" * 50_000 + "!"}, {"a": "aaa"}).estimates("n") == {(): 1}
+
+
+def test_a_mistyped_field_is_named_once_with_its_neighbours(caplog):
+    rig = Rig("{name: n, type: distinct, item: userid, by: [path, note, zzz]}")
+    for _ in range(3):
+        rig.send(*[{"userId": 1, "request": {"path": "/"}, "note": None}] * 600)
+    assert [message.split(" is not in any of the first 1,200 events. ") for message in caplog.messages] == [
+        ['stream events: field "path"', 'Did you mean "request.path"?'],
+        ['stream events: field "zzz"', 'They have "userId", "request.path", "note".'],
+        ['stream events: field "userid"', 'Did you mean "userId"?'],
+    ]
+
+
+def test_on_a_slow_topic_a_mistyped_time_field_is_named_after_some_refreshes(caplog):
+    rig = Rig("{name: n, type: total}", stream={"time": "timestmp"}).send({"timestamp": 1})
+    for _ in range(10):
+        rig.view()
+    assert caplog.messages == ['stream events: field "timestmp" is not in the first event. Did you mean "timestamp"?']

@@ -1,0 +1,45 @@
+"""A snapshot by a child process. It runs in a process of its own, because pytest's is no place to fork."""
+
+import subprocess
+import sys
+
+SCRIPT = """
+import os, sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from sketchd.pipeline import snapshotter as checkpoints
+from sketchd.clock import Clock
+from sketchd.runtime.restore import restore
+from sketchd.snapshots.disk import Disk
+from sketchd.snapshots.folder import SnapshotFolder
+from tests.support.engines import Rig, figures
+
+SKETCH = "{name: n, type: total, by: [k], max_keys: 1000000}"
+checkpoints.SLOW_COPY_S = 0
+folder, rig, forks = SnapshotFolder(Disk(Path(sys.argv[1])), 2), Rig(SKETCH), []
+os.register_at_fork(after_in_parent=lambda: forks.append(1))
+taker = checkpoints.Checkpoints(folder, ThreadPoolExecutor(1), Clock(), None)
+events = [{"k": n} for n in range(20_000)]
+
+taker.begin(rig.send(events[0]).engine, {})
+assert taker.collect(wait=True) == {} and not forks
+
+taker.begin(rig.send(*events[1:]).engine, {})
+rig.send(*events)
+assert taker.collect(wait=True) == {}
+
+rig.engine.save = lambda each: os.kill(os.getpid(), 9)
+taker.begin(rig.engine, {})
+assert taker.collect(wait=True) is None
+
+engine, _, _ = restore(folder, lambda: Rig(SKETCH).engine)
+print(len(forks), taker.status.failures, sum(series.estimate for series in figures(engine.refresh(0), "n").values()))
+"""
+
+
+def test_after_a_slow_copy_a_child_saves_the_state_as_it_was_and_its_death_is_a_failed_snapshot(tmp_path, pytestconfig):
+    command = [sys.executable, "-c", SCRIPT, tmp_path]
+    ended = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True, timeout=300)
+    assert ended.stdout.split() == ["2", "1", "20000.0"], ended.stderr
+    assert "the process that copies the state ended with status -9" in ended.stderr
+    assert sorted(path.name for path in tmp_path.iterdir()) == [f"snapshot-{n:012}.sketchd" for n in (1, 2)]
