@@ -1,4 +1,4 @@
-"""The system's clocks, as an object that tests can replace."""
+"""The system's clocks, as an object that is passed in so that a simulation can replace it."""
 
 import time
 
@@ -9,3 +9,6 @@ class Clock:
 
     def monotonic_s(self) -> float:
         return time.monotonic()
+
+    def sleep(self, duration_s: float) -> None:
+        time.sleep(duration_s)

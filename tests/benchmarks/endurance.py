@@ -29,7 +29,7 @@ MOST_GROWTH = 0.05
 class _Circular(KafkaSource):
     def poll(self, timeout_s):
         if self.metadata and self.metadata.watermarks and self.tracker.has_reached(self.metadata):
-            [topic] = self.metadata.whole
+            [topic] = self.metadata.complete
             self._unassign_topic(topic)
             self.tracker.start_over(topic)
         return [replace(records, envelope=FileEnvelope("", records.offsets)) for records in super().poll(timeout_s)]

@@ -15,13 +15,13 @@ def read(source, count):
     return values
 
 
-def test_a_consumer_that_silently_fetches_nothing_is_replaced_and_nothing_is_read_twice(kafka, monkeypatch, caplog):
+def test_a_consumer_that_silently_fetches_nothing_is_replaced_and_nothing_is_read_twice(kafka, caplog):
     topic = kafka.create_topic()
     streams = config_of("{name: n, type: total}", stream={"topics": [topic]}).settings.streams
     with contextlib.closing(KafkaSource({"bootstrap.servers": kafka.bootstrap}, streams, OffsetTracker({}))) as source:
         kafka.produce(topic, [b"1", b"2"])
         assert read(source, 2) == [b"1", b"2"]
-        monkeypatch.setattr("sketchd.kafka.source.STALLED_AFTER_S", 2)
+        source._stalls.patience_s = 2
         source._consumer.pause(source._consumer.assignment())
         kafka.produce(topic, [b"3"])
         assert read(source, 1) == [b"3"]

@@ -7,7 +7,7 @@ SCRIPT = """
 import os, sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from sketchd.pipeline import snapshotter as checkpoints
+from sketchd.pipeline import snapshotter
 from sketchd.clock import Clock
 from sketchd.runtime.restore import restore
 from sketchd.snapshots.disk import Disk
@@ -15,21 +15,21 @@ from sketchd.snapshots.folder import SnapshotFolder
 from tests.support.engines import Rig, figures
 
 SKETCH = "{name: n, type: total, by: [k], max_keys: 1000000}"
-checkpoints.SLOW_COPY_S = 0
+snapshotter.SLOW_COPY_S = 0
 folder, rig, forks = SnapshotFolder(Disk(Path(sys.argv[1])), 2), Rig(SKETCH), []
 os.register_at_fork(after_in_parent=lambda: forks.append(1))
-taker = checkpoints.Checkpoints(folder, ThreadPoolExecutor(1), Clock(), None)
+taker = snapshotter.Snapshotter(folder, ThreadPoolExecutor(1), Clock())
 events = [{"k": n} for n in range(20_000)]
 
-taker.begin(rig.send(events[0]).engine, {})
+taker.begin(rig.send(events[0]).engine.shard, {})
 assert taker.collect(wait=True) == {} and not forks
 
-taker.begin(rig.send(*events[1:]).engine, {})
+taker.begin(rig.send(*events[1:]).engine.shard, {})
 rig.send(*events)
 assert taker.collect(wait=True) == {}
 
-rig.engine.save = lambda each: os.kill(os.getpid(), 9)
-taker.begin(rig.engine, {})
+rig.engine.shard.save = lambda each: os.kill(os.getpid(), 9)
+taker.begin(rig.engine.shard, {})
 assert taker.collect(wait=True) is None
 
 engine, _, _ = restore(folder, lambda: Rig(SKETCH).engine)

@@ -38,7 +38,7 @@ class ReadsBetweenOffsetsAndState(Loop):
         positions = self.source.tracker.positions()
         for records in self.source.poll(0):
             self.engine.ingest(records, self._clock.wall_ms())
-        self._checkpoints.begin(self.engine, positions)
+        self._snapshotter.begin(self.engine.shard, positions)
 
 
 @pytest.mark.parametrize("bug", [PrunesFirst, SyncsBeforeRenaming, CommitsFirst, ReadsBetweenOffsetsAndState])

@@ -3,8 +3,9 @@
 from concurrent.futures import Executor, Future
 
 from sketchd.clock import Clock
-from sketchd.kafka.metadata import Partition, Watermarks
 from sketchd.kafka.source import SourceProgress
+from sketchd.kafka.watermarks import Partition, Watermarks
+from sketchd.snapshots.store import WriteError
 from tests.support.engines import NOW_MS, records_of
 
 TOPIC = "events"
@@ -29,7 +30,7 @@ class Topic:
 
 
 class SimulatedSource:
-    """Gives a random run of a random partition. The places are the real ones."""
+    """Gives a random run of a random partition. The offset tracker is the real one."""
 
     def __init__(self, topic, tracker, random):
         self.tracker = tracker
@@ -70,7 +71,7 @@ class _Deferred(Future):
         if not self.done():
             try:
                 self.set_result(self._work())
-            except OSError as error:
+            except WriteError as error:
                 self.set_exception(error)
 
     def result(self, timeout=None):

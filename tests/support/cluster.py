@@ -14,10 +14,10 @@ from confluent_kafka.admin import OffsetSpec
 
 from sketchd.cluster.shards.assigned_shard import AssignedShard
 from sketchd.cluster.shards.merged_view import MergedView
-from sketchd.cluster.shards.shard import Shard
+from sketchd.cluster.shards.shard import ClusterShard
 from sketchd.cluster.shards.snapshot_topic import file_of
 from sketchd.cluster.shuffle.message import read_message
-from sketchd.cluster.shuffle.outbox import Outbox
+from sketchd.cluster.shuffle.outbox import ShuffleIngest
 from sketchd.engine.state import SavedState
 from sketchd.snapshots.snapshot import Snapshot, read_snapshot
 from tests.support.daemon import config_for
@@ -36,19 +36,19 @@ class Shards:
         self._own(config, states or [SavedState()] * self.count)
 
     def router(self, config=None):
-        return Outbox(config or self.config, self.count, lambda *rejects: None)
+        return ShuffleIngest(config or self.config, self.count, lambda *rejects: None)
 
     def send(self, router, *batches):
-        """One transaction. Returns its parcels."""
+        """Send the batches in one transaction. Returns its messages."""
         for records in batches:
-            router.add(records, self.now_ms)
-        messages = router.take(self.now_ms)
+            router.ingest(records, self.now_ms)
+        messages = router.outbox.take(self.now_ms)
         for number, message in messages:
-            self.shards[number].apply(read_message(message), self.now_ms)
+            self.shards[number].apply_message(read_message(message), self.now_ms)
         return messages
 
     def hand_over(self, config=None):
-        """Through snapshots, to an owner with this config."""
+        """Move the shards through snapshots to an owner with this config."""
         files = [io.BytesIO(file_of(Snapshot(0, {}, shard.save()))) for shard in self.shards]
         self._own(config or self.config, [read_snapshot(file).state for file in files])
 
@@ -56,17 +56,16 @@ class Shards:
         assigned_shards = [
             AssignedShard(shard, 0, 0, views=shard.refresh(self.now_ms, caught_up=True)) for shard in self.shards
         ]
-        return MergedView(self.config, 0).view(assigned_shards, (router or self.router()).tally(), self.now_ms)
+        return MergedView(self.config, 0).view(assigned_shards, (router or self.router()).counts(), self.now_ms)
 
     def estimates(self, name):
         return {labels: series.estimate for labels, series in figures(self.view(), name).items()}
 
     def _own(self, config, states):
         self.config = config
-        self.shards = [Shard(config, n, state, self.now_ms, SETTLE_MS) for n, state in enumerate(states)]
+        self.shards = [ClusterShard(config, n, state, self.now_ms, SETTLE_MS) for n, state in enumerate(states)]
         for shard in self.shards:
-            for clock in shard.clocks.values():
-                clock.is_behind = not self._caught_up
+            shard.set_behind(not self._caught_up)
 
 
 def cluster_config(kafka, *streams, shards=6, **settings):

@@ -21,7 +21,7 @@ from sketchd.engine.audit import Audit, ExactEngine, TooLargeError, audit_sketch
 from sketchd.engine.engine import Engine
 from sketchd.engine.view import View
 from sketchd.kafka.errors import OncePerWhile
-from sketchd.pipeline.reject_log import RejectLog
+from sketchd.pipeline.rejects import RejectLog
 from sketchd.runtime.daemon import quieten_collector
 from sketchd.runtime.logs import start_logging
 

@@ -9,6 +9,7 @@ import click
 from sketchd.cli.common import config_argument, plain_failures, read_config
 from sketchd.cli.snapshot import read_newest
 from sketchd.cluster.migration import import_snapshot, stored_files
+from sketchd.cluster.shards.shard import SPEC_ARRAY
 from sketchd.cluster.shards.snapshot_topic import SNAPSHOT
 from sketchd.columnar.arrays import StateError
 from sketchd.config.model import Settings
@@ -33,9 +34,9 @@ def import_(config_path: Path, path: Path, partial: bool) -> None:
     start_logging()
     config = read_config(config_path, check_can_consume, check_single_pass, _check_is_cluster)
     file, snapshot = read_newest(path)
-    if any("recipe" in sketch.arrays for sketch in snapshot.state.sketches.values()):
+    if any(SPEC_ARRAY in sketch.arrays for sketch in snapshot.state.sketches.values()):
         raise click.ClickException(f"{file} is one shard of a cluster. Only a single process's can be imported.")
-    definitions = {name: sketch.definition for name, sketch in snapshot.state.sketches.items()}
+    definitions = snapshot.state.definitions
     sources = Engine(config, 0, lambda *rejects: None).sources(definitions)
     unused = [
         name for name, definition in definitions.items() if definition not in map(definitions.get, sources.values())

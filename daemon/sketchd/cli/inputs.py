@@ -67,8 +67,7 @@ def feed(engines: Sequence[Engine], files: Sequence[str]) -> None:
     goal = None if files else present_end(config.settings)
     first = _feed_once(engines, files, goal)
     for engine in engines:
-        for stream in engine.streams.values():
-            stream.rewind()
+        engine.begin_second_pass()
     if _feed_once(engines, files, goal) != first:
         raise click.ClickException(f"{reader}, and they changed in between. Run it on a copy that stays as it is.")
 

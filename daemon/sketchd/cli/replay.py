@@ -17,7 +17,7 @@ from sketchd.clock import Clock
 from sketchd.config.plan import Config
 from sketchd.engine.engine import Engine
 from sketchd.engine.view import SketchView, View
-from sketchd.pipeline.reject_log import RejectLog
+from sketchd.pipeline.rejects import RejectLog
 from sketchd.runtime.daemon import quieten_collector
 from sketchd.runtime.logs import printable, start_logging
 from sketchd.serve.exposition import render_sketch

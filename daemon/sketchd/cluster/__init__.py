@@ -1,1 +1,1 @@
-"""Several processes as one, on Kafka's consumer groups and transactions."""
+"""Runs several processes as one, on Kafka's consumer groups and transactions."""

@@ -1,4 +1,4 @@
-"""The names that a cluster uses in Kafka, and the properties of its clients."""
+"""Gives the names that a cluster uses in Kafka, and makes its clients."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +8,11 @@ from confluent_kafka.admin import AdminClient
 
 from sketchd.config.model import Settings
 from sketchd.config.problems import Problems, quoted
+from sketchd.kafka.clients import REAL_KAFKA, ClientFactory
 from sketchd.kafka.errors import SILENT, SourceError, explain
+from sketchd.kafka.partition_reader import PartitionReader
 from sketchd.kafka.properties import connection_properties, consumer_properties
+from sketchd.kafka.watermarks import WatermarkClient
 
 MAX_RECORD_BYTES = 4 << 20
 _SESSION_MS = 15_000
@@ -23,7 +26,7 @@ _DENIALS = (
 )  # fmt: skip
 
 QUIET: dict[str, Any] = {"logger": SILENT, "error_cb": lambda error: None}
-"""For all clients here: the survey reports a broker that is down, and a failed call reports itself."""
+"""The cluster's clients log nothing. The metadata poller reports a broker that is down, and a failed call itself."""
 
 
 class ClusterError(SourceError):
@@ -33,6 +36,7 @@ class ClusterError(SourceError):
 @dataclass(frozen=True)
 class ClusterClients:
     settings: Settings
+    factory: ClientFactory = REAL_KAFKA
 
     @property
     def shards(self) -> int:
@@ -41,7 +45,7 @@ class ClusterClients:
 
     @property
     def name(self) -> str:
-        """The group that shares the input. All other names start with it."""
+        """This names the group that shares the input. All other names start with it."""
         return consumer_properties(self.settings.kafka)["group.id"]
 
     @property
@@ -70,15 +74,15 @@ class ClusterClients:
 
     @property
     def for_reading(self) -> dict[str, str]:
-        """The configured properties, less those that a consumer would warn of."""
+        """These are the configured properties, less those that a consumer would warn of."""
         return {name: value for name, value in self.settings.kafka.items() if name not in _FOR_PRODUCERS}
 
-    def reader(self) -> dict[str, Any]:
-        """For one of the cluster's own topics."""
+    def reader_properties(self) -> dict[str, Any]:
+        """Return the properties of a consumer of the cluster's own topics."""
         defaults = {"fetch.wait.max.ms": "100", **_STAY_WITH_BROKERS}
         return {**defaults, **consumer_properties(self.for_reading), "check.crcs": "true", **QUIET}
 
-    def member(self, group: str) -> dict[str, Any]:
+    def member_properties(self, group: str) -> dict[str, Any]:
         defaults = {
             "session.timeout.ms": self.session_ms,
             "heartbeat.interval.ms": min(self.session_ms // 5, 1000),
@@ -87,7 +91,7 @@ class ClusterClients:
         ours = {"group.protocol": "classic", "partition.assignment.strategy": "cooperative-sticky", "group.id": group}
         return {**defaults, **consumer_properties(self.for_reading), **ours, **QUIET}
 
-    def writer(self, timeout_ms: int) -> dict[str, Any]:
+    def writer_properties(self, timeout_ms: int) -> dict[str, Any]:
         compression = {} if "compression.codec" in self.settings.kafka else {"compression.type": "lz4"}
         defaults = {
             "transaction.timeout.ms": timeout_ms,
@@ -102,10 +106,16 @@ class ClusterClients:
             **QUIET,
         }
 
+    def partition_reader(self, topic: str, number: int) -> PartitionReader:
+        return PartitionReader(self.factory, self.reader_properties(), topic, number)
+
+    def watermark_client(self) -> WatermarkClient:
+        return WatermarkClient(self.factory, self.reader_properties())
+
     def admin(self) -> AdminClient:
-        """Raises ClusterError."""
+        """Make an admin client. Raises ClusterError."""
         try:
-            return AdminClient({**connection_properties(self.settings.kafka), **QUIET})
+            return self.factory.admin({**connection_properties(self.settings.kafka), **QUIET})
         except KafkaException as error:
             raise ClusterError(f"cannot set up the Kafka client: {error.args[0].str()}") from None
 

@@ -1,20 +1,19 @@
-"""Between snapshot files and a cluster."""
+"""Moves state between snapshot files and a cluster."""
 
 import itertools
-import time
 from collections.abc import Iterator, Mapping
 
 from confluent_kafka import KafkaException
 
 from sketchd.cluster.clients import ClusterClients, ClusterError
-from sketchd.cluster.coordination.offset_store import offset_entry, offsets_of_positions
+from sketchd.cluster.coordination.offset_store import committed_offsets, offset_entry
 from sketchd.cluster.coordination.topic_setup import check_shards, open_cluster
 from sketchd.cluster.coordination.transactions import Entry, Transactions
-from sketchd.cluster.shards.shard import stored_form
+from sketchd.cluster.shards.shard import ClusterShard
 from sketchd.cluster.shards.snapshot_topic import SNAPSHOT, SnapshotTopic, file_of, joined, shard_snapshot
 from sketchd.config.plan import Config
-from sketchd.engine.lifecycle import keyed_sketch
 from sketchd.engine.partitioner import Partitioner
+from sketchd.engine.shard import keyed_sketch
 from sketchd.engine.state import SavedState
 from sketchd.engine.stream_clock import StreamClock
 from sketchd.kafka.timeouts import REQUEST_S, answer_of
@@ -25,7 +24,7 @@ _TRANSACTION_MS = 600_000
 
 
 def share_of(config: Config, state: SavedState, sources: Mapping[str, str], shard: int) -> SavedState:
-    """One shard's keys of a single process's state. `sources` is the engine's. Raises StateError."""
+    """Return one shard's keys of a single process's state. `sources` is the engine's. Raises StateError."""
     sketches = {}
     for plan in config.plans:
         partitioner = Partitioner(plan, ClusterClients(config.settings).shards)
@@ -35,24 +34,25 @@ def share_of(config: Config, state: SavedState, sources: Mapping[str, str], shar
             sketch.load(saved.arrays)
             keys = sketch.keys.ids()
             sketch.keep_only(keys[partitioner.shards_of(sketch.keys.labels(keys)) == shard])
-            sketches[plan.name] = stored_form(sketch)
+            sketches[plan.name] = ClusterShard.save_sketch(sketch)
     return SavedState(state.event_clocks_ms, sketches)
 
 
 def import_snapshot(config: Config, snapshot: Snapshot, sources: Mapping[str, str]) -> None:
-    """Into a cluster that has never run, in one transaction. Raises ClusterError and StateError."""
+    """Import a snapshot into a cluster that has never run, in one transaction.
+
+    Raises ClusterError and StateError.
+    """
     clients = ClusterClients(config.settings)
     offset_store = open_cluster(clients, _PATIENCE_S)
     offset_store.close()
-    store, wall_ms = SnapshotTopic(clients), time.time_ns() // 1_000_000
+    store, wall_ms = SnapshotTopic(clients), clients.factory.clock.wall_ms()
 
     def entries_of(shard: int) -> Iterator[Entry]:
         state = share_of(config, snapshot.state, sources, shard)
         return store.entries(shard, SNAPSHOT, file_of(shard_snapshot(clients, shard, 0, state, wall_ms)))
 
-    places = [
-        offset_entry(clients, partition, place) for partition, place in offsets_of_positions(snapshot.positions).items()
-    ]
+    offsets = [offset_entry(clients, partition, at) for partition, at in committed_offsets(snapshot.positions).items()]
     try:
         if offset_store.positions() or _has_members(clients):
             raise ClusterError(
@@ -60,7 +60,7 @@ def import_snapshot(config: Config, snapshot: Snapshot, sources: Mapping[str, st
                 f'"group.id", or stop all instances and delete {", ".join(clients.topics)}.'
             )
         shards = itertools.chain.from_iterable(map(entries_of, range(clients.shards)))
-        Transactions(clients, "import", _TRANSACTION_MS).commit(itertools.chain(shards, places), None)
+        Transactions(clients, "import", _TRANSACTION_MS).commit(itertools.chain(shards, offsets), None)
     except KafkaException as error:
         raise ClusterError(f"the import failed: {clients.explain(error.args[0])}. Run it again.") from None
     finally:
@@ -68,7 +68,10 @@ def import_snapshot(config: Config, snapshot: Snapshot, sources: Mapping[str, st
 
 
 def stored_files(config: Config) -> Iterator[tuple[int, str, bytes]]:
-    """Each shard's snapshot, and all that was set aside: shard, name, content. Raises ClusterError and StateError."""
+    """Yield the shard, name and content of each snapshot and of all state that was set aside.
+
+    Raises ClusterError and StateError.
+    """
     clients = ClusterClients(config.settings)
     store = SnapshotTopic(clients)
     try:

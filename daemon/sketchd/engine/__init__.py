@@ -1,1 +1,1 @@
-"""Columns to sketches: routing, keys and windows. It does no I/O, and is told the time."""
+"""Takes columns into sketches by key and window. It does no I/O, and is told the time."""

@@ -1,4 +1,4 @@
-"""Each estimate beside its exact answer."""
+"""Compares each estimate with its exact answer."""
 
 from dataclasses import dataclass, replace
 
@@ -25,7 +25,7 @@ class TooLargeError(Exception):
 
 
 def without_memory_limit(config: Config) -> Config:
-    """For both engines of an audit. They differ in size, so a limit on it would give them different keys."""
+    """Lift the limit for both engines of an audit. They differ in size, so it would give them different keys."""
     limits = config.settings.limits.model_copy(update={"memory_bytes": 1 << 62})
     return replace(config, settings=config.settings.model_copy(update={"limits": limits}))
 
@@ -48,15 +48,15 @@ class ExactEngine(Engine):
 
 @dataclass(frozen=True)
 class Audit:
-    """Of one sketch. The arrays go with its answers."""
+    """Holds the audit of one sketch. The arrays go with its answers."""
 
     view: SketchView
     exact: Floats
     scale: Floats
-    """What `error` is relative to."""
+    """The sketch's `error` is relative to this."""
     exact_bytes: int
     missed_items: int
-    """For `top`: the items that are heavier than one that it reports, or had a free place, and are not reported."""
+    """For `top`, this counts the unreported items that are heavier than a reported one, or had a free place."""
 
     @property
     def answers(self) -> Answers:
@@ -76,7 +76,7 @@ class Audit:
 
     @property
     def errors(self) -> Floats:
-        """Signed and relative. Any error on a scale of 0 is infinite, and so is that of bounds without an estimate."""
+        """The errors are signed and relative. They are infinite on a scale of 0, and for bounds without an estimate."""
         with np.errstate(divide="ignore", invalid="ignore"):
             errors = (self.answers.estimate - self.exact) / np.abs(self.scale)
         errors[np.isnan(self.answers.estimate) & ~self.claimed_exact] = np.inf
@@ -109,7 +109,7 @@ def _audit_items(view: SketchView, exact_view: SketchView, exact_sketch: KeyedSk
 
 
 def _missed(estimates: Estimates, exact: Floats, true_top: Answers) -> int:
-    """Items that tie for the last place stand in for each other."""
+    """Count the missed items. Items that tie for the last place stand in for each other."""
     answers = estimates.answers
     last = np.full(max(true_top.sketch_index.max(initial=0), answers.sketch_index.max(initial=0)) + 1, np.inf)
     np.minimum.at(last, true_top.sketch_index, np.abs(true_top.estimate))
@@ -125,7 +125,7 @@ def _pairs(sketch_index: Ints, labels: Hashes) -> Hashes:
 
 
 def _look_up(names: Hashes, values: Floats, wanted: Hashes) -> Floats:
-    """The value of each wanted name, or 0."""
+    """Return the value of each wanted name, or 0."""
     table = IdTable()
     ids, _ = table.assign(names)
     by_id = np.zeros(table.capacity + 1)  # the last is where NO_ID points

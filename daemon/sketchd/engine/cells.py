@@ -1,4 +1,4 @@
-"""The cells of one sketch: one for each pane in which a key has events."""
+"""Numbers the cells of one sketch. There is one for each pane in which a key has events."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from sketchd.columnar.id_table import IdTable
 
 
 class Cells:
-    """Arrays are by cell, which is also the cell's number in the bank."""
+    """Arrays are by cell, which is also the cell's number in the SketchArray."""
 
     def __init__(self) -> None:
         self._table = IdTable()
@@ -37,7 +37,7 @@ class Cells:
         self._table.release(cells)
 
     def of(self, keys: Ints, first_pane: int, last_pane: int) -> tuple[Ints, Ints]:
-        """The cells of these ascending keys within the panes, by key and pane; and each one's position in `keys`."""
+        """Return these ascending keys' cells within the panes, by key and pane, and each one's position in `keys`."""
         cells = self.ids()
         cells = cells[(self.pane[cells] >= first_pane) & (self.pane[cells] <= last_pane)]
         cells = cells[np.isin(self.key[cells], keys, kind="table")]

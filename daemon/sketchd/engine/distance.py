@@ -1,4 +1,4 @@
-"""Sketches of a distance: each key's window against the one before it, or against another key's.
+"""Compares each key's window with the one before it, or with another key's.
 
 Where there is nothing to compare with, a key reads NaN. An empty vector would make all its traffic look like change.
 """

@@ -1,104 +1,96 @@
-"""All streams and their sketches. One thread owns an engine."""
+"""The pipeline of one process without its I/O: an ingest whose updates go straight into one shard."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from sketchd.config.plan import Config
+from sketchd.engine.ingest import Ingest, OnRejects, StreamBatch
 from sketchd.engine.keyed import KeyedSketch
-from sketchd.engine.lifecycle import event_clocks_ms, fill, move_to_now, resume_clock, source_among
-from sketchd.engine.limits import KeyLimiter
-from sketchd.engine.state import SavedSketch, SavedState
-from sketchd.engine.stream import Prepared, StreamEngine
-from sketchd.engine.stream_reader import OnRejects
+from sketchd.engine.shard import Each, Shard, SketchChange, find_sources, keyed_sketch
+from sketchd.engine.state import SavedState
+from sketchd.engine.stream_clock import Timing
 from sketchd.engine.view import View
-from sketchd.events.records import NO_TIME, Records
-
-Each = Callable[[Callable[[KeyedSketch], Any], Iterable[KeyedSketch]], Iterable[Any]]
-"""`map`, or an executor's: sketches share no state, so several may be estimated or copied at once."""
 
 
-class Engine:
+class DirectTransport:
+    """Applies updates as they are to a shard whose clocks are the ingest's own."""
+
+    def __init__(self, shard: Shard) -> None:
+        self._shard = shard
+
+    def send(self, batch: StreamBatch, timing: Timing) -> None:
+        changes = []
+        for plan, keyed, skipped in batch.updates:
+            sketch = self._shard.sketches[plan.name]
+            sketch.skipped.update(skipped)
+            changes.append(SketchChange(sketch, batch.truncates, [(keyed, timing)]))
+        self._shard.apply(changes)
+
+
+class Engine(Ingest):
+    """Holds all streams and their sketches. One thread owns an engine."""
+
     def __init__(self, config: Config, wall_ms: int, on_rejects: OnRejects, *, replay: bool = False) -> None:
-        """In a replay, every stream is on the event clock."""
         self.config = config
-        self.streams = {s.name: StreamEngine(config, s, wall_ms, replay=replay) for s in config.settings.streams}
-        self.sketches = {sketch.plan.name: sketch for stream in self.streams.values() for sketch in stream.sketches}
-        self._on_rejects = on_rejects
-        self._budget = KeyLimiter(config.settings.limits, list(self.sketches.values()))
+        self.shard = Shard(config.settings)
+        self.sketches = self.shard.sketches
+        super().__init__(config.settings, config.plans, DirectTransport(self.shard), on_rejects, replay=replay)
+        self.shard.clocks.update({name: reader.clock for name, reader in self.streams.items()})
+        for plan in config.plans:
+            sketch = keyed_sketch(plan, self.shard.clocks[plan.stream.name], wall_ms, replay=replay)
+            sketch.joined_late &= not replay  # which starts at the earliest event, whatever `start` says
+            self.sketches[plan.name] = sketch
+        self._is_second_pass = False
 
-    def is_ready(self, records: Records, wait_s: float) -> bool:
-        """Whether every stream has the schemas that it needs for these records. If not, they are being fetched."""
-        return all(s.decoder.is_ready(records, wait_s) for s in self.streams.values() if s.stream.reads(records.topic))
+    def apply(self, batches: list[StreamBatch], wall_ms: int) -> None:
+        if not self._is_second_pass:
+            super().apply(batches, wall_ms)
+            return
+        for batch in batches:
+            for plan, keyed, _ in batch.updates:
+                self.sketches[plan.name].count_again(keyed)
 
-    def ingest(self, records: Records, wall_ms: int, *, into: str | None = None) -> None:
-        self.apply(self.prepare(records, into=into), wall_ms)
-
-    def prepare(self, records: Records, *, into: str | None = None) -> list[Prepared]:
-        """For every stream that reads the records' topic, or else for the stream named. It may run beside `apply`."""
-        readers = [self.streams[into]] if into else (s for s in self.streams.values() if s.stream.reads(records.topic))
-        return [stream.prepare(records) for stream in readers]
-
-    def apply(self, batch: list[Prepared], wall_ms: int) -> None:
-        for prepared in batch:
-            stream = self.streams[prepared.stream]
-            reject_codes = stream.apply(prepared, wall_ms, self._budget)
-            if reject_codes.any():
-                self._on_rejects(stream.stream, prepared.decoded.events.records, reject_codes)
+    def begin_second_pass(self) -> None:
+        """From now on, count records only in the sketches that read them twice, and reject none again."""
+        self._is_second_pass, self._plans = True, [plan for plan in self._plans if plan.method.passes > 1]
+        for plan in self._plans:
+            self.sketches[plan.name].array.rewind()
 
     def set_behind(self, is_behind: bool) -> None:
-        """While a backlog remains, no key is idle: its events may be in it."""
-        for stream in self.streams.values():
-            stream.clock.is_behind = is_behind
+        self.shard.set_behind(is_behind)
 
     def refresh(self, wall_ms: int, *, caught_up: bool = True, each: Each = map) -> View:
         """Move the windows to now, and estimate."""
-        for stream in self.streams.values():
-            move_to_now(stream.clock, stream.sketches, wall_ms, caught_up=caught_up)
-            stream.advise()
-        streams = tuple(stream.view() for stream in self.streams.values())
-        return View(wall_ms, streams, tuple(each(lambda sketch: sketch.view(), self.sketches.values())))
-
-    @property
-    def cost_bytes(self) -> int:
-        return sum(sketch.cost_bytes for sketch in self.sketches.values())
+        self.shard.move_to_now(wall_ms, caught_up=caught_up)
+        return View(wall_ms, self.stream_views(), tuple(each(lambda sketch: sketch.view(), self.sketches.values())))
 
     def find(self, name: str, shard: int | None = None) -> KeyedSketch | None:
-        """A single process has no shards."""
+        """Return the sketch of this name. There is only one shard to look in."""
         return self.sketches.get(name)
 
-    def save(self, names: Collection[str] | None = None, *, each: Each = map) -> SavedState:
-        """A copy of all sketches, or of those named, that shares no memory with the engine."""
-        chosen = {name: sketch for name, sketch in self.sketches.items() if names is None or name in names}
-        copies = each(lambda s: SavedSketch(s.plan.definition, s.since_ms, s.save()), chosen.values())
-        return SavedState(
-            event_clocks_ms({name: stream.clock for name, stream in self.streams.items()}),
-            dict(zip(chosen, copies, strict=True)),
-        )
+    def save(self, names: Collection[str] | None = None) -> SavedState:
+        return self.shard.save(names)
 
-    def sources(self, definitions: Mapping[str, dict[str, Any]]) -> dict[str, str]:
-        """For each sketch that can go on from earlier state, whose: one of equal definition, under whatever name."""
-        sources = {}
-        for name, sketch in self.sketches.items():
-            if equal := [other for other, definition in definitions.items() if definition == sketch.plan.definition]:
-                sources[name] = source_among(equal, name)
+    @property
+    def definitions(self) -> dict[str, dict[str, Any]]:
+        return {plan.name: plan.definition for plan in self.config.plans}
+
+    def sources(self, earlier: Mapping[str, dict[str, Any]]) -> dict[str, str]:
+        """Name the earlier sketch that each of ours goes on from: one of equal definition, under whatever name."""
+        return find_sources(self.definitions, earlier)
+
+    def restore(self, saved: SavedState, begun_topics: Collection[str] = ()) -> dict[str, str]:
+        """Fill a new engine, and return its `sources`. Raises StateError, after which it must not be used.
+
+        A sketch without a source has joined late if it reads one of `begun_topics`.
+        """
+        sources = self.sources(saved.definitions)
+        self.shard.restore(saved, sources, lambda stream: any(map(stream.reads, begun_topics)))
         return sources
 
-    def restore(self, saved: SavedState) -> dict[str, str]:
-        """Fill a new engine, and return its `sources`. Raises StateError, after which it must not be used."""
-        sources = self.sources({name: sketch.definition for name, sketch in saved.sketches.items()})
-        for name, source in sources.items():
-            fill(self.sketches[name], saved.sketches[source])
-        for name, stream in self.streams.items():
-            resume_clock(stream.clock, stream.sketches, saved.event_clocks_ms.get(name, NO_TIME), by_events=True)
-        return sources
-
-    def take_over(self, old: "Engine") -> None:
-        """As `restore`, but from a running engine, which must not be used afterwards. Counters go on."""
-        for name in self.sketches.keys() & old.sketches.keys():
-            self.sketches[name].keep_counters(old.sketches[name])
-        for name, source in self.sources({n: s.plan.definition for n, s in old.sketches.items()}).items():
-            self.sketches[name].take_over(old.sketches[source], share=name == source)
+    def take_over(self, old: "Engine", begun_topics: Collection[str] = ()) -> None:
+        """Do as `restore` does, but from a running engine, which must not be used afterwards. Counters go on."""
+        sources = self.sources(old.definitions)
+        self.shard.take_over(old.shard, sources, lambda stream: any(map(stream.reads, begun_topics)))
         for name in self.streams.keys() & old.streams.keys():
-            stream, earlier = self.streams[name], old.streams[name]
-            stream.keep_counters(earlier)
-            resume_clock(stream.clock, stream.sketches, earlier.clock.now_ms, by_events=earlier.clock.follows_events)
+            self.streams[name].keep_counters(old.streams[name])

@@ -1,4 +1,4 @@
-"""What a batch of events means to one sketch."""
+"""Extracts one sketch's updates from a batch of events."""
 
 import enum
 from collections import Counter
@@ -21,7 +21,7 @@ MAX_LABEL_BYTES = 64 << 10
 
 
 class Skip(enum.StrEnum):
-    """Why a readable event does not count in one sketch."""
+    """Says why a readable event does not count in one sketch."""
 
     MISSING_ITEM = enum.auto()
     MISSING_WEIGHT = enum.auto()
@@ -36,28 +36,28 @@ class Skip(enum.StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class KeyedUpdates:
-    """Updates, each with its key."""
+    """Holds updates, each with its key."""
 
     rows: Ints
-    """The positions of their events in the batch."""
+    """These are the positions of their events in the batch."""
     keys: Hashes
     labels_at: TextSource
-    """The packed labels of the keys at some positions."""
+    """This gives the packed labels of the keys at some positions."""
     updates: Updates
     events: Ints | None = None
-    """How many events each stands for, where they were summed on their way."""
+    """Where updates were summed on their way, this says how many events each stands for."""
 
     def take(self, at: Ints) -> "KeyedUpdates":
         rows, keys, events = self.rows[at], self.keys[at], None if self.events is None else self.events[at]
         return KeyedUpdates(rows, keys, lambda inner: self.labels_at(at[inner]), self.updates.take(at), events)
 
     def count(self, marked: Mask) -> int:
-        """The events behind the marked updates."""
+        """Count the events behind the marked updates."""
         return int(np.count_nonzero(marked) if self.events is None else self.events[marked].sum())
 
 
 class EventFilter:
-    """The events that still count. Each of the others is tallied under the first reason that applies to it."""
+    """Marks the events that still count. Each of the others is counted under the first reason that applies to it."""
 
     def __init__(self, kept: Mask, skipped: Counter[Skip]) -> None:
         self.kept = kept
@@ -74,7 +74,7 @@ class EventFilter:
             self.drop(Skip.TOO_LONG, column.texts.lengths > limit_bytes)
 
     def numbers(self, column: Column, missing: Skip, largest: float) -> Floats:
-        """The column's numbers, with 0 for each event that is dropped here."""
+        """Return the column's numbers, with 0 for each event that is dropped here."""
         usable = np.abs(column.numbers) <= largest
         if usable.all():
             return column.numbers
@@ -84,7 +84,7 @@ class EventFilter:
 
 
 def key_fields(plan: Plan) -> tuple[str, ...]:
-    """The order in which a key's labels are hashed and stored: by field, so that `by` may be reordered and renamed."""
+    """Return a key's fields in the order of hashing and storing. It is sorted, so that `by` may be reordered."""
     return tuple(sorted(plan.sketch.by.values()))
 
 
@@ -134,7 +134,7 @@ def _items(plan: Plan, events: Events, kept_events: EventFilter) -> tuple[Hashes
 
 
 def _records(plan: Plan, events: Events) -> TextSource:
-    """For a sampled event: its subsets, and its kept fields. One that is too long to keep is kept as absent."""
+    """Give a sampled event's subsets and kept fields. A field that is too long to keep is kept as absent."""
     subsets = [conditions for _, conditions in sorted(plan.sketch.subsets.items())]
     memberships = np.array([events.matching(conditions) for conditions in subsets], np.bool_)
     memberships = memberships.reshape(len(subsets), len(events)).T

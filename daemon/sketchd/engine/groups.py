@@ -1,4 +1,4 @@
-"""A batch's events by key and pane.
+"""Groups a batch's events by key and pane.
 
 A batch has far fewer of these than events, so keys, limits and cells are dealt with once per group. Sketches that
 count the same events over the same window share the grouping itself.
@@ -18,23 +18,23 @@ from sketchd.engine.window import Window
 
 @dataclass(frozen=True, slots=True)
 class Groups:
-    """In the order of their first events."""
+    """Lists the groups in the order of their first events."""
 
     kept: Ints | None
-    """The positions of the events that matter to the window; None if all do."""
+    """These are the positions of the events that matter to the window, or None if all do."""
     of_event: Ints
-    """For each of those, its group."""
+    """This has the group of each of those events."""
     first: Ints
-    """By group, the position of its first event among those."""
+    """This has the position of each group's first event among those."""
     pane: Ints
     arrival_ms: Ints
-    """Of its last event."""
+    """Each group's last event arrived at this time."""
     late: int
     future: int
 
 
 def group(keyed: KeyedUpdates, timing: Timing, window: Window | None, now_ms: int, *, singly: bool) -> Groups:
-    """With `singly`, each event is a group of its own."""
+    """Group the updates. With `singly`, each event is a group of its own."""
     shape = id(keyed.keys), window, singly
     if shape not in timing.shared:  # the array is kept too, so that no other can take its id
         timing.shared[shape] = _group(keyed, timing, window, now_ms, singly), keyed.keys
@@ -50,7 +50,7 @@ def _group(keyed: KeyedUpdates, timing: Timing, window: Window | None, now_ms: i
         panes = window.pane(timing.times_ms[keyed.rows])
         is_late, is_future = panes < window.oldest_held(arrivals_ms), timing.ahead[keyed.rows]
         late, future = keyed.count(is_late), keyed.count(is_future)
-        # An event that was on time, but whose key would have left again by the end of the batch, takes no place.
+        # An event that was on time, but whose key would have left again by the end of the batch, is not admitted.
         dropped = is_late | is_future | (panes < window.oldest_remembered(now_ms))
         if dropped.any():
             kept = np.flatnonzero(~dropped)

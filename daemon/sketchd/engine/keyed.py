@@ -1,4 +1,4 @@
-"""One configured sketch: a bank of cells, by key and pane."""
+"""Holds one configured sketch, with a cell for each key and pane."""
 
 import logging
 import math
@@ -22,6 +22,8 @@ from sketchd.events.records import NO_TIME
 from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.core.sketch_array import SketchArray
 
+_ARRAY_PREFIX = "bank"  # the stored name of the SketchArray
+
 log = logging.getLogger(__name__)
 
 
@@ -32,7 +34,7 @@ class KeyedSketch:
         self.plan = plan
         self.since_ms = since_ms
         self.joined_late = plan.stream.start == "latest"
-        """Whether its stream had events before those that it has counted."""
+        """This is true if its stream had events before those that it has counted."""
         self.skipped: Counter[Skip] = Counter()
         self.keys = Keys(len(plan.sketch.by), plan.method.seed)
         self.cells = Cells()
@@ -48,13 +50,13 @@ class KeyedSketch:
 
     @property
     def cost_bytes(self) -> int:
-        """What counts towards `limits.memory`: the state, and what it takes to show it."""
+        """This counts towards `limits.memory`. It is the state, and what it takes to show it."""
         shown = len(self.keys) * self.plan.published_key_bytes
         return self.keys.nbytes + self.cells.nbytes + self.array.used_bytes + shown
 
     @property
     def most_series(self) -> int:
-        """Of the keys held, and of the overflow key, which must always find room."""
+        """This counts the series of the keys held, and of the overflow key, which must always find room."""
         return (self.keys.regular + 1) * self.plan.series_per_key
 
     @property
@@ -62,7 +64,7 @@ class KeyedSketch:
         return self.plan.method.merges and self.keys.regular > 0
 
     def apply(self, keyed: KeyedUpdates, timing: Timing, room: Mapping[str, int]) -> None:
-        """The window has slid to the end of the batch already. `room` is how many new keys each limit allows."""
+        """Add a batch, once the window has slid to its end. `room` is how many new keys each limit allows."""
         # On the event clock a key can go idle within a batch, so each event must be looked at in its turn.
         idle_ms = self.plan.sketch.idle_ms if self._clock.tells_idleness else None
         groups = group(keyed, timing, self._window, self._clock.now_ms, singly=idle_ms is not None)
@@ -115,7 +117,7 @@ class KeyedSketch:
         self._drop(np.setdiff1d(self.keys.ids(), keys))
 
     def count_again(self, keyed: KeyedUpdates) -> None:
-        """The second pass, after the bank's rewind. The first has given each key its place, and there is no window."""
+        """Add a batch in the second pass. The first pass has admitted the keys, and there is no window."""
         keys, _ = self.keys.admit(keyed.keys, keyed.labels_at, room=0)
         self.keys.changed[keys] = True
         at = np.flatnonzero(keyed.updates.weights)
@@ -152,13 +154,13 @@ class KeyedSketch:
         self.skipped, self._overflowed, self._shed = old.skipped, old._overflowed, old._shed
 
     def window_cells(self, keys: Ints) -> tuple[Ints, Ints, int]:
-        """The window of each of these ascending keys, in the form that the bank takes groups of cells in."""
+        """Return the cells in each of these ascending keys' windows, as the groups that a SketchArray takes."""
         window, now_ms = self._window, self._clock.now_ms
         panes = (window.first(now_ms), window.last(now_ms)) if window else (0, 0)
         return *self.cells.of(keys, *panes), len(keys)
 
     def view(self) -> SketchView:
-        """Estimates anew only the keys that have changed."""
+        """Return the present view. It estimates anew only the keys that have changed."""
         changed = self.keys.changed
         if changed.any():
             fresh = self._estimate_changed()
@@ -173,18 +175,19 @@ class KeyedSketch:
 
     @property
     def newest_pane_ms(self) -> int:
-        """The start of the newest pane that has events."""
+        """The newest pane that has events starts at this time."""
         panes = self.cells.pane[self.cells.ids()]
         return int(panes.max()) * self._window.step_ms if self._window and len(panes) else NO_TIME
 
     def save(self) -> State:
         keys, cells = self.keys.ids(), self.cells.ids()
-        places = {"key": np.searchsorted(keys, self.cells.key[cells]), "pane": self.cells.pane[cells]}
+        of_cells = {"key": np.searchsorted(keys, self.cells.key[cells]), "pane": self.cells.pane[cells]}
         late = {"joined_late": np.array([self.joined_late], np.uint8)}
-        return late | nest("keys", self.keys.save(keys)) | nest("cells", places) | nest("bank", self.array.save(cells))
+        tables = nest("keys", self.keys.save(keys)) | nest("cells", of_cells)
+        return late | tables | nest(_ARRAY_PREFIX, self.array.save(cells))
 
     def load(self, state: State) -> None:
-        """Into a new sketch. Raises StateError."""
+        """Load saved state into an empty sketch. Raises StateError if it does not fit."""
         self.joined_late = bool(stored(state, "joined_late", np.uint8, 1)[0])
         keys = self.keys.load(unnest("keys", state))
         key = stored(state, "cells/key", np.int64, None)
@@ -192,7 +195,7 @@ class KeyedSketch:
         cells = self.cells.assign(keys[key], stored(state, "cells/pane", np.int64, len(key)))
         require(len(self.cells.ids()) == len(cells), "a cell is stored twice")
         self.array.reserve(self.cells.capacity)
-        self.array.load(cells, unnest("bank", state))
+        self.array.load(cells, unnest(_ARRAY_PREFIX, state))
 
     def _held(self, answers: Answers, labels: StringArray) -> Estimates | None:
         if not self.plan.is_sample:
@@ -206,18 +209,18 @@ class KeyedSketch:
         return self.array.answers(*self.window_cells(keys)).renumbered(keys)
 
     def _admit(self, keyed: KeyedUpdates, groups: Groups, room: Mapping[str, int]) -> Ints:
-        """Each group's key."""
+        """Return each group's key, which is the overflow key where there is no room."""
         tightest = min(room, key=room.__getitem__)
-        # A key that got a place late would have its events in two places in the first pass, and in one in the second.
-        places = 0 if self.plan.method.passes > 1 and self._overflowed.total() else room[tightest]
+        # A key that was admitted late would have its events in two keys in the first pass, and in one in the second.
+        most = 0 if self.plan.method.passes > 1 and self._overflowed.total() else room[tightest]
         hashes = keyed.keys[groups.first]
-        keys, refused = self.keys.admit(hashes, lambda at: keyed.labels_at(groups.first[at]), places)
+        keys, refused = self.keys.admit(hashes, lambda at: keyed.labels_at(groups.first[at]), most)
         if refused.any():
             self._overflowed[tightest] += keyed.count(refused[groups.of_event])
         return keys
 
     def _touch(self, keys: Ints, groups: Groups, idle_ms: int) -> Mask:
-        """Marks the groups that count: those of a key that has since gone idle do not."""
+        """Note the groups' times, and mark the groups that count. Those of a key that has since gone idle do not."""
         restarts = np.flatnonzero(self.keys.touch(keys, groups.arrival_ms, groups.pane, idle_ms))
         if not len(restarts):
             return np.ones(len(keys), np.bool_)

@@ -1,4 +1,4 @@
-"""The keys of one sketch: their labels, their limit, and when each was last seen."""
+"""Holds the keys of one sketch, with their labels and when each was last seen."""
 
 import numpy as np
 
@@ -24,12 +24,12 @@ class Keys:
         self.seen_ms = np.zeros(0, np.int64)
         self.newest_pane = np.zeros(0, np.int64)
         self.changed = np.zeros(0, np.bool_)
-        """Whether a key's published estimates are out of date, or the key has left."""
+        """This marks the keys whose published estimates are out of date, or that have left."""
         self._label_count, self._seed = label_count, seed
         self.name_overflow(OVERFLOW)
 
     def name_overflow(self, label: str) -> None:
-        """Call this before any key overflows."""
+        """Set the overflow key's label. Call this before any key overflows."""
         self.overflow_label, word = label, StringArray.of([label])
         self._overflow = key_hashes([word.hashes(self._seed)] * self._label_count, 1)
         self._overflow_labels = pack([word] * self._label_count, 1)
@@ -44,7 +44,7 @@ class Keys:
 
     @property
     def regular(self) -> int:
-        """How many there are, the overflow key aside."""
+        """This counts the keys other than the overflow key."""
         return len(self) - int(self.find(self._overflow)[0] != NO_ID)
 
     def ids(self) -> Ints:
@@ -61,11 +61,11 @@ class Keys:
         return self._table.hashes(ids)
 
     def labels(self, ids: Ints) -> StringArray:
-        """Packed, and empty for an id that is free. They stay valid, whatever happens to the keys afterwards."""
+        """Return packed labels, empty for a free id. They stay valid, whatever happens to the keys afterwards."""
         return self._labels.get(self._table.hashes(ids))
 
     def admit(self, hashes: Hashes, labels_at: TextSource, room: int) -> tuple[Ints, Mask]:
-        """Each key's id, or the overflow key's after `room` new ones; and which got the latter."""
+        """Return each key's id, or the overflow key's after `room` new ones, and mark which got the latter."""
         ids = self._assign(hashes, labels_at, room)
         refused = ids == NO_ID
         if refused.any():
@@ -73,7 +73,7 @@ class Keys:
         return ids, refused
 
     def admit_overflow(self) -> int:
-        """The overflow key's id. Without labels, that is the only key there is."""
+        """Return the overflow key's id. Without labels, that is the only key there is."""
         return int(self._assign(self._overflow, self._overflow_labels.take, 1)[0])
 
     def touch(self, ids: Ints, arrivals_ms: Ints, panes: Ints, idle_ms: int) -> Mask:
@@ -93,7 +93,7 @@ class Keys:
         return state | nest("labels", self.labels(ids).save())
 
     def load(self, state: State) -> Ints:
-        """Returns the keys' ids, in the stored order."""
+        """Load saved keys, and return their ids in the stored order."""
         hashes = stored(state, "hashes", np.uint64, None)
         require(hashes.all() and len(np.unique(hashes)) == len(hashes), "a key is stored twice, or has no hash")
         ids = self._assign(hashes, StringArray.load(unnest("labels", state), len(hashes)).take, len(hashes))

@@ -7,19 +7,21 @@ from sketchd.engine.keyed import KeyedSketch
 
 # Shares of limits.memory.
 _RESERVED = 0.05
-"""Divided among the sketches, so that one whose keys explode does not shut the others out."""
+"""This share is divided among the sketches, so that one whose keys explode does not shut the others out."""
 _SHED_ABOVE, _SHED_TO = 0.5, 0.45
 
 
 class KeyLimiter:
+    """Shares out the limits among a shard's sketches, for the length of one batch."""
+
     def __init__(self, limits: Limits, sketches: Sequence[KeyedSketch]) -> None:
         self._sketches = sketches
         self._limits = limits
-        self._costs: dict[KeyedSketch, tuple[int, int]] = {}  # bytes and series; within a batch, kept up to date
+        self._costs: dict[KeyedSketch, tuple[int, int]] = {}  # bytes and series
         self._last_served: KeyedSketch | None = None
 
     def room(self, sketch: KeyedSketch) -> dict[str, int]:
-        """How many more keys each limit allows this sketch. Ask for each in its turn, then call `enforce`."""
+        """Return how many more keys each limit allows this sketch. Ask for each in its turn, then call `enforce`."""
         for outdated in [self._last_served] if self._last_served else self._sketches:
             self._costs[outdated] = outdated.cost_bytes, outdated.most_series
         self._last_served = sketch
@@ -37,7 +39,6 @@ class KeyLimiter:
 
         The other way out is to be killed for lack of memory, and again after every restart. A small sketch is spared.
         """
-        self._last_served = None
         while (used := self._used_bytes) > _SHED_ABOVE * self._limits.memory_bytes:
             able = (s for s in self._sketches if s.can_shed and s.cost_bytes > 2 * self._reserved_bytes)
             largest = max(able, key=lambda sketch: sketch.cost_bytes, default=None)

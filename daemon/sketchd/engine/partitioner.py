@@ -1,4 +1,4 @@
-"""Which shard of a cluster holds which key. Stored state depends on this, so it never changes."""
+"""Decides which shard of a cluster holds which key. Stored state depends on this, so it never changes."""
 
 import numpy as np
 
@@ -12,19 +12,19 @@ from sketchd.events.batch import key_hashes
 
 
 def overflow_label(shard: int) -> str:
-    """Each shard has an overflow key of its own, and no two may export the same series."""
+    """Return the label of a shard's own overflow key. No two shards may export the same series."""
     return f"{OVERFLOW}{shard}"
 
 
 def partitioning_fields(plan: Plan) -> list[str]:
-    """The fields that choose a key's shard: all but those in which it differs from a key that it is compared with."""
+    """Return the fields that choose a key's shard: all but those in which it differs from its reference key."""
     against = plan.sketch.against
     compared = {plan.sketch.by[label] for label in against} if isinstance(against, dict) else set()
     return [field for field in key_fields(plan) if field not in compared]
 
 
 def label_hashes(plan: Plan, labels: StringArray) -> list[Hashes]:
-    """Of keys whose labels are packed, for each of `key_fields`."""
+    """Hash packed labels, into a column for each of `key_fields`."""
     return [column.hashes(plan.method.seed) for column in unpack(labels, len(plan.sketch.by))]
 
 
@@ -37,9 +37,9 @@ class Partitioner:
         self._overflows = StringArray.of(map(overflow_label, range(shards))).hashes(plan.method.seed)
 
     def shards_of(self, labels: StringArray) -> Ints:
-        """For keys whose labels are packed. One that is spelt as a shard's overflow key goes there, and is that key."""
-        hashes, placing = label_hashes(self._plan, labels), partitioning_fields(self._plan)
-        chosen = [own for own, field in zip(hashes, key_fields(self._plan), strict=True) if field in placing]
+        """Return the shard of each packed label. A key that is spelt as a shard's overflow key is that key."""
+        hashes, partitioning = label_hashes(self._plan, labels), partitioning_fields(self._plan)
+        chosen = [own for own, field in zip(hashes, key_fields(self._plan), strict=True) if field in partitioning]
         spread = combine(np.full(len(labels), self._salt), key_hashes(chosen, len(labels)))
         shards = (spread % np.uint64(self._shards)).astype(np.int64)
         for at in np.flatnonzero(np.isin(hashes[0], self._overflows)) if hashes else ():
@@ -48,5 +48,5 @@ class Partitioner:
         return shards
 
     def uses(self, shard: int) -> bool:
-        """A sketch without `by` has one key, which only one shard may export."""
+        """Return whether a shard may hold keys. A sketch without `by` has one, which only one shard may export."""
         return bool(self._plan.sketch.by) or int(self.shards_of(StringArray.blank(1))[0]) == shard

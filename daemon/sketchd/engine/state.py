@@ -1,4 +1,4 @@
-"""The engine's state, apart from the engine."""
+"""The saved form of a shard's sketches, which a snapshot holds."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,12 +10,16 @@ from sketchd.columnar.arrays import State
 class SavedSketch:
     definition: dict[str, Any]
     since_ms: int
-    """When it began to count."""
+    """The sketch began to count at this time."""
     arrays: State
 
 
 @dataclass(frozen=True, slots=True)
 class SavedState:
     event_clocks_ms: dict[str, int] = field(default_factory=dict)
-    """By stream."""
+    """This has the clock of each stream that follows its events."""
     sketches: dict[str, SavedSketch] = field(default_factory=dict)
+
+    @property
+    def definitions(self) -> dict[str, dict[str, Any]]:
+        return {name: sketch.definition for name, sketch in self.sketches.items()}

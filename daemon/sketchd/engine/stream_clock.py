@@ -1,4 +1,4 @@
-"""A stream's idea of now."""
+"""Keeps the clock that a stream's windows follow."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -12,19 +12,19 @@ from sketchd.events.records import NO_TIME
 
 @dataclass(frozen=True, slots=True)
 class Timing:
-    """For each event of a batch."""
+    """Holds the times of each event of a batch."""
 
     times_ms: Ints
     arrivals_ms: Ints
-    """The stream's clock when it arrived. Deciding by this makes batch boundaries irrelevant."""
+    """This is the stream's clock when the event arrived. Deciding by this makes batch boundaries irrelevant."""
     ahead: Mask
-    """Whether it is dated too far into the future to be believed."""
+    """This marks the events that are dated too far into the future to be believed."""
     shared: dict[Hashable, Any] = field(default_factory=dict)
-    """What one sketch has worked out from these times, for the others."""
+    """One sketch leaves here what it has worked out from these times, for the others."""
 
 
 class StreamClock:
-    """The wall clock, or the newest believable event time."""
+    """Follows the wall clock, or the newest believable event time."""
 
     def __init__(self, *, follows_events: bool, max_ahead_ms: int) -> None:
         self.follows_events = follows_events
@@ -34,7 +34,7 @@ class StreamClock:
 
     @property
     def tells_idleness(self) -> bool:
-        """Whether a gap between a key's events means that it was idle. In a backlog, one partition can run ahead."""
+        """This is true if a gap between a key's events shows it idle. In a backlog, one partition can run ahead."""
         return self.follows_events and not self.is_behind
 
     def tick(self, wall_ms: int) -> None:
@@ -44,7 +44,7 @@ class StreamClock:
             self.now_ms = wall_ms
 
     def observe(self, times_ms: Ints, wall_ms: int) -> Timing:
-        """An event without a time happens now."""
+        """Move the clock past a batch, and return its timing. An event without a time happens now."""
         self.tick(wall_ms)
         ahead = times_ms > wall_ms + self._max_ahead_ms
         if self.follows_events:

@@ -1,20 +1,15 @@
-"""What is done once for a stream, however many sketches it has and wherever they are."""
+"""Does what is done once for a stream, however many sketches it has and wherever they are."""
 
 from collections import Counter
-from collections.abc import Callable
 
 import numpy as np
 
-from sketchd.columnar.arrays import Bytes
 from sketchd.config.model import Settings, Stream
 from sketchd.engine.clock_jumps import ClockJumpDetector
 from sketchd.engine.stream_clock import StreamClock, Timing
 from sketchd.engine.view import StreamView
 from sketchd.events.decoder import Decoded, Decoder
-from sketchd.events.records import NO_TIME, Records, Reject
-
-OnRejects = Callable[[Stream, Records, Bytes], None]
-"""Told of each batch that has unreadable records, with every record's Reject, or 0."""
+from sketchd.events.records import NO_TIME, Reject
 
 
 class StreamReader:

@@ -1,4 +1,4 @@
-"""What the engine publishes. Nothing in a view changes afterwards, so any thread may read it."""
+"""A view is what the engine publishes. Nothing in a view changes afterwards, so any thread may read it."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -24,32 +24,32 @@ class Series(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """All of one sketch's. The same object is published for as long as none of them changes."""
+    """Holds all of one sketch's estimates. The same object is published for as long as none of them changes."""
 
     plan: Plan
     answers: Answers
-    """Their owners are key ids."""
+    """The `sketch_index` of each is a key id."""
     key_labels: StringArray
-    """Packed, by key id."""
+    """These are the packed labels, by key id."""
     held: "Estimates | None" = None
-    """For a sample: how many draws each key holds."""
+    """For a sample, this says how many draws each key holds."""
 
     def take(self, at: Ints) -> "Estimates":
         return Estimates(self.plan, self.answers.take(at), self.key_labels)
 
     def packed_labels(self) -> StringArray:
-        """For each answer, its key's."""
+        """Return the packed labels of each answer's key."""
         return self.key_labels.take(self.answers.sketch_index)
 
     def label_columns(self) -> list[StringArray]:
-        """For each of the plan's labels, its value in each answer."""
+        """Return a column for each of the plan's labels, with its value in each answer."""
         fields = key_fields(self.plan)
         by_field = dict(zip(fields, unpack(self.packed_labels(), len(fields)), strict=True))
         own = [self.answers.label] if self.plan.method.label else []
         return [by_field[field] for field in self.plan.sketch.by.values()] + own
 
     def series(self) -> Iterator[Series]:
-        """One Python object per answer: for people, not for the hot path."""
+        """Yield a Python object for each answer. That is too slow for the hot path."""
         columns = [column.to_strings() for column in self.label_columns()]
         a = self.answers
         variances = a.variance.tolist() if self.plan.method.has_variance else [None] * len(a)
@@ -67,9 +67,9 @@ class SketchView:
     joined_late: bool
     skipped: Mapping[Skip, int]
     overflowed: Mapping[str, int]
-    """Events that went to the overflow key, by the limit that sent them there."""
+    """This counts the events that went to the overflow key, by the limit that sent them there."""
     shed: int
-    """Keys that were merged into it to free memory."""
+    """This counts the keys that were merged into it to free memory."""
 
     @property
     def plan(self) -> Plan:
@@ -82,7 +82,7 @@ class StreamView:
     events: int
     rejected: Mapping[Reject, int]
     clock_ms: int | None
-    """Where its windows end."""
+    """The stream's windows end at this time."""
 
 
 @dataclass(frozen=True, slots=True)

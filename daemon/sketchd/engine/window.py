@@ -1,4 +1,4 @@
-"""Which panes a window covers. Pane n starts n steps after the Unix epoch."""
+"""Says which panes a window covers. Pane n starts n steps after the Unix epoch."""
 
 from dataclasses import dataclass
 from typing import TypeVar
@@ -15,7 +15,7 @@ class Window:
     panes: int
     closed: bool
     panes_before: int
-    """Held as well, to compare the window with."""
+    """So many earlier panes are held as well, to compare the window with."""
 
     @classmethod
     def of(cls, plan: Plan) -> "Window | None":
@@ -32,9 +32,9 @@ class Window:
         return self.last(now_ms) - (self.panes - 1)
 
     def oldest_held(self, now_ms: Times) -> Times:
-        """Panes before this will never be read again."""
+        """Return the oldest pane that will still be read."""
         return self.first(now_ms) - self.panes_before
 
     def oldest_remembered(self, now_ms: Times) -> Times:
-        """A key whose newest pane is before this has read 0 for a whole window, and leaves."""
+        """Return the oldest pane that keeps a key. A key with none so new has read 0 for a whole window."""
         return self.oldest_held(now_ms) - self.panes

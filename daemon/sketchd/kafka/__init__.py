@@ -1,1 +1,1 @@
-"""Reading topics, and knowing how far behind we are."""
+"""Reads topics, and knows how far behind the reader is."""

@@ -1,4 +1,4 @@
-"""The topics as they are now, from start to end."""
+"""Reads the topics as they are now, from start to end."""
 
 import contextlib
 import time
@@ -10,26 +10,30 @@ from sketchd.config.model import Settings
 from sketchd.events.records import Records
 from sketchd.kafka.errors import SourceError
 from sketchd.kafka.messages import KafkaEnvelope, Needs
-from sketchd.kafka.metadata import Partition, TopicMetadata
+from sketchd.kafka.metadata import TopicMetadata
 from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.source import KafkaSource
+from sketchd.kafka.watermarks import Partition
 
 _CONNECT_TIMEOUT_S = 15.0
 _STALL_TIMEOUT_S = 60.0
 
 
 def present_end(settings: Settings) -> TopicMetadata:
-    """A goal for `read_backlog`, so that several readings give the same records. Raises SourceError."""
+    """Return a goal for `read_backlog`, so that several passes give the same records. Raises SourceError."""
     with contextlib.closing(_from_the_start(settings)) as source:
-        return _first_survey(source)
+        return _first_metadata(source)
 
 
 def read_backlog(
     settings: Settings, report: Callable[[int, int], None], goal: TopicMetadata | None = None
 ) -> Iterator[Records]:
-    """Commits nothing. `report` is told how many offsets are done, and of how many. Raises SourceError."""
+    """Yield all records, and commit nothing. `report` is told how many offsets are done, and of how many.
+
+    Raises SourceError.
+    """
     with contextlib.closing(_from_the_start(settings)) as source:
-        present = _first_survey(source)
+        present = _first_metadata(source)
         goal = goal or present
         total = sum(end - start for start, end in goal.watermarks.values())
         deadline_s = time.monotonic() + _STALL_TIMEOUT_S
@@ -48,20 +52,20 @@ def _from_the_start(settings: Settings) -> KafkaSource:
     return KafkaSource(settings.kafka, streams, OffsetTracker({}), needs=everything)
 
 
-def _first_survey(source: KafkaSource) -> TopicMetadata:
+def _first_metadata(source: KafkaSource) -> TopicMetadata:
     deadline_s = time.monotonic() + _CONNECT_TIMEOUT_S
     while True:
         source.connect(_CONNECT_TIMEOUT_S)
         metadata = source.metadata
-        if metadata is not None and not metadata.troubles:
+        if metadata is not None and not metadata.problems:
             return metadata
         if time.monotonic() > deadline_s or (metadata is not None and metadata.absent):
-            raise SourceError("; ".join(metadata.troubles) if metadata else "Kafka does not answer")
+            raise SourceError("; ".join(metadata.problems) if metadata else "Kafka does not answer")
         time.sleep(0.1)
 
 
 def _before(goal: TopicMetadata, records: Records) -> Records:
-    """Without the records that were written after the survey."""
+    """Leave out the records that were written after the goal was taken."""
     numbers, position = np.unique(records.partitions, return_inverse=True)
     ends = [goal.watermarks.get(Partition(records.topic, number), (0, 0))[1] for number in numbers.tolist()]
     at = np.flatnonzero(records.offsets < np.array(ends)[position])

@@ -1,7 +1,6 @@
 """Writes rejected records to their stream's dead-letter topic."""
 
 import contextlib
-import time
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +11,7 @@ from confluent_kafka import KafkaError, KafkaException, Producer
 from sketchd.columnar.arrays import Bytes
 from sketchd.config.model import Stream
 from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
+from sketchd.kafka.clients import REAL_KAFKA, ClientFactory
 from sketchd.kafka.errors import client_log, fault_log
 from sketchd.kafka.messages import KafkaEnvelope, headers_of
 from sketchd.kafka.properties import connection_properties
@@ -30,14 +30,15 @@ _PROPERTIES = {
 
 
 class DeadLetters:
-    """At least once: after a crash, the records since the last snapshot are rejected and written again.
+    """Writes each letter at least once. After a crash, those since the last snapshot are written again.
 
     A letter that Kafka refuses, or has not taken in time, is counted as lost. Its record is still in its own topic.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, factory: ClientFactory = REAL_KAFKA) -> None:
         self.counts: Counter[tuple[str, str]] = Counter()
-        """By stream and outcome."""
+        """This counts the letters by stream and outcome."""
+        self._factory = factory
         self._producer: Producer | None = None
         self._properties: Mapping[str, str] = {}
         self._awaited_since_s: float | None = None
@@ -65,10 +66,11 @@ class DeadLetters:
                 self._count(stream, "too many are waiting" if isinstance(error, BufferError) else error.args[0].str())
 
     def settle(self, wait_s: float) -> bool:
-        """Whether every letter so far is delivered or lost. Asked for longer than PATIENCE_S, it gives the rest up."""
+        """Wait, and return whether every letter is delivered or lost. After PATIENCE_S, it gives the rest up."""
         if self._producer is not None and self._producer.flush(wait_s):
-            self._awaited_since_s = self._awaited_since_s or time.monotonic()
-            if time.monotonic() - self._awaited_since_s < PATIENCE_S:
+            now_s = self._factory.clock.monotonic_s()
+            self._awaited_since_s = self._awaited_since_s or now_s
+            if now_s - self._awaited_since_s < PATIENCE_S:
                 return False
             self._give_up(self._producer)
         self._awaited_since_s = None
@@ -84,11 +86,12 @@ class DeadLetters:
             if self._producer is not None and self._producer.flush(_ROOM_WAIT_S):
                 self._give_up(self._producer)
             self._properties = properties
-            self._producer = Producer({**connection_properties(properties), **_PROPERTIES, "logger": client_log})
+            ours = {**_PROPERTIES, "logger": client_log}
+            self._producer = self._factory.producer({**connection_properties(properties), **ours})
         return self._producer
 
     def _produce(self, producer: Producer, topic: str, letter: dict[str, Any]) -> None:
-        """A full queue holds ingestion back, but only for as long as letters get through."""
+        """Queue a letter. A full queue holds ingestion back, but only for as long as letters get through."""
         with contextlib.suppress(BufferError):
             return producer.produce(topic, **letter)
         if not self._is_stuck:

@@ -1,4 +1,4 @@
-"""Kafka's errors in an operator's words."""
+"""Puts Kafka's errors into an operator's words."""
 
 import logging
 import re
@@ -7,7 +7,7 @@ import time
 from confluent_kafka import KafkaError
 
 SILENT = logging.Logger("silent", logging.CRITICAL + 1)
-"""For auxiliary clients: the consumer reports the same faults."""
+"""Auxiliary clients log to this, because the consumer reports the same faults."""
 
 _REPEAT_AFTER_S = 300.0
 _MOST_REMEMBERED = 1000
@@ -37,7 +37,7 @@ def explain(error: KafkaError, topic: str | None = None) -> str:
 
 
 class OncePerWhile(logging.Filter):
-    """A fault is retried many times a minute. This lets each message through every five minutes."""
+    """Lets each message through every five minutes, because a fault is retried many times a minute."""
 
     def __init__(self) -> None:
         super().__init__()

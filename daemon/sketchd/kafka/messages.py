@@ -1,4 +1,4 @@
-"""From the client's messages to batches of records. The loops over messages are all in C.
+"""Turns the client's messages into batches of records. The loops over messages are all in C.
 
 Messages are taken a thousand at a time, and let go at once unless a stream needs more than their values. A thousand
 stay in the CPU's cache from the client making them to Python freeing them, which saves a third of their cost.
@@ -24,7 +24,7 @@ _topic_of: Any = Message.topic
 
 
 class Needs(NamedTuple):
-    """What streams read of a record beside its value and its place."""
+    """Says what the streams read of a record, beside its value, partition and offset."""
 
     messages: bool
     timestamps: bool
@@ -37,7 +37,7 @@ class Needs(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class KafkaEnvelope:
-    """`stamps_ms` and `messages` are empty unless they are among the Needs."""
+    """Has what Kafka tells of each record. `stamps_ms` and `messages` are empty unless they are among the Needs."""
 
     topic: str
     partitions: Ints
@@ -52,7 +52,7 @@ class KafkaEnvelope:
         return list(map(Message.key, self.messages))
 
     def header(self, name: str) -> list[Any]:
-        """Of a header that a record has twice, the last."""
+        """Return each record's value of a header. Where a record has it twice, that is the last."""
         return [dict(headers).get(name) if headers else None for headers in map(headers_of, self.messages)]
 
     def is_tombstone(self, index: int) -> bool:
@@ -69,16 +69,16 @@ class KafkaEnvelope:
 
 @dataclass(slots=True)
 class _TopicBuffer:
-    """One topic's records, by chunk."""
+    """Holds one topic's records, chunk by chunk."""
 
     values: ValueBuffer = field(default_factory=ValueBuffer)
     numbers: list[tuple[Ints, Ints, Ints]] = field(default_factory=list)
-    """Partitions, offsets and timestamps."""
+    """These are each chunk's partitions, offsets and timestamps."""
     messages: list[Message] = field(default_factory=list)
 
 
 class MessageBuffer:
-    """What the client has handed over, and nobody has seen yet."""
+    """Holds the messages that the client has handed over, until they are made into batches."""
 
     def __init__(self, needs: Needs, only_topic: str | None) -> None:
         """Where one topic is all that is read, no message is asked for its own."""
@@ -119,12 +119,12 @@ class MessageBuffer:
         buffer.values.extend(list(map(Message.value, messages)))
         stamps = map(itemgetter(1), map(Message.timestamp, messages))
         stamps_ms = _integers(stamps, count if self._needs.timestamps else 0)
-        buffer.numbers.append((*_places(messages), stamps_ms))
+        buffer.numbers.append((*_partitions_and_offsets(messages), stamps_ms))
         buffer.messages += messages if self._needs.messages else ()
 
 
-def _places(messages: list[Message]) -> tuple[Ints, Ints]:
-    """Partitions and offsets. A partition's offsets ascend, so if they span no more than their number, two tell all."""
+def _partitions_and_offsets(messages: list[Message]) -> tuple[Ints, Ints]:
+    """A partition's offsets ascend, so if they span no more than their number, the first and last tell them all."""
     partitions, count, first = list(map(Message.partition, messages)), len(messages), messages[0].offset() or 0
     if partitions.count(partitions[0]) == count and messages[-1].offset() == first + count - 1:
         return np.full(count, partitions[0]), np.arange(first, first + count)

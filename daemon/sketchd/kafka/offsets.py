@@ -1,4 +1,4 @@
-"""Where we are in each partition, and where to go on when Kafka no longer has that place."""
+"""Tracks the next offset of each partition, and decides where to go on when Kafka no longer has it."""
 
 import copy
 import logging
@@ -7,20 +7,21 @@ from collections import Counter
 import numpy as np
 
 from sketchd.events.records import Records
-from sketchd.kafka.metadata import Partition, TopicMetadata, Watermarks
+from sketchd.kafka.metadata import TopicMetadata
+from sketchd.kafka.watermarks import Partition, Watermarks
 from sketchd.snapshots.snapshot import Positions, TopicPosition
 
 log = logging.getLogger(__name__)
 
 
 class OffsetTracker:
-    """Topics that are no longer read keep their places, so that reading one again counts nothing twice."""
+    """Topics that are no longer read keep their offsets, so that reading one again counts nothing twice."""
 
     def __init__(self, positions: Positions) -> None:
         self._topics = copy.deepcopy(positions)
         self.lost: Counter[str] = Counter()
         self.jumps = 0
-        """How often a place was set by anything but reading. Replaying from an older snapshot might set another."""
+        """This counts the offsets that were not reached by reading. A start from an older snapshot might set others."""
 
     def positions(self) -> Positions:
         return copy.deepcopy(self._topics)
@@ -54,7 +55,10 @@ class OffsetTracker:
         offsets[partition.number] = max(offsets[partition.number], offset)
 
     def resolve_start_offset(self, partition: Partition, watermarks: Watermarks, *, at_end: bool) -> int:
-        """The offset to read from: ours if it exists, or else the nearest. `at_end` is for a partition that is new."""
+        """Return the offset to read from: ours if Kafka has it, or else the nearest.
+
+        A partition without an offset is read from its start, or with `at_end` from its end.
+        """
         position = self._topics.setdefault(partition.topic, TopicPosition({}))
         offset = position.offsets.get(partition.number, watermarks.end if at_end else watermarks.start)
         if offset < watermarks.start:

@@ -1,37 +1,38 @@
 """Reads one partition of a compacted topic."""
 
-import time
 from collections.abc import Mapping
 from typing import Any
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
-from sketchd.kafka.source import close_soon
+from sketchd.kafka.clients import ClientFactory
 from sketchd.kafka.timeouts import StallWatch
 
 
 class PartitionReader:
-    """Only committed records. It passes an open transaction's first record once that transaction has ended."""
+    """Reads committed records only. It passes an open transaction's first record once that transaction has ended."""
 
-    def __init__(self, properties: Mapping[str, Any], topic: str, number: int) -> None:
+    def __init__(self, factory: ClientFactory, properties: Mapping[str, Any], topic: str, number: int) -> None:
         self.offset = 0
+        self._factory = factory
         self._partition = topic, number
         self._properties = {**properties, "auto.offset.reset": "earliest"}
-        self._consumer = Consumer(self._properties)
-        self._stalls = StallWatch()
+        self._consumer = factory.consumer(self._properties)
+        self._stalls = StallWatch(factory.clock)
 
     def seek(self, offset: int) -> None:
         self.offset = offset
         self._consumer.assign([TopicPartition(*self._partition, offset)])
 
     def read_to(self, end: int, timeout_s: float) -> list[Message]:
-        """It is there when `offset` is at least `end`; if not, ask again. Raises KafkaException."""
+        """Read towards `end`. If `offset` is still below that afterwards, call again. Raises KafkaException."""
         if self._stalls.is_stalled({self._partition: self.offset} if self.offset < end else {}):
             self.close()
-            self._consumer = Consumer(self._properties)
+            self._consumer = self._factory.consumer(self._properties)
             self.seek(self.offset)
-        deadline_s, records = time.monotonic() + timeout_s, []
-        while self.offset < end and time.monotonic() < deadline_s:
+        clock = self._factory.clock
+        deadline_s, records = clock.monotonic_s() + timeout_s, []
+        while self.offset < end and clock.monotonic_s() < deadline_s:
             if (message := self._consumer.poll(0.05)) is None:
                 continue
             if (error := message.error()) is None:
@@ -46,4 +47,4 @@ class PartitionReader:
         return records
 
     def close(self) -> None:
-        close_soon(self._consumer.close)
+        self._factory.close_soon(self._consumer.close)

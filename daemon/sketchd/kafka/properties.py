@@ -30,7 +30,7 @@ _STOPPER = "sketchd.stop"
 
 
 def connection_properties(configured: Mapping[str, str]) -> dict[str, str]:
-    """For a client that is no consumer. It ignores a consumer's properties."""
+    """Return the properties for a client that is no consumer. It ignores a consumer's properties."""
     return {"client.id": _DEFAULTS["client.id"], **configured}
 
 
@@ -48,7 +48,7 @@ def check_properties(settings: Settings, problems: Problems) -> None:
 
 
 def check_can_consume(settings: Settings, problems: Problems) -> None:
-    """For the commands that read topics."""
+    """Check what only the commands that read topics need."""
     has_broker = settings.kafka.get("bootstrap.servers") or settings.kafka.get("metadata.broker.list")
     if not has_broker and not problems.has_error_in(("kafka",)):
         problems.error(("kafka",), "reading topics needs a broker. Add kafka: {bootstrap.servers: HOST:PORT}.")
@@ -59,7 +59,7 @@ def check_can_consume(settings: Settings, problems: Problems) -> None:
 
 
 def _refusal(name: str, value: str) -> str | None:
-    """What librdkafka has against a property. An unknown one follows it, so that no client is ever made."""
+    """Return what librdkafka has against a property. An unknown one follows it, so that no client is ever made."""
     if name == "plugin.library.paths":  # setting it runs the plugin
         return None
     try:

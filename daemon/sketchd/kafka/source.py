@@ -1,31 +1,29 @@
-"""Every partition of the configured topics, from known offsets on."""
+"""Reads every partition of the configured topics, from known offsets on."""
 
 import logging
-import math
-import threading
-import time
-from collections import deque
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from sketchd.config.model import Stream, is_pattern
 from sketchd.events.records import Records
+from sketchd.kafka.catch_up import CatchUpTracker, is_recent
+from sketchd.kafka.clients import REAL_KAFKA, ClientFactory
 from sketchd.kafka.errors import SourceError, client_log, explain, fault_log, repeats
 from sketchd.kafka.messages import CHUNK_MESSAGES, MessageBuffer, Needs
-from sketchd.kafka.metadata import MetadataPoller, Partition, TopicMetadata
+from sketchd.kafka.metadata import MetadataPoller, TopicMetadata
 from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.properties import connection_properties, consumer_properties
+from sketchd.kafka.timeouts import StallWatch
 from sketchd.kafka.topic_ids import TopicIds
+from sketchd.kafka.watermarks import Partition
 from sketchd.snapshots.snapshot import Positions
 
 BATCH_RECORDS = 50_000  # each batch costs some milliseconds, however small
 BATCH_BYTES = 16 << 20
-CAUGHT_UP_WITHIN_S = 5.0
-STALLED_AFTER_S = 30.0
-_CLOSE_TIMEOUT_S = 2.0
-_POLLED_FAULTS = (
+_STALLED_AFTER_S = 30.0
+_POLLED_FAULTS = (  # the metadata poller reports these
     KafkaError._TRANSPORT, KafkaError._ALL_BROKERS_DOWN, KafkaError._RESOLVE, KafkaError._SSL,
     KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_PARTITION, KafkaError._UNKNOWN_TOPIC,
 )  # fmt: skip
@@ -37,22 +35,13 @@ log = logging.getLogger(__name__)
 class SourceProgress:
     lag: Mapping[tuple[str, int], int] = field(default_factory=dict)
     caught_up: bool = False
-    """Whether all that was in the topics a few seconds ago has been read."""
+    """This is true if all that was in the topics a few seconds ago has been read."""
     lost: Mapping[str, int] = field(default_factory=dict)
-    """By topic, the offsets that were deleted before they were read."""
-
-
-def close_soon(*closers: Callable[[], object]) -> None:
-    """With a broker down, the clients would wait long for their last requests."""
-    closing = [threading.Thread(target=close, daemon=True) for close in closers]
-    for thread in closing:
-        thread.start()
-    for thread in closing:
-        thread.join(_CLOSE_TIMEOUT_S)
+    """This counts, by topic, the offsets that were deleted before they were read."""
 
 
 class KafkaSource:
-    """It assigns itself the partitions and joins no group. Its places count what `poll` has returned."""
+    """Assigns itself the partitions, and joins no group. Its tracker's offsets follow what `poll` has returned."""
 
     def __init__(
         self,
@@ -61,29 +50,31 @@ class KafkaSource:
         tracker: OffsetTracker,
         only: Set[Partition] | None = None,
         needs: Needs | None = None,
+        factory: ClientFactory = REAL_KAFKA,
     ) -> None:
-        """With `only`, it leaves the other partitions alone."""
+        """With `only`, it leaves the other partitions alone. Raises SourceError."""
         self.tracker = tracker
-        self._only = only
         self.metadata: TopicMetadata | None = None
+        self._factory = factory
+        self._clock = factory.clock
+        self._only = only
         self._streams = streams
         topics = {topic for stream in streams for topic in stream.topics}
         self._only_topic = min(topics) if len(topics) == 1 and not is_pattern(min(topics)) else None
         self._ends: dict[Partition, int] = {}  # of the assigned partitions
-        self._unassigned_s: dict[str, float] = {}  # topics that need a survey later than this
-        self._unread: dict[str, int] = {}  # each topic's lag when it was last stranded
+        self._unassigned_s: dict[str, float] = {}  # topics that wait for metadata from after this time
+        self._unread: dict[str, int] = {}  # each topic's lag when it was last unassigned
         self._needs = needs or Needs.of(streams)
         self._held = MessageBuffer(self._needs, self._only_topic)
-        self._unreached: deque[TopicMetadata] = deque(maxlen=16)
-        self._reached_s = -math.inf
+        self._catch_up: CatchUpTracker[TopicMetadata] = CatchUpTracker()
+        self._stalls = StallWatch(self._clock, _STALLED_AFTER_S)
         self._fatal: KafkaError | None = None
         hooks = {"logger": client_log, "error_cb": self._on_error, "on_commit": self._on_commit}
         self._properties = {**consumer_properties(properties), **hooks}
-        self._owed_since_s = math.inf
         try:
-            self._consumer = Consumer(self._properties)
-            self._ids = TopicIds(connection_properties(properties))
-            self._poller = MetadataPoller(consumer_properties(properties), streams)
+            self._consumer = factory.consumer(self._properties)
+            self._ids = TopicIds(factory, connection_properties(properties))
+            self._poller = MetadataPoller(factory, consumer_properties(properties), streams)
         except KafkaException as error:
             raise SourceError(f"cannot set up the Kafka client: {error.args[0].str()}") from None
 
@@ -93,6 +84,7 @@ class KafkaSource:
         self._refresh_metadata(timeout_s)
 
     def poll(self, timeout_s: float) -> list[Records]:
+        """Fetch the next records, as one batch for each topic. Raises SourceError."""
         if not self._held.messages:
             self._fetch(timeout_s)
         if self._fatal is not None or not self._poller.alive:
@@ -105,23 +97,18 @@ class KafkaSource:
             self.tracker.pass_records(records)
         for notice in fetched.notices:
             self._on_notice(notice)
-        if fetched.messages or not self._is_owed_records():
-            self._owed_since_s = math.inf
-        elif self._owed_since_s == math.inf:
-            self._owed_since_s = time.monotonic()
-        elif time.monotonic() - self._owed_since_s > STALLED_AFTER_S:
+        if self._stalls.is_stalled({"any partition": 0} if not fetched.messages and self._is_owed_records() else {}):
             self._replace_consumer()
         return found
 
     def progress(self) -> SourceProgress:
-        while self._unreached and self.tracker.has_reached(self._unreached[0]):
-            self._reached_s = self._unreached.popleft().started_s
+        self._catch_up.advance(self.tracker.has_reached)
         lag = {(p.topic, p.number): self.tracker.lag(p, end) for p, end in sorted(self._ends.items())}
         lost = dict.fromkeys((topic for topic, _ in lag), 0) | self.tracker.lost
-        return SourceProgress(lag, time.monotonic() - self._reached_s < CAUGHT_UP_WITHIN_S, lost)
+        return SourceProgress(lag, is_recent(self._catch_up.reached_s, self._clock), lost)
 
     def commit(self, positions: Positions) -> None:
-        """For tools that watch the group's lag. Nothing here reads it back, so a failure is only logged."""
+        """Commit offsets for the tools that watch the group's lag. Nothing reads them back, so a failure is logged."""
         stored = OffsetTracker(positions)
         offsets = [TopicPartition(*p, offset) for p in self._ends if (offset := stored.offset(p)) is not None]
         try:
@@ -131,52 +118,47 @@ class KafkaSource:
             self._on_commit(error.args[0], offsets)
 
     def close(self) -> None:
-        close_soon(self._consumer.close, self._poller.close, self._ids.close)
+        self._factory.close_soon(self._consumer.close, self._poller.close, self._ids.close)
 
     def _fetch(self, timeout_s: float) -> None:
-        held, deadline_s = self._held, time.monotonic() + timeout_s
+        held, deadline_s = self._held, self._clock.monotonic_s() + timeout_s
         while held.messages < BATCH_RECORDS and held.size_bytes < BATCH_BYTES:
             before = held.messages
-            held.add(self._consumer.consume(CHUNK_MESSAGES, max(deadline_s - time.monotonic(), 0)))
+            held.add(self._consumer.consume(CHUNK_MESSAGES, max(deadline_s - self._clock.monotonic_s(), 0)))
             if held.messages - before < CHUNK_MESSAGES:
                 return
 
     def _is_owed_records(self) -> bool:
-        answers = self.metadata is not None and not self.metadata.troubles
+        answers = self.metadata is not None and not self.metadata.problems
         return answers and any(self.tracker.lag(partition, end) for partition, end in self._ends.items())
 
     def _replace_consumer(self) -> None:
-        """After a broker's restart, a consumer may fetch nothing and report nothing. A new one does no harm."""
-        fault_log.warning("Kafka has records, but has sent none for %.0f s; connecting anew", STALLED_AFTER_S)
-        self._owed_since_s = math.inf
+        fault_log.warning("Kafka has records, but has sent none for %.0f s; connecting anew", self._stalls.patience_s)
         try:
-            stalled, self._consumer = self._consumer, Consumer(self._properties)
+            stalled, self._consumer = self._consumer, self._factory.consumer(self._properties)
         except KafkaException as error:  # a certificate's file may be gone since the start
             fault_log.warning("cannot set up a new Kafka client: %s", error.args[0].str())
             return
-        close_soon(stalled.close)
+        self._factory.close_soon(stalled.close)
         self._consumer.incremental_assign([TopicPartition(*p, self.tracker.offset(p) or 0) for p in self._ends])
 
     def _refresh_metadata(self, wait_s: float) -> bool:
-        """Check the topics' ids, and follow a new survey. Returns False while the ids are awaited."""
+        """Check the topics' ids, and follow new metadata. Returns False while the ids are awaited."""
         metadata = self._poller.latest
         if metadata is None or (metadata is self.metadata and not self._held.messages):
             return True
-        if (
-            metadata is not self.metadata
-            and self.metadata
-            and metadata.watermarks.keys() - self.metadata.watermarks.keys()
-        ):
+        is_new = metadata is not self.metadata
+        if is_new and self.metadata and metadata.watermarks.keys() - self.metadata.watermarks.keys():
             self._ids.ask_again()
         topics = {partition.topic for partition in (metadata.watermarks or self._ends) if metadata.tells_ids}
         ids = self._ids.fresh(topics, wait_s)
         if ids is None:
             return False
         self._check_ids(ids)
-        if metadata is not self.metadata:
+        if is_new:
             self._report(metadata)
-            self._follow(metadata)
-            self._check_ids(ids)  # of the topics that have only now got a place
+            self._assign(metadata)
+            self._check_ids(ids)  # of the topics that have only now got offsets
         return True
 
     def _check_ids(self, ids: Mapping[str, str]) -> None:
@@ -187,20 +169,22 @@ class KafkaSource:
                 self.tracker.start_over(topic)
 
     def _report(self, metadata: TopicMetadata) -> None:
-        for trouble in metadata.troubles:
-            fault_log.warning("%s", trouble)
-        if not metadata.troubles and self.metadata and self.metadata.troubles:
+        for problem in metadata.problems:
+            fault_log.warning("%s", problem)
+        if not metadata.problems and self.metadata and self.metadata.problems:
             log.info("all topics can be read again")
             repeats.forget()
 
-    def _follow(self, metadata: TopicMetadata) -> None:
+    def _assign(self, metadata: TopicMetadata) -> None:
+        """Begin to read the partitions that have appeared, and stop reading the topics that have gone."""
         self.metadata = metadata
         for topic in metadata.absent & {partition.topic for partition in self._ends}:
             self._unassign_topic(topic)
         self._unassigned_s = {topic: at_s for topic, at_s in self._unassigned_s.items() if at_s >= metadata.started_s}
-        latest = set(filter(self._starts_at_end, {p.topic for p in metadata.watermarks})) - metadata.newcomers
+        unknown = {partition.topic for partition in metadata.watermarks if not self.tracker.knows(partition.topic)}
+        latest = {topic for topic in unknown if metadata.starts_at_end(topic, self._streams)}
         for partition, watermarks in metadata.watermarks.items():
-            if partition.topic in self._unassigned_s or partition.topic in latest - metadata.whole:
+            if partition.topic in self._unassigned_s or partition.topic in latest - metadata.complete:
                 continue
             if self._only is not None and partition not in self._only:
                 continue
@@ -209,23 +193,19 @@ class KafkaSource:
                 self._consumer.incremental_assign([TopicPartition(*partition, offset)])
                 log.debug("reading %s from offset %d", partition, offset)
             self._ends[partition] = watermarks.end
-        if not metadata.troubles and not self._unassigned_s:
-            self._unreached.append(metadata)
-
-    def _starts_at_end(self, topic: str) -> bool:
-        starts = {stream.start for stream in self._streams if stream.reads(topic)}
-        return starts == {"latest"} and not self.tracker.knows(topic)
+        if not metadata.problems and not self._unassigned_s:
+            self._catch_up.add(metadata.started_s, metadata)
 
     def _unassign_topic(self, topic: str) -> None:
-        """Stop reading a topic until a later survey says where its partitions are."""
+        """Stop reading a topic until later metadata says where its partitions are."""
         partitions = [partition for partition in self._ends if partition.topic == topic]
         if partitions:
             self._unread[topic] = sum(self.tracker.lag(partition, self._ends[partition]) for partition in partitions)
         self._consumer.incremental_unassign([TopicPartition(*partition) for partition in partitions])
         self._ends = {partition: end for partition, end in self._ends.items() if partition.topic != topic}
         self._held.drop(topic)
-        self._unassigned_s[topic] = time.monotonic()
-        self._unreached.clear()
+        self._unassigned_s[topic] = self._clock.monotonic_s()
+        self._catch_up.forget_ends()
 
     def _on_notice(self, notice: Message) -> None:
         error, partition = notice.error(), Partition(str(notice.topic()), notice.partition() or 0)
@@ -238,7 +218,7 @@ class KafkaSource:
             self._on_error(error, notice.topic())
 
     def _on_error(self, error: KafkaError, topic: str | None = None) -> None:
-        """Runs inside `consume`, where an exception would lose the batch."""
+        """Note or log an error. This runs inside `consume`, where an exception would lose the batch."""
         if error.fatal():
             self._fatal = error
         elif error.code() not in _POLLED_FAULTS:

@@ -1,18 +1,17 @@
-"""Kafka's ids of topics, which alone show that one was deleted and made again.
+"""Follows Kafka's ids of topics, which alone show that one was deleted and made again.
 
 The client notices nothing, and reads on in the new topic at the old offset. So records are used only while the
 ids are fresh: younger than the time that a deletion, a creation and the client's recovery take.
 """
 
-import concurrent.futures
 import math
-import time
 from collections.abc import Collection, Mapping
+from concurrent.futures import Future
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
-from confluent_kafka.admin import AdminClient
 
+from sketchd.kafka.clients import ClientFactory
 from sketchd.kafka.errors import SILENT
 
 _ASK_AFTER_S = 0.1
@@ -22,17 +21,18 @@ _DO_WITHOUT_S = 30.0
 
 
 class TopicIds:
-    def __init__(self, properties: Mapping[str, str]) -> None:
+    def __init__(self, factory: ClientFactory, properties: Mapping[str, str]) -> None:
         quiet: dict[str, Any] = {"logger": SILENT, "error_cb": lambda error: None}
-        self._admin = AdminClient({**properties, **quiet})
+        self._factory = factory
+        self._admin = factory.admin({**properties, **quiet})
         self._ids: dict[str, str] = {}
         self._asked_s = self._answered_s = self._without_until_s = -_DO_WITHOUT_S
         self._asked_of: set[str] = set()
         self._awaited = False
-        self._pending: dict[str, concurrent.futures.Future[Any]] = {}
+        self._pending: dict[str, Future[Any]] = {}
 
     def fresh(self, topics: Collection[str], wait_s: float) -> Mapping[str, str] | None:
-        """The ids that the brokers tell; None while their answer is awaited.
+        """Return the ids that the brokers tell, or None while their answer is awaited.
 
         Where they deny the call or ignore it, the ids are simply missing.
         """
@@ -41,7 +41,7 @@ class TopicIds:
             self._awaited = not self._collect(wait_s)
             return None if self._awaited else self._ids
         self._collect(0)
-        now_s = time.monotonic()
+        now_s = self._factory.clock.monotonic_s()
         if not topics or now_s < self._without_until_s:
             return {}
         if not self._asked_of.issuperset(topics):  # one may have come back since
@@ -54,15 +54,15 @@ class TopicIds:
         return None if self._awaited else self._ids
 
     def ask_again(self) -> None:
-        """The brokers are back, so their silence was no refusal."""
+        """Note that the brokers are back, so that their silence was no refusal."""
         self._without_until_s = -math.inf
 
     def close(self) -> None:
-        """The client has no `close`. Its threads end with its last reference."""
+        """Drop the client, which has no `close`. Its threads end with its last reference."""
         del self._admin
 
     def _collect(self, wait_s: float) -> bool:
-        if not self._pending or concurrent.futures.wait(self._pending.values(), wait_s).not_done:
+        if not self._pending or not self._factory.threads.wait(self._pending.values(), wait_s):
             return False
         answers, self._pending, self._ids = self._pending, {}, {}
         for topic, answer in answers.items():
@@ -71,6 +71,6 @@ class TopicIds:
                     self._ids[topic] = id_
             except KafkaException as error:
                 if error.args[0].code() == KafkaError._TIMED_OUT:
-                    self._without_until_s = time.monotonic() + _DO_WITHOUT_S
+                    self._without_until_s = self._factory.clock.monotonic_s() + _DO_WITHOUT_S
         self._answered_s = self._asked_s
         return True

@@ -1,4 +1,4 @@
-"""The values of many messages in one buffer.
+"""Gathers the values of many messages in one buffer.
 
 They are appended as MessagePack, for its encoder's sake: one call copies them all, notes their lengths and takes a
 tombstone's None, in a fifth of the time of a join and a `len` of each. A kernel then steps over the headers.
@@ -30,7 +30,7 @@ class ValueBuffer:
         self._count += len(values)
 
     def texts(self) -> StringArray:
-        """None is empty. They share the buffer, so nothing can be added afterwards."""
+        """Return the values, with None as empty. They share the buffer, so nothing can be added afterwards."""
         texts = StringArray(np.frombuffer(self._buffer, np.uint8), *np.empty((2, self._count), np.int64))
         _find(texts.data, texts.starts, texts.ends)
         return texts

@@ -1,27 +1,42 @@
-"""The batches on their way from the source into the engine."""
+"""Moves batches from a source into an ingest, and overlaps fetching, decoding and applying them."""
 
 from collections import Counter, deque
-from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from sketchd.clock import Clock
-from sketchd.engine.engine import Engine
-from sketchd.engine.stream import Prepared
+from sketchd.engine.ingest import Ingest, StreamBatch
 from sketchd.events.records import Records
+from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.source import SourceProgress
 from sketchd.snapshots.snapshot import Positions
 
+HELPERS = 2  # threads: one fetches, and one decodes
 OVERLAP_FROM_RECORDS = 2000
 _SCHEMA_WAIT_S = 0.1
 
-Poll = Callable[[float], list[Records]]
+
+class Source(Protocol):
+    """Gives the records of the configured topics, each partition's in order."""
+
+    @property
+    def tracker(self) -> OffsetTracker:
+        """Its offsets are just past all that `poll` has returned."""
+
+    def poll(self, timeout_s: float) -> list[Records]: ...
+
+    def progress(self) -> SourceProgress: ...
+
+    def commit(self, positions: Positions) -> None: ...
+
+    def close(self) -> None: ...
 
 
 class Intake:
-    """Under load, the ingest thread applies a batch while one helper decodes the next, and another fetches a third.
+    """Under load, the calling thread applies a batch while one helper decodes the next, and another fetches a third.
 
     Fetching mostly holds the GIL, and the rest is kernels that release it. The helpers touch no sketch, and are idle
     again whenever a call returns.
@@ -30,36 +45,49 @@ class Intake:
     """
 
     def __init__(self, helpers: Executor, clock: Clock) -> None:
+        self.last_poll_records = 0
         self._helpers = helpers
         self._clock = clock
         self._waiting: deque[Records] = deque()
-        self._first_prepared: list[Prepared] | None = None
+        self._first_prepared: list[StreamBatch] | None = None
 
-    def advance(self, engine: Engine, poll: Poll, timeout_s: float) -> None:
+    @property
+    def has_waiting(self) -> bool:
+        return bool(self._waiting)
+
+    def advance(self, ingest: Ingest, source: Source, timeout_s: float) -> None:
+        """Move every batch one stage on, and wait this long for new records if there is room for them."""
         upcoming = int(self._first_prepared is not None)
-        if len(self._waiting) > upcoming and _can_overlap(engine, self._waiting[upcoming]):
-            polling = self._helpers.submit(poll, timeout_s) if len(self._waiting) == upcoming + 1 else None
-            preparing = self._helpers.submit(engine.prepare, self._waiting[upcoming])
+        if len(self._waiting) > upcoming and _can_overlap(ingest, self._waiting[upcoming]):
+            polling = self._helpers.submit(source.poll, timeout_s) if len(self._waiting) == upcoming + 1 else None
+            preparing = self._helpers.submit(ingest.prepare, self._waiting[upcoming])
             try:
-                self._apply_prepared(engine)
+                self._apply_prepared(ingest)
             finally:  # the source must not be closed in the middle of a poll
-                self._waiting.extend(polling.result() if polling else ())
+                if polling:
+                    self._enqueue(polling.result())
             self._first_prepared = preparing.result()
             return
-        self.flush(engine)
+        self.flush(ingest)
         if not self._waiting:
-            self._waiting.extend(poll(timeout_s))
-            if self._waiting and not _can_overlap(engine, self._waiting[0]):
-                self.flush(engine)
+            self._enqueue(source.poll(timeout_s))
+            if self._waiting and not _can_overlap(ingest, self._waiting[0]):
+                self.flush(ingest)
 
-    def flush(self, engine: Engine) -> None:
+    def flush(self, ingest: Ingest) -> None:
         """Apply all batches but those that wait for a schema."""
-        self._apply_prepared(engine)
-        while self._waiting and engine.is_ready(self._waiting[0], _SCHEMA_WAIT_S):
-            engine.ingest(self._waiting.popleft(), self._clock.wall_ms())
+        self._apply_prepared(ingest)
+        while self._waiting and ingest.is_ready(self._waiting[0], _SCHEMA_WAIT_S):
+            ingest.ingest(self._waiting.popleft(), self._clock.wall_ms())
 
-    def applied(self, positions: Positions) -> Positions:
-        """The source's positions, moved back to the first record that waits."""
+    def discard(self) -> None:
+        """Forget the batches that have not been applied. Their source must not be used again."""
+        self._waiting.clear()
+        self._first_prepared = None
+
+    def applied(self, source: Source) -> Positions:
+        """Return the source's positions, moved back to the first record that waits."""
+        positions = source.tracker.positions()
         for records in reversed(self._waiting):
             if records.epoch == positions[records.topic].epoch:
                 numbers, firsts = np.unique(records.partitions, return_index=True)
@@ -67,18 +95,25 @@ class Intake:
                 positions[records.topic].offsets.update(offsets)
         return positions
 
-    def with_waiting(self, progress: SourceProgress) -> SourceProgress:
+    def progress(self, source: Source) -> SourceProgress:
+        """Return the source's progress, with the records that wait here counted as unread."""
+        progress = source.progress()
         lag = Counter(progress.lag)
         for records in self._waiting:
-            lag.update((records.topic, number) for number in records.partitions.tolist())
+            numbers, counts = np.unique(records.partitions, return_counts=True)
+            lag.update({(records.topic, n): count for n, count in zip(numbers.tolist(), counts.tolist(), strict=True)})
         return replace(progress, lag=lag, caught_up=False) if self._waiting else progress
 
-    def _apply_prepared(self, engine: Engine) -> None:
+    def _enqueue(self, polled: list[Records]) -> None:
+        self._waiting.extend(polled)
+        self.last_poll_records = sum(map(len, polled))
+
+    def _apply_prepared(self, ingest: Ingest) -> None:
         if self._first_prepared is not None:
-            engine.apply(self._first_prepared, self._clock.wall_ms())
+            ingest.apply(self._first_prepared, self._clock.wall_ms())
             self._waiting.popleft()
             self._first_prepared = None
 
 
-def _can_overlap(engine: Engine, records: Records) -> bool:
-    return len(records) >= OVERLAP_FROM_RECORDS and engine.is_ready(records, 0)
+def _can_overlap(ingest: Ingest, records: Records) -> bool:
+    return len(records) >= OVERLAP_FROM_RECORDS and ingest.is_ready(records, 0)

@@ -1,84 +1,151 @@
-"""Takes snapshots, and writes them in the background."""
+"""Takes the shards' snapshots in turn, and writes them to a store in the background."""
 
 import contextlib
 import functools
-import logging
+import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
 from sketchd.clock import Clock
-from sketchd.engine.engine import Each, Engine
 from sketchd.engine.keyed import KeyedSketch
+from sketchd.engine.shard import Each, Shard
 from sketchd.pipeline.forking import Forked
 from sketchd.serve.status import SnapshotStatus
-from sketchd.snapshots.folder import Fill, SnapshotFolder
 from sketchd.snapshots.snapshot import Positions, Snapshot, write_snapshot
+from sketchd.snapshots.store import Fill, PendingWrite, SnapshotStore, WriteError
+
+S = TypeVar("S", bound=Shard)
 
 # After a fork, the first write to each page costs a fault. So a state is copied for as long as that is quick.
 FORK_ABOVE_BYTES = 512 << 20
 SLOW_COPY_S = 0.5
 
-log = logging.getLogger(__name__)
+
+@dataclass(slots=True)
+class LastSnapshot:
+    """Says what the store has of a shard, and when the shard's next snapshot is due."""
+
+    taken_ms: int | None = None
+    positions: Positions | None = None
+    next_due_s: float = -math.inf
 
 
-class Checkpoints:
-    """At most one snapshot is under way."""
+@dataclass(frozen=True, slots=True)
+class _UnderWay:
+    last: LastSnapshot
+    positions: Positions
+    taken_ms: int
+    on_stored: Callable[[], None]
+    written: Future[tuple[int, float]]
 
-    def __init__(self, folder: SnapshotFolder, helpers: Executor, clock: Clock, restored_ms: int | None) -> None:
-        self.folder = folder
-        self.status = SnapshotStatus(restored_ms)
+
+class Snapshotter(Generic[S]):
+    """At most one snapshot is under way, so at most one shard's state exists twice."""
+
+    def __init__(self, store: SnapshotStore[S], helpers: Executor, clock: Clock, *, may_fork: bool = True) -> None:
+        """A fork freezes the memory of every shard, so it suits only a process that has one."""
+        self.shards: dict[S, LastSnapshot] = {}
+        """The owner of the shards adds and removes them here."""
+        self._store = store
         self._helpers = helpers
         self._clock = clock
-        self._fork_above_bytes = FORK_ABOVE_BYTES
-        self._pending: tuple[Future[SnapshotStatus], Positions] | None = None
+        self._fork_above_bytes = FORK_ABOVE_BYTES if may_fork else None
+        self._under_way: _UnderWay | None = None
+        self._status = SnapshotStatus()
 
     @property
     def busy(self) -> bool:
-        return self._pending is not None
+        return self._under_way is not None
 
-    def begin(self, engine: Engine, positions: Positions) -> None:
-        """Call this between batches: the copy and the positions then describe the same events."""
-        taken_ms, cleanup = self._clock.wall_ms(), contextlib.ExitStack()
+    @property
+    def status(self) -> SnapshotStatus:
+        """Its time is that of the oldest among the shards' snapshots. Without shards, nothing is unsaved."""
+        oldest_ms = min((last.taken_ms or 0 for last in self.shards.values()), default=self._clock.wall_ms())
+        return replace(self._status, last_success_ms=oldest_ms or None)
+
+    def due(self) -> S | None:
+        """Return the shard whose snapshot should begin now, if there is one."""
+        shard = min(self.shards, key=lambda shard: self.shards[shard].next_due_s, default=None)
+        is_due = shard is not None and self._clock.monotonic_s() >= self.shards[shard].next_due_s
+        return shard if is_due and not self.busy else None
+
+    def begin(self, shard: S, positions: Positions) -> None:
+        """Copy a shard, and start to write it. Call this between batches, when the positions describe its events."""
+        last, taken_ms = self.shards.setdefault(shard, LastSnapshot()), self._clock.wall_ms()
+        try:
+            pending = self._store.prepare_write(shard, positions, taken_ms)
+        except WriteError as error:
+            self._schedule(shard)
+            self._note_failure(last, error)
+            return
+        cleanup = contextlib.ExitStack()
+        fill = self._copy(shard, Snapshot(taken_ms, positions), cleanup)
+        written = self._helpers.submit(self._write, pending, fill, cleanup)
+        self._under_way = _UnderWay(last, positions, taken_ms, pending.on_stored, written)
+        self._schedule(shard)
+
+    def skip(self, shard: S) -> None:
+        """Count a shard as saved now, because the store has it as it is."""
+        self.shards[shard].taken_ms = self._clock.wall_ms()
+        self._schedule(shard)
+
+    def collect(self, *, wait: bool = False, timeout_s: float | None = None) -> Positions | None:
+        """Return the positions of a snapshot that has reached the store since the last call."""
+        done = self._under_way
+        if done is None or not (wait or done.written.done()):
+            return None
+        try:
+            size_bytes, duration_s = done.written.result(timeout_s)
+        except TimeoutError:
+            return None
+        except WriteError as error:
+            self._under_way = None
+            self._note_failure(done.last, error)
+            return None
+        self._under_way = None
+        self._status = replace(self._status, size_bytes=size_bytes, duration_s=duration_s)
+        done.last.taken_ms, done.last.positions = done.taken_ms, done.positions
+        done.on_stored()
+        return done.positions
+
+    def _schedule(self, shard: S) -> None:
+        self.shards[shard].next_due_s = self._clock.monotonic_s() + shard.settings.snapshots.every_ms / 1000
+
+    def _note_failure(self, last: LastSnapshot, error: WriteError) -> None:
+        last.next_due_s = min(last.next_due_s, self._clock.monotonic_s() + error.retry_s)
+        if error.is_fault:
+            self._status = replace(self._status, failures=self._status.failures + 1)
+
+    def _copy(self, shard: S, empty: Snapshot, cleanup: contextlib.ExitStack) -> Fill:
+        """Fix the shard's state as it is now, by a fork or by a copy."""
 
         def copy(each: Each) -> Fill:
-            return functools.partial(write_snapshot, snapshot=Snapshot(taken_ms, positions, engine.save(each=each)))
+            return functools.partial(write_snapshot, snapshot=replace(empty, state=shard.save(each=each)))
 
-        fill: Fill | None = None
+        if self._fork_above_bytes is None:
+            return copy(map)
         # With a child there are up to three of the state: ours, the pages that we have changed since, and its copy.
-        if self._fork_above_bytes < engine.cost_bytes <= engine.config.settings.limits.memory_bytes / 3:
+        if self._fork_above_bytes < shard.cost_bytes <= shard.settings.limits.memory_bytes / 3:
             with contextlib.suppress(OSError):
-                fill = cleanup.enter_context(contextlib.closing(Forked(lambda file: copy(_then_discard)(file)))).copy_to
-        if fill is None:
-            started_s = self._clock.monotonic_s()
-            fill = copy(self._helpers.map)
-            if self._clock.monotonic_s() - started_s > SLOW_COPY_S:
-                self._fork_above_bytes = min(self._fork_above_bytes, engine.cost_bytes // 2)
-        self._pending = self._helpers.submit(self._write, fill, taken_ms, cleanup), positions
+                return cleanup.enter_context(contextlib.closing(Forked(lambda file: copy(_then_discard)(file)))).copy_to
+        started_s = self._clock.monotonic_s()
+        fill = copy(self._helpers.map)
+        if self._clock.monotonic_s() - started_s > SLOW_COPY_S:
+            self._fork_above_bytes = min(self._fork_above_bytes, shard.cost_bytes // 2)
+        return fill
 
-    def collect(self, *, wait: bool = False) -> Positions | None:
-        """The positions of a snapshot that has reached the disk since the last call."""
-        if self._pending is None or not (wait or self._pending[0].done()):
-            return None
-        (written, positions), self._pending = self._pending, None
-        try:
-            self.status = written.result()
-        except OSError as error:
-            self.status = replace(self.status, failures=self.status.failures + 1)
-            log.error("could not write a snapshot: %s. The earlier ones are kept", error.strerror)
-            return None
-        return positions
-
-    def _write(self, fill: Fill, taken_ms: int, cleanup: contextlib.ExitStack) -> SnapshotStatus:
+    def _write(self, pending: PendingWrite, fill: Fill, cleanup: contextlib.ExitStack) -> tuple[int, float]:
+        """Returns the snapshot's size, and the seconds that it took."""
         started_s = self._clock.monotonic_s()
         with cleanup:
-            size_bytes = self.folder.save(fill)
-        return SnapshotStatus(taken_ms, self.status.failures, size_bytes, self._clock.monotonic_s() - started_s)
+            size_bytes = pending.write(fill)
+        return size_bytes, self._clock.monotonic_s() - started_s
 
 
 def _then_discard(copy: Callable[[KeyedSketch], Any], sketches: Iterable[KeyedSketch]) -> Iterator[Any]:
-    """For the child. Once it has let go of a page, the daemon can change that page without copying it."""
+    """Copy and free each sketch in the child. Once it has let go of a page, the daemon can change that page freely."""
     for sketch in sketches:
         yield copy(sketch)
         sketch.discard()

@@ -1,1 +1,1 @@
-"""The running daemon: it joins Kafka, the engine, snapshots and HTTP."""
+"""Runs the daemon, by joining Kafka, the engine, snapshots and HTTP."""

@@ -14,6 +14,7 @@ from sketchd.clock import Clock
 from sketchd.config.model import Settings
 from sketchd.config.plan import Config
 from sketchd.config.problems import ConfigError
+from sketchd.kafka.clients import REAL_KAFKA
 from sketchd.kafka.errors import SourceError
 from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.source import KafkaSource
@@ -33,7 +34,7 @@ log = logging.getLogger(__name__)
 
 
 class Daemon:
-    """Signal handlers only set flags: one that raised inside `consume` would lose its batch."""
+    """Runs one process. Its signal handlers only set flags, because one that raised in `consume` would lose a batch."""
 
     def __init__(self, config: Config, reread: Callable[[], Config] | None = None) -> None:
         """`reread` gives the config anew on SIGHUP, or raises ConfigError."""
@@ -48,7 +49,7 @@ class Daemon:
         self.stopping = True
 
     def run(self, on_ready: Callable[[], None] = lambda: None) -> None:
-        """Runs until SIGTERM, SIGINT or `stop`, in the main thread."""
+        """Run until SIGTERM, SIGINT or `stop`, in the main thread."""
         signal.signal(signal.SIGHUP, self._ask_reload)
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, _leave_at_once)
@@ -83,7 +84,7 @@ class Daemon:
             helpers = parts.enter_context(ThreadPoolExecutor(HELPERS, "helper"))
             loop = Loop(self._config, folder, helpers, _open_source, self.status_holder, Clock())
         else:
-            loop = ClusterLoop(self._config, self.status_holder)
+            loop = ClusterLoop(self._config, self.status_holder, REAL_KAFKA)
         parts.callback(loop.close)
         quieten_collector()
         return loop, server
@@ -105,9 +106,9 @@ class Daemon:
             for line in str(error).splitlines():
                 log.error("%s", line)
             log.error("the config was not reloaded; the old one goes on")
-            loop.reload_failed = True
+            loop.publisher.reload_failed = True
             return
-        server.access, loop.reload_failed = access, False
+        server.access, loop.publisher.reload_failed = access, False
         first, now = _fixed_at_start(self._config.settings), _fixed_at_start(config.settings)
         for option in (option for option in first if first[option] != now[option]):
             log.warning("%s stays %s until the next start", option, first[option])
@@ -126,11 +127,14 @@ def _fixed_at_start(settings: Settings) -> dict[str, object]:
 
 
 def _leave_at_once(number: int, frame: object) -> None:
-    """Before the first record there is nothing to save, and compiling may take a minute."""
+    """Exit now. Before the first record there is nothing to save, and compiling may take a minute."""
     os._exit(0)
 
 
 def quieten_collector() -> None:
-    """A batch is thousands of short-lived objects, which would set off a collection over all of Numba's many times."""
+    """Make garbage collection rare and cheap.
+
+    A batch is thousands of short-lived objects, which would set off many collections over all of Numba's.
+    """
     gc.freeze()
     gc.set_threshold(100_000)

@@ -1,4 +1,4 @@
-"""The log: one line per message, as text or JSON, librdkafka's among them, and no secret in any."""
+"""Sets up the log, librdkafka's included. Each message is one line of text or JSON, and none has a secret."""
 
 import json
 import logging
@@ -28,7 +28,7 @@ def start_logging(level: str = "info", form: str = "text") -> None:
 
 
 def hide_secrets(settings: Settings) -> None:
-    """We never log a secret ourselves, but librdkafka's debugging and its error texts might."""
+    """Keep these secrets out of the log. librdkafka's debugging and its error texts might show them."""
     properties = [*settings.kafka.items(), *settings.schema_registry.items()]
     _secrets.update(value for name, value in properties if is_secret(name) and len(value) >= _SHORTEST_SECRET)
 
@@ -44,7 +44,7 @@ def without_secrets(text: str) -> str:
 
 
 def printable(text: str) -> str:
-    """With control characters spelt out, so that no value can forge a line or steer a terminal."""
+    """Spell out control characters, so that no value can forge a line or steer a terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 

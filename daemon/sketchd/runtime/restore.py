@@ -1,4 +1,4 @@
-"""From the snapshot folder to an engine and its positions."""
+"""Starts an engine from the snapshot folder, and keeps the state that its config has no use for."""
 
 import logging
 from collections.abc import Callable, Mapping
@@ -13,21 +13,25 @@ log = logging.getLogger(__name__)
 
 
 def restore(folder: SnapshotFolder, new_engine: Callable[[], Engine]) -> tuple[Engine, Positions, int | None]:
-    """Also returns when the snapshot was taken, if there is one."""
+    """Return an engine with the newest snapshot's state, its positions, and when it was taken, if there is one."""
 
     def use(snapshot: Snapshot) -> tuple[Engine, Snapshot, dict[str, str]]:
         engine = new_engine()
-        return engine, snapshot, engine.restore(snapshot.state)
+        return engine, snapshot, engine.restore(snapshot.state, begun_topics(snapshot.positions))
 
     loaded = folder.load(use)
     if loaded is None:
         return new_engine(), {}, None
     engine, snapshot, sources = loaded
-    stored = snapshot.state.sketches
-    unused = {name: saved for name, saved in stored.items() if name not in sources.values()}
+    unused = {name: saved for name, saved in snapshot.state.sketches.items() if name not in sources.values()}
     set_aside(folder, replace(snapshot, state=replace(snapshot.state, sketches=unused)))
-    note_empty(engine, sources, {name: saved.definition for name, saved in stored.items()}, snapshot.positions)
+    log_empty_sketches(engine, sources, snapshot.state.definitions)
     return engine, snapshot.positions, snapshot.taken_ms
+
+
+def begun_topics(positions: Positions) -> list[str]:
+    """Return the topics in which records have been passed."""
+    return [topic for topic, position in positions.items() if any(position.offsets.values())]
 
 
 def set_aside(folder: SnapshotFolder, unused: Snapshot) -> None:
@@ -40,18 +44,12 @@ def set_aside(folder: SnapshotFolder, unused: Snapshot) -> None:
         log.warning("the state of %s fits no sketch of this config; it is kept in %s", names, file)
 
 
-def note_empty(
-    engine: Engine, sources: Mapping[str, str], before: Mapping[str, dict[str, Any]], read: Positions
-) -> None:
-    """Mark and explain the sketches that have no source. `before` has the definitions that there were."""
-    begun = [topic for topic, position in read.items() if any(position.offsets.values())]
-    for name, sketch in engine.sketches.items():
+def log_empty_sketches(engine: Engine, sources: Mapping[str, str], before: Mapping[str, dict[str, Any]]) -> None:
+    """Explain why each sketch without a source starts empty. `before` has the definitions that there were."""
+    for name, new in engine.definitions.items():
         if name in sources:
             continue
-        if any(map(sketch.plan.stream.reads, begun)):
-            sketch.join_late()
         if old := before.get(name):
-            new = sketch.plan.definition
             changed = ", ".join(sorted(part for part in old | new if old.get(part) != new.get(part)))
             log.warning("sketch %s starts empty, because its definition has changed (%s)", name, changed)
         else:

@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]
-    """Numba tells it of each kernel that is not in the cache."""
+    """Logs once that kernels are being compiled. Numba tells it of each that is not in the cache."""
 
     _is_given = False
 
@@ -45,7 +45,7 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
 
 
 def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
-    """Another thread calls `on_slow` if this takes long, whether or not anything is compiled."""
+    """Run each kernel once. Another thread calls `on_slow` if that takes long, even if nothing is compiled."""
     timer = threading.Timer(_SLOW_S, on_slow)
     timer.daemon = True
     timer.start()

@@ -1,4 +1,4 @@
-"""How a question gets to the engine, which only the ingest thread may touch."""
+"""Takes the API's queries to the sketches, which only the ingest thread may touch."""
 
 import queue
 from collections.abc import Callable
@@ -16,7 +16,7 @@ WAIT_S = 5.0
 
 
 class Sketches(Protocol):
-    """An engine, or the shards that an instance holds."""
+    """Finds a sketch in an engine, or in the shards that an instance holds."""
 
     def find(self, name: str, shard: int | None) -> KeyedSketch | None: ...
 
@@ -27,7 +27,7 @@ class QueryQueue:
         self._questions: queue.Queue[tuple[Callable[[Sketches], Any], Future[Any]]] = queue.Queue(MAX_QUESTIONS)
 
     def ask(self, question: Callable[[Sketches], T], wait_s: float = WAIT_S) -> T:
-        """From any thread. `question` must change nothing, and return nothing that the engine will change."""
+        """Ask from any thread. `question` must change nothing, and return nothing that the engine will change."""
         answer: Future[T] = Future()
         try:
             self._questions.put_nowait((question, answer))
@@ -37,7 +37,7 @@ class QueryQueue:
             raise HttpError.busy() from None
 
     def answer(self, engine: Sketches) -> None:
-        """From the ingest thread, between batches. Questions past the budget wait for a later call."""
+        """Answer on the ingest thread, between batches. Questions past the budget wait for a later call."""
         for _ in range(self._questions.qsize()):
             if self._budget.wait_s:
                 return

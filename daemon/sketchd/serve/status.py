@@ -1,10 +1,10 @@
 """Everything that a scrape shows, as of one moment."""
 
-import time
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from sketchd.clock import Clock
 from sketchd.engine.view import View
 from sketchd.events.records import Reject
 from sketchd.serve.history import History
@@ -26,16 +26,16 @@ class SnapshotStatus:
 class ClusterStatus:
     shards: int
     exported: Mapping[int, bool]
-    """For each shard that this instance owns."""
+    """This says of each shard that this instance owns whether its series are shown."""
     lag_s: Mapping[int, float]
     withheld: frozenset[str]
-    """The sketches that some instance does not feed."""
+    """Some instance sends no updates to these sketches, so they are not shown."""
     shuffled_bytes: int
     failed_transactions: int
     confirmed_until_s: float
-    """On the monotonic clock. After this, another instance may own the shards."""
+    """After this time on the monotonic clock, another instance may own the shards."""
     unconfirmed_view: View
-    """What is shown from then on."""
+    """This view, which has no series, is shown from then on."""
     shuffle_topic: str
 
 
@@ -51,13 +51,13 @@ class Status:
     snapshots: SnapshotStatus = field(default_factory=SnapshotStatus)
     reload_failed: bool = False
     dead_letters: Mapping[tuple[str, str], int] = field(default_factory=dict)
-    """By stream and outcome."""
+    """This counts dead letters by stream and outcome."""
     cluster: ClusterStatus | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class RejectedRecord:
-    """Where it is, but not what it holds, which may be personal."""
+    """Says where a rejected record is, but not what it holds, which may be personal."""
 
     seen_ms: int
     stream: str
@@ -66,24 +66,28 @@ class RejectedRecord:
 
 
 class StatusHolder:
-    """Where the ingest thread posts each new Status. Replacing a reference needs no lock."""
+    """Holds the Status that the ingest thread last published. Replacing a reference needs no lock."""
 
-    def __init__(self) -> None:
-        self._posted = Status()
+    def __init__(self, clock: Clock | None = None) -> None:
+        self._clock = clock or Clock()
+        self._published = Status()
         self.history = History()
         self.rejects: deque[RejectedRecord] = deque(maxlen=_REJECTS_KEPT)
         self.queries = QueryQueue(TimeBudget())
 
     @property
     def status(self) -> Status:
-        """Decided when it is read: a process that wakes from a freeze may be scraped before it learns what it lost."""
-        status = self._posted
+        """Return the status, without series if the membership has run out.
+
+        That is decided here, because a process that wakes from a freeze may be scraped before it learns what it lost.
+        """
+        status = self._published
         cluster = status.cluster
-        if cluster is None or not cluster.exported or time.monotonic() < cluster.confirmed_until_s:
+        if cluster is None or not cluster.exported or self._clock.monotonic_s() < cluster.confirmed_until_s:
             return status
         unconfirmed = replace(cluster, exported=dict.fromkeys(cluster.exported, False))
         return replace(status, view=cluster.unconfirmed_view, caught_up=False, cluster=unconfirmed)
 
     @status.setter
     def status(self, status: Status) -> None:
-        self._posted = status
+        self._published = status

@@ -1,1 +1,1 @@
-"""State and offsets to bytes, and the folder that keeps them."""
+"""Turns state and offsets into bytes, and keeps them in a folder."""

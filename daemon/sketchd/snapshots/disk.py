@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 
 class Disk:
-    """Files in one folder, which only their owner may read: snapshots hold users' items."""
+    """Keeps files in one folder, which only their owner may read: snapshots hold users' items."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder.absolute()
@@ -45,7 +45,7 @@ class Disk:
         return (self.folder / name).open("rb")
 
     def write(self, name: str, fill: Callable[[BinaryIO], None]) -> int:
-        """Returns the file's size, once its content is on the disk."""
+        """Write a file, and return its size once its content is on the disk."""
         with open(self.folder / name, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
             fill(file)
             file.flush()

@@ -1,20 +1,20 @@
-"""Generations of snapshots in a folder."""
+"""Keeps generations of snapshots in a folder. This is the snapshot store of one process."""
 
 import contextlib
 import logging
 import re
 import zlib
 from collections.abc import Callable, Iterable
-from typing import BinaryIO, TypeVar
+from typing import TypeVar
 
 from sketchd.columnar.archive import NewerFormatError
 from sketchd.columnar.arrays import StateError
+from sketchd.engine.shard import Shard
 from sketchd.snapshots.disk import Disk
-from sketchd.snapshots.snapshot import Snapshot, read_snapshot, write_snapshot
+from sketchd.snapshots.snapshot import Positions, Snapshot, read_snapshot, write_snapshot
+from sketchd.snapshots.store import Fill, PendingWrite, WriteError
 
 T = TypeVar("T")
-Fill = Callable[[BinaryIO], None]
-"""Writes a snapshot to a file."""
 
 _GENERATION = re.compile(r"snapshot-(\d{12})\.sketchd")
 _ANY_NUMBERED = re.compile(r"snapshot-(\d{12})\.")
@@ -28,7 +28,7 @@ class SnapshotError(Exception):
 
 
 def generations(names: Iterable[str]) -> list[str]:
-    """The snapshots among a folder's files, newest first."""
+    """Return the snapshots among a folder's files, newest first."""
     return sorted(filter(_GENERATION.fullmatch, names), reverse=True)
 
 
@@ -51,7 +51,7 @@ class SnapshotFolder:
         self._disk.unlock()
 
     def load(self, use: Callable[[Snapshot], T]) -> T | None:
-        """What `use` makes of the newest snapshot that it accepts, or None from a folder that has none.
+        """Return what `use` makes of the newest snapshot that it accepts, or None from a folder that has none.
 
         Newer ones that are damaged are set aside, but only once an older one has served. If none does, the folder
         stays as it is, so that the next start fails too, and does not quietly begin from nothing.
@@ -80,6 +80,16 @@ class SnapshotFolder:
             raise SnapshotError(f"no snapshot in {self._disk.folder} is readable ({reasons}). {advice}")
         log.info("no snapshot in %s: starting empty", self._disk.folder)
         return None
+
+    def prepare_write(self, shard: Shard, positions: Positions, taken_ms: int) -> PendingWrite:
+        def write(fill: Fill) -> int:
+            try:
+                return self.save(fill)
+            except OSError as error:
+                log.error("could not write a snapshot: %s. The earlier ones are kept", error.strerror)
+                raise WriteError from None
+
+        return PendingWrite(write)
 
     def save(self, fill: Fill) -> int:
         """Add a generation, and return its size. Raises OSError, with the earlier generations untouched."""

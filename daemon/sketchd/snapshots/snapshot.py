@@ -1,4 +1,4 @@
-"""One snapshot: the sketches, and the offsets of the first records that are not in them."""
+"""Reads and writes a snapshot, which has the sketches and the offsets of the first records that are not in them."""
 
 from dataclasses import dataclass, field
 from typing import Annotated, Any, BinaryIO
@@ -15,11 +15,11 @@ _Whole = Annotated[int, msgspec.Meta(ge=-(1 << 62), le=1 << 62)]
 
 class TopicPosition(msgspec.Struct):
     offsets: dict[Annotated[int, msgspec.Meta(ge=0, lt=1 << 31)], Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]]
-    """By partition, the next record to read."""
+    """This has the offset of the next record to read in each partition."""
     id: str | None = None
-    """Kafka's id of the topic, where the broker tells it."""
+    """This is Kafka's id of the topic, where the broker tells it."""
     epoch: Annotated[int, msgspec.Meta(ge=0, lt=1 << 31)] = 0
-    """How often offsets have begun to repeat, because the topic was made again or its log cut back."""
+    """This counts how often offsets have begun to repeat, because the topic was made again or its log cut back."""
 
 
 Positions = dict[str, TopicPosition]
@@ -57,7 +57,7 @@ def write_snapshot(file: BinaryIO, snapshot: Snapshot) -> None:
 
 
 def read_snapshot(file: BinaryIO) -> Snapshot:
-    """Raises StateError."""
+    """Read a snapshot file. Raises StateError if it is damaged, or of a later format."""
     header, arrays = archive.read(file)
     try:
         meta = msgspec.convert(header, _Meta, str_keys=True)

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from sketchd.clock import Clock
-from sketchd.pipeline.snapshotter import Checkpoints
+from sketchd.pipeline.snapshotter import Snapshotter
 from sketchd.runtime.daemon import quieten_collector
 from sketchd.runtime.loop import HELPERS
 from sketchd.snapshots.disk import Disk
@@ -32,7 +32,7 @@ def _batches():
         yield records_of(line.format(n % KEYS, n) for n in range(start, start + tuning.BATCH_RECORDS))
 
 
-def _snapshot(rig, checkpoints, batches):
+def _snapshot(rig, snapshotter, batches):
     """Seconds: without a batch, of the longest gap between two beyond the usual, of all delays, and of writing."""
 
     def ingest(records):
@@ -41,12 +41,12 @@ def _snapshot(rig, checkpoints, batches):
 
     usual_s = statistics.median(b - a for a, b in itertools.pairwise(map(ingest, batches)))
     ends, endless = [time.perf_counter()], itertools.cycle(batches)
-    checkpoints.begin(rig.engine, {})
+    snapshotter.begin(rig.engine.shard, {})
     halt_s = time.perf_counter() - ends[0]
-    while checkpoints.busy:
+    while snapshotter.busy:
         ends.append(ingest(next(endless)))
-        checkpoints.collect()
-    assert not checkpoints.status.failures
+        snapshotter.collect()
+    assert not snapshotter.status.failures
     delays_s = [b - a - usual_s for a, b in itertools.pairwise(ends)]
     return halt_s, max(delays_s), sum(delays_s), ends[-1] - ends[0]
 
@@ -58,12 +58,12 @@ def run(options):
     later = list(itertools.islice(batches, 30))
     quieten_collector()
     with tempfile.TemporaryDirectory(prefix="sketchd-bench-") as folder, ThreadPoolExecutor(HELPERS) as helpers:
-        checkpoints = Checkpoints(SnapshotFolder(Disk(Path(folder)), 2), helpers, Clock(), None)
-        runs = [_snapshot(rig, checkpoints, later) for _ in range(options.rounds)]
+        snapshotter = Snapshotter(SnapshotFolder(Disk(Path(folder)), 2), helpers, Clock())
+        runs = [_snapshot(rig, snapshotter, later) for _ in range(options.rounds)]
     *columns, writes_s = zip(*runs, strict=True)
     names = "no batch is applied", "the longest delay of a batch", "all delays"
     figures = {name: (statistics.median(c), ratio(c, writes_s)) for name, c in zip(names, columns, strict=True)}
-    size_bytes, write_s = checkpoints.status.size_bytes, statistics.median(writes_s)
+    size_bytes, write_s = snapshotter.status.size_bytes, statistics.median(writes_s)
     rows = [[name, f"{1000 * took_s:,.0f}", f"{share:.1%}"] for name, (took_s, share) in figures.items()]
     print_table([f"{size_bytes / 1e9:.2f} GB, written in {write_s:.1f} s", "ms", "of that time"], rows)
     return {"size_bytes": size_bytes, "write_s": write_s, **figures}

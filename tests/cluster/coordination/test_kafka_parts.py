@@ -19,7 +19,7 @@ from sketchd.columnar.arrays import StateError
 from sketchd.config.load import parse_config
 from sketchd.config.problems import ConfigError
 from sketchd.engine.state import SavedState
-from sketchd.kafka.metadata import Partition
+from sketchd.kafka.watermarks import Partition
 from sketchd.snapshots.snapshot import TopicPosition
 from tests.support.cluster import cluster_config
 from tests.support.engines import config_of
@@ -32,7 +32,7 @@ def config_on(kafka, shards=1, like=None):
     return config_of("{name: n, type: total}", kafka=properties, cluster={"shards": shards})
 
 
-class Founded:
+class NewCluster:
     def __init__(self, kafka):
         self.config = config_on(kafka)
         self.clients = ClusterClients(self.config.settings)
@@ -45,7 +45,7 @@ class Founded:
         return list(self.store.entries(0, SNAPSHOT, file_of(shard_snapshot(self.clients, 0, offset, SavedState(), 0))))
 
     def restore(self):
-        return restore(self.config, self.store, 0, GOES_ON)
+        return restore(self.config, self.clients, self.store, 0, GOES_ON)
 
     def shuffle(self, count):
         self.writer.commit([Entry(self.clients.shuffle, 0, None, b"x")] * count, None)
@@ -53,9 +53,9 @@ class Founded:
 
 @pytest.fixture
 def cluster(kafka):
-    founded = Founded(kafka)
-    yield founded
-    founded.store.close()
+    new = NewCluster(kafka)
+    yield new
+    new.store.close()
 
 
 def left_open(kafka, cluster, entries):
@@ -175,10 +175,10 @@ def test_a_former_owner_cannot_write_a_snapshot(kafka, cluster):
         )
 
 
-def test_the_ledger_drops_the_places_in_a_topic_that_was_made_again(cluster):
+def test_the_offset_store_drops_the_offsets_in_a_topic_that_was_made_again(cluster):
     clients = cluster.clients
-    places = {0: CommittedOffset(5, "new", 1), 1: CommittedOffset(900, "old", 0)}
-    entries = [offset_entry(clients, Partition("a", number), place) for number, place in places.items()]
+    offsets = {0: CommittedOffset(5, "new", 1), 1: CommittedOffset(900, "old", 0)}
+    entries = [offset_entry(clients, Partition("a", number), at) for number, at in offsets.items()]
     entries += [
         offset_entry(clients, Partition("b", 0), CommittedOffset(9, "b", 0)),
         start_entry(clients, "b", {0: 4, 1: 6}),

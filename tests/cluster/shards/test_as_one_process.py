@@ -39,7 +39,7 @@ def test_a_change_to_the_event_clock_keeps_the_window():
     assert shards.estimates("n") == {"a": 7}
 
 
-def test_a_sketch_that_an_old_owner_took_in_as_a_guest_has_joined_late():
+def test_a_sketch_that_an_old_owner_took_in_unconfigured_has_joined_late():
     old, new = config_of(COUNT, cluster=CLUSTER), config_of(COUNT, "{name: x, type: total, weight: 2}", cluster=CLUSTER)
     shards, records = Shards(old), records_of({"k": key} for key in range(50))
     shards.send(shards.router(old), records)

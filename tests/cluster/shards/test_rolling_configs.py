@@ -94,7 +94,7 @@ def test_a_distance_against_another_label_starts_anew_because_its_keys_lie_elsew
 @pytest.mark.parametrize(
     ("kind", "method"), [(kind, method.name) for kind, about in TYPES.items() for method in about.methods]
 )
-def test_every_method_can_be_built_from_its_recipe(kind, method):
+def test_every_method_can_be_built_from_its_spec(kind, method):
     needed = {"item": "u", "value": "u", "watch": ["x"], "against": {"k": "x"}, "p": 2}
     options = {name: needed[name] for name in TYPES[kind].required} | {"by": ["k"], "where": {"k": {"ne": 1}}}
     options |= {"p": 3} if method in ("max_stable", "l2_sampling") and kind == "moment" else {}
@@ -105,7 +105,7 @@ def test_every_method_can_be_built_from_its_recipe(kind, method):
     assert write_spec(told) == write_spec(plan)
 
 
-def test_parcels_that_cannot_be_used_are_refused():
+def test_messages_that_cannot_be_used_are_refused():
     shards = Shards(config_of(COUNT, cluster={"shards": 1}))
     [(_, value)] = shards.send(shards.router(), EVENTS)
     with pytest.raises(NewerFormatError):
@@ -113,16 +113,16 @@ def test_parcels_that_cannot_be_used_are_refused():
     with pytest.raises(StateError, match="damaged"):
         read_message(value[:-5])
     message = read_message(value)
-    message.parts[0][1].rows += 1
+    message.batches[0][1].rows += 1
     with pytest.raises(StateError, match="groups do not match"):
-        shards.shards[0].apply(message, shards.now_ms)
-    [spec] = map(msgspec.json.decode, message.recipes.values())
-    message.recipes["other"] = msgspec.json.encode(spec | {"sketch": {"name": "x", "type": "from_the_future"}})
+        shards.shards[0].apply_message(message, shards.now_ms)
+    [spec] = map(msgspec.json.decode, message.specs.values())
+    message.specs["other"] = msgspec.json.encode(spec | {"sketch": {"name": "x", "type": "from_the_future"}})
     with pytest.raises(StateError, match="cannot build"):
-        shards.shards[0].apply(message, shards.now_ms)
+        shards.shards[0].apply_message(message, shards.now_ms)
 
 
-def test_a_guest_on_a_running_stream_has_joined_late_and_takes_no_straggler_for_history():
+def test_an_unconfigured_sketch_on_a_running_stream_has_joined_late_and_takes_no_straggler_for_history():
     drift = "{name: d, type: distance, item: k, window: 10s, closed: true, against: previous}"
     old, new = (config_of(*sketches, stream={"time": "ts"}, cluster=CLUSTER) for sketches in ([COUNT], [COUNT, drift]))
     shards = Shards(old)

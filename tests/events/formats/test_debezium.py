@@ -8,7 +8,7 @@ import pytest
 
 from sketchd.clock import Clock
 from sketchd.engine.engine import Engine
-from sketchd.pipeline.reject_log import RejectLog
+from sketchd.pipeline.rejects import RejectLog
 from tests.support.engines import NOW_MS, Rig, figures, records_of
 from tests.support.formats import Reading
 from tests.support.replays import by_name, command_runner, config_of

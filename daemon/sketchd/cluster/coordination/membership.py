@@ -1,7 +1,6 @@
-"""A place in a consumer group, which says which partitions are ours. Their records are read by another client."""
+"""Takes part in a consumer group, which says which partitions are ours. Another client reads their records."""
 
 import math
-import time
 from collections.abc import Callable, Collection, Mapping
 
 from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
@@ -9,11 +8,10 @@ from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, To
 from sketchd.cluster.clients import ClusterClients
 from sketchd.cluster.coordination.transactions import Fence
 from sketchd.kafka.errors import fault_log
-from sketchd.kafka.metadata import Partition
-from sketchd.kafka.source import close_soon
+from sketchd.kafka.watermarks import Partition
 
 OnLeaving = Callable[[set[Partition], bool], None]
-"""Told of partitions before they go, and whether they are lost: another member may have those already."""
+"""This is told of partitions before they go, and whether they are lost. Another member may have lost ones already."""
 
 _CONFIRMATIONS_PER_SESSION = 5
 _POLLED_FAULTS = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_PARTITION, KafkaError._PARTITION_EOF)
@@ -26,15 +24,16 @@ class Membership:
         self.owned: set[Partition] = set()
         self.has_joined = False
         self.confirmed_until_s = -math.inf
-        """On the monotonic clock. Until then, the group gives nothing of ours to another without telling us."""
+        """Until this time on the monotonic clock, the group gives nothing of ours to another without telling us."""
         self._clients = clients
+        self._clock = clients.factory.clock
         self._group = group
         self._on_leaving = on_leaving
         self._topics: set[str] = set()
         self._member_id: str | None = None
         self._asked_s: float | None = None
         self._confirm_due_s = -math.inf
-        self._consumer = Consumer({**clients.member(group), "on_commit": self._on_commit})
+        self._consumer = clients.factory.consumer({**clients.member_properties(group), "on_commit": self._on_commit})
 
     def want(self, topics: Collection[str]) -> None:
         """Add to the topics of which we take a share."""
@@ -49,7 +48,7 @@ class Membership:
             fault_log.warning("group %s: %s", self._group, self._clients.explain(error))
 
     def fence(self, offsets: Mapping[Partition, int]) -> Fence:
-        """For partitions that we own. Raises KafkaException."""
+        """Return the fence for a transaction about partitions that we own. Raises KafkaException."""
         membership = self._consumer.consumer_group_metadata()
         # A client whose session has ended forgets its id before it tells us, and Kafka does not fence one without.
         if not self._member_id or self._consumer.memberid() != self._member_id:
@@ -58,13 +57,13 @@ class Membership:
 
     def confirm(self, offsets: Callable[[], Mapping[Partition, int]]) -> None:
         """Commit offsets now and then. Kafka takes them only from a member, and begins its session anew."""
-        if self._asked_s is None and time.monotonic() >= self._confirm_due_s and (reached := offsets()):
-            self._asked_s = time.monotonic()
+        if self._asked_s is None and self._clock.monotonic_s() >= self._confirm_due_s and (reached := offsets()):
+            self._asked_s = self._clock.monotonic_s()
             self._consumer.commit(offsets=[TopicPartition(*p, at) for p, at in reached.items()], asynchronous=True)
 
     def close(self) -> None:
         self._on_leaving = lambda partitions, lost: None
-        close_soon(self._consumer.close)
+        self._clients.factory.close_soon(self._consumer.close)
 
     def _on_commit(self, error: KafkaError | None, offsets: list[TopicPartition]) -> None:
         asked_s, self._asked_s = self._asked_s, None

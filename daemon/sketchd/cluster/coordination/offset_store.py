@@ -1,10 +1,10 @@
-"""The positions topic: how far each input partition has been shuffled.
+"""Reads and writes the positions topic, which says how far each input partition has been shuffled.
 
 The group's offsets cannot say that. They expire, tools reset them, and a single process commits to the same group;
 the shards would then count events twice. Records are JSON, under these keys:
 
-    /cluster           a Founding
-    TOPIC/PARTITION    a Place
+    /cluster           a ClusterMetadata
+    TOPIC/PARTITION    a CommittedOffset
     TOPIC/start        by partition, the offset at which `start: latest` began
 """
 
@@ -13,12 +13,11 @@ from confluent_kafka import Message
 
 from sketchd.cluster.clients import ClusterClients, ClusterError
 from sketchd.cluster.coordination.transactions import Entry
-from sketchd.kafka.metadata import Partition
-from sketchd.kafka.partition_reader import PartitionReader
+from sketchd.kafka.watermarks import Partition
 from sketchd.snapshots.snapshot import Positions, TopicPosition
 
 FORMAT_VERSION = 1
-_FOUNDING = b"/cluster"
+_METADATA = b"/cluster"
 _START = "start"
 
 
@@ -26,7 +25,7 @@ class ClusterMetadata(msgspec.Struct):
     version: int
     shards: int
     topic_ids: dict[str, str]
-    """Of the cluster's own topics, which are of no use without each other."""
+    """These are the ids of the cluster's own topics, which are of no use without each other."""
 
 
 class CommittedOffset(msgspec.Struct):
@@ -36,18 +35,18 @@ class CommittedOffset(msgspec.Struct):
 
 
 def metadata_entry(clients: ClusterClients, metadata: ClusterMetadata) -> Entry:
-    return Entry(clients.positions, 0, _FOUNDING, msgspec.json.encode(metadata))
+    return Entry(clients.positions, 0, _METADATA, msgspec.json.encode(metadata))
 
 
-def offset_entry(clients: ClusterClients, partition: Partition, place: CommittedOffset) -> Entry:
-    return Entry(clients.positions, 0, f"{partition.topic}/{partition.number}".encode(), msgspec.json.encode(place))
+def offset_entry(clients: ClusterClients, partition: Partition, offset: CommittedOffset) -> Entry:
+    return Entry(clients.positions, 0, f"{partition.topic}/{partition.number}".encode(), msgspec.json.encode(offset))
 
 
 def start_entry(clients: ClusterClients, topic: str, offsets: dict[int, int]) -> Entry:
     return Entry(clients.positions, 0, f"{topic}/{_START}".encode(), msgspec.json.encode(offsets))
 
 
-def offsets_of_positions(positions: Positions) -> dict[Partition, CommittedOffset]:
+def committed_offsets(positions: Positions) -> dict[Partition, CommittedOffset]:
     return {
         Partition(topic, number): CommittedOffset(offset, position.id, position.epoch)
         for topic, position in positions.items()
@@ -59,13 +58,13 @@ class OffsetStore:
     def __init__(self, clients: ClusterClients) -> None:
         self.metadata: ClusterMetadata | None = None
         self._topic = clients.positions
-        self._places: dict[Partition, CommittedOffset] = {}  # the last written comes last
+        self._offsets: dict[Partition, CommittedOffset] = {}  # the last written comes last
         self._starts: dict[str, dict[int, int]] = {}
-        self._reader = PartitionReader(clients.reader(), clients.positions, 0)
+        self._reader = clients.partition_reader(clients.positions, 0)
         self._reader.seek(0)
 
     def read_to(self, end: int, timeout_s: float) -> bool:
-        """Whether it got there. Raises KafkaException and ClusterError."""
+        """Read towards an offset, and return whether it got there. Raises KafkaException and ClusterError."""
         for record in self._reader.read_to(end, timeout_s):
             try:
                 self._note(record)
@@ -74,16 +73,16 @@ class OffsetStore:
         return self._reader.offset >= end
 
     def positions(self) -> Positions:
-        """Where a topic was made again, the places in the old one are left out."""
+        """Return the offsets read so far. Where a topic was made again, those in the old one are left out."""
         positions = {topic: TopicPosition(dict(offsets)) for topic, offsets in self._starts.items()}
-        for partition, place in self._places.items():
+        for partition, committed in self._offsets.items():
             position = positions.setdefault(partition.topic, TopicPosition({}))
-            if place.epoch >= position.epoch:
-                position.id, position.epoch = place.topic_id or position.id, place.epoch
-        for partition, place in self._places.items():
+            if committed.epoch >= position.epoch:
+                position.id, position.epoch = committed.topic_id or position.id, committed.epoch
+        for partition, committed in self._offsets.items():
             position = positions[partition.topic]
-            position.offsets[partition.number] = place.offset
-            if place.topic_id not in (None, position.id):
+            position.offsets[partition.number] = committed.offset
+            if committed.topic_id not in (None, position.id):
                 del position.offsets[partition.number]
         return positions
 
@@ -93,10 +92,10 @@ class OffsetStore:
     def _note(self, record: Message) -> None:
         key, value = record.key() or b"", record.value() or b""
         topic, _, number = key.decode().partition("/")
-        if key == _FOUNDING:
+        if key == _METADATA:
             self.metadata = msgspec.json.decode(value, type=ClusterMetadata)
         elif number == _START:
             self._starts[topic] = msgspec.json.decode(value, type=dict[int, int])
         else:
-            self._places.pop(partition := Partition(topic, int(number)), None)
-            self._places[partition] = msgspec.json.decode(value, type=CommittedOffset)
+            self._offsets.pop(partition := Partition(topic, int(number)), None)
+            self._offsets[partition] = msgspec.json.decode(value, type=CommittedOffset)

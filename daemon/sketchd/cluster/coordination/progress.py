@@ -1,21 +1,18 @@
-"""Follows the whole cluster's progress from Kafka alone: a shard is up to date only if every router is."""
+"""Follows the whole cluster's progress from Kafka alone. A shard is up to date only if every router is."""
 
 import math
 import threading
-import time
-from collections import deque
 from dataclasses import dataclass, field, replace
 
 from confluent_kafka import KafkaException
 
 from sketchd.cluster.clients import ClusterClients
 from sketchd.cluster.coordination.offset_store import OffsetStore
+from sketchd.kafka.catch_up import CatchUpTracker
 from sketchd.kafka.errors import fault_log
 from sketchd.kafka.metadata import MetadataPoller, TopicMetadata
 from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.properties import consumer_properties
-from sketchd.kafka.source import close_soon
-from sketchd.kafka.watermarks import WatermarkClient
 from sketchd.snapshots.snapshot import Positions
 
 _INTERVAL_S = 0.5
@@ -23,11 +20,11 @@ _INTERVAL_S = 0.5
 
 @dataclass(frozen=True, slots=True)
 class ClusterProgress:
-    """Times are on the monotonic clock."""
+    """Says how far the routers had come at one time. Times are on the monotonic clock."""
 
     started_s: float = -math.inf
     positions: Positions = field(default_factory=dict)
-    """With the outcome of every transaction that had written its records by then."""
+    """These include the outcome of every transaction that had written its records by then."""
     shuffle_ends: dict[int, int] = field(default_factory=dict)
     input_s: float = -math.inf
     """All that the input topics held at this time is in the shuffle topic, before those ends."""
@@ -41,10 +38,11 @@ class ProgressMonitor:
         self.progress = ClusterProgress()
         self._clients = clients
         self._offset_store = offset_store
-        self._watermarks = WatermarkClient(clients.reader())
-        self._poller = MetadataPoller(consumer_properties(clients.for_reading), clients.settings.streams)
-        self._unreached: deque[TopicMetadata] = deque(maxlen=16)
-        self._woken = threading.Event()
+        self._watermarks = clients.watermark_client()
+        properties = consumer_properties(clients.for_reading)
+        self._poller = MetadataPoller(clients.factory, properties, clients.settings.streams)
+        self._catch_up: CatchUpTracker[TopicMetadata] = CatchUpTracker()
+        self._woken = clients.factory.threads.event()
 
     def wake(self) -> None:
         self._woken.set()
@@ -52,35 +50,31 @@ class ProgressMonitor:
     def run(self, stopping: threading.Event) -> None:
         while not stopping.is_set():
             self._woken.clear()
-            self._follow_survey()
+            self._follow_metadata()
             try:
                 self._read()
             except KafkaException as error:
                 fault_log.warning("cannot follow the cluster's topics: %s", self._clients.explain(error.args[0]))
             self._woken.wait(_INTERVAL_S)
-        close_soon(self._offset_store.close, self._poller.close, self._watermarks.close)
+        self._clients.factory.close_soon(self._offset_store.close, self._poller.close, self._watermarks.close)
 
-    def _follow_survey(self) -> None:
+    def _follow_metadata(self) -> None:
         latest = self._poller.latest
         if latest is None or (self.metadata and self.metadata.started_s == latest.started_s):
             return
-        watermarks = {
-            p: watermarks for p, watermarks in latest.watermarks.items() if p.topic not in self._clients.topics
-        }
-        self.metadata = replace(latest, watermarks=watermarks)  # a pattern may match our own topics
-        for trouble in latest.troubles:
-            fault_log.warning("%s", trouble)
-        if not latest.troubles:
-            self._unreached.append(self.metadata)
+        of_input = {p: watermarks for p, watermarks in latest.watermarks.items() if p.topic not in self._clients.topics}
+        self.metadata = replace(latest, watermarks=of_input)  # a pattern may match our own topics
+        for problem in latest.problems:
+            fault_log.warning("%s", problem)
+        if not latest.problems:
+            self._catch_up.add(latest.started_s, self.metadata)
 
     def _read(self) -> None:
-        clients, started_s, input_s = self._clients, time.monotonic(), self.progress.input_s
+        clients = self._clients
+        started_s = clients.factory.clock.monotonic_s()
         if not self._offset_store.read_to(self._watermarks.end(clients.positions, 0), 1.0):
             return
         positions = self._offset_store.positions()
-        tracker = OffsetTracker(positions)
-        while self._unreached and tracker.has_reached(self._unreached[0]):
-            input_s = self._unreached.popleft().started_s
-        self.progress = ClusterProgress(
-            started_s, positions, self._watermarks.ends(clients.shuffle, range(clients.shards)), input_s
-        )
+        self._catch_up.advance(OffsetTracker(positions).has_reached)
+        shuffle_ends = self._watermarks.ends(clients.shuffle, range(clients.shards))
+        self.progress = ClusterProgress(started_s, positions, shuffle_ends, self._catch_up.reached_s)

@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import math
-import time
 from typing import Any, NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
@@ -14,7 +13,6 @@ from sketchd.cluster.coordination.offset_store import FORMAT_VERSION, ClusterMet
 from sketchd.cluster.coordination.transactions import Transactions
 from sketchd.kafka.errors import fault_log
 from sketchd.kafka.timeouts import REQUEST_S, answer_of, timed_out
-from sketchd.kafka.watermarks import WatermarkClient
 
 _SEGMENTS = {"segment.bytes": str(64 << 20), "segment.ms": "600000", "max.message.bytes": str(MAX_RECORD_BYTES)}
 _LEAST_RECORD_BYTES = 1_000_000
@@ -30,7 +28,7 @@ class _Topic(NamedTuple):
     name: str
     partitions: int
     needed: dict[str, str]
-    """Settings without which Kafka would delete data that is still in use."""
+    """Without these settings, Kafka would delete data that is still in use."""
     advised: dict[str, str]
 
     def __str__(self) -> str:
@@ -49,22 +47,24 @@ def _topics(clients: ClusterClients) -> list[_Topic]:
 
 
 def open_cluster(clients: ClusterClients, patience_s: float = math.inf) -> OffsetStore:
-    """The ledger, read to its end, once the topics are as they must be. Raises ClusterError."""
-    started_s, admin = time.monotonic(), clients.admin()
+    """Make sure of the cluster's topics, and return the offset store, read to its end. Raises ClusterError."""
+    clock, admin = clients.factory.clock, clients.admin()
+    started_s = clock.monotonic_s()
     while True:
         try:
             return _open(clients, admin)
         except KafkaException as error:
             reason = f"cannot open the cluster's topics: {clients.explain(error.args[0])}"
-            if time.monotonic() > started_s + patience_s or error.args[0].code() in _DENIALS or error.args[0].fatal():
+            waited_s = clock.monotonic_s() - started_s
+            if waited_s > patience_s or error.args[0].code() in _DENIALS or error.args[0].fatal():
                 raise ClusterError(f"{reason}.") from None
-            if time.monotonic() > started_s + REQUEST_S:  # a new topic takes a moment
+            if waited_s > REQUEST_S:  # a new topic takes a moment
                 fault_log.warning("%s", reason)
-            time.sleep(_RETRY_S)
+            clock.sleep(_RETRY_S)
 
 
 def check_shards(clients: ClusterClients) -> None:
-    """That the cluster has as many as the config says. It creates nothing. Raises ClusterError and KafkaException."""
+    """Check the number of shards against the config, and create nothing. Raises ClusterError and KafkaException."""
     if (found := len(_describe(clients.admin(), clients.snapshots).partitions)) != clients.shards:
         raise ClusterError(f"cluster {clients.name} has {found} shards, and the config says {clients.shards}.")
 
@@ -72,8 +72,8 @@ def check_shards(clients: ClusterClients) -> None:
 def _open(clients: ClusterClients, admin: AdminClient) -> OffsetStore:
     topics = _topics(clients)
     ids = {topic.name: _ensure(clients, admin, topic) for topic in topics}
-    with contextlib.closing(WatermarkClient(clients.reader())) as watermarks:
-        # In this order: whoever has written to the other two has founded the cluster before.
+    with contextlib.closing(clients.watermark_client()) as watermarks:
+        # In this order: whoever has written to the other two has written the cluster's metadata before.
         is_used = any(any(watermarks.ends(name, range(clients.shards)).values()) for name in clients.topics[:2])
         end = watermarks.end(clients.positions, 0)
     offset_store = OffsetStore(clients)
@@ -81,7 +81,7 @@ def _open(clients: ClusterClients, admin: AdminClient) -> OffsetStore:
         if not offset_store.read_to(end, _READ_S):
             raise timed_out(f"topic {clients.positions} was not read to its end")
         metadata = ClusterMetadata(FORMAT_VERSION, clients.shards, ids)
-        _check_founding(clients, offset_store.metadata, metadata, is_used)
+        _check_metadata(clients, offset_store.metadata, metadata, is_used)
         if offset_store.metadata is None:
             Transactions(clients, "founder", 10_000).commit([metadata_entry(clients, metadata)], None)
     except BaseException:
@@ -90,7 +90,7 @@ def _open(clients: ClusterClients, admin: AdminClient) -> OffsetStore:
     return offset_store
 
 
-def _check_founding(
+def _check_metadata(
     clients: ClusterClients, stored: ClusterMetadata | None, present: ClusterMetadata, is_used: bool
 ) -> None:
     anew = f'To start empty, stop all instances and delete {", ".join(clients.topics)}; or choose another "group.id".'
@@ -115,7 +115,7 @@ def _other_count(clients: ClusterClients, shards: int) -> str:
 
 
 def _ensure(clients: ClusterClients, admin: AdminClient, topic: _Topic) -> str:
-    """Returns the topic's id."""
+    """Create the topic if it is missing, check it, and return its id."""
     try:
         about = _describe(admin, topic.name)
     except KafkaException as error:

@@ -1,7 +1,6 @@
 """Writes records in transactions that fail if their writer has lost its partitions."""
 
 import contextlib
-import time
 import uuid
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
 from sketchd.cluster.clients import ClusterClients, ClusterError
-from sketchd.kafka.timeouts import REQUEST_S, answer_of, in_background, timed_out
+from sketchd.kafka.timeouts import REQUEST_S, answer_of, timed_out
 
 _MOST_LEFT_BEHIND = 32
 _CONNECTS_PER_PRODUCER = 10  # the brokers that it knows may all have moved
@@ -24,14 +23,14 @@ class Entry(NamedTuple):
 
 
 class Fence(NamedTuple):
-    """Kafka takes offsets only from a member of the group's present generation."""
+    """Fails the transaction of a former owner, because Kafka takes offsets only from a present member."""
 
     offsets: list[TopicPartition]
     membership: Any
 
 
 def is_rebalance(error: KafkaError) -> bool:
-    """Whether a transaction failed at its fence."""
+    """Return whether a transaction failed at its fence."""
     return error.code() in (
         KafkaError.ILLEGAL_GENERATION,
         KafkaError.UNKNOWN_MEMBER_ID,
@@ -47,9 +46,10 @@ class Transactions:
 
     def __init__(self, clients: ClusterClients, role: str, timeout_ms: int) -> None:
         self.is_closing = False
-        """Set from any thread, to cut a wait short."""
+        """Any thread may set this, to cut a wait short."""
+        self._factory = clients.factory
         identity = f"{clients.name}.{role}.{uuid.uuid4().hex}"
-        self._properties = {**clients.writer(timeout_ms), "transactional.id": identity}
+        self._properties = {**clients.writer_properties(timeout_ms), "transactional.id": identity}
         self._timeout_s = int(self._properties["transaction.timeout.ms"]) / 1000
         self._producer: Producer | None = None
         self._is_connected = False
@@ -57,11 +57,11 @@ class Transactions:
         self._calls: list[Future[object]] = []
 
     def connect(self, timeout_s: float = REQUEST_S) -> None:
-        """After this, no earlier transaction is open. Raises KafkaException."""
+        """Get a producer ready, which ends any earlier transaction. Raises KafkaException."""
         if self._is_connected:
             return
         if self._producer is None:
-            self._producer = Producer(self._properties)
+            self._producer = self._factory.producer(self._properties)
         try:
             self._call(self._producer.init_transactions, timeout_s=timeout_s)
         except KafkaException as error:
@@ -72,9 +72,9 @@ class Transactions:
         self._is_connected = True
 
     def commit(self, entries: Iterable[Entry], fence: Fence | None) -> None:
-        """All or nothing. Raises KafkaException."""
+        """Write all of the entries, or none. Raises KafkaException."""
         self.connect()
-        producer, deadline_s = self._producer, time.monotonic() + self._timeout_s
+        producer, deadline_s = self._producer, self._factory.clock.monotonic_s() + self._timeout_s
         assert producer is not None
         try:
             producer.begin_transaction()
@@ -95,11 +95,11 @@ class Transactions:
             raise
 
     def _call(self, method: Callable[..., object], *arguments: object, timeout_s: float) -> None:
-        """librdkafka can wait for ever for a coordinator that has restarted. Such a call is left behind."""
+        """Call the producer, and leave the call behind if it hangs, as it can after its coordinator has restarted."""
         self._calls = [call for call in self._calls if not call.done()]
         if len(self._calls) >= _MOST_LEFT_BEHIND:
             raise ClusterError("the Kafka client hangs in too many calls. A restart loses nothing.")
-        self._calls.append(in_background("transaction", lambda: method(*arguments, timeout_s)))
+        self._calls.append(self._factory.threads.start("transaction", lambda: method(*arguments, timeout_s)))
         answer_of(self._calls[-1], timeout_s)
 
     def _produce(self, producer: Producer, entry: Entry, deadline_s: float) -> None:
@@ -111,5 +111,5 @@ class Transactions:
                 self._check_time(deadline_s)
 
     def _check_time(self, deadline_s: float) -> None:
-        if self.is_closing or time.monotonic() > deadline_s:
+        if self.is_closing or self._factory.clock.monotonic_s() > deadline_s:
             raise timed_out("the records were not taken within transaction.timeout.ms")

@@ -1,4 +1,4 @@
-"""The views of several shards as one."""
+"""Merges the views of an instance's shards into one."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -33,21 +33,23 @@ class MergedView:
             for name, view in (assigned.views or {}).items():
                 self._left[name].update(_counters(view))
 
-    def view(self, assigned_shards: Sequence[AssignedShard], tally: IngestCounts, taken_ms: int) -> View:
-        """Of shards that have views."""
+    def view(self, assigned_shards: Sequence[AssignedShard], ingest_counts: IngestCounts, taken_ms: int) -> View:
+        """Merge the router's counters with the views of these shards, which must have some."""
         streams = []
-        for stream in tally.streams:
-            clocks_ms = (h.shard.clocks[stream.name].now_ms for h in assigned_shards if stream.name in h.shard.clocks)
+        for stream in ingest_counts.streams:
+            clocks_ms = (a.shard.clocks[stream.name].now_ms for a in assigned_shards if stream.name in a.shard.clocks)
             clock_ms = max(clocks_ms, default=NO_TIME)
             streams.append(replace(stream, clock_ms=None if clock_ms == NO_TIME else clock_ms))
-        return View(taken_ms, tuple(streams), tuple(self._sketch(plan, assigned_shards, tally) for plan in self._plans))
+        return View(
+            taken_ms, tuple(streams), tuple(self._sketch(plan, assigned_shards, ingest_counts) for plan in self._plans)
+        )
 
     def without_series(self, view: View) -> View:
         return replace(
             view, sketches=tuple(replace(s, estimates=self._none[s.plan.name], keys=0) for s in view.sketches)
         )
 
-    def _sketch(self, plan: Plan, assigned_shards: Sequence[AssignedShard], tally: IngestCounts) -> SketchView:
+    def _sketch(self, plan: Plan, assigned_shards: Sequence[AssignedShard], ingest_counts: IngestCounts) -> SketchView:
         held = {
             assigned: assigned.views[plan.name]
             for assigned in assigned_shards
@@ -55,7 +57,7 @@ class MergedView:
         }
         shown = [view for assigned, view in held.items() if assigned.shard.find(plan.name)]
         counts = self._left[plan.name].copy()
-        counts.update({str(reason): n for reason, n in tally.skipped[plan.name].items()})
+        counts.update({str(reason): n for reason, n in ingest_counts.skipped[plan.name].items()})
         for view in held.values():
             counts.update(_counters(view))
         parts = [view.estimates for view in shown]
@@ -78,7 +80,7 @@ def _counters(view: SketchView) -> dict[str, int]:
 
 
 def _joined(plan: Plan, parts: Sequence[Estimates], *, of_draws: bool = False) -> Estimates:
-    """Each shard's key ids go on from those of the shard before."""
+    """Join the shards' estimates. Each shard's key ids go on from those of the shard before."""
     if len(parts) == 1:
         return parts[0]
     answers, first = [], 0

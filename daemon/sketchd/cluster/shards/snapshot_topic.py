@@ -1,4 +1,4 @@
-"""Shards' snapshots, in chunks in a compacted topic. A shard's partition has these keys:
+"""Keeps the shards' snapshots in chunks in a compacted topic. A shard's partition has these keys:
 
 snapshot/N     chunk N of a snapshot file
 snapshot       its Manifest, written last in the same transaction
@@ -8,7 +8,6 @@ aside-…[/N]    the same, for state that was set aside
 import contextlib
 import io
 import threading
-import time
 import zlib
 from collections.abc import Iterator, Mapping
 from typing import Annotated, NamedTuple
@@ -22,8 +21,8 @@ from sketchd.columnar.arrays import StateError, require
 from sketchd.engine.state import SavedState
 from sketchd.kafka.partition_reader import PartitionReader
 from sketchd.kafka.timeouts import REQUEST_S, answer_of, timed_out
-from sketchd.kafka.watermarks import WatermarkClient
-from sketchd.snapshots.snapshot import Snapshot, TopicPosition, read_snapshot, write_snapshot
+from sketchd.snapshots.snapshot import Positions, Snapshot, TopicPosition, read_snapshot, write_snapshot
+from sketchd.snapshots.store import Fill
 
 SNAPSHOT = "snapshot"
 CHUNK_BYTES = 768 << 10
@@ -44,24 +43,32 @@ class LoadedSnapshot(NamedTuple):
     size_bytes: int
 
 
+def shard_positions(clients: ClusterClients, shard: int, offset: int) -> Positions:
+    return {clients.shuffle: TopicPosition({shard: offset})}
+
+
 def shard_snapshot(clients: ClusterClients, shard: int, offset: int, state: SavedState, wall_ms: int) -> Snapshot:
-    return Snapshot(wall_ms, {clients.shuffle: TopicPosition({shard: offset})}, state)
+    return Snapshot(wall_ms, shard_positions(clients, shard, offset), state)
 
 
 def file_of(snapshot: Snapshot) -> memoryview:
+    return filled(lambda file: write_snapshot(file, snapshot))
+
+
+def filled(fill: Fill) -> memoryview:
     file = io.BytesIO()
-    write_snapshot(file, snapshot)
+    fill(file)
     return file.getbuffer()
 
 
 def aside_name(state: SavedState) -> str:
-    """The same for the same state, should a replay set it aside again."""
+    """Name state that is set aside. The name is the same, should a replay set it aside again."""
     [(name, sketch)] = state.sketches.items()
     return f"aside-{name}-{sketch.since_ms}-{zlib.crc32(msgspec.json.encode(sketch.definition, order='sorted')):08x}"
 
 
 def joined(name: str, records: Mapping[str, bytes | None]) -> bytes:
-    """The file of this name, from the last value of each key. Raises StateError."""
+    """Join the file of this name from the last value of each key. Raises StateError."""
     manifest = _manifest(records[name])
     content = b"".join(records.get(f"{name}/{index}") or b"" for index in range(manifest.chunks))
     require(len(content) == manifest.size_bytes, f"it has {len(content):,} bytes of {manifest.size_bytes:,}")
@@ -82,10 +89,10 @@ class SnapshotTopic:
     def __init__(self, clients: ClusterClients) -> None:
         self._clients = clients
         self._admin = clients.admin()
-        self._watermarks = WatermarkClient(clients.reader())
+        self.watermarks = clients.watermark_client()
 
     def entries(self, shard: int, name: str, content: memoryview, old_bytes: int = 0) -> Iterator[Entry]:
-        """For one transaction. The chunks that an old file of up to `old_bytes` had beyond these are deleted."""
+        """Yield a file's records, for one transaction. They delete the further chunks of a file of `old_bytes`."""
         chunks = -(-len(content) // CHUNK_BYTES)
         for index in range(chunks, -(-old_bytes // CHUNK_BYTES)):
             yield Entry(self._clients.snapshots, shard, f"{name}/{index}".encode(), None)
@@ -96,10 +103,10 @@ class SnapshotTopic:
         yield Entry(self._clients.snapshots, shard, name.encode(), msgspec.json.encode(manifest))
 
     def load(self, shard: int, given_up: threading.Event) -> LoadedSnapshot | None:
-        """The newest snapshot. It is sought from the end, as compaction may lag far behind. Raises StateError."""
-        start, end = self.watermarks(self._clients.snapshots, shard)
+        """Read the newest snapshot. It is sought from the end, as compaction may lag far behind. Raises StateError."""
+        start, end = self.watermarks.of(self._clients.snapshots, shard)
         span = _FIRST_SPAN
-        with contextlib.closing(PartitionReader(self._clients.reader(), self._clients.snapshots, shard)) as reader:
+        with contextlib.closing(self._clients.partition_reader(self._clients.snapshots, shard)) as reader:
             while True:
                 reader.seek(max(end - span, start))
                 records = dict(self._read(reader, end, given_up))
@@ -114,20 +121,17 @@ class SnapshotTopic:
         return LoadedSnapshot(read_snapshot(io.BytesIO(content)), len(content))
 
     def records(self, shard: int) -> dict[str, bytes | None]:
-        """The last value of every key, as of the end of a transaction. The shard's owner may be writing."""
-        start, end = self.watermarks(self._clients.snapshots, shard)
-        with contextlib.closing(PartitionReader(self._clients.reader(), self._clients.snapshots, shard)) as reader:
+        """Return the last value of every key, as of the end of a transaction. The shard's owner may be writing."""
+        start, end = self.watermarks.of(self._clients.snapshots, shard)
+        with contextlib.closing(self._clients.partition_reader(self._clients.snapshots, shard)) as reader:
             reader.seek(start)
             records, later = dict(self._read(reader, end)), {}
             # That end may have fallen inside a transaction. If we have read a part of one, all of it is there by now.
-            for key, value in self._read(reader, self._watermarks.end(self._clients.snapshots, shard)):
+            for key, value in self._read(reader, self.watermarks.end(self._clients.snapshots, shard)):
                 later[key] = value
                 if key == SNAPSHOT:
                     return records | later
         return records
-
-    def watermarks(self, topic: str, shard: int) -> tuple[int, int]:
-        return self._watermarks.start(topic, shard), self._watermarks.end(topic, shard)
 
     def trim_shuffle(self, shard: int, offset: int) -> None:
         """Delete what a committed snapshot covers."""
@@ -138,13 +142,14 @@ class SnapshotTopic:
             answer_of(answer, 2 * REQUEST_S)
 
     def close(self) -> None:
-        self._watermarks.close()
+        self.watermarks.close()
 
     def _read(self, reader: PartitionReader, end: int, given_up: threading.Event | None = None) -> Iterator[_Record]:
-        deadline_s = time.monotonic() + _STALL_S
+        clock = self._clients.factory.clock
+        deadline_s = clock.monotonic_s() + _STALL_S
         while reader.offset < end:
             for record in reader.read_to(end, 0.2):
                 yield (record.key() or b"").decode(errors="replace"), record.value()
-                deadline_s = time.monotonic() + _STALL_S
-            if (given_up and given_up.is_set()) or time.monotonic() > deadline_s:
+                deadline_s = clock.monotonic_s() + _STALL_S
+            if (given_up and given_up.is_set()) or clock.monotonic_s() > deadline_s:
                 raise timed_out(f"topic {self._clients.snapshots} was not read to its end")

@@ -24,7 +24,7 @@ _FREE = -1
 
 
 def idles_by_events(plan: Plan) -> bool:
-    """Whether a key can go idle between two events of a batch, so that the clock at each of them matters."""
+    """Return whether a key can go idle between two events of a batch, so that the clock at each of them matters."""
     return plan.sketch.idle_ms is not None and plan.stream.clock == "event"
 
 
@@ -43,11 +43,11 @@ class Combiner:
         self.nbytes = 0
         self._table = IdTable()
         self._groups: list[tuple[Ints, StringArray, Ints, Ints]] = []  # id, labels, time, arrival
-        self._rows: list[tuple[Ints, Hashes, Floats, Ints]] = []  # group, item, whole, attos
+        self._rows: list[tuple[Ints, Hashes, Floats, Ints]] = []  # group, item, integer, fraction
         self._texts: list[StringArray] = []
 
     def add(self, keyed: KeyedUpdates, timing: Timing, now_ms: int) -> None:
-        """The shard's clock may be further on than `now_ms`, and it then finds more events late."""
+        """Add a batch's updates. The shard's clock may be past `now_ms`, and it then finds more events late."""
         singly = idles_by_events(self.plan)
         batch = group(keyed, timing, self._window, now_ms, singly=singly)
         self.skipped[Skip.LATE] += batch.late
@@ -69,7 +69,7 @@ class Combiner:
             self.nbytes += self._texts[-1].data.nbytes
 
     def by_shard(self) -> dict[int, UpdateBatch]:
-        """Within a shard, groups are in the order of their first events, and so are the updates within a group."""
+        """Return each shard's sums. Groups are in the order of their first events, and so are a group's updates."""
         if not self._rows:
             return {}
         ids, times_ms, arrivals_ms = (np.concatenate([new[i] for new in self._groups]) for i in (0, 2, 3))
@@ -86,19 +86,18 @@ class Combiner:
         )
         texts = _joined(self._texts).take(firsts) if self._texts else None
         by_group = labels.take(order), times_ms[order], arrivals_ms[order], events, sizes
-        part = UpdateBatch(*by_group, items[firsts], texts, integer, fraction_e18)
-        watermarks = offsets_of(sizes)[np.searchsorted(shards[order], np.arange(self._shards + 1))].tolist()
-        return {
-            n: part.cut(watermarks[n], watermarks[n + 1])
-            for n in range(self._shards)
-            if watermarks[n] < watermarks[n + 1]
-        }
+        batch = UpdateBatch(*by_group, items[firsts], texts, integer, fraction_e18)
+        edges = offsets_of(sizes)[np.searchsorted(shards[order], np.arange(self._shards + 1))].tolist()
+        return {n: batch.cut(edges[n], edges[n + 1]) for n in range(self._shards) if edges[n] < edges[n + 1]}
 
 
 def sum_groups(
     groups: Ints, count: int, items: Hashes, integer: Floats, fraction_e18: Ints, may_sum: bool
 ) -> tuple[Ints, Ints, Ints, Floats, Ints]:
-    """Each group's number of updates before and after; and group by group, each sum's first update and its amount."""
+    """Sum the updates of equal items within each group.
+
+    Returns each group's number of updates before and after, and group by group each sum's first update and weight.
+    """
     events = np.bincount(groups, minlength=count)
     offsets = offsets_of(events)
     firsts, sums, fractions = np.empty(len(groups), np.int64), np.empty(len(groups)), np.empty(len(groups), np.int64)
@@ -146,7 +145,7 @@ def _sum(
     fraction_e18: Ints,
     sizes: Ints,
 ) -> int:
-    """In place. Returns how many sums there are.
+    """Sum in place, and return how many sums there are.
 
     Gains and losses are summed apart: an item whose weights cancel still counts towards its cell's turning dense.
     A sum that would no longer be exact is closed, and another begun.

@@ -1,4 +1,8 @@
-"""The records of the shuffle topic: 7 bytes "SKETCHD", one byte of format version, and a Parcel in MessagePack."""
+"""Reads and writes the records of the shuffle topic.
+
+A record is the 7 bytes "SKETCHD", one byte of format version, and a ShuffleMessage in MessagePack. The names of its
+fields on the wire are part of the stored format.
+"""
 
 import msgspec
 
@@ -10,27 +14,27 @@ FORMAT_VERSION = 1
 _MAGIC = b"SKETCHD"
 
 
-class StreamProgress(msgspec.Struct):
-    """What every shard must know of a stream, also one that gets none of its keys."""
+class StreamProgress(msgspec.Struct, rename={"truncates": "empties"}):
+    """Holds what every shard must know of a stream, also one that gets none of its keys."""
 
     earliest_ms: int | None = None
     newest_ms: int | None = None
-    """The range of the believable event times."""
-    empties: bool = False
-    """Whether all that came before this parcel is void."""
+    """These two are the range of the believable event times."""
+    truncates: bool = False
+    """If this is true, the stream's sketches are emptied before this message's updates."""
 
 
-class ShuffleMessage(msgspec.Struct):
-    """From one router to one shard. It stands alone, so that a snapshot may fall between any two."""
+class ShuffleMessage(msgspec.Struct, rename={"specs": "recipes", "batches": "parts"}):
+    """Takes updates from one router to one shard. It stands alone, so that a snapshot may fall between any two."""
 
     sent_ms: int
     topics: list[str]
-    """Those that its events were read from."""
-    recipes: dict[str, bytes]
-    """By feed, every sketch of the router's config. Any other that reads those topics has now missed events."""
+    """Its events were read from these topics."""
+    specs: dict[str, bytes]
+    """This has every sketch of the router's config, by spec id. Any other that reads those topics has missed events."""
     streams: dict[str, StreamProgress]
-    parts: list[tuple[str, PackedBatch]]
-    """Each after its feed."""
+    batches: list[tuple[str, PackedBatch]]
+    """Each batch follows the spec id of its sketch."""
 
 
 def write_message(message: ShuffleMessage) -> bytes:
@@ -42,7 +46,7 @@ def is_message(value: bytes) -> bool:
 
 
 def read_message(value: bytes) -> ShuffleMessage:
-    """Raises StateError."""
+    """Decode a record for which `is_message` holds. Raises StateError."""
     if (version := value[len(_MAGIC)]) > FORMAT_VERSION:
         raise NewerFormatError(f"it has format version {version}, and this release reads up to {FORMAT_VERSION}")
     try:

@@ -1,22 +1,19 @@
-"""The first half of the engine: records in, and for each shard its parcels out. It does no I/O."""
+"""The transport of a cluster. It gathers updates, and packs them into shuffle messages. It does no I/O."""
 
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from sketchd.cluster.shuffle.combiner import Combiner, idles_by_events
 from sketchd.cluster.shuffle.message import ShuffleMessage, StreamProgress, write_message
 from sketchd.cluster.shuffle.sketch_spec import spec_id_of, write_spec
 from sketchd.cluster.shuffle.update_batch import PackedBatch, UpdateBatch
-from sketchd.columnar.arrays import Bytes
-from sketchd.config.model import Stream
 from sketchd.config.plan import Config, Plan
-from sketchd.engine.extract import Skip, extract_updates
-from sketchd.engine.stream_reader import OnRejects, StreamReader
+from sketchd.engine.extract import Skip
+from sketchd.engine.ingest import Ingest, OnRejects, StreamBatch
+from sketchd.engine.stream_clock import Timing
 from sketchd.engine.view import StreamView
-from sketchd.events.records import NO_TIME, Records
+from sketchd.events.records import NO_TIME
 
 MESSAGE_BYTES = 800_000
 _FULL_BYTES = 32 << 20
@@ -24,115 +21,110 @@ _FULL_BYTES = 32 << 20
 
 @dataclass(frozen=True, slots=True)
 class IngestCounts:
-    """What an outbox has counted."""
+    """Holds a router's counters: each stream's, and the skipped events of each sketch."""
 
     streams: tuple[StreamView, ...]
     skipped: dict[str, Counter[Skip]]
-    """By sketch."""
-
-
-class _StreamOutbox(StreamReader):
-    def __init__(self, config: Config, stream: Stream, shards: int) -> None:
-        super().__init__(config.settings, stream)
-        plans = sorted(config.plans_of(stream), key=idles_by_events)  # of two with one feed, the last serves both
-        self.sums = {spec_id_of(plan): Combiner(plan, shards) for plan in plans}
-        self.news = StreamProgress()
-        self.has_idling = any(map(idles_by_events, plans))
-
-    def add(self, records: Records, wall_ms: int) -> Bytes:
-        """Returns each record's Reject, or 0."""
-        decoded = self.decoder.decode(records)
-        timing = self.observe(decoded, wall_ms)
-        if self.stream.needs_time and len(dated := timing.times_ms[~timing.ahead & (timing.times_ms != NO_TIME)]):
-            known = [time_ms for time_ms in (self.news.earliest_ms, self.news.newest_ms) if time_ms is not None]
-            self.news.earliest_ms = min([int(dated.min()), *known])
-            self.news.newest_ms = max([int(dated.max()), *known])
-        for sums in self.sums.values():
-            keyed = extract_updates(sums.plan, decoded.events, sums.skipped)
-            if decoded.truncated_at is not None:
-                self.news.empties = True
-                sums.clear()
-                keyed = keyed.take(np.flatnonzero(keyed.rows >= decoded.truncated_at))
-            sums.add(keyed, timing, self.clock.now_ms)
-        return decoded.reject_codes
-
-    def news_for(self, *, first: bool, last: bool) -> StreamProgress:
-        """For one of a shard's parcels. Where keys idle by events, the clock must not run ahead of their updates."""
-        news = self.news
-        return StreamProgress(
-            news.earliest_ms, news.newest_ms if last or not self.has_idling else None, news.empties and first
-        )
 
 
 class Outbox:
-    def __init__(self, config: Config, shards: int, on_rejects: OnRejects) -> None:
+    """Sketches with equal specs share one combiner, and their updates travel once."""
+
+    def __init__(self, config: Config, shards: int) -> None:
         self._shards = shards
-        self._on_rejects = on_rejects
-        self._streams = [_StreamOutbox(config, stream, shards) for stream in config.settings.streams]
-        self._sums = {spec_id: sums for stream in self._streams for spec_id, sums in stream.sums.items()}
         self._spec_ids = {plan.name: spec_id_of(plan) for plan in config.plans}
-        self._specs = {spec_id: write_spec(sums.plan) for spec_id, sums in self._sums.items()}
+        plans = sorted(config.plans, key=idles_by_events)  # of two with one spec id, the last serves both
+        self._combiners = {self._spec_ids[plan.name]: Combiner(plan, shards) for plan in plans}
+        self._specs = {spec_id: write_spec(combiner.plan) for spec_id, combiner in self._combiners.items()}
+        self._idling = {plan.stream.name for plan in plans if idles_by_events(plan)}
+        self._progress = {stream.name: StreamProgress() for stream in config.settings.streams}
         self._topics: set[str] = set()
 
     @property
+    def plans(self) -> list[Plan]:
+        """The outbox needs the updates of these sketches."""
+        return [combiner.plan for combiner in self._combiners.values()]
+
+    @property
     def is_full(self) -> bool:
-        return sum(sums.nbytes for sums in self._sums.values()) >= _FULL_BYTES
+        return sum(combiner.nbytes for combiner in self._combiners.values()) >= _FULL_BYTES
 
-    def is_ready(self, records: Records, wait_s: float) -> bool:
-        """Whether every stream has the schemas that it needs for these records. If not, they are being fetched."""
-        return all(s.decoder.is_ready(records, wait_s) for s in self._streams if s.stream.reads(records.topic))
-
-    def add(self, records: Records, wall_ms: int) -> None:
-        self._topics.add(records.topic)
-        for stream in self._streams:
-            if stream.stream.reads(records.topic) and (reject_codes := stream.add(records, wall_ms)).any():
-                self._on_rejects(stream.stream, records, reject_codes)
+    def send(self, batch: StreamBatch, timing: Timing) -> None:
+        stream = batch.reader.stream
+        self._topics.add(batch.decoded.events.records.topic)
+        progress = self._progress[stream.name]
+        progress.truncates |= batch.truncates
+        if stream.needs_time and len(dated := timing.times_ms[~timing.ahead & (timing.times_ms != NO_TIME)]):
+            known = [time_ms for time_ms in (progress.earliest_ms, progress.newest_ms) if time_ms is not None]
+            progress.earliest_ms, progress.newest_ms = min([int(dated.min()), *known]), max([int(dated.max()), *known])
+        for plan, keyed, skipped in batch.updates:
+            combiner = self._combiners[self._spec_ids[plan.name]]
+            combiner.skipped.update(skipped)
+            if batch.truncates:
+                combiner.clear()
+            combiner.add(keyed, timing, batch.reader.clock.now_ms)
 
     def take(self, wall_ms: int) -> list[tuple[int, bytes]]:
-        """All that was added, as parcels after their shards. Each shard gets at least one, unless there is nothing."""
-        parts = {spec_id: sums.by_shard() for spec_id, sums in self._sums.items()}
+        """Empty the outbox into pairs of a shard and a message. If anything was sent, each shard gets at least one."""
+        batches = {spec_id: combiner.by_shard() for spec_id, combiner in self._combiners.items()}
         messages = []
         for shard in range(self._shards if self._topics else 0):
-            loads = list(
-                _loads([(spec_id, self._sums[spec_id].plan, of[shard]) for spec_id, of in parts.items() if shard in of])
-            )
+            own = [(id_, self._combiners[id_].plan, of[shard]) for id_, of in batches.items() if shard in of]
+            loads = list(_loads(own))
             for load in loads:
-                news = {
-                    s.stream.name: s.news_for(first=load is loads[0], last=load is loads[-1]) for s in self._streams
-                }
-                messages.append(
-                    (shard, write_message(ShuffleMessage(wall_ms, sorted(self._topics), self._specs, news, load)))
-                )
-        self._clear()
+                progress = self._progress_for(first=load is loads[0], last=load is loads[-1])
+                message = ShuffleMessage(wall_ms, sorted(self._topics), self._specs, progress, load)
+                messages.append((shard, write_message(message)))
+        self.clear()
         return messages
 
-    def rewind(self) -> None:
-        """Forget what was added, and what it did to the clocks: it will be read again."""
-        self._clear()
-        for stream in self._streams:
-            stream.clock.now_ms = NO_TIME
-
-    def tally(self) -> IngestCounts:
-        """Also logs what looks like a mistake in the config."""
-        for stream in self._streams:
-            stream.advise()
-        skipped = {name: self._sums[spec_id].skipped.copy() for name, spec_id in self._spec_ids.items()}
-        return IngestCounts(tuple(stream.view() for stream in self._streams), skipped)
-
-    def _clear(self) -> None:
+    def clear(self) -> None:
         self._topics.clear()
-        for stream in self._streams:
-            stream.news = StreamProgress()
-        for sums in self._sums.values():
-            sums.clear()
+        self._progress = {name: StreamProgress() for name in self._progress}
+        for combiner in self._combiners.values():
+            combiner.clear()
+
+    def skipped(self) -> dict[str, Counter[Skip]]:
+        return {name: self._combiners[spec_id].skipped.copy() for name, spec_id in self._spec_ids.items()}
+
+    def _progress_for(self, *, first: bool, last: bool) -> dict[str, StreamProgress]:
+        """Return the streams' progress for one of a shard's messages.
+
+        Where keys idle by events, the shard's clock must not run ahead of their updates, so only the last one moves it.
+        """
+        return {
+            name: StreamProgress(
+                progress.earliest_ms,
+                progress.newest_ms if last or name not in self._idling else None,
+                progress.truncates and first,
+            )
+            for name, progress in self._progress.items()
+        }
 
 
-def _loads(parts: list[tuple[str, Plan, UpdateBatch]]) -> Iterator[list[tuple[str, PackedBatch]]]:
-    """One shard's parts, in runs that each fit a record."""
+class ShuffleIngest(Ingest):
+    """An ingest whose updates go to an outbox, as those of an Engine go to its shard."""
+
+    def __init__(self, config: Config, shards: int, on_rejects: OnRejects) -> None:
+        self.outbox = Outbox(config, shards)
+        super().__init__(config.settings, self.outbox.plans, self.outbox, on_rejects)
+
+    def rewind(self) -> None:
+        """Forget what is in the outbox, and what it did to the clocks, because it will be read again."""
+        self.outbox.clear()
+        for reader in self.streams.values():
+            reader.clock.now_ms = NO_TIME
+
+    def counts(self) -> IngestCounts:
+        return IngestCounts(self.stream_views(), self.outbox.skipped())
+
+
+def _loads(batches: list[tuple[str, Plan, UpdateBatch]]) -> Iterator[list[tuple[str, PackedBatch]]]:
+    """Pack one shard's batches into runs that each fit a record."""
     load: list[tuple[str, PackedBatch]] = []
     room_bytes = MESSAGE_BYTES
-    for spec_id, plan, part in parts:
-        for piece in part.pieces(MESSAGE_BYTES):
+    for spec_id, plan, batch in batches:
+        for piece in batch.pieces(MESSAGE_BYTES):
             if load and piece.most_bytes > room_bytes:
                 yield load
                 load, room_bytes = [], MESSAGE_BYTES

@@ -1,4 +1,4 @@
-"""A sketch as it is told to other instances, whose config may lack it during a rolling restart."""
+"""A sketch's spec describes it to other instances, whose config may lack it during a rolling restart."""
 
 import functools
 import hashlib
@@ -17,7 +17,7 @@ _STREAM_OPTIONS = ("name", "topics", "start", "clock", "max_ahead_ms")
 
 
 class _Spec(msgspec.Struct):
-    """Enough to keep a sketch's state up to date, though not to read events for it."""
+    """Holds enough to keep a sketch's state up to date, though not to read events for it."""
 
     definition: dict[str, Any]
     sketch: dict[str, Any]
@@ -27,15 +27,15 @@ class _Spec(msgspec.Struct):
 
 @dataclass(frozen=True)
 class _SpecPlan(Plan):
-    told: dict[str, Any]
+    stored_definition: dict[str, Any]
 
     @functools.cached_property
     def definition(self) -> dict[str, Any]:
-        return self.told
+        return self.stored_definition
 
 
 def spec_id_of(plan: Plan) -> str:
-    """Equal for sketches that take the same updates on the same shards, whatever their names."""
+    """Return an id that is equal for sketches that take the same updates on the same shards, whatever their names."""
     return hashlib.sha256(msgspec.json.encode([plan.fingerprint, partitioning_fields(plan)])).hexdigest()[:16]
 
 
@@ -48,7 +48,7 @@ def write_spec(plan: Plan) -> bytes:
 
 @functools.lru_cache(maxsize=1024)
 def read_spec(text: bytes) -> Plan:
-    """Raises StateError."""
+    """Build the plan that a spec describes. Raises StateError."""
     try:
         spec = msgspec.json.decode(text, type=_Spec)
         sketch = SketchOptions.model_construct(**_with_tuples(spec.sketch))

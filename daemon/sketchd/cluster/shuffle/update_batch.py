@@ -1,4 +1,4 @@
-"""One sketch's updates on their way to a shard, and their form on the wire."""
+"""Holds one sketch's updates on their way to a shard, and packs them for the wire."""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal
@@ -21,15 +21,15 @@ _ROW_BYTES, _GROUP_BYTES = 28, 32  # at most, on the wire, text aside
 _Count = Annotated[int, msgspec.Meta(ge=0, le=1 << 24)]
 
 
-class _Column(msgspec.Struct, array_like=True):
-    """Integers as their distance from `base`, little-endian, in as few bytes as hold them all."""
+class _PackedInts(msgspec.Struct, array_like=True):
+    """Packs integers as their distance from `base`, little-endian, in as few bytes as hold them all."""
 
     base: Annotated[int, msgspec.Meta(ge=-(1 << 63), le=(1 << 63) - 1)]
     width: Literal[0, 1, 2, 4, 8]
     data: bytes
 
     @classmethod
-    def of(cls, values: Ints) -> "_Column":
+    def of(cls, values: Ints) -> "_PackedInts":
         base = int(values.min())
         span = int(values.max()) - base
         if span >> 32:
@@ -44,13 +44,13 @@ class _Column(msgspec.Struct, array_like=True):
         return np.frombuffer(self.data, f"<u{self.width}").astype(np.int64) + self.base
 
 
-class _TextColumn(msgspec.Struct, array_like=True):
-    lengths: _Column
+class _PackedStrings(msgspec.Struct, array_like=True):
+    lengths: _PackedInts
     data: bytes
 
     @classmethod
-    def of(cls, texts: StringArray) -> "_TextColumn":
-        return cls(_Column.of(texts.lengths), texts.compact().data.tobytes())
+    def of(cls, texts: StringArray) -> "_PackedStrings":
+        return cls(_PackedInts.of(texts.lengths), texts.compact().data.tobytes())
 
     def read(self, count: int) -> StringArray:
         lengths = self.lengths.read(count)
@@ -62,29 +62,29 @@ class _TextColumn(msgspec.Struct, array_like=True):
 class PackedBatch(msgspec.Struct, array_like=True):
     groups: _Count
     rows: _Count
-    labels: _TextColumn
-    times_ms: _Column
-    arrivals_ms: _Column
-    events: _Column
-    sizes: _Column
-    items: _Column | None
-    texts: _TextColumn | None
+    labels: _PackedStrings
+    times_ms: _PackedInts
+    arrivals_ms: _PackedInts
+    events: _PackedInts
+    sizes: _PackedInts
+    items: _PackedInts | None
+    texts: _PackedStrings | None
     is_huge: bool
-    """Whether `integer` has the bits of floats, because some are too large for integers."""
-    integer: _Column
-    fraction_e18: _Column
+    """If this is true, `integer` has the bits of floats, because some are too large for integers."""
+    integer: _PackedInts
+    fraction_e18: _PackedInts
 
 
 @dataclass(frozen=True, slots=True)
 class UpdateBatch:
-    """Updates in groups, each of one key and pane. The first five columns are by group, and the others by update."""
+    """Holds updates in groups of one key and pane. The first five columns are by group, and the others by update."""
 
     labels: StringArray
     times_ms: Ints
     arrivals_ms: Ints
-    """The stream's clock, as the router knew it."""
+    """This is the stream's clock, as the router knew it."""
     events: Ints
-    """How many were summed into the group."""
+    """So many events were summed into the group."""
     sizes: Ints
     items: Hashes
     texts: StringArray | None
@@ -100,7 +100,7 @@ class UpdateBatch:
         return int(text_bytes) + _ROW_BYTES * len(self) + _GROUP_BYTES * len(self.sizes)
 
     def cut(self, start: int, end: int) -> "UpdateBatch":
-        """These updates. A group that is cut in two has its events in the first half."""
+        """Return a range of the updates. A group that is cut in two has its events in the first half."""
         offsets = offsets_of(self.sizes)
         at = np.arange(np.searchsorted(offsets, start, "right") - 1, np.searchsorted(offsets, end))
         sizes = np.minimum(offsets[at + 1], end) - np.maximum(offsets[at], start)
@@ -117,7 +117,7 @@ class UpdateBatch:
         return self.cut(0, middle).pieces(limit_bytes) + self.cut(middle, len(self)).pieces(limit_bytes)
 
     def keyed(self, plan: Plan) -> KeyedUpdates:
-        """Its `rows` are positions of groups."""
+        """Return the updates with their keys. Their `rows` are positions of groups."""
         group, events = runs(self.sizes), np.zeros(len(self), np.int64)
         events[offsets_of(self.sizes)[:-1]] = self.events
         keys = key_hashes(label_hashes(plan, self.labels), len(self.sizes))
@@ -127,27 +127,27 @@ class UpdateBatch:
         return KeyedUpdates(group, keys[group], lambda at: self.labels.take(group[at]), updates, events)
 
     def pack(self, plan: Plan) -> PackedBatch:
-        """It must not be empty. An item that travels as text is hashed again on arrival."""
+        """Pack a batch that is not empty. An item that travels as text is hashed again on arrival."""
         is_huge = bool(np.abs(self.integer).max() > EXACT_BELOW)
         is_spelt = self.texts is not None and plan.method.reads == "items"
         return PackedBatch(
             groups=len(self.sizes),
             rows=len(self),
-            labels=_TextColumn.of(self.labels),
-            times_ms=_Column.of(self.times_ms),
-            arrivals_ms=_Column.of(self.arrivals_ms),
-            events=_Column.of(self.events),
-            sizes=_Column.of(self.sizes),
-            items=None if is_spelt else _Column.of(self.items.view(np.int64)),
-            texts=None if self.texts is None else _TextColumn.of(self.texts),
+            labels=_PackedStrings.of(self.labels),
+            times_ms=_PackedInts.of(self.times_ms),
+            arrivals_ms=_PackedInts.of(self.arrivals_ms),
+            events=_PackedInts.of(self.events),
+            sizes=_PackedInts.of(self.sizes),
+            items=None if is_spelt else _PackedInts.of(self.items.view(np.int64)),
+            texts=None if self.texts is None else _PackedStrings.of(self.texts),
             is_huge=is_huge,
-            integer=_Column.of(self.integer.view(np.int64) if is_huge else self.integer.astype(np.int64)),
-            fraction_e18=_Column.of(self.fraction_e18),
+            integer=_PackedInts.of(self.integer.view(np.int64) if is_huge else self.integer.astype(np.int64)),
+            fraction_e18=_PackedInts.of(self.fraction_e18),
         )
 
     @classmethod
     def unpack(cls, packed: PackedBatch, plan: Plan) -> "UpdateBatch":
-        """Raises StateError: kernels check no bounds."""
+        """Unpack a batch and check it, because kernels check no bounds. Raises StateError."""
         groups, rows = packed.groups, packed.rows
         sizes = packed.sizes.read(groups)
         require(((sizes > 0) & (sizes <= rows)).all() and sizes.sum() == rows, "groups do not match their updates")

@@ -1,5 +1,6 @@
-"""Logs unreadable records, at a limited rate."""
+"""Deals with unreadable records: it logs them at a limited rate, and sends their dead letters."""
 
+import itertools
 import logging
 from collections.abc import Callable
 
@@ -7,18 +8,20 @@ import numpy as np
 
 from sketchd.clock import Clock
 from sketchd.columnar.arrays import Bytes
-from sketchd.config.model import Stream
+from sketchd.config.model import Settings, Stream
 from sketchd.events.records import Records, Reject
-from sketchd.serve.status import RejectedRecord
+from sketchd.kafka.dead_letters import OUTCOMES, DeadLetters
+from sketchd.serve.status import RejectedRecord, StatusHolder
 
 LINES_PER_PERIOD = 5
 PERIOD_S = 60.0
+_LETTERS_WAIT_S = 0.25
 
 log = logging.getLogger(__name__)
 
 
 class RejectLog:
-    """Each stream and reason has its own allowance, so that a flood of one kind hides no other.
+    """Logs rejected records. Each stream and reason has its own allowance, so that one flood hides no other.
 
     A record's content is never logged: it may be personal.
     """
@@ -42,3 +45,26 @@ class RejectLog:
                 log.warning("stream %s: rejected %s: %s.%s", stream.name, origin, why, more)
                 self._on_logged(RejectedRecord(self._clock.wall_ms(), stream.name, reason, origin))
             self._allowances[stream.name, reason] = until_s, left
+
+
+class RejectHandler:
+    """Logs unreadable records, and writes them to their streams' dead-letter topics."""
+
+    def __init__(self, settings: Settings, holder: StatusHolder, clock: Clock, letters: DeadLetters) -> None:
+        self.settings = settings
+        self._log = RejectLog(clock, holder.rejects.append)
+        self._letters = letters
+
+    def __call__(self, stream: Stream, records: Records, reject_codes: Bytes) -> None:
+        self._log(stream, records, reject_codes)
+        self._letters.send(self.settings.kafka, stream, records, reject_codes)
+
+    def settle(self, wait_s: float = _LETTERS_WAIT_S) -> bool:
+        """Wait, and return whether no dead letter is under way. No stored offset may pass a record whose letter is."""
+        return self._letters.settle(wait_s)
+
+    def letter_counts(self) -> dict[tuple[str, str], int]:
+        """Return the number of dead letters by stream and outcome."""
+        self._letters.collect()
+        streams = [stream.name for stream in self.settings.streams if stream.dead_letter]
+        return {key: self._letters.counts[key] for key in itertools.product(streams, OUTCOMES)}

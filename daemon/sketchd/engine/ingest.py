@@ -1,0 +1,110 @@
+"""Turns records into each sketch's updates, and hands them to a transport. One process and a router both do this."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes
+from sketchd.config.model import Settings, Stream
+from sketchd.config.plan import Plan
+from sketchd.engine.extract import KeyedUpdates, Skip, extract_updates
+from sketchd.engine.stream_clock import Timing
+from sketchd.engine.stream_reader import StreamReader
+from sketchd.engine.view import StreamView
+from sketchd.events.decoder import Decoded
+from sketchd.events.records import Records
+
+OnRejects = Callable[[Stream, Records, Bytes], None]
+"""This is told of each batch that has unreadable records, with every record's Reject, or 0."""
+
+
+class Extracted(NamedTuple):
+    """Holds what a batch of events means to one sketch."""
+
+    plan: Plan
+    keyed: KeyedUpdates
+    skipped: Counter[Skip]
+
+
+@dataclass(frozen=True, slots=True)
+class StreamBatch:
+    """Holds one stream's batch, worked on as far as that is possible without its clock or its sketches."""
+
+    reader: StreamReader
+    decoded: Decoded
+    updates: list[Extracted]
+    """If the batch truncates the stream, these are only the updates that come after that."""
+
+    @property
+    def truncates(self) -> bool:
+        return self.decoded.truncated_at is not None
+
+
+class Transport(Protocol):
+    """Takes updates to the shards that hold their keys."""
+
+    def send(self, batch: StreamBatch, timing: Timing) -> None:
+        """Take a batch's updates. The stream's clock has moved past the batch already."""
+
+
+class Ingest:
+    """Decodes the records of all streams. One thread owns it, but another may `prepare` a batch beside `apply`."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        plans: Iterable[Plan],
+        transport: Transport,
+        on_rejects: OnRejects,
+        *,
+        replay: bool = False,
+    ) -> None:
+        """It extracts updates for `plans`. In a replay, every stream is on the event clock."""
+        self.streams = {stream.name: StreamReader(settings, stream, replay=replay) for stream in settings.streams}
+        self._plans = list(plans)
+        self._transport = transport
+        self._on_rejects = on_rejects
+
+    def is_ready(self, records: Records, wait_s: float) -> bool:
+        """Return whether every stream has the schemas for these records. If not, they are being fetched."""
+        return all(reader.decoder.is_ready(records, wait_s) for reader in self._readers_of(records))
+
+    def ingest(self, records: Records, wall_ms: int, *, into: str | None = None) -> None:
+        self.apply(self.prepare(records, into=into), wall_ms)
+
+    def prepare(self, records: Records, *, into: str | None = None) -> list[StreamBatch]:
+        """Decode records for every stream that reads their topic, or else for the stream named."""
+        readers = [self.streams[into]] if into else self._readers_of(records)
+        return [self._prepare(reader, records) for reader in readers]
+
+    def apply(self, batches: list[StreamBatch], wall_ms: int) -> None:
+        """Count the prepared batches, move their streams' clocks, and send their updates."""
+        for batch in batches:
+            self._transport.send(batch, batch.reader.observe(batch.decoded, wall_ms))
+            if batch.decoded.reject_codes.any():
+                self._on_rejects(batch.reader.stream, batch.decoded.events.records, batch.decoded.reject_codes)
+
+    def stream_views(self) -> tuple[StreamView, ...]:
+        """Return the streams' counters, and log what looks like a mistake in the config."""
+        for reader in self.streams.values():
+            reader.advise()
+        return tuple(reader.view() for reader in self.streams.values())
+
+    def _readers_of(self, records: Records) -> list[StreamReader]:
+        return [reader for reader in self.streams.values() if reader.stream.reads(records.topic)]
+
+    def _prepare(self, reader: StreamReader, records: Records) -> StreamBatch:
+        decoded = reader.decoder.decode(records)
+        plans = (plan for plan in self._plans if plan.stream.name == reader.stream.name)
+        return StreamBatch(reader, decoded, [_extract(plan, decoded) for plan in plans])
+
+
+def _extract(plan: Plan, decoded: Decoded) -> Extracted:
+    skipped: Counter[Skip] = Counter()
+    keyed = extract_updates(plan, decoded.events, skipped)
+    if decoded.truncated_at is not None:
+        keyed = keyed.take(np.flatnonzero(keyed.rows >= decoded.truncated_at))
+    return Extracted(plan, keyed, skipped)

@@ -1,0 +1,40 @@
+"""The one place where the daemon's Kafka clients are made."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from confluent_kafka import Consumer, Producer
+from confluent_kafka.admin import AdminClient
+
+from sketchd.clock import Clock
+from sketchd.threads import Threads
+
+_CLOSE_TIMEOUT_S = 2.0
+
+
+@dataclass(frozen=True)
+class ClientFactory:
+    """Makes Kafka clients, and has the clock and the threads that go with them. Making one raises KafkaException.
+
+    Code that talks to Kafka is given a factory, so that a simulation can run it against a log in memory.
+    """
+
+    clock: Clock = field(default_factory=Clock)
+    threads: Threads = field(default_factory=Threads)
+
+    def consumer(self, properties: Mapping[str, Any]) -> Consumer:
+        return Consumer(dict(properties))
+
+    def producer(self, properties: Mapping[str, Any]) -> Producer:
+        return Producer(dict(properties))
+
+    def admin(self, properties: Mapping[str, Any]) -> AdminClient:
+        return AdminClient(dict(properties))
+
+    def close_soon(self, *closers: Callable[[], object]) -> None:
+        """Close clients side by side, and wait only briefly. With a broker down, they would take long."""
+        self.threads.wait([self.threads.start("close", close) for close in closers], _CLOSE_TIMEOUT_S)
+
+
+REAL_KAFKA = ClientFactory()
