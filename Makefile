@@ -33,7 +33,8 @@ calibrate: .venv ## Measure how well every interval holds, into docs/accuracy.md
 soak: soak-simulation soak-fuzz soak-memory soak-cluster ## Run the long checks, which take about an hour
 
 soak-simulation: .venv
-	$(BIN)/python -m tests.simulation 10000
+	$(BIN)/python -m tests.simulation one-process 10000
+	$(BIN)/python -m tests.simulation cluster 5000
 
 soak-fuzz: .venv
 	$(BIN)/python -m tests.snapshots.fuzz 20000

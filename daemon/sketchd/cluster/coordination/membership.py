@@ -50,7 +50,8 @@ class Membership:
     def fence(self, offsets: Mapping[Partition, int]) -> Fence:
         """Return the fence for a transaction about partitions that we own. Raises KafkaException."""
         membership = self._consumer.consumer_group_metadata()
-        # A client whose session has ended forgets its id before it tells us, and Kafka does not fence one without.
+        # A client whose session has ended forgets its id before it tells us. Should it forget its generation too,
+        # Kafka would not fence it.
         if not self._member_id or self._consumer.memberid() != self._member_id:
             raise KafkaException(KafkaError(KafkaError.UNKNOWN_MEMBER_ID, "the group session has ended"))
         return Fence([TopicPartition(*partition, offset) for partition, offset in offsets.items()], membership)

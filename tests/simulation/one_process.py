@@ -3,7 +3,6 @@
 import functools
 import io
 import random
-from collections import Counter
 from unittest import mock
 
 from sketchd.runtime.loop import Loop
@@ -11,25 +10,19 @@ from sketchd.serve.status import Status, StatusHolder
 from sketchd.sketches import StateError
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder, generations
 from sketchd.snapshots.snapshot import read_snapshot
+from tests.simulation import model
 from tests.simulation.disk import Crash, SimulatedDisk
 from tests.simulation.world import PARTITIONS, SimulatedClock, SimulatedHelpers, SimulatedSource, Topic
 from tests.support.engines import config_of, figures
 
 TURNS = 30
-_FIRST_EVENT_MS = 1_000_000_000_000
-_ALWAYS = (
-    "{name: bytes, type: total, by: [k], weight: w}",
-    "{name: users, type: distinct, item: u, window: 4s, step: 1s}",
-)
-_SOMETIMES = "{name: newcomer, type: total, by: [p], weight: mark}"
-_MARK = 1 << 20  # an event's mark is this plus its offset, so a sum tells how many events there were, and which
 
 
 @functools.cache
 def _config(with_newcomer, client):
-    sketches = (*_ALWAYS, *[_SOMETIMES] * with_newcomer)
+    sketches = (model.BYTES, model.USERS, *[model.NEWCOMER] * with_newcomer)
     timing = {"server": {"refresh": "10s"}, "snapshots": {"every": "2s"}}
-    return config_of(*sketches, stream={"time": "ts", "clock": "event"}, kafka={"client.id": client}, **timing)
+    return config_of(*sketches, stream=model.ON_EVENT_CLOCK, kafka={"client.id": client}, **timing)
 
 
 class Simulation:
@@ -64,11 +57,7 @@ class Simulation:
 
     def _produce(self):
         for _ in range(self.random.randrange(12)):
-            number = self.random.randrange(PARTITIONS)
-            events, draw = self._topic.events[number], self.random.randrange
-            time_ms = _FIRST_EVENT_MS + int(1000 * self._clock.monotonic) - draw(3000)
-            fields = {"k": draw(4), "u": draw(60), "w": draw(-9, 999), "mark": _MARK + len(events)}
-            events.append({"ts": time_ms, "p": number, **fields})
+            model.add_event(self._topic.events, self.random.randrange, self._clock.monotonic)
 
     def _start(self):
         def open_source(settings, tracker):
@@ -148,13 +137,8 @@ class Simulation:
         offsets = self._loop.source.offsets
         read = [event for events, end in zip(self._topic.events, offsets, strict=True) for event in events[:end]]
         view = self._loop.engine.refresh(self._clock.wall)
-        totals = Counter()
-        for event in read:
-            totals[str(event["k"])] += event["w"]
-        assert {key: series.estimate for key, series in figures(view, "bytes").items()} == totals
-        newest = max((event["ts"] // 1000 for event in read), default=0)
-        assert figures(view, "users")[()].estimate == len({e["u"] for e in read if e["ts"] // 1000 > newest - 4})
+        assert {key: series.estimate for key, series in figures(view, "bytes").items()} == model.true_bytes(read)
+        assert figures(view, "users")[()].estimate == model.true_users(read)
         for number, series in figures(view, "newcomer").items() if "newcomer" in self._loop.engine.sketches else ():
-            count, offset_sum = divmod(int(series.estimate), _MARK)
             end = offsets[int(number)]
-            assert offset_sum == sum(range(end - count, end)), "a sketch that joined later has a gap, or a repeat"
+            assert model.ends_at(series.estimate, end), "a sketch that joined later has a gap, or a repeat"

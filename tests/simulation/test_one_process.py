@@ -2,7 +2,7 @@ import pytest
 
 from sketchd.runtime.loop import Loop
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder, generations
-from tests.simulation.simulation import Simulation
+from tests.simulation.one_process import Simulation
 
 SEEDS = 200
 

@@ -1,0 +1,156 @@
+"""The producer and the admin client of the Kafka in memory, and the factory of all three kinds of client."""
+
+from collections import deque
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+from confluent_kafka import KafkaError, KafkaException
+from greenlet import GreenletExit
+
+from sketchd.kafka.clients import ClientFactory
+from tests.simulation.memory_kafka.broker import refusal
+from tests.simulation.memory_kafka.consumer import MemoryConsumer
+
+TRANSACTION_STEPS = ("before a record", "before the offsets", "after the offsets", "before commit", "after commit")
+
+
+class Connection:
+    """Joins one simulated process to the broker. `on_step` is called at each step of its transactions."""
+
+    def __init__(self, kafka, process):
+        self.kafka, self.process, self.random = kafka, process, kafka.scheduler.random
+        self.on_step = lambda step, transactional_id: None
+
+    def factory(self):
+        return _Factory(self.process.clock, self.process.threads, self)
+
+    def check_alive(self):
+        if self.process.is_dead:
+            raise GreenletExit
+
+    def round_trip(self):
+        self.wait(0)
+
+    def wait(self, duration_s):
+        self.kafka.scheduler.sleep(duration_s + 0.0005 + 0.005 * self.random.random())
+
+
+@dataclass(frozen=True)
+class _Factory(ClientFactory):
+    connection: Connection = None
+
+    def consumer(self, properties):
+        return MemoryConsumer(self.connection, properties)
+
+    def producer(self, properties):
+        return _TransactionalProducer(self.connection, properties)
+
+    def admin(self, properties):
+        return _Admin(self.connection)
+
+
+class _TransactionalProducer:
+    """It sends records as late as a real one may: when it is flushed."""
+
+    def __init__(self, connection, properties):
+        self._connection, self._kafka = connection, connection.kafka
+        self._id = properties["transactional.id"]
+        self._timeout_s = int(properties["transaction.timeout.ms"]) / 1000
+        self._epoch = self._error = None
+        self._queue = deque()
+
+    def init_transactions(self, timeout_s):
+        self._connection.round_trip()
+        self._epoch = self._kafka.new_epoch(self._id)
+
+    def begin_transaction(self):
+        self._raise_failed_delivery()
+
+    def produce(self, topic, value, key, partition):
+        self._queue.append((topic, partition, key, value))
+
+    def flush(self, timeout_s):
+        self._connection.round_trip()
+        while self._queue:
+            topic, partition, key, value = self._queue.popleft()
+            try:
+                self._step("before a record")
+                self._kafka.log(topic, partition).append(key, value, self._transaction())
+            except KafkaException as error:
+                self._error = error
+        return 0
+
+    def purge(self):
+        self._queue.clear()
+
+    def send_offsets_to_transaction(self, offsets, metadata, timeout_s):
+        self._connection.round_trip()
+        self._step("before the offsets")
+        self._raise_failed_delivery()
+        self._transaction()
+        if code := self._kafka.groups[metadata.group].commit_in_transaction(metadata.member_id, metadata.generation):
+            raise refusal(code)
+        self._step("after the offsets")
+
+    def commit_transaction(self, timeout_s):
+        self.flush(timeout_s)
+        self._step("before commit")
+        self._raise_failed_delivery()
+        self._kafka.end_transaction(self._id, self._epoch, commit=True)
+        self._step("after commit")
+
+    def abort_transaction(self, timeout_s):
+        self.purge()
+        self._connection.round_trip()
+        self._kafka.end_transaction(self._id, self._epoch, commit=False)
+
+    def _step(self, step):
+        self._connection.on_step(step, self._id)
+
+    def _transaction(self):
+        return self._kafka.transaction(self._id, self._epoch, self._timeout_s)
+
+    def _raise_failed_delivery(self):
+        if self._error is not None:
+            raise self._error
+
+
+class _Admin:
+    def __init__(self, connection):
+        self._connection, self._kafka = connection, connection.kafka
+
+    def poll(self, timeout_s):
+        pass
+
+    def create_topics(self, topics, **timeouts):
+        create = self._kafka.create_topic
+        return {t.topic: self._later(create, t.topic, t.num_partitions, t.config) for t in topics}
+
+    def describe_topics(self, topics, **timeouts):
+        return {name: self._later(self._describe, name) for name in topics.topic_names}
+
+    def describe_configs(self, resources, **timeouts):
+        return {resource: self._later(self._config, resource.name) for resource in resources}
+
+    def delete_records(self, partitions, **timeouts):
+        return {partition: self._later(self._delete_records, partition) for partition in partitions}
+
+    def _later(self, work, *arguments):
+        def request():
+            self._connection.round_trip()
+            return work(*arguments)
+
+        return self._connection.process.threads.start("admin", request)
+
+    def _describe(self, name):
+        topic = self._kafka.topic(name)
+        return SimpleNamespace(topic_id=topic.id, partitions=topic.logs)
+
+    def _config(self, name):
+        return {option: SimpleNamespace(value=value) for option, value in self._kafka.topic(name).config.items()}
+
+    def _delete_records(self, partition):
+        log = self._kafka.log(partition.topic, partition.partition)
+        if partition.offset > log.end():
+            raise refusal(KafkaError.OFFSET_OUT_OF_RANGE)
+        log.start = max(log.start, partition.offset)
