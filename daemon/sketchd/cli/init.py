@@ -28,7 +28,7 @@ from sketchd.events.files.read import format_of, opened, read_file
 from sketchd.events.formats.csv.files import SEPARATORS
 from sketchd.events.formats.csv.reader import cells_of
 from sketchd.events.formats.json.reader import parse_object
-from sketchd.events.records import Records, Reject, Table
+from sketchd.events.records import CsvLayout, Records, Reject
 from sketchd.events.registry.checks import check_schemas
 from sketchd.kafka.bounded_read import read_backlog
 from sketchd.kafka.properties import check_properties
@@ -36,7 +36,7 @@ from sketchd.runtime.logs import hide_secrets, start_logging
 
 SAMPLE_RECORDS = 5000
 
-Options = dict[str, Any]
+RawOptions = dict[str, Any]
 
 
 @click.command()
@@ -84,7 +84,7 @@ def _format_of_schema(path: str | None) -> str | None:
     return path and ("avro" if Path(path).suffix in (".avsc", ".json") else "protobuf")
 
 
-def _settings(clients: Options, stream: Options) -> Settings:
+def _settings(clients: RawOptions, stream: RawOptions) -> Settings:
     """The options go through the checks of a config."""
     text = json.dumps(
         {**clients, "streams": [{**stream, "sketches": [{"name": "n", "type": "total"}]}]}, ensure_ascii=False
@@ -97,7 +97,7 @@ def _settings(clients: Options, stream: Options) -> Settings:
     return settings
 
 
-def _from_file(name: str, clients: Options, stream: Options) -> tuple[Options, list[Options]]:
+def _from_file(name: str, clients: RawOptions, stream: RawOptions) -> tuple[RawOptions, list[RawOptions]]:
     with reading(name, Progress(disable=True)) as file:
         source = opened(file)
         stream = {**stream, "format": stream["format"] or format_of(source)}
@@ -109,7 +109,7 @@ def _from_file(name: str, clients: Options, stream: Options) -> tuple[Options, l
     return stream, _examples(settings, batches)
 
 
-def _from_topic(clients: Options, stream: Options) -> tuple[Options, list[Options]]:
+def _from_topic(clients: RawOptions, stream: RawOptions) -> tuple[RawOptions, list[RawOptions]]:
     settings = _settings(clients, {"name": stream["name"], "topics": stream["topics"]})
     with contextlib.closing(read_backlog(settings, lambda done, total: None)) as backlog:  # type: ignore[type-var]
         batches = _first(backlog)
@@ -129,11 +129,11 @@ def _from_topic(clients: Options, stream: Options) -> tuple[Options, list[Option
     return stream, _examples(_settings(clients, stream), batches)
 
 
-def _columns(values: list[bytes]) -> Options:
+def _columns(values: list[bytes]) -> RawOptions:
     """A topic has no header, so the names are for the user to change."""
     rows = [value.decode(errors="replace") for value in values] or [""]
     widths = {
-        separator: Counter(len(cells_of(row, Table((), separator, '"', b""))) for row in rows).most_common(1)[0]
+        separator: Counter(len(cells_of(row, CsvLayout((), separator, '"', b""))) for row in rows).most_common(1)[0]
         for separator in SEPARATORS
     }
     separator = max(widths, key=lambda one: (widths[one][0] > 1, widths[one][1], widths[one][0]))
@@ -149,7 +149,7 @@ def _first(batches: Iterator[Records]) -> list[Records]:
     return taken
 
 
-def _examples(settings: Settings, batches: list[Records]) -> list[Options]:
+def _examples(settings: Settings, batches: list[Records]) -> list[RawOptions]:
     decoder = Decoder(settings.streams[0], settings.seed, settings.schema_registry)
     examples = list(itertools.chain(*(decoder.examples(records, SAMPLE_RECORDS) for records in batches)))
     if not any(map(len, batches)):

@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from sketchd.config.charsets import wide_encoding
-from sketchd.config.problems import Place, Problems, quoted
+from sketchd.config.problems import Problems, YamlPath, quoted
 
 MAX_BYTES = 4 << 20
 _MAX_VALUES = 200_000  # aliases can multiply a small file
@@ -39,7 +39,7 @@ def parse(content: bytes, environment: Mapping[str, str], problems: Problems) ->
         raise problems.at_line(line, "not valid YAML: it holds a control character. Save it as UTF-8 text.") from None
     except RecursionError:
         raise problems.at_line(1, "not valid YAML: it is nested too deeply.") from None
-    return None if root is None else _Reader(environment, problems).value(root, ())
+    return None if root is None else _NodeConverter(environment, problems).value(root, ())
 
 
 def _decode(content: bytes, problems: Problems) -> str:
@@ -66,33 +66,33 @@ def _explain(error: yaml.MarkedYAMLError, line: str, line_before: str) -> str:
     return f"not valid YAML: {problem}{opened}. Check the indentation, and quote values with special characters."
 
 
-class _Reader:
+class _NodeConverter:
     def __init__(self, environment: Mapping[str, str], problems: Problems) -> None:
         self._environment = environment
         self._problems = problems
         self._values = 0
 
-    def value(self, node: yaml.Node, place: Place) -> Any:
-        self._visit(node, len(place))
-        self._problems.lines.setdefault(place, node.start_mark.line + 1)
+    def value(self, node: yaml.Node, path: YamlPath) -> Any:
+        self._visit(node, len(path))
+        self._problems.lines.setdefault(path, node.start_mark.line + 1)
         if isinstance(node, yaml.SequenceNode):
-            return [self.value(item, (*place, index)) for index, item in enumerate(node.value)]
+            return [self.value(item, (*path, index)) for index, item in enumerate(node.value)]
         if isinstance(node, yaml.MappingNode):
-            entries = self._entries(node, place, len(place))
-            self._problems.lines.update({(*place, name): key.start_mark.line + 1 for name, (key, _) in entries.items()})
-            return {name: self.value(item, (*place, name)) for name, (_, item) in entries.items()}
+            entries = self._entries(node, path, len(path))
+            self._problems.lines.update({(*path, name): key.start_mark.line + 1 for name, (key, _) in entries.items()})
+            return {name: self.value(item, (*path, name)) for name, (_, item) in entries.items()}
         if node.tag == "tag:yaml.org,2002:null":
             return None
         if node.tag.startswith("!"):
-            self._problems.error(place, 'a value that starts with "!" needs quotes.')
+            self._problems.error(path, 'a value that starts with "!" needs quotes.')
         assert isinstance(node, yaml.ScalarNode)
-        text = self._text(node, place)
+        text = self._text(node, path)
         return Unquoted(text) if node.style is None else text
 
-    def _text(self, node: yaml.ScalarNode, place: Place) -> str:
-        text = _VARIABLE.sub(lambda match: self._substitute(match, place), node.value.translate(_REVEAL))
+    def _text(self, node: yaml.ScalarNode, path: YamlPath) -> str:
+        text = _VARIABLE.sub(lambda match: self._substitute(match, path), node.value.translate(_REVEAL))
         if re.search("[\ud800-\udfff]", text):
-            self._problems.error(place, "this value is not valid Unicode.")
+            self._problems.error(path, "this value is not valid Unicode.")
             return ""
         return text
 
@@ -101,7 +101,7 @@ class _Reader:
         if depth > _MAX_DEPTH or self._values > _MAX_VALUES:
             raise self._problems.at_line(node.start_mark.line + 1, "aliases here loop, or expand to too many values.")
 
-    def _entries(self, node: yaml.MappingNode, place: Place, depth: int) -> dict[str, tuple[yaml.Node, yaml.Node]]:
+    def _entries(self, node: yaml.MappingNode, path: YamlPath, depth: int) -> dict[str, tuple[yaml.Node, yaml.Node]]:
         """A mapping's keys and values, with those that `<<` merges in."""
         self._visit(node, depth)
         own: dict[str, tuple[yaml.Node, yaml.Node]] = {}
@@ -114,9 +114,9 @@ class _Reader:
                 for source in item.value if isinstance(item, yaml.SequenceNode) else [item]:
                     if not isinstance(source, yaml.MappingNode):
                         raise self._problems.at_line(line, '"<<" needs a mapping, or a list of mappings.')
-                    merged = self._entries(source, place, depth + 1) | merged
+                    merged = self._entries(source, path, depth + 1) | merged
                 continue
-            at = (*place, key.value, line)
+            at = (*path, key.value, line)
             name = self._text(key, at)
             if name in own:
                 first = own[name][0].start_mark.line + 1
@@ -127,16 +127,16 @@ class _Reader:
                 own[name] = key, item
         return merged | own
 
-    def _substitute(self, match: re.Match[str], place: Place) -> str:
+    def _substitute(self, match: re.Match[str], path: YamlPath) -> str:
         name, default = match.groups()
         if match[0] == "$${":
             return "${"
         if name is None:
-            self._problems.error(place, 'expected ${NAME} or ${NAME:-default}. For a literal "${", write "$${".')
+            self._problems.error(path, 'expected ${NAME} or ${NAME:-default}. For a literal "${", write "$${".')
             return ""
         if default is not None:
             return self._environment.get(name) or default
         if name not in self._environment:
             message = f"environment variable {name} is not set. Set it, or give a default: ${{{name}:-value}}."
-            self._problems.error(place, message)
+            self._problems.error(path, message)
         return self._environment.get(name, "")

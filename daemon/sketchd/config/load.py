@@ -8,7 +8,7 @@ from typing import Any
 from sketchd.config.document import MAX_BYTES, parse
 from sketchd.config.model import Settings, SketchOptions, Stream
 from sketchd.config.plan import Config, Plan
-from sketchd.config.problems import ConfigError, Place, Problems, quoted
+from sketchd.config.problems import ConfigError, Problems, YamlPath, quoted
 from sketchd.config.rules import check_sketch
 from sketchd.config.sections import validate
 from sketchd.config.stream_rules import check_stream
@@ -35,16 +35,16 @@ def parse_config(
     if not isinstance(raw, dict):
         raise problems.at_line(1, 'expected a mapping with a list of "streams".')
     settings = validate(Settings, _without(raw, "streams"), (), problems) or Settings(streams=())
-    names: dict[str, Place] = {}
+    names: dict[str, YamlPath] = {}
     streams: list[Stream] = []
     plans: list[Plan] = []
-    for place, entry in _entries(raw, (), "streams", "stream", problems):
-        stream = validate(Stream, _without(entry, "sketches"), place, problems)
+    for path, entry in _entries(raw, (), "streams", "stream", problems):
+        stream = validate(Stream, _without(entry, "sketches"), path, problems)
         is_readable, stream = stream is not None, stream or Stream(name="unnamed", sketches=())
-        built = _sketches(entry, stream, settings, place, names, problems)
+        built = _sketches(entry, stream, settings, path, names, problems)
         streams.append(stream.model_copy(update={"sketches": tuple(sketch for sketch, _ in built)}))
         if is_readable:
-            check_stream(streams[-1], streams[:-1], place, problems)
+            check_stream(streams[-1], streams[:-1], path, problems)
         plans += [Plan(sketch, streams[-1], method) for sketch, method in built]
     settings = settings.model_copy(update={"streams": tuple(streams)})
     for check in checks:
@@ -58,23 +58,23 @@ def _without(raw: object, option: str) -> object:
     return {**raw, option: []} if isinstance(raw, dict) and isinstance(raw.get(option), list) else raw
 
 
-def _entries(raw: object, place: Place, option: str, noun: str, problems: Problems) -> list[tuple[Place, Any]]:
+def _entries(raw: object, path: YamlPath, option: str, noun: str, problems: Problems) -> list[tuple[YamlPath, Any]]:
     entries = raw.get(option) if isinstance(raw, dict) else None
     if not isinstance(entries, list):
         return []
     if not entries:
-        problems.error((*place, option), f"{quoted(option)} is empty. Add at least one {noun}.")
+        problems.error((*path, option), f"{quoted(option)} is empty. Add at least one {noun}.")
     for index, entry in enumerate(entries):
         name = entry.get("name") if isinstance(entry, dict) else None
-        problems.subjects[*place, option, index] = f"{noun} {quoted(name) if isinstance(name, str) else index + 1}"
-    return [((*place, option, index), entry) for index, entry in enumerate(entries)]
+        problems.subjects[*path, option, index] = f"{noun} {quoted(name) if isinstance(name, str) else index + 1}"
+    return [((*path, option, index), entry) for index, entry in enumerate(entries)]
 
 
 def _sketches(
-    raw: object, stream: Stream, settings: Settings, place: Place, names: dict[str, Place], problems: Problems
+    raw: object, stream: Stream, settings: Settings, path: YamlPath, names: dict[str, YamlPath], problems: Problems
 ) -> list[tuple[SketchOptions, Method[Any]]]:
     built = []
-    for at, entry in _entries(raw, place, "sketches", "sketch", problems):
+    for at, entry in _entries(raw, path, "sketches", "sketch", problems):
         if sketch := validate(SketchOptions, entry, at, problems):
             _claim_metrics(sketch.name, at, names, problems)
             written = [option for option, value in entry.items() if value is not None]
@@ -83,8 +83,8 @@ def _sketches(
     return built
 
 
-def _claim_metrics(name: str, place: Place, names: dict[str, Place], problems: Problems) -> None:
+def _claim_metrics(name: str, path: YamlPath, names: dict[str, YamlPath], problems: Problems) -> None:
     for metric in (name, f"{name}_variance", f"{name}_lower", f"{name}_upper"):
-        if (first := names.setdefault(metric, place)) != place:
+        if (first := names.setdefault(metric, path)) != path:
             message = f"the sketch on line {problems.line_of(first)} also exports sketch_{metric}. Rename one of them."
-            problems.error((*place, "name"), message)
+            problems.error((*path, "name"), message)

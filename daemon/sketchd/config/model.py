@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
 from sketchd.config.conditions import Conditions, compile_regex
-from sketchd.config.formats import DEFAULT_NULLS, Character, Encoding, TimeFormat, Zone
+from sketchd.config.reading_values import DEFAULT_NULLS, Character, Encoding, TimeFormat, Zone
 from sketchd.config.values import (
     Address,
     Count,

@@ -8,8 +8,8 @@ from typing import Any
 
 from sketchd.config.catalog import TYPES
 from sketchd.config.conditions import Conditions
-from sketchd.config.formats import DEFAULT_NULLS
 from sketchd.config.model import Settings, SketchOptions, Stream
+from sketchd.config.reading_values import DEFAULT_NULLS
 from sketchd.config.values import format_duration
 from sketchd.sketches.core.method import Method
 from sketchd.sketches.sampling.lp_samplers import Sample

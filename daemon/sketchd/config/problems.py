@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-Place: TypeAlias = tuple[str | int, ...]
+YamlPath: TypeAlias = tuple[str | int, ...]
 """The keys and list positions that lead to a value."""
 
 
@@ -17,21 +17,21 @@ class ConfigError(Exception):
 @dataclass
 class Problems:
     file: str
-    lines: dict[Place, int] = field(default_factory=dict)
-    subjects: dict[Place, str] = field(default_factory=dict)
+    lines: dict[YamlPath, int] = field(default_factory=dict)
+    subjects: dict[YamlPath, str] = field(default_factory=dict)
     """How messages name a part of the config, such as `sketch "visitors"`."""
-    errors: dict[Place, str] = field(default_factory=dict)
-    warnings: dict[Place, str] = field(default_factory=dict)
+    errors: dict[YamlPath, str] = field(default_factory=dict)
+    warnings: dict[YamlPath, str] = field(default_factory=dict)
 
-    def error(self, place: Place, message: str) -> None:
-        """Only the first error at a place is kept: the others follow from it."""
-        self.errors.setdefault(place, message)
+    def error(self, path: YamlPath, message: str) -> None:
+        """Only the first error at a path is kept: the others follow from it."""
+        self.errors.setdefault(path, message)
 
-    def has_error_in(self, place: Place) -> bool:
-        return any(other[: len(place)] == place for other in self.errors)
+    def has_error_in(self, path: YamlPath) -> bool:
+        return any(other[: len(path)] == path for other in self.errors)
 
-    def warn(self, place: Place, message: str) -> None:
-        self.warnings.setdefault(place, message)
+    def warn(self, path: YamlPath, message: str) -> None:
+        self.warnings.setdefault(path, message)
 
     def at_line(self, line: int, message: str) -> ConfigError:
         """The error for a file that cannot be read any further."""
@@ -41,19 +41,19 @@ class Problems:
         if self.errors:
             raise ConfigError("\n".join(self.describe(self.errors)))
 
-    def describe(self, messages: dict[Place, str]) -> list[str]:
+    def describe(self, messages: dict[YamlPath, str]) -> list[str]:
         described = []
-        for place in sorted(messages, key=self.line_of):
-            subject = next((self.subjects[p] + ": " for p in _outwards(place) if p in self.subjects), "")
-            described.append(f"{self.file}:{self.line_of(place)}: {subject}{messages[place]}")
+        for path in sorted(messages, key=self.line_of):
+            subject = next((self.subjects[p] + ": " for p in _outwards(path) if p in self.subjects), "")
+            described.append(f"{self.file}:{self.line_of(path)}: {subject}{messages[path]}")
         return described
 
-    def line_of(self, place: Place) -> int:
-        return next((self.lines[p] for p in _outwards(place) if p in self.lines), 1)
+    def line_of(self, path: YamlPath) -> int:
+        return next((self.lines[p] for p in _outwards(path) if p in self.lines), 1)
 
 
-def _outwards(place: Place) -> list[Place]:
-    return [place[:length] for length in range(len(place), -1, -1)]
+def _outwards(path: YamlPath) -> list[YamlPath]:
+    return [path[:length] for length in range(len(path), -1, -1)]
 
 
 def quoted(text: object) -> str:

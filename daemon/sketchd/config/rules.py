@@ -6,7 +6,7 @@ from typing import Any
 
 from sketchd.config.catalog import TYPES, MethodError, build_method
 from sketchd.config.model import Settings, SketchOptions, Stream
-from sketchd.config.problems import Place, Problems, either, nearest, quoted, suggest
+from sketchd.config.problems import Problems, YamlPath, either, nearest, quoted, suggest
 from sketchd.config.sections import options_given, options_of
 from sketchd.config.values import format_duration
 from sketchd.sketches.core.method import Method
@@ -25,7 +25,7 @@ def check_sketch(
     written: Collection[str],
     stream: Stream,
     settings: Settings,
-    place: Place,
+    path: YamlPath,
     problems: Problems,
 ) -> Method[Any] | None:
     """The sketch's method, if it has one. `written` also has the options that were dropped as faulty."""
@@ -33,65 +33,65 @@ def check_sketch(
         option if option in options_of(SketchOptions) else nearest(option, options_of(SketchOptions))
         for option in written
     }
-    _check_name(sketch, place, problems)
-    _check_window(sketch, meant, place, problems)
+    _check_name(sketch, path, problems)
+    _check_window(sketch, meant, path, problems)
     if sketch.type not in TYPES:
-        problems.error((*place, "type"), f"unknown type {quoted(sketch.type)}. {suggest(sketch.type, TYPES)}")
+        problems.error((*path, "type"), f"unknown type {quoted(sketch.type)}. {suggest(sketch.type, TYPES)}")
         return None
-    _check_labels(sketch, place, problems)
-    if not _check_options(sketch, meant, place, problems):
+    _check_labels(sketch, path, problems)
+    if not _check_options(sketch, meant, path, problems):
         return None
-    if sketch.type == "distance" and not _check_distance(sketch, meant, place, problems):
+    if sketch.type == "distance" and not _check_distance(sketch, meant, path, problems):
         return None
     negative = isinstance(sketch.weight, float) and sketch.weight < 0
     deletions = stream.retracts or negative if sketch.deletions is None else sketch.deletions
     try:
         method = build_method(sketch, deletions=deletions, seed=settings.seed, confidence=settings.confidence)
     except MethodError as error:
-        problems.error((*place, error.option), str(error))
+        problems.error((*path, error.option), str(error))
         return None
     for size in ("size", "width"):
         if sketch.error and getattr(sketch, size) and size in method.sized_by:
-            problems.error((*place, size), f'{quoted(size)} and "error" both set the size. Keep one.')
+            problems.error((*path, size), f'{quoted(size)} and "error" both set the size. Keep one.')
     return method
 
 
 def check_single_pass(settings: Settings, problems: Problems) -> None:
     """For the daemon, which sees each event once."""
-    places = {subject: place for place, subject in problems.subjects.items()}  # `settings` lacks the faulty sketches
+    paths = {subject: path for path, subject in problems.subjects.items()}  # `settings` lacks the faulty sketches
     for sketch in (sketch for stream in settings.streams for sketch in stream.sketches):
         if sketch.method == TwoPass.name:
             message = f'method {quoted(TwoPass.name)} reads all events twice, which only "replay" and "audit" can.'
-            place = (*places[f"sketch {quoted(sketch.name)}"], "method")
-            problems.error(place, f'{message} Use {quoted(AmsSampling.name)}, or leave out "method".')
+            path = (*paths[f"sketch {quoted(sketch.name)}"], "method")
+            problems.error(path, f'{message} Use {quoted(AmsSampling.name)}, or leave out "method".')
 
 
-def _check_name(sketch: SketchOptions, place: Place, problems: Problems) -> None:
+def _check_name(sketch: SketchOptions, path: YamlPath, problems: Problems) -> None:
     if not re.fullmatch(r"[A-Za-z0-9_]+", sketch.name):
         proposal = re.sub(r"\W+", "_", sketch.name, flags=re.ASCII) or "events"
-        problems.error((*place, "name"), f"a name may have only letters, digits and _. Use {quoted(proposal)}.")
+        problems.error((*path, "name"), f"a name may have only letters, digits and _. Use {quoted(proposal)}.")
     elif suffix := next((s for s in _RESERVED_SUFFIXES if f"_{sketch.name}".endswith(s)), None):
         message = f"Prometheus keeps the ending {quoted(suffix)} for other kinds of metric, and this is a gauge."
-        problems.warn((*place, "name"), f"{message} It works, but promtool and Grafana will complain.")
+        problems.warn((*path, "name"), f"{message} It works, but promtool and Grafana will complain.")
 
 
-def _check_window(sketch: SketchOptions, meant: Collection[str | None], place: Place, problems: Problems) -> None:
+def _check_window(sketch: SketchOptions, meant: Collection[str | None], path: YamlPath, problems: Problems) -> None:
     if sketch.window_ms is None or sketch.pane_ms is None:
         for option, is_set in (("step", sketch.step_ms), ("closed", sketch.closed)):
             if is_set and "window" not in meant:
-                problems.error((*place, option), f'{quoted(option)} needs a "window". Add one, or leave it out.')
+                problems.error((*path, option), f'{quoted(option)} needs a "window". Add one, or leave it out.')
         return
     window, step = format_duration(sketch.window_ms), format_duration(sketch.pane_ms)
     if sketch.window_ms % sketch.pane_ms:
-        problems.error((*place, "step"), f"the window of {window} is no multiple of the step of {step}. Change either.")
+        problems.error((*path, "step"), f"the window of {window} is no multiple of the step of {step}. Change either.")
     elif sketch.panes > MAX_PANES:
         message = f"{window} in steps of {step} is {sketch.panes:,} panes, and the limit is {MAX_PANES:,}."
-        problems.error((*place, "step"), f"{message} Use a longer step.")
+        problems.error((*path, "step"), f"{message} Use a longer step.")
     elif sketch.pane_ms < MIN_STEP_MS:
-        problems.error((*place, "step"), f"a step of {step} is too short. Use {MIN_STEP_MS}ms or more.")
+        problems.error((*path, "step"), f"a step of {step} is too short. Use {MIN_STEP_MS}ms or more.")
 
 
-def _check_labels(sketch: SketchOptions, place: Place, problems: Problems) -> None:
+def _check_labels(sketch: SketchOptions, path: YamlPath, problems: Problems) -> None:
     taken = {method.label for method in TYPES[sketch.type].methods}
     for label, field in sketch.by.items():
         if not _NAME.fullmatch(label):
@@ -103,12 +103,12 @@ def _check_labels(sketch: SketchOptions, place: Place, problems: Problems) -> No
         else:
             continue
         proposal = "by_" + re.sub(r"\W+", "_", label.strip("_"), flags=re.ASCII)
-        problems.error((*place, "by", label), f"{quoted(label)} {fault}. Rename it: by: {{{proposal}: {field}}}.")
+        problems.error((*path, "by", label), f"{quoted(label)} {fault}. Rename it: by: {{{proposal}: {field}}}.")
 
 
-def _check_distance(sketch: SketchOptions, meant: Collection[str | None], place: Place, problems: Problems) -> bool:
+def _check_distance(sketch: SketchOptions, meant: Collection[str | None], path: YamlPath, problems: Problems) -> bool:
     """Whether some method can estimate it."""
-    at = (*place, "against")
+    at = (*path, "against")
     if isinstance(sketch.against, dict):
         for label in sorted(sketch.against.keys() - sketch.by.keys()):
             advice = suggest(label, sketch.by) if sketch.by else f"Add by: [{label}]."
@@ -119,28 +119,28 @@ def _check_distance(sketch: SketchOptions, meant: Collection[str | None], place:
         message = "the window is still filling and the one before is full, so steady traffic reads as a distance."
         problems.warn(at, f'{message} Set "closed: true" or "normalize: true".')
     if sketch.p is not None and sketch.p > 2:
-        problems.error((*place, "p"), 'a distance needs 0 < p ≤ 2. Use "p: 2", which weighs large changes most.')
+        problems.error((*path, "p"), 'a distance needs 0 < p ≤ 2. Use "p: 2", which weighs large changes most.')
         return False
     return True
 
 
-def _check_options(sketch: SketchOptions, meant: Collection[str | None], place: Place, problems: Problems) -> bool:
+def _check_options(sketch: SketchOptions, meant: Collection[str | None], path: YamlPath, problems: Problems) -> bool:
     """Whether the sketch has all that its type needs."""
     kind = TYPES[sketch.type]
     given = options_given(sketch)
     for option in sorted(given - set(kind.options)):
         owners = either(name for name, other in TYPES.items() if option in other.options)
-        problems.error((*place, option), f"type {quoted(sketch.type)} has no {quoted(option)}. It is for {owners}.")
+        problems.error((*path, option), f"type {quoted(sketch.type)} has no {quoted(option)}. It is for {owners}.")
     for option in kind.required:
         if option not in meant:
             hint = SketchOptions.model_fields[option].description
-            problems.error((*place, option), f"type {quoted(sketch.type)} needs the option {quoted(option)}. {hint}")
+            problems.error((*path, option), f"type {quoted(sketch.type)} needs the option {quoted(option)}. {hint}")
     if ALL in sketch.subsets or "" in sketch.subsets:
         problems.error(
-            (*place, "subsets", ALL), f"a subset needs a name other than {quoted(ALL)}, which is always there."
+            (*path, "subsets", ALL), f"a subset needs a name other than {quoted(ALL)}, which is always there."
         )
     if len(set(sketch.percentiles)) < len(sketch.percentiles):
-        problems.error((*place, "percentiles"), "a percentile is listed twice. Keep one.")
+        problems.error((*path, "percentiles"), "a percentile is listed twice. Keep one.")
     elif sketch.percentiles and 0 < max(sketch.percentiles) < 1:
-        problems.warn((*place, "percentiles"), "percentiles run from 0 to 100: the median is 50, not 0.5.")
+        problems.warn((*path, "percentiles"), "percentiles run from 0 to 100: the median is 50, not 0.5.")
     return given >= set(kind.required) and given <= set(kind.options)

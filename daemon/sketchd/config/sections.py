@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from sketchd.config.conditions import Condition
-from sketchd.config.problems import Place, Problems, nearest, quoted, suggest
+from sketchd.config.problems import Problems, YamlPath, nearest, quoted, suggest
 from sketchd.config.values import Section
 
 S = TypeVar("S", bound=Section)
@@ -36,7 +36,7 @@ def options_given(section: Section) -> set[str]:
     return {type(section).model_fields[name].alias or name for name in section.model_fields_set}
 
 
-def validate(model: type[S], raw: object, place: Place, problems: Problems) -> S | None:
+def validate(model: type[S], raw: object, path: YamlPath, problems: Problems) -> S | None:
     """The section without its faulty options, so that the checks can go on; None if it cannot stand without them."""
     if isinstance(raw, dict):  # "window:" with nothing after it is no window; x- keys are for anchors
         raw = {name: value for name, value in raw.items() if not name.startswith("x-")}
@@ -51,7 +51,7 @@ def validate(model: type[S], raw: object, place: Place, problems: Problems) -> S
             continue
         if error["type"] != "missing" or error["loc"][-1] not in misspelt:
             where = _written(raw, error["loc"]) if error["type"] != "missing" else error["loc"]
-            problems.error((*place, *where), _message(model, error, where))
+            problems.error((*path, *where), _message(model, error, where))
     if not isinstance(raw, dict):
         return None
     faulty = {error["loc"][0] for error in errors if error["loc"]}
@@ -61,7 +61,7 @@ def validate(model: type[S], raw: object, place: Place, problems: Problems) -> S
         return None
 
 
-def _written(raw: Any, location: Place) -> Place:
+def _written(raw: Any, location: YamlPath) -> YamlPath:
     """As much of pydantic's location as the file has: it also names the long forms of shorthands."""
     for depth, step in enumerate(location):
         entries = dict(enumerate(raw)) if isinstance(raw, list) else raw
@@ -71,7 +71,7 @@ def _written(raw: Any, location: Place) -> Place:
     return location
 
 
-def _message(model: type[Section], error: ErrorDetails, where: Place) -> str:
+def _message(model: type[Section], error: ErrorDetails, where: YamlPath) -> str:
     option = quoted(".".join(step for step in where if isinstance(step, str)))
     if error["type"] == "missing":
         return f"option {option} is missing."
@@ -93,7 +93,7 @@ def _message(model: type[Section], error: ErrorDetails, where: Place) -> str:
     return f"{option}{found}: {expected}." if where else f"{expected}."
 
 
-def _section_at(model: type[Section], location: Place) -> type[Section]:
+def _section_at(model: type[Section], location: YamlPath) -> type[Section]:
     for step in location:
         if model is not Condition:
             model = _section_in(options_of(model).get(str(step))) or model

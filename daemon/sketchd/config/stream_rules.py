@@ -1,27 +1,27 @@
 """What a stream's options must meet together."""
 
-from sketchd.config.formats import FORMATS_OF_OPTION
 from sketchd.config.model import Stream
-from sketchd.config.problems import Place, Problems, either, quoted, suggest
+from sketchd.config.problems import Problems, YamlPath, either, quoted, suggest
+from sketchd.config.reading_values import FORMATS_OF_OPTION
 from sketchd.config.sections import options_given
 
 
-def check_stream(stream: Stream, earlier: list[Stream], place: Place, problems: Problems) -> None:
-    _check_topics(stream, earlier, place, problems)
-    _check_format(stream, place, problems)
+def check_stream(stream: Stream, earlier: list[Stream], path: YamlPath, problems: Problems) -> None:
+    _check_topics(stream, earlier, path, problems)
+    _check_format(stream, path, problems)
     for other in earlier:
         if other.name == stream.name:
-            problems.error((*place, "name"), "another stream has this name. Rename one of them.")
+            problems.error((*path, "name"), "another stream has this name. Rename one of them.")
 
 
-def _check_topics(stream: Stream, earlier: list[Stream], place: Place, problems: Problems) -> None:
+def _check_topics(stream: Stream, earlier: list[Stream], path: YamlPath, problems: Problems) -> None:
     if _feeds_itself(stream, [*earlier, stream]):
         message = "dead letters would come back to this stream, and go round for ever. Give them a topic of their own."
-        problems.error((*place, "dead_letter"), message)
+        problems.error((*path, "dead_letter"), message)
     for other in earlier:
         if other.start != stream.start and (shared := set(other.topics) & set(stream.topics)):
             message = f"stream {quoted(other.name)} starts topic {quoted(min(shared))} at {quoted(other.start)}"
-            problems.error((*place, "start"), f"{message}, and a topic is read only once. Use the same for both.")
+            problems.error((*path, "start"), f"{message}, and a topic is read only once. Use the same for both.")
 
 
 def _feeds_itself(stream: Stream, streams: list[Stream]) -> bool:
@@ -31,28 +31,28 @@ def _feeds_itself(stream: Stream, streams: list[Stream]) -> bool:
     return any(map(stream.reads, reached))
 
 
-def _check_format(stream: Stream, place: Place, problems: Problems) -> None:
+def _check_format(stream: Stream, path: YamlPath, problems: Problems) -> None:
     given = options_given(stream)
     for option, formats in FORMATS_OF_OPTION.items():
-        fits = {stream.format, stream.codec} & set(formats) or problems.has_error_in((*place, "format"))
+        fits = {stream.format, stream.codec} & set(formats) or problems.has_error_in((*path, "format"))
         if option in given and not fits:
             message = f"format {quoted(stream.format)} has no {quoted(option)}. It is for {either(formats)}."
-            problems.error((*place, option), message)
+            problems.error((*path, option), message)
     for option in ("time_format", "timezone"):
         if option in given and stream.time is None:
-            problems.error((*place, option), f'{quoted(option)} needs "time", the field with the event\'s time.')
+            problems.error((*path, option), f'{quoted(option)} needs "time", the field with the event\'s time.')
     if stream.quote == (stream.separator or ","):
-        problems.error((*place, "quote"), "the quote and the separator must differ.")
+        problems.error((*path, "quote"), "the quote and the separator must differ.")
     if stream.columns:
-        _check_columns(stream, place, problems)
+        _check_columns(stream, path, problems)
     if stream.format == "debezium" and stream.time is None and any(sketch.window_ms for sketch in stream.sketches):
         message = 'without "time", a row is retracted when it changes, so windows hold the net change and not the rows.'
-        problems.warn((*place, "format"), f'{message} Set "time" to a column such as created_at.')
+        problems.warn((*path, "format"), f'{message} Set "time" to a column such as created_at.')
 
 
-def _check_columns(stream: Stream, place: Place, problems: Problems) -> None:
+def _check_columns(stream: Stream, path: YamlPath, problems: Problems) -> None:
     for field in (*stream.value_fields, *stream.verbatim):
         if field not in stream.columns:
-            problems.error((*place, "columns"), f"there is no column {quoted(field)}. {suggest(field, stream.columns)}")
+            problems.error((*path, "columns"), f"there is no column {quoted(field)}. {suggest(field, stream.columns)}")
         elif stream.columns.count(field) > 1:
-            problems.error((*place, "columns"), f"two columns are named {quoted(field)}. Rename one of them.")
+            problems.error((*path, "columns"), f"two columns are named {quoted(field)}. Rename one of them.")

@@ -9,7 +9,7 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Floats, Hashes, Ints, Mask
 from sketchd.columnar.strings import StringArray
 from sketchd.events.kinds import ABSENT, RAW_BYTES, SCALAR
-from sketchd.events.values.canonicalize import clean
+from sketchd.events.values.canonicalize import canonicalize
 from sketchd.events.values.numbers import parse_numbers
 
 
@@ -22,15 +22,15 @@ class Column:
     seed: int
 
     @classmethod
-    def cleaned(cls, kinds: Bytes, texts: StringArray, seed: int) -> "Column":
+    def from_raw(cls, kinds: Bytes, texts: StringArray, seed: int) -> "Column":
         """From values of which some may still be raw."""
-        return cls(*clean(kinds, texts), seed)
+        return cls(*canonicalize(kinds, texts), seed)
 
     @classmethod
     def of(cls, values: Sequence[bytes | None], seed: int) -> "Column":
         present = np.not_equal(np.array(values, object), np.array(None))
         texts = StringArray.of_bytes(values if present.all() else [value or b"" for value in values])  # type: ignore[arg-type]
-        return cls.cleaned(np.where(present, RAW_BYTES, ABSENT).astype(np.uint8), texts, seed)
+        return cls.from_raw(np.where(present, RAW_BYTES, ABSENT).astype(np.uint8), texts, seed)
 
     @classmethod
     def constant(cls, text: str, count: int, seed: int) -> "Column":

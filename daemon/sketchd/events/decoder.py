@@ -17,7 +17,7 @@ from sketchd.events.formats.debezium.reader import DebeziumReader
 from sketchd.events.formats.json.reader import JsonReader
 from sketchd.events.formats.transcoder import Transcoder
 from sketchd.events.missing_fields import EXAMPLES, MissingFieldDetector
-from sketchd.events.reader import Reader, Rows
+from sketchd.events.reader import RowReader, Rows
 from sketchd.events.records import NO_TIME, Records
 from sketchd.events.values.timestamps import TimeParser, may_be_days
 
@@ -106,7 +106,7 @@ class Decoder:
         timeless = np.flatnonzero(usable & (times_ms == NO_TIME))
         if len(timeless):
             usable[timeless] = False
-            rows.reject_codes[rows.records[timeless]] = self._times.faults(column.take(timeless))
+            rows.reject_codes[rows.records[timeless]] = self._times.reject_codes(column.take(timeless))
             rows.reject_codes[rows.records[usable]] = 0
         return times_ms
 
@@ -117,7 +117,7 @@ class Decoder:
         return Column.of(envelope.keys() if name == "$key" else envelope.header(name.removeprefix(HEADER)), self._seed)
 
 
-def _reader_for(stream: Stream, seed: int) -> Reader:
+def _reader_for(stream: Stream, seed: int) -> RowReader:
     """Avro and Protobuf reach it as JSON."""
     if stream.format == "csv":
         return CsvReader(stream, seed)

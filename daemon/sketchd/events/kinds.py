@@ -6,7 +6,7 @@ SCALAR = 1
 COMPOSITE = 2
 """An object or an array."""
 
-# Scalars as they were found, which `cleaning` turns into SCALAR.
+# Scalars as they were found, which `canonicalize` turns into SCALAR.
 RAW_BYTES = 3
 RAW_STRING = 4
 """The inside of a JSON string, with escapes or bytes beyond ASCII."""

@@ -23,7 +23,7 @@ class Rows:
     """The position of the last record that voids all before it."""
 
 
-class Reader(Protocol):
+class RowReader(Protocol):
     def read(self, records: Records) -> Rows: ...
 
     def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:

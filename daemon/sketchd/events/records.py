@@ -85,7 +85,7 @@ class Envelope(Protocol):
 
 
 @dataclass(frozen=True, slots=True)
-class Table:
+class CsvLayout:
     """How rows of CSV are written."""
 
     columns: tuple[str, ...]
@@ -107,7 +107,7 @@ class Records:
     envelope: Envelope
     epoch: int = 0
     """Tells these records from earlier ones that had the same offsets."""
-    table: Table | None = None
+    table: CsvLayout | None = None
     """What a CSV file's start says of its rows."""
     is_transcoded: bool = False
     """Whether the values are in UTF-8 already, and JSON if they were Avro or Protobuf."""

@@ -1,7 +1,7 @@
 """What `sketchd check` can know of a stream's schemas, offline."""
 
 from sketchd.config.model import Settings, Stream
-from sketchd.config.problems import Place, Problems, quoted
+from sketchd.config.problems import Problems, YamlPath, quoted
 from sketchd.events.formats.transcoder import codec_of
 from sketchd.events.registry.client import new_client
 from sketchd.events.registry.framing import SchemaError
@@ -11,28 +11,28 @@ def check_schemas(settings: Settings, problems: Problems) -> None:
     """For every command."""
     for index, stream in enumerate(settings.streams):
         if stream.codec in ("avro", "protobuf"):
-            place = ("streams", index)
+            path = ("streams", index)
             try:
-                _check_stream(stream, settings, place, problems)
+                _check_stream(stream, settings, path, problems)
             except ImportError as error:
                 message = f"{stream.codec} needs the package {quoted(error.name)}, which comes with an extra."
-                problems.error((*place, "format"), f"{message} Install it: pip install 'sketchd[{stream.codec}]'.")
+                problems.error((*path, "format"), f"{message} Install it: pip install 'sketchd[{stream.codec}]'.")
 
 
 def check_can_decode(settings: Settings, problems: Problems) -> None:
     """For the commands that read topics. A file may bring its own header or schema."""
     for index, stream in enumerate(settings.streams):
-        place = ("streams", index)
-        if any(problems.has_error_in((*place, option)) for option in ("format", "columns", "schema")):
+        path = ("streams", index)
+        if any(problems.has_error_in((*path, option)) for option in ("format", "columns", "schema")):
             continue
         if stream.codec == "csv" and not stream.columns:
-            problems.error((*place, "format"), 'CSV on a topic has no header. Name its "columns", in order.')
+            problems.error((*path, "format"), 'CSV on a topic has no header. Name its "columns", in order.')
         elif stream.uses_registry and not settings.schema_registry:
             message = f'{stream.codec} needs a "schema" file, or schema_registry: {{url: URL}} beside "streams".'
-            problems.error((*place, "format"), message)
+            problems.error((*path, "format"), message)
 
 
-def _check_stream(stream: Stream, settings: Settings, place: Place, problems: Problems) -> None:
+def _check_stream(stream: Stream, settings: Settings, path: YamlPath, problems: Problems) -> None:
     codec = codec_of(stream)
     try:
         if stream.schema_path:
@@ -40,9 +40,9 @@ def _check_stream(stream: Stream, settings: Settings, place: Place, problems: Pr
     except (SchemaError, OSError) as error:
         reason = str(getattr(error, "strerror", None) or error)
         ending = "" if reason.endswith("?") else "."
-        problems.error((*place, "schema"), f"cannot use {quoted(stream.schema_path)}: {reason}{ending}")
+        problems.error((*path, "schema"), f"cannot use {quoted(stream.schema_path)}: {reason}{ending}")
     if stream.message and not stream.schema_path:
-        problems.error((*place, "message"), '"message" needs a "schema" file. With a registry, records name their own.')
+        problems.error((*path, "message"), '"message" needs a "schema" file. With a registry, records name their own.')
     if stream.uses_registry and settings.schema_registry:
         _check_registry(settings, problems)
 

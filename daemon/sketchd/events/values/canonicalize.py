@@ -35,12 +35,12 @@ HEX_VALUES = np.full(256, -1, np.int64)
 HEX_VALUES[list(b"0123456789abcdefABCDEF")] = [*range(16), *range(10, 16)]
 
 
-def clean(kinds: Bytes, texts: StringArray) -> tuple[Bytes, StringArray]:
+def canonicalize(kinds: Bytes, texts: StringArray) -> tuple[Bytes, StringArray]:
     if kinds.max(initial=0) < RAW_BYTES:
         return kinds, texts
     room = 4 * texts.lengths.sum() + (_MAX_EXPONENT + 2) * np.count_nonzero(kinds == RAW_NUMBER)
     data, lengths = np.empty(room, np.uint8), np.empty(len(kinds), np.int64)
-    _clean(kinds, texts.data, texts.starts, texts.ends, data, lengths)
+    _canonicalize(kinds, texts.data, texts.starts, texts.ends, data, lengths)
     return np.where(kinds >= RAW_BYTES, np.uint8(SCALAR), kinds), StringArray.laid_out(data, lengths)
 
 
@@ -147,7 +147,7 @@ def _write_number(data: Bytes, start: int, end: int, out: Bytes, to: int) -> int
 
 
 @kernel
-def _clean(kinds: Bytes, data: Bytes, starts: Ints, ends: Ints, out: Bytes, lengths: Ints) -> None:
+def _canonicalize(kinds: Bytes, data: Bytes, starts: Ints, ends: Ints, out: Bytes, lengths: Ints) -> None:
     to = 0
     for i in range(len(kinds)):
         if kinds[i] < RAW_BYTES:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Floats, Ints, Mask
 from sketchd.columnar.jit import inline, kernel
-from sketchd.config.formats import EPOCH_UNITS_MS, SPREADSHEET_DAYS, parse_zone
+from sketchd.config.reading_values import EPOCH_UNITS_MS, SPREADSHEET_DAYS, parse_zone
 from sketchd.events.columns import Column
 from sketchd.events.kinds import ABSENT, COLON, COMMA, DOT, LOWER_CASE, MINUS, PLUS, SPACE, ZERO
 from sketchd.events.records import NO_TIME, Reject
@@ -47,7 +47,7 @@ class TimeParser:
             times_ms[at] = np.where(read_ms == NO_TIME, times_ms[at], read_ms)
         return times_ms
 
-    def faults(self, column: Column) -> Ints:
+    def reject_codes(self, column: Column) -> Ints:
         """The Reject for each of these values that are no time."""
         texts, which = column.distinct(np.arange(len(column.kinds)))
         ambiguous = np.array([self._pattern is None and is_ambiguous(text) for text in texts])[which]

@@ -14,49 +14,51 @@ from sketchd.config.problems import quoted
 from sketchd.events.files.lines import FileError, cut_short, spans
 from sketchd.events.formats.csv.reader import cells_of, decimal_sign
 from sketchd.events.formats.csv.scanner import split_rows
-from sketchd.events.records import Table
+from sketchd.events.records import CsvLayout
 
 SEPARATORS = ",;\t|"
 _LINES_LOOKED_AT = 100
 
 
-def csv_records(chunks: Iterator[bytearray], stream: Stream) -> tuple[Table | None, Iterator[tuple[StringArray, Ints]]]:
+def csv_records(
+    chunks: Iterator[bytearray], stream: Stream
+) -> tuple[CsvLayout | None, Iterator[tuple[StringArray, Ints]]]:
     chunks = cut_short(chunks)
     first = next(chunks, bytearray())
     if not first.strip():
         return None, iter(())
     lines = [bytes(line) for line in first.split(b"\n", _LINES_LOOKED_AT)[:-1]]
-    table, skipped = _layout(lines, stream)
+    layout, skipped = _find_layout(lines, stream)
     for field in stream.value_fields:
-        if table.columns.count(field) > 1:
+        if layout.columns.count(field) > 1:
             raise FileError(f"line {skipped} names two columns {quoted(field)}. Rename one of them")
-    rows = (cells_of(line.decode(errors="replace"), table) for line in lines[skipped:])
+    rows = (cells_of(line.decode(errors="replace"), layout) for line in lines[skipped:])
     numeric = stream.numeric_fields
-    numbers = (cell for row in rows for name, cell in zip(table.columns, row, strict=False) if name in numeric)
-    table = replace(table, decimal=decimal_sign(numbers))
+    numbers = (cell for row in rows for name, cell in zip(layout.columns, row, strict=False) if name in numeric)
+    layout = replace(layout, decimal=decimal_sign(numbers))
     body = first[sum(len(line) + 1 for line in lines[:skipped]) :]
-    return table, spans(itertools.chain([body], chunks), functools.partial(split_rows, table=table), skipped)
+    return layout, spans(itertools.chain([body], chunks), functools.partial(split_rows, layout=layout), skipped)
 
 
-def _layout(lines: list[bytes], stream: Stream) -> tuple[Table, int]:
-    """The table, and how many lines come before its rows."""
+def _find_layout(lines: list[bytes], stream: Stream) -> tuple[CsvLayout, int]:
+    """The layout, and how many lines come before its rows."""
     declared = re.fullmatch(rb'"?sep=([ -~\t])"?\r?', lines[0])  # Excel's
     separators = stream.separator or (declared[1].decode() if declared else SEPARATORS)
     texts = ["" if declared and not i else line.decode(errors="backslashreplace") for i, line in enumerate(lines)]
     wanted = set(stream.columns or stream.value_fields)
-    candidates = (_candidate(texts, Table((), separator, stream.quote, b""), wanted) for separator in separators)
-    (named, *_), table, line = max(candidates, key=lambda candidate: candidate[0])
-    if stream.columns and not (named and set(stream.value_fields) <= set(table.columns)):
-        return replace(table, columns=stream.columns), line + 1 if named else int(bool(declared))
-    return replace(table, header=lines[line].rstrip(b"\r")), line + 1
+    candidates = (_candidate(texts, CsvLayout((), separator, stream.quote, b""), wanted) for separator in separators)
+    (named, *_), layout, line = max(candidates, key=lambda candidate: candidate[0])
+    if stream.columns and not (named and set(stream.value_fields) <= set(layout.columns)):
+        return replace(layout, columns=stream.columns), line + 1 if named else int(bool(declared))
+    return replace(layout, header=lines[line].rstrip(b"\r")), line + 1
 
 
-def _candidate(lines: list[str], table: Table, wanted: set[str]) -> tuple[tuple[int, ...], Table, int]:
+def _candidate(lines: list[str], layout: CsvLayout, wanted: set[str]) -> tuple[tuple[int, ...], CsvLayout, int]:
     """How well a separator fits, and the header that it gives.
 
     That is the line that names most of the wanted fields, or else the first that is as wide as most are.
     """
-    rows = [cells_of(line, table) for line in lines]
+    rows = [cells_of(line, layout) for line in lines]
     width, regular = (Counter(len(row) for row in rows if any(row)).most_common(1) or [(0, 0)])[0]
     folded = {name.casefold(): name for name in wanted}
     named = [len(folded.keys() & {cell.casefold() for cell in row}) for row in rows]
@@ -66,4 +68,4 @@ def _candidate(lines: list[str], table: Table, wanted: set[str]) -> tuple[tuple[
     absent = {key: name for key, name in folded.items() if name not in names}
     names = [name if name in wanted else absent.get(name.casefold(), name) for name in names]
     fit = named[line], regular if width > 1 and len(rows[line]) >= width else 0, width
-    return fit, replace(table, columns=tuple(names)), line
+    return fit, replace(layout, columns=tuple(names)), line

@@ -16,7 +16,7 @@ from sketchd.events.columns import Column
 from sketchd.events.formats.csv.scanner import UNUSED, split_cells
 from sketchd.events.kinds import SCALAR
 from sketchd.events.reader import Rows
-from sketchd.events.records import Records, Reject, Table
+from sketchd.events.records import CsvLayout, Records, Reject
 
 _TRUTHS = ("True", "TRUE", "False", "FALSE")
 _GROUPED = r"[1-9]\d{{0,2}}(?:[{0} '’\u00a0\u202f]\d{{2,3}})*[{0} '’\u00a0\u202f]\d{{3}}"
@@ -38,30 +38,31 @@ class CsvReader:
         self._verbatim = np.array([field in stream.verbatim for field in self._fields], np.bool_)
         self._is_numeric = np.array([field in self._numeric for field in self._fields], np.bool_)
         separator = stream.separator or ","
-        self._table = Table(stream.columns, separator, stream.quote, separator.join(stream.columns).encode())
+        self._layout = CsvLayout(stream.columns, separator, stream.quote, separator.join(stream.columns).encode())
         self._said: set[tuple[str, str]] = set()
 
     def read(self, records: Records) -> Rows:
         """A header among the records is read, and gives no row."""
-        table = records.table or self._table
-        places = [self._fields.index(name) if name in self._fields else UNUSED for name in table.columns]
-        decimal = self._stream.decimal or table.decimal
+        layout = records.table or self._layout
+        field_indexes = [self._fields.index(name) if name in self._fields else UNUSED for name in layout.columns]
+        decimal = self._stream.decimal or layout.decimal
         unspelt = self._verbatim | (self._is_numeric & (decimal == ","))  # there, 1.200 is not 1.2
-        reject_codes, cells = split_cells(records.values, table, np.array(places, np.int64), unspelt)
-        at = np.flatnonzero((reject_codes == 0) & ~_is_header(records.values, table.header))
+        reject_codes, cells = split_cells(records.values, layout, np.array(field_indexes, np.int64), unspelt)
+        at = np.flatnonzero((reject_codes == 0) & ~_is_header(records.values, layout.header))
         columns = {}
         for i, field in enumerate(self._fields):
             texts = StringArray(cells.data, cells.starts[i, at], cells.ends[i, at])
-            columns[field] = Column.cleaned(cells.kinds[i, at], texts, self._seed)
+            columns[field] = Column.from_raw(cells.kinds[i, at], texts, self._seed)
             if not self._verbatim[i]:
                 column = self._read_words(field, columns[field], cells.quoted[i, at])
                 columns[field] = self._read_numerals(field, column, decimal, reject_codes, at)
         return Rows(reject_codes, at, columns)
 
     def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
-        table = records.table or self._table
+        layout = records.table or self._layout
         return [
-            dict(zip(table.columns, cells_of(row, table), strict=False)) for row in records.values.take(at).to_strings()
+            dict(zip(layout.columns, cells_of(row, layout), strict=False))
+            for row in records.values.take(at).to_strings()
         ]
 
     def _read_words(self, field: str, column: Column, is_quoted: Mask) -> Column:
@@ -92,10 +93,10 @@ class CsvReader:
             log.warning("stream %s: column %s %s.", self._stream.name, quoted(field), message)
 
 
-def cells_of(row: str, table: Table) -> list[str]:
+def cells_of(row: str, layout: CsvLayout) -> list[str]:
     """For the first rows of a file, and for advice."""
     try:
-        cells = next(csv.reader([row], delimiter=table.separator, quotechar=table.quote, skipinitialspace=True), [])
+        cells = next(csv.reader([row], delimiter=layout.separator, quotechar=layout.quote, skipinitialspace=True), [])
     except (csv.Error, ValueError):
         return []
     return [cell.strip() for cell in cells]

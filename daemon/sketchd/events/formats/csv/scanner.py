@@ -10,7 +10,7 @@ from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray
 from sketchd.events.formats.json.tokens import bare_value, byte_at
 from sketchd.events.kinds import ABSENT, DOT, MINUS, NINE, PLUS, RAW_BYTES, RAW_NUMBER, SCALAR, SPACE, ZERO
-from sketchd.events.records import MAX_RECORD_BYTES, Reject, Table
+from sketchd.events.records import MAX_RECORD_BYTES, CsvLayout, Reject
 
 UNUSED = -1
 
@@ -30,7 +30,7 @@ class CsvCells(NamedTuple):
     data: Bytes
 
 
-def split_cells(values: StringArray, table: Table, fields: Ints, verbatim: Mask) -> tuple[Bytes, CsvCells]:
+def split_cells(values: StringArray, layout: CsvLayout, fields: Ints, verbatim: Mask) -> tuple[Bytes, CsvCells]:
     """`fields` has each column's place among the fields, or UNUSED. `verbatim` is by field."""
     shape = len(verbatim), len(values)
     spans = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
@@ -38,15 +38,15 @@ def split_cells(values: StringArray, table: Table, fields: Ints, verbatim: Mask)
         np.zeros(shape, np.uint8), *spans, np.zeros(shape, np.bool_), np.empty(values.lengths.sum(), np.uint8)
     )
     reject_codes = np.empty(len(values), np.uint8)
-    signs = ord(table.separator), ord(table.quote)
+    signs = ord(layout.separator), ord(layout.quote)
     _split(values.data, values.starts, values.ends, *signs, fields, verbatim, cells, reject_codes)
     return reject_codes, cells
 
 
-def split_rows(data: Bytes, is_last: bool, table: Table) -> tuple[Ints, Ints, int]:
+def split_rows(data: Bytes, is_last: bool, layout: CsvLayout) -> tuple[Ints, Ints, int]:
     """The spans of the whole rows that are not blank, and where the rest begins. `data` ends with a line feed."""
     spans = np.empty((2, np.count_nonzero(data == _LINE_FEED)), np.int64)
-    count, rest = _rows(data, is_last, ord(table.separator), ord(table.quote), spans)
+    count, rest = _rows(data, is_last, ord(layout.separator), ord(layout.quote), spans)
     return spans[0, :count], spans[1, :count], rest
 
 

@@ -4,7 +4,7 @@ A JSON library makes a Python object per value, holds the GIL, and rounds long n
 batch decoded in one call. Here a field is a span of the record's own bytes, and a bad record costs only itself.
 Where a record has a field twice, the last one counts.
 
-Most records differ from the one before only in their scalars. So a scan leaves its record's outline, and the next
+Most records differ from the one before only in their scalars. So a scan leaves its record's template, and the next
 records are first compared with that, which takes half the time.
 """
 
@@ -45,15 +45,15 @@ from sketchd.events.records import MAX_RECORD_BYTES, Reject
 from sketchd.events.values.canonicalize import write_text
 
 MAX_DEPTH = 256
-_MOST_STEPS = 1024  # of an outline, which has one per value
-_WORTHWHILE_RUN = 8  # records that fit; after shorter runs, ever fewer outlines are tried
+_MOST_STEPS = 1024  # A record template has one step per value.
+_WORTHWHILE_RUN = 8  # After shorter runs of records that fit, ever fewer templates are tried.
 _MOST_UNTRIED = 64
 
 _ACCEPTED = 0
 _EMPTY, _TOO_LARGE, _TOO_DEEP = int(Reject.EMPTY), int(Reject.TOO_LARGE), int(Reject.TOO_DEEP)
 _INVALID, _NOT_AN_OBJECT = int(Reject.INVALID_JSON), int(Reject.NOT_AN_OBJECT)
 _IN_OBJECT = -1  # in the place of an array's index
-_TEXT_AT, _TEXT_BYTES, _COLUMN, _IS_SCALAR = range(4)  # of an outline: by value, the text before it, and what it is
+_TEXT_AT, _TEXT_BYTES, _COLUMN, _IS_SCALAR = range(4)  # the columns of a template's steps
 
 
 class ScanResult(NamedTuple):
@@ -75,14 +75,14 @@ class JsonScanner:
         shape = len(self._fields), len(values)
         found = ScanResult(np.zeros(shape, np.uint8), np.zeros(shape, np.int64), np.zeros(shape, np.int64))
         reject_codes = np.full(len(values), _ACCEPTED, np.uint8)
-        outline, stack = np.empty((_MOST_STEPS, 4), np.int64), np.empty((MAX_DEPTH, 2), np.int64)
+        template, stack = np.empty((_MOST_STEPS, 4), np.int64), np.empty((MAX_DEPTH, 2), np.int64)
         scratch = np.empty(24 * len(self._graph.names) + 8, np.uint8)
-        _scan(self._graph, values.data, values.starts, values.ends, found, reject_codes, outline, stack, scratch)
+        _scan(self._graph, values.data, values.starts, values.ends, found, reject_codes, template, stack, scratch)
         return reject_codes, found
 
     def columns(self, values: StringArray, found: ScanResult) -> dict[str, Column]:
         return {
-            field: Column.cleaned(found.kinds[i], StringArray(values.data, found.starts[i], found.ends[i]), self._seed)
+            field: Column.from_raw(found.kinds[i], StringArray(values.data, found.starts[i], found.ends[i]), self._seed)
             for i, field in enumerate(self._fields)
         }
 
@@ -148,22 +148,22 @@ def _value(data: Bytes, at: int, end: int) -> tuple[int, int, int, int]:
 
 
 @inline
-def _note(found: ScanResult, column: int, record: int, kind: int, start: int, end: int) -> None:
+def _set_field(found: ScanResult, column: int, record: int, kind: int, start: int, end: int) -> None:
     if column != NOWHERE:
-        place = u64(column), u64(record)
-        found.kinds[place], found.starts[place], found.ends[place] = kind, start, end
+        cell = u64(column), u64(record)
+        found.kinds[cell], found.starts[cell], found.ends[cell] = kind, start, end
 
 
 @inline
-def _forget(found: ScanResult, record: int) -> None:
+def _clear_fields(found: ScanResult, record: int) -> None:
     for column in range(len(found.kinds)):
-        _note(found, column, record, ABSENT, 0, 0)
+        _set_field(found, column, record, ABSENT, 0, 0)
 
 
 @inline
-def _draw(outline: Ints, step: int, start: int, end: int, column: int, is_scalar: bool) -> None:
-    if step < len(outline):
-        row = outline[u64(step)]
+def _add_step(template: Ints, step: int, start: int, end: int, column: int, is_scalar: bool) -> None:
+    if step < len(template):
+        row = template[u64(step)]
         row[_TEXT_AT], row[_TEXT_BYTES], row[_COLUMN], row[_IS_SCALAR] = start, end - start, column, is_scalar
 
 
@@ -177,10 +177,10 @@ def _is_same(data: Bytes, this: int, that: int, length: int) -> bool:
 
 
 @inline
-def _fits(outline: Ints, steps: int, data: Bytes, at: int, end: int, found: ScanResult, record: int) -> bool:
-    """Whether the record has the outline's text, with a well-formed scalar in each gap."""
+def _fits(template: Ints, steps: int, data: Bytes, at: int, end: int, found: ScanResult, record: int) -> bool:
+    """Whether the record has the template's text, with a well-formed scalar in each gap."""
     for step in range(steps):
-        row = outline[u64(step)]
+        row = template[u64(step)]
         if at + row[_TEXT_BYTES] > end or not _is_same(data, at, row[_TEXT_AT], row[_TEXT_BYTES]):
             return False
         at += row[_TEXT_BYTES]
@@ -189,17 +189,19 @@ def _fits(outline: Ints, steps: int, data: Bytes, at: int, end: int, found: Scan
             at, kind, text_start, text_end = _value(data, at, end)
             if at == BROKEN or kind == COMPOSITE:
                 return False
-        _note(found, row[_COLUMN], record, kind, text_start, text_end)
+        _set_field(found, row[_COLUMN], record, kind, text_start, text_end)
     return at == end
 
 
 @kernel
-def _follow(outline: Ints, steps: int, data: Bytes, starts: Ints, ends: Ints, found: ScanResult, first: int) -> int:
-    """Read the records that fit the outline, from `first` on. Returns the first that does not."""
+def _scan_by_template(
+    template: Ints, steps: int, data: Bytes, starts: Ints, ends: Ints, found: ScanResult, first: int
+) -> int:
+    """Read the records that fit the template, from `first` on. Returns the first that does not."""
     for record in range(first, len(starts)):
         at, end = starts[u64(record)], ends[u64(record)]
-        if end - at > MAX_RECORD_BYTES or not _fits(outline, steps, data, at, end, found, record):
-            _forget(found, record)
+        if end - at > MAX_RECORD_BYTES or not _fits(template, steps, data, at, end, found, record):
+            _clear_fields(found, record)
             return record
     return len(starts)
 
@@ -207,23 +209,23 @@ def _follow(outline: Ints, steps: int, data: Bytes, starts: Ints, ends: Ints, fo
 @inline
 def _scan_record(
     graph: FieldGraph, data: Bytes, at: int, end: int, found: ScanResult, record: int,
-    outline: Ints, stack: Ints, scratch: Bytes,
+    template: Ints, stack: Ints, scratch: Bytes,
 ) -> tuple[int, int]:  # fmt: skip
-    """Returns the verdict, and the steps of the outline that it has drawn.
+    """Returns the verdict, and the steps of the template that it has drawn.
 
     Each turn of the loop reads one value. `parent` and `index` describe the composite that it is in.
     """
-    depth, node, parent, index, steps, drawn_to = 0, 0, NOWHERE, 0, 0, at
+    depth, node, parent, index, steps, covered_to = 0, 0, NOWHERE, 0, 0, at
     while True:
         start = skip_space(data, at, end)[0]
         at, kind, text_start, text_end = _value(data, start, end)
         if at == BROKEN:
             return _INVALID, 0
         column, opened = NOWHERE if node == NOWHERE else graph.column[u64(node)], kind == COMPOSITE
-        _note(found, column, record, kind, text_start, text_end)
+        _set_field(found, column, record, kind, text_start, text_end)
         if not opened or column != NOWHERE:
-            _draw(outline, steps, drawn_to, start, column, not opened)
-            steps, drawn_to = steps + 1, start if opened else at
+            _add_step(template, steps, covered_to, start, column, not opened)
+            steps, covered_to = steps + 1, start if opened else at
         if opened:
             if depth == MAX_DEPTH:
                 return _TOO_DEEP, 0
@@ -235,7 +237,7 @@ def _scan_record(
             parent, index = stack[depth, 0], stack[depth, 1]
             at, byte = skip_space(data, at + 1, end)
         if depth == 0:
-            _draw(outline, steps, drawn_to, end, NOWHERE, False)
+            _add_step(template, steps, covered_to, end, NOWHERE, False)
             return (_ACCEPTED, steps + 1) if at == end else (_INVALID, 0)
         if not opened and byte != COMMA:
             return _INVALID, 0
@@ -252,14 +254,14 @@ def _scan_record(
 @kernel
 def _scan(
     graph: FieldGraph, data: Bytes, starts: Ints, ends: Ints, found: ScanResult, reject_codes: Bytes,
-    outline: Ints, stack: Ints, scratch: Bytes,
+    template: Ints, stack: Ints, scratch: Bytes,
 ) -> None:  # fmt: skip
     record = untried = next_try = 0
     while record < len(starts):
         at, end = starts[record], ends[record]
         if byte_at(data, at, end) == 0xEF and byte_at(data, at + 1, end) == 0xBB and byte_at(data, at + 2, end) == 0xBF:
             at += 3  # a byte-order mark
-        room = outline[: len(outline) if record >= next_try else 0]
+        room = template[: len(template) if record >= next_try else 0]
         first_at, first = skip_space(data, at, end)
         if end - starts[record] > MAX_RECORD_BYTES:
             reject_code, steps = _TOO_LARGE, 0
@@ -270,8 +272,8 @@ def _scan(
         reject_codes[record] = _NOT_AN_OBJECT if reject_code == _ACCEPTED and first != OPEN_OBJECT else reject_code
         record += 1
         if reject_codes[record - 1] != _ACCEPTED:
-            _forget(found, record - 1)
+            _clear_fields(found, record - 1)
         elif steps <= len(room):
-            misfit = _follow(outline, steps, data, starts, ends, found, record)
+            misfit = _scan_by_template(template, steps, data, starts, ends, found, record)
             untried = 0 if misfit - record >= _WORTHWHILE_RUN else min(untried + 2, _MOST_UNTRIED)
             record, next_try = misfit, misfit + untried
