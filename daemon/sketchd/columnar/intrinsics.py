@@ -45,8 +45,11 @@ def _high_product(builder: Any, a: Any, b: Any) -> Any:
 
 def _load(context: Any, array: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(64).as_pointer())
+        parts, first = context.make_array(signature.args[0])(context, builder, arguments[0]), arguments[1]
+        if context.enable_boundscheck:
+            for byte in (first, builder.add(first, first.type(7))):
+                cgutils.do_boundscheck(context, builder, byte, parts.nitems)
+        address = builder.bitcast(builder.gep(parts.data, [first]), ir.IntType(64).as_pointer())
         return builder.load(address, align=1)
 
     return types.uint64(array, types.int64), generate
