@@ -4,7 +4,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check
 
 .DEFAULT_GOAL := help
-.PHONY: help .venv demo test lint kafka bench calibrate dashboards check-deploy soak soak-simulation soak-fuzz soak-memory soak-cluster
+.PHONY: help .venv demo test lint kafka bench calibrate dashboards check-deploy soak soak-simulation soak-fuzz soak-bounds soak-memory soak-cluster
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z.-]+:.*## / {printf "  make %-12s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -30,7 +30,7 @@ bench: .venv ## Run the benchmarks; ARGS=--help lists the options (needs Java 17
 calibrate: .venv ## Measure how well every interval holds, into docs/accuracy.md; ARGS=--help lists the options
 	@$(BIN)/python -m tests.sketches.contract.calibrate $(ARGS)
 
-soak: soak-simulation soak-fuzz soak-memory soak-cluster ## Run the long checks, which take about an hour
+soak: soak-simulation soak-fuzz soak-bounds soak-memory soak-cluster ## Run the long checks, which take about an hour
 
 soak-simulation: .venv
 	$(BIN)/python -m tests.simulation one-process 10000
@@ -38,6 +38,9 @@ soak-simulation: .venv
 
 soak-fuzz: .venv
 	$(BIN)/python -m tests.snapshots.fuzz 20000
+
+soak-bounds: .venv
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest $(ARGS) tests/events tests/sketches tests/columnar tests/engine tests/kafka/test_value_buffer.py
 
 soak-memory: .venv
 	$(BIN)/python -m tests.benchmarks.endurance 10
