@@ -13,7 +13,7 @@ from sketchd.config.model import Settings
 from sketchd.config.plan import Plan
 from sketchd.config.problems import Problems
 from sketchd.config.values import format_duration, format_size
-from sketchd.events.registry.checks import check_can_decode
+from sketchd.events.formats.checks import check_can_decode
 
 
 @click.command()

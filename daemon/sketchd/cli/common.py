@@ -12,7 +12,7 @@ from sketchd.cluster.clients import check_cluster
 from sketchd.config.load import Check, load_config
 from sketchd.config.plan import Config
 from sketchd.config.problems import ConfigError
-from sketchd.events.registry.checks import check_schemas
+from sketchd.events.formats.checks import check_formats
 from sketchd.events.registry.client import RegistryError
 from sketchd.kafka.errors import SourceError
 from sketchd.kafka.properties import check_properties
@@ -41,7 +41,7 @@ class Parsed(click.ParamType[Any]):
 
 
 def load_checked(path: Path, *checks: Check) -> Config:
-    config = load_config(path, check_properties, check_schemas, check_cluster, *checks)
+    config = load_config(path, check_properties, check_formats, check_cluster, *checks)
     hide_secrets(config.settings)
     return config
 

@@ -6,8 +6,7 @@ import json
 import logging
 import re
 import sys
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -20,23 +19,26 @@ from sketchd.cli.common import plain_failures
 from sketchd.cli.field_profile import profile
 from sketchd.cli.inputs import STDIN, reading
 from sketchd.cli.starter import starter_config
+from sketchd.config.format_catalog import DEFAULT_FORMAT, FORMATS, titles_of, titles_taking
 from sketchd.config.load import parse_config
 from sketchd.config.model import Settings
 from sketchd.config.problems import ConfigError
 from sketchd.events.decoder import Decoder
-from sketchd.events.files.read import format_of, opened, read_file
-from sketchd.events.formats.csv.files import SEPARATORS
-from sketchd.events.formats.csv.reader import cells_of
-from sketchd.events.formats.json.reader import parse_object
-from sketchd.events.records import CsvLayout, Records, Reject
-from sketchd.events.registry.checks import check_schemas
+from sketchd.events.files.read import opened, read_file
+from sketchd.events.formats.base import FormatHandler, FormatMatch, handler_of
+from sketchd.events.formats.checks import check_formats
+from sketchd.events.records import Records, Reject
 from sketchd.kafka.bounded_read import read_backlog
 from sketchd.kafka.properties import check_properties
 from sketchd.runtime.logs import hide_secrets, start_logging
 
 SAMPLE_RECORDS = 5000
 
+_CODECS = [name for name, row in FORMATS.items() if not row.is_envelope]
+_WITH_SCHEMAS = [name for name in _CODECS if FORMATS[name].has_schemas]
+
 RawOptions = dict[str, Any]
+"""Options as a config file would have them, before they are validated."""
 
 
 @click.command()
@@ -44,10 +46,12 @@ RawOptions = dict[str, Any]
 @click.option("--topic", help="Sample this topic's oldest records.")
 @click.option("--brokers", metavar="HOST:PORT", help="Where Kafka is.")
 @click.option("-X", "properties", metavar="NAME=VALUE", multiple=True, help="A librdkafka property. May be repeated.")
-@click.option("--format", "codec", type=click.Choice(["json", "csv", "avro", "protobuf"]), help="Default: what fits.")
-@click.option("--schema-registry", metavar="URL", help="For Avro and Protobuf.")
+@click.option("--format", "codec", type=click.Choice(_CODECS), help="Default: what fits.")
+@click.option("--schema-registry", metavar="URL", help=f"For {titles_of(_WITH_SCHEMAS)}.")
 @click.option("--schema", type=click.Path(exists=True, dir_okay=False), help="A schema file, instead of the registry.")
-@click.option("--message", metavar="NAME", help="Which message of a Protobuf schema file the records are.")
+@click.option(
+    "--message", metavar="NAME", help=f"Which message of a {titles_taking('message')} schema file the records are."
+)
 @click.option("--encoding", metavar="NAME", help="For text that is not UTF-8, such as cp1252.")
 def init(
     file: str | None, topic: str | None, brokers: str | None, properties: tuple[str, ...],
@@ -66,10 +70,8 @@ def init(
     stream |= {option: value for option, value in reading_options.items() if value}
     with plain_failures():
         stream, examples = _from_topic(clients, stream) if file is None else _from_file(file, clients, stream)
-    if stream["format"] != "csv" and all({"op", "before", "after"} <= example.keys() for example in examples):
-        stream |= {"format": "debezium"} | ({} if stream["format"] == "json" else {"converter": stream["format"]})
-        examples = [row for change in examples if isinstance(row := change["after"] or change["before"], dict)]
-    if stream["format"] in ("avro", "protobuf") and "schema" not in stream:
+    stream, examples = _unwrapped(stream, examples)
+    if stream["format"] in _WITH_SCHEMAS and "schema" not in stream:
         clients.setdefault("schema_registry", {"url": "http://localhost:8081"})
     sys.stdout.buffer.write(starter_config(clients, stream, profile(examples), len(examples)).encode())
 
@@ -81,7 +83,24 @@ def _registry(url: str) -> dict[str, str]:
 
 
 def _format_of_schema(path: str | None) -> str | None:
-    return path and ("avro" if Path(path).suffix in (".avsc", ".json") else "protobuf")
+    return path and _best_format(lambda handler: handler.match_schema_file(Path(path).suffix))
+
+
+def _best_format(match: Callable[[FormatHandler], FormatMatch]) -> str | None:
+    """Return the format that matches best, or None if none matches. Of equals, the first in the table wins."""
+    matches = {name: match(handler_of(name)) for name in _CODECS}
+    return max(filter(matches.get, matches), key=matches.__getitem__, default=None)
+
+
+def _unwrapped(stream: RawOptions, examples: list[RawOptions]) -> tuple[RawOptions, list[RawOptions]]:
+    """If the examples are envelopes, switch the stream to that format and return the events inside them."""
+    codec = stream["format"]
+    converter = {} if codec == DEFAULT_FORMAT else {"converter": codec}
+    for name, row in FORMATS.items():
+        can_carry = row.is_envelope and FORMATS[codec].is_converter and (not converter or "converter" in row.options)
+        if can_carry and (events := handler_of(name).unwrap_examples(examples)) is not None:
+            return stream | {"format": name} | converter, events
+    return stream, examples
 
 
 def _settings(clients: RawOptions, stream: RawOptions) -> Settings:
@@ -90,7 +109,7 @@ def _settings(clients: RawOptions, stream: RawOptions) -> Settings:
         {**clients, "streams": [{**stream, "sketches": [{"name": "n", "type": "total"}]}]}, ensure_ascii=False
     )
     try:
-        settings = parse_config(text.replace("${", "$${"), check_properties, check_schemas).settings
+        settings = parse_config(text.replace("${", "$${"), check_properties, check_formats).settings
     except ConfigError as error:
         raise click.UsageError(re.sub(r'(?m)^config:\d+: (stream ".*?": )?', "", str(error))) from None
     hide_secrets(settings)
@@ -100,12 +119,12 @@ def _settings(clients: RawOptions, stream: RawOptions) -> Settings:
 def _from_file(name: str, clients: RawOptions, stream: RawOptions) -> tuple[RawOptions, list[RawOptions]]:
     with reading(name, Progress(disable=True)) as file:
         source = opened(file)
-        stream = {**stream, "format": stream["format"] or format_of(source)}
+        codec = stream["format"] or _best_format(lambda handler: handler.match_file(source.peek(1024)))
+        stream = {**stream, "format": codec}
         settings = _settings(clients, stream)
         batches = _first(read_file(source, "stdin" if name == STDIN else name, settings.streams[0], 0))
-    if batches and (table := batches[0].table):
-        stream |= {"columns": table.columns} if all(table.columns) and "".join(table.columns).isprintable() else {}
-        stream |= {"separator": table.separator} if table.separator != "," else {}
+    if batches:
+        stream |= handler_of(stream["format"]).options_for_file(batches[0])
     return stream, _examples(settings, batches)
 
 
@@ -114,30 +133,23 @@ def _from_topic(clients: RawOptions, stream: RawOptions) -> tuple[RawOptions, li
     with contextlib.closing(read_backlog(settings, lambda done, total: None)) as backlog:  # type: ignore[type-var]
         batches = _first(backlog)
     values = [value for records in batches for value in records.values.to_bytes()[:100] if value]
-    if stream["format"] is None and 2 * sum(bool(parse_object(value)) for value in values) >= len(values):
-        stream = {**stream, "format": "json"}
-    if stream["format"] == "csv" or (stream["format"] is None and all(b"\0" not in v and v[0] > 8 for v in values)):
-        stream = {**stream, "format": "csv", **_columns(values)}
-    elif stream["format"] != "json" and "schema" not in stream and "schema_registry" not in clients:
-        raise click.UsageError("the records are neither JSON nor CSV. Give --schema-registry URL or --schema FILE.")
-    if stream["format"] is None:
-        logging.disable(logging.WARNING)  # of schemas that are not Avro
+    codec = stream["format"] or _best_format(lambda handler: handler.match_values(values))
+    if codec in (None, *_WITH_SCHEMAS) and "schema" not in stream and "schema_registry" not in clients:
+        plain = titles_of((name for name in _CODECS if name not in _WITH_SCHEMAS), "nor")
+        raise click.UsageError(f"the records are neither {plain}. Give --schema-registry URL or --schema FILE.")
+
+    def read_as(name: str) -> tuple[RawOptions, list[RawOptions]]:
+        options = {**stream, "format": name, **handler_of(name).options_for_values(values)}
+        return options, _examples(_settings(clients, options), batches)
+
+    # Only decoding tells the formats with schemas apart, so they are tried in turn. The last one may fail aloud.
+    *guesses, last = [codec] if codec else _WITH_SCHEMAS
+    for guess in guesses:
+        logging.disable(logging.WARNING)  # a wrong guess warns of each schema that it cannot use
         with contextlib.suppress(click.ClickException), contextlib.ExitStack() as quiet:
             quiet.callback(logging.disable, logging.NOTSET)
-            return (as_avro := {**stream, "format": "avro"}), _examples(_settings(clients, as_avro), batches)
-        stream = {**stream, "format": "protobuf"}
-    return stream, _examples(_settings(clients, stream), batches)
-
-
-def _columns(values: list[bytes]) -> RawOptions:
-    """A topic has no header, so the names are for the user to change."""
-    rows = [value.decode(errors="replace") for value in values] or [""]
-    widths = {
-        separator: Counter(len(cells_of(row, CsvLayout((), separator, '"', b""))) for row in rows).most_common(1)[0]
-        for separator in SEPARATORS
-    }
-    separator = max(widths, key=lambda one: (widths[one][0] > 1, widths[one][1], widths[one][0]))
-    return {"columns": [f"column_{number + 1}" for number in range(widths[separator][0])], "separator": separator}
+            return read_as(guess)
+    return read_as(last)
 
 
 def _first(batches: Iterator[Records]) -> list[Records]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from sketchd.cli.field_profile import FieldProfile, Role, snake_case
+from sketchd.config.format_catalog import FORMATS
 from sketchd.runtime.logs import is_secret
 
 _MOST_ITEMS = 2
@@ -41,7 +42,7 @@ def starter_config(
             *(f"  {_text(name)}: {_property(name, value)}" for name, value in properties.items()),
         ]
     options = [f"{name}: {_text(value)}" for name, value in stream.items()]
-    options += [*_time(fields, is_table=stream["format"] == "debezium"), "sketches:"]
+    options += [*_time(fields, is_table=FORMATS[stream["format"]].retracts), "sketches:"]
     options += [f"  {line}" if line else "" for line in _sketches(fields)]
     lines += ["", "streams:", f"  - {options[0]}", *(f"    {line}".rstrip() for line in options[1:])]
     return "\n".join(lines) + "\n"

@@ -2,11 +2,12 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
 from sketchd.config.conditions import Conditions, compile_regex
+from sketchd.config.format_catalog import DEFAULT_FORMAT, FORMATS, titles_taking
 from sketchd.config.reading_values import DEFAULT_NULLS, Character, Encoding, TimeFormat, Zone
 from sketchd.config.values import (
     Address,
@@ -92,6 +93,18 @@ def _property(value: object) -> str:
         raise ValueError("expected a single value. Write librdkafka's names whole, as in bootstrap.servers")
     return ",".join(parts)
 
+
+def _help_for(option: str, text: str) -> str:
+    """Begin an option's description with the formats that take it."""
+    return f"{titles_taking(option)}: {text}"
+
+
+if TYPE_CHECKING:  # a type checker cannot follow a Literal that is computed
+    FormatName = str
+    ConverterName = str
+else:
+    FormatName = Literal[*FORMATS]
+    ConverterName = Literal[*(name for name, row in FORMATS.items() if row.is_converter)]
 
 Many = BeforeValidator(as_list)
 Item = Annotated[str, PlainValidator(_item), described_as("string", "number", "boolean")]
@@ -183,9 +196,7 @@ class Stream(Section):
         default=(), description="The topics to read. One that starts with ^ is a regular expression."
     )
     start: Literal["earliest", "latest"] = Field(default="earliest", description="Where no snapshot has an offset.")
-    format: Literal["json", "csv", "avro", "protobuf", "debezium"] = Field(
-        default="json", description="How records are encoded."
-    )
+    format: FormatName = Field(default=DEFAULT_FORMAT, description="How records are encoded.")
     time: FieldPath | None = Field(
         default=None, description="The field with the event's time. Default: Kafka's timestamp."
     )
@@ -203,36 +214,54 @@ class Stream(Section):
     )
     sketches: tuple[SketchOptions, ...] = Field(description="What to measure.")
 
-    encoding: Encoding | None = Field(default=None, description="JSON and CSV: the character encoding. Default: UTF-8.")
-    columns: Annotated[tuple[str, ...], Many] = Field(default=(), description="CSV: the columns' names, in order.")
-    separator: Character | None = Field(default=None, description="CSV: default a comma, or in a file what fits.")
-    quote: Character = Field(default='"', description="CSV: the sign around a cell that holds a separator.")
-    decimal: Literal[".", ","] | None = Field(default=None, description="CSV: the sign before a number's fraction.")
+    encoding: Encoding | None = Field(
+        default=None, description=_help_for("encoding", "the character encoding. Default: UTF-8.")
+    )
+    columns: Annotated[tuple[str, ...], Many] = Field(
+        default=(), description=_help_for("columns", "the columns' names, in order.")
+    )
+    separator: Character | None = Field(
+        default=None, description=_help_for("separator", "default a comma, or in a file what fits.")
+    )
+    quote: Character = Field(
+        default='"', description=_help_for("quote", "the sign around a cell that holds a separator.")
+    )
+    decimal: Literal[".", ","] | None = Field(
+        default=None, description=_help_for("decimal", "the sign before a number's fraction.")
+    )
     nulls: Annotated[tuple[str, ...], Many] = Field(
-        default=DEFAULT_NULLS, description="CSV: the words for an absent value, beside an empty cell."
+        default=DEFAULT_NULLS, description=_help_for("nulls", "the words for an absent value, beside an empty cell.")
     )
     verbatim: Annotated[tuple[str, ...], Many] = Field(
-        default=(), description="CSV: columns that are text as it stands, such as the version 1.10."
+        default=(), description=_help_for("verbatim", "columns that are text as it stands, such as the version 1.10.")
     )
     schema_path: Path | None = Field(
-        default=None, alias="schema", description="Avro and Protobuf: a schema file, instead of the registry."
+        default=None, alias="schema", description=_help_for("schema", "a schema file, instead of the registry.")
     )
-    message: str | None = Field(default=None, description="Protobuf: which message of the schema file the records are.")
-    converter: Literal["json", "avro", "protobuf"] = Field(
-        default="json", description="Debezium: how Kafka Connect encodes the changes."
+    message: str | None = Field(
+        default=None, description=_help_for("message", "which message of the schema file the records are.")
+    )
+    converter: ConverterName = Field(
+        default=DEFAULT_FORMAT, description=_help_for("converter", "how Kafka Connect encodes the changes.")
     )
     scales: dict[FieldPath, Annotated[int, Field(ge=-1000, le=1000)]] = Field(
-        default={}, description="Debezium: the scale of each base64 decimal column, where records carry no schema."
+        default={},
+        description=_help_for("scales", "the scale of each base64 decimal column, where records carry no schema."),
     )
 
     @property
     def codec(self) -> str:
         """How the records' bytes are written, whatever they mean."""
-        return self.converter if self.format == "debezium" else self.format
+        return self.converter if FORMATS[self.format].is_envelope else self.format
 
     @property
     def uses_registry(self) -> bool:
-        return self.codec in ("avro", "protobuf") and self.schema_path is None
+        return FORMATS[self.codec].has_schemas and self.schema_path is None
+
+    @property
+    def format_needs_messages(self) -> bool:
+        """Whether decoding takes more of a Kafka message than its value."""
+        return FORMATS[self.format].needs_messages or FORMATS[self.codec].needs_messages
 
     def reads(self, topic: str) -> bool:
         """A pattern never matches Kafka's internal topics."""
@@ -245,7 +274,7 @@ class Stream(Section):
 
     @property
     def retracts(self) -> bool:
-        return bool(self.retract_when) or self.format == "debezium"
+        return bool(self.retract_when) or FORMATS[self.format].retracts
 
     @property
     def fields(self) -> list[str]:

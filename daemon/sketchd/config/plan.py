@@ -8,6 +8,7 @@ from typing import Any
 
 from sketchd.config.catalog import TYPES
 from sketchd.config.conditions import Conditions
+from sketchd.config.format_catalog import FORMATS
 from sketchd.config.model import Settings, SketchOptions, Stream
 from sketchd.config.reading_values import DEFAULT_NULLS
 from sketchd.config.values import format_duration
@@ -147,7 +148,7 @@ def _reading(stream: Stream, sketch: SketchOptions) -> dict[str, Any]:
     timed = bool(sketch.window_ms and stream.time)
     fields = {*sketch.fields, *stream.retract_when, *([stream.time] if timed else [])}
     return {
-        "format": stream.format if stream.format == "debezium" else None,
+        "format": stream.format if FORMATS[stream.format].changes_state else None,
         "time_format": stream.time_format if timed else None,
         "timezone": stream.timezone if timed else None,
         "encoding": stream.encoding if stream.encoding != "utf-8" else None,

@@ -12,20 +12,6 @@ EPOCH_UNITS_MS = {"epoch_days": 86_400_000, "epoch_s": 1000, "epoch_ms": 1, "epo
 SPREADSHEET_DAYS = "excel"
 DEFAULT_NULLS = ("NA", "N/A", "#N/A", "NULL", "null", "\\N")
 
-FORMATS_OF_OPTION = {
-    "columns": ("csv",),
-    "separator": ("csv",),
-    "quote": ("csv",),
-    "decimal": ("csv",),
-    "nulls": ("csv",),
-    "verbatim": ("csv",),
-    "encoding": ("csv", "json"),
-    "schema": ("avro", "protobuf"),
-    "message": ("protobuf",),
-    "converter": ("debezium",),
-    "scales": ("debezium",),
-}
-
 
 def parse_zone(name: str) -> datetime.tzinfo:
     if name.upper() in ("UTC", "Z"):

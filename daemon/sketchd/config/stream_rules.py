@@ -1,8 +1,8 @@
 """What a stream's options must meet together."""
 
+from sketchd.config.format_catalog import FORMATS, formats_by_option
 from sketchd.config.model import Stream
 from sketchd.config.problems import Problems, YamlPath, either, quoted, suggest
-from sketchd.config.reading_values import FORMATS_OF_OPTION
 from sketchd.config.sections import options_given
 
 
@@ -33,10 +33,10 @@ def _feeds_itself(stream: Stream, streams: list[Stream]) -> bool:
 
 def _check_format(stream: Stream, path: YamlPath, problems: Problems) -> None:
     given = options_given(stream)
-    for option, formats in FORMATS_OF_OPTION.items():
+    for option, formats in formats_by_option().items():
         fits = {stream.format, stream.codec} & set(formats) or problems.has_error_in((*path, "format"))
         if option in given and not fits:
-            message = f"format {quoted(stream.format)} has no {quoted(option)}. It is for {either(formats)}."
+            message = f"format {quoted(stream.format)} has no {quoted(option)}. It is for {either(sorted(formats))}."
             problems.error((*path, option), message)
     for option in ("time_format", "timezone"):
         if option in given and stream.time is None:
@@ -45,7 +45,7 @@ def _check_format(stream: Stream, path: YamlPath, problems: Problems) -> None:
         problems.error((*path, "quote"), "the quote and the separator must differ.")
     if stream.columns:
         _check_columns(stream, path, problems)
-    if stream.format == "debezium" and stream.time is None and any(sketch.window_ms for sketch in stream.sketches):
+    if FORMATS[stream.format].retracts and stream.time is None and any(sketch.window_ms for sketch in stream.sketches):
         message = 'without "time", a row is retracted when it changes, so windows hold the net change and not the rows.'
         problems.warn((*path, "format"), f'{message} Set "time" to a column such as created_at.')
 

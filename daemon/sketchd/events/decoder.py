@@ -12,12 +12,9 @@ from sketchd.columnar.strings import StringArray
 from sketchd.config.model import HEADER, Stream
 from sketchd.events.batch import Events
 from sketchd.events.columns import Column
-from sketchd.events.formats.csv.reader import CsvReader
-from sketchd.events.formats.debezium.reader import DebeziumReader
-from sketchd.events.formats.json.reader import JsonReader
-from sketchd.events.formats.transcoder import Transcoder
+from sketchd.events.formats.base import handler_of
 from sketchd.events.missing_fields import EXAMPLES, MissingFieldDetector
-from sketchd.events.reader import RowReader, Rows
+from sketchd.events.reader import Rows
 from sketchd.events.records import NO_TIME, Records
 from sketchd.events.values.timestamps import TimeParser, may_be_days
 
@@ -44,8 +41,8 @@ class Decoder:
         self._stream = stream
         self._seed = seed
         self._outer = [name for name in stream.fields if name not in stream.value_fields]
-        self._reader = _reader_for(stream, seed)
-        self._transcoder = Transcoder(stream, registry or {}) if stream.codec in ("avro", "protobuf") else None
+        self._reader = handler_of(stream.format).reader(stream, seed)
+        self._transcoder = handler_of(stream.codec).transcoder(stream, registry or {})
         self._times = TimeParser(stream.time_format, stream.timezone)
         self._doubts_times = stream.time_format is None
 
@@ -115,10 +112,3 @@ class Decoder:
             return Column.constant(records.topic, len(records), self._seed)
         envelope = records.envelope
         return Column.of(envelope.keys() if name == "$key" else envelope.header(name.removeprefix(HEADER)), self._seed)
-
-
-def _reader_for(stream: Stream, seed: int) -> RowReader:
-    """Avro and Protobuf reach it as JSON."""
-    if stream.format == "csv":
-        return CsvReader(stream, seed)
-    return DebeziumReader(stream, seed) if stream.format == "debezium" else JsonReader(stream.value_fields, seed)

@@ -6,13 +6,20 @@ from typing import Protocol
 
 from sketchd.columnar.arrays import Ints
 from sketchd.columnar.strings import StringArray
+from sketchd.config.format_catalog import FORMATS
 
 MAX_RECORD_BYTES = 8 << 20
 NO_TIME = -(1 << 62)
 
+_OF_FORMATS = {reason.upper(): text for row in FORMATS.values() for reason, text in row.rejects.items()}
+
 
 class Reject(enum.IntEnum):
-    """Why a record is unreadable. In lower case, these are the values of the label `reason`."""
+    """Why a record is unreadable. In lower case, these are the values of the label `reason`.
+
+    Those that are spelt out here can arise in any format, as JSON is what others are transcoded to. The rest come from
+    the table of formats, and code looks them up by name, as in `Reject["INVALID_CSV"]`.
+    """
 
     EMPTY = 1
     TOO_LARGE = enum.auto()
@@ -22,17 +29,7 @@ class Reject(enum.IntEnum):
     NO_TIME = enum.auto()
     BAD_TIME = enum.auto()
     AMBIGUOUS_TIME = enum.auto()
-    INVALID_CSV = enum.auto()
-    WRONG_COLUMNS = enum.auto()
-    AMBIGUOUS_NUMBER = enum.auto()
-    NO_SCHEMA_ID = enum.auto()
-    UNKNOWN_SCHEMA = enum.auto()
-    UNUSABLE_SCHEMA = enum.auto()
-    INVALID_AVRO = enum.auto()
-    INVALID_PROTOBUF = enum.auto()
-    NOT_A_CHANGE = enum.auto()
-    CANNOT_RETRACT = enum.auto()
-    CANNOT_TRUNCATE = enum.auto()
+    vars().update({name: enum.auto() for name in _OF_FORMATS})
 
     @property
     def explanation(self) -> str:
@@ -50,20 +47,7 @@ _EXPLANATIONS = {
     Reject.AMBIGUOUS_TIME: (
         'its date may have the day or the month first; set "time_format", such as "%d/%m/%Y %H:%M:%S"'
     ),
-    Reject.INVALID_CSV: "it is not one row of CSV: its quotes do not pair up, or it has several lines",
-    Reject.WRONG_COLUMNS: 'it has more or fewer cells than there are columns; check "columns" and "separator"',
-    Reject.AMBIGUOUS_NUMBER: 'in one of its numbers, a sign may part thousands or begin a fraction; check "decimal"',
-    Reject.NO_SCHEMA_ID: 'it names no schema of the registry; records without that prefix need a "schema" file',
-    Reject.UNKNOWN_SCHEMA: "the registry does not have its schema",
-    Reject.UNUSABLE_SCHEMA: "its schema is of another format, or not valid",
-    Reject.INVALID_AVRO: "it is not Avro of its schema",
-    Reject.INVALID_PROTOBUF: "it is not Protobuf of its schema",
-    Reject.NOT_A_CHANGE: 'it is no Debezium change with "op" and a row; for flattened rows, use format json',
-    Reject.CANNOT_RETRACT: (
-        'its "before" lacks the old row, so nothing can be retracted; '
-        "in PostgreSQL, run ALTER TABLE … REPLICA IDENTITY FULL, and in MySQL set binlog_row_image=FULL"
-    ),
-    Reject.CANNOT_TRUNCATE: "it truncates one table, and the stream's sketches mix several topics",
+    **{Reject[name]: text for name, text in _OF_FORMATS.items()},
 }
 
 

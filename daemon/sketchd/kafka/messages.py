@@ -31,7 +31,7 @@ class Needs(NamedTuple):
 
     @classmethod
     def of(cls, streams: Sequence[Stream]) -> "Needs":
-        plain = all(s.format in ("json", "csv") and not s.dead_letter and s.fields == s.value_fields for s in streams)
+        plain = not any(s.format_needs_messages or s.dead_letter or s.fields != s.value_fields for s in streams)
         return cls(not plain, not plain or any(stream.needs_time and not stream.time for stream in streams))
 
 

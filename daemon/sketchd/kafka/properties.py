@@ -6,7 +6,7 @@ from confluent_kafka import Consumer, KafkaException
 
 from sketchd.config.model import Settings
 from sketchd.config.problems import Problems, nearest, quoted
-from sketchd.events.registry.checks import check_can_decode
+from sketchd.events.formats.checks import check_can_decode
 
 _DEFAULTS = {
     "group.id": "sketchd",

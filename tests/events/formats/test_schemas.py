@@ -19,8 +19,8 @@ from google.protobuf import descriptor_pb2, message_factory, proto
 from sketchd.config.load import parse_config
 from sketchd.config.problems import ConfigError
 from sketchd.events.files import FileError
+from sketchd.events.formats.checks import check_can_decode, check_formats
 from sketchd.events.registry import client as registry_module
-from sketchd.events.registry.checks import check_can_decode, check_schemas
 from tests.support.engines import records_of
 from tests.support.formats import Reading, as_avro, as_protobuf, avro_record, proto_class
 from tests.support.registries import StandIn
@@ -265,7 +265,7 @@ def checked(stream, top=""):
     with pytest.raises(ConfigError) as refusal:
         parse_config(
             f"{top}\nstreams: [{{name: s, sketches: [{{name: n, type: total}}], {stream}}}]",
-            check_schemas,
+            check_formats,
             check_can_decode,
         )
     return str(refusal.value)

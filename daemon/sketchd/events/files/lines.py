@@ -11,6 +11,8 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.strings import StringArray
 from sketchd.config.charsets import wide_encoding
+from sketchd.config.format_catalog import FORMATS
+from sketchd.events.kinds import SPACE
 from sketchd.events.records import MAX_RECORD_BYTES, NO_TIME
 
 CHUNK_BYTES = 2 << 20
@@ -19,12 +21,18 @@ _NOT_TEXT = {
     b"PK\x03\x04": "a ZIP archive or a spreadsheet. Unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
     b"PAR1\x15": "Parquet, which sketchd does not read",
-    b"Obj\x01": 'Avro. Set the stream\'s "format" to avro',
+    **{
+        row.file_magic: f'{row.title}. Set the stream\'s "format" to {name}'
+        for name, row in FORMATS.items()
+        if row.file_magic
+    },
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Pipe it in from zstdcat",
     b"\xfd7zXZ\0": "compressed with xz. Pipe it in from xzcat",
     b"BZh91AY": "compressed with bzip2. Pipe it in from bzcat",
 }
 
+NumberedValues = tuple[StringArray, Ints]
+"""The values of some records, and the line where each begins, counted from 0."""
 Split = Callable[[Bytes, bool], tuple[Ints, Ints, int]]
 """Given lines, and whether they are the last: the spans of the whole records, and where the rest begins."""
 
@@ -78,7 +86,7 @@ def text_chunks(source: io.BufferedIOBase, name: str, encoding: str | None, *, s
         yield chunk
 
 
-def spans(chunks: Iterable[bytearray], split: Split, first_line: int = 0) -> Iterator[tuple[StringArray, Ints]]:
+def spans(chunks: Iterable[bytearray], split: Split, first_line: int = 0) -> Iterator[NumberedValues]:
     """Records that may span lines, and the line where each begins."""
     rest, ahead = bytearray(), iter(chunks)
     chunk = next(ahead, None)
@@ -92,6 +100,19 @@ def spans(chunks: Iterable[bytearray], split: Split, first_line: int = 0) -> Ite
         rest, first_line = text[cut:], first_line + len(line_ends)
         if len(rest) > 2 * MAX_RECORD_BYTES:
             raise FileError(f"the record on line {first_line + 1} does not end within {MAX_RECORD_BYTES >> 19} MiB")
+
+
+def filled_lines(chunks: Iterator[bytearray]) -> Iterator[NumberedValues]:
+    """Yield the lines that are not blank. Each chunk must end with a line feed."""
+    first_line = 0
+    for chunk in chunks:
+        data = np.frombuffer(chunk, np.uint8)
+        ends = np.flatnonzero(data == LINE_FEED)
+        starts = np.append(0, ends[:-1] + 1)
+        filled = np.flatnonzero(np.maximum.reduceat(data, starts) > SPACE)
+        if len(filled):
+            yield StringArray(data, starts[filled], ends[filled]), first_line + filled
+        first_line += len(ends)
 
 
 def _in_utf8(source: io.BufferedIOBase, encoding: str | None) -> Iterator[bytes]:

@@ -19,6 +19,7 @@ _MOST_IDS_GIVEN_OUT = 1 << 24
 _SCHEMAS_KEPT = 1000
 _MAX_REFERENCES = 1000
 _NOT_FOUND = (40401, 40402, 40403)  # a 404 without one of these is from a proxy, or from a wrong URL
+_DEFAULT_TYPE = "avro"  # what the API means by no type; some registries name none for any schema
 _NUMERIC = (
     "timeout",
     "cache.capacity",
@@ -49,9 +50,13 @@ class Registry:
     One thread calls the methods. The tables change in the background only while it is told that they are not ready.
     """
 
-    def __init__(self, properties: Mapping[str, str], kind: str, build: Callable[[SchemaText], Decode]) -> None:
+    def __init__(
+        self, properties: Mapping[str, str], kind: str, form: str | None, build: Callable[[SchemaText], Decode]
+    ) -> None:
+        """Fetch schemas of the type `kind`, with `form` as the requests' `format`, and compile each with `build`."""
         self._properties = properties
         self._kind = kind
+        self._form = form
         self._build = build
         self._client: Any = None
         self._schemas: dict[SchemaId, Decode] = {}
@@ -94,7 +99,7 @@ class Registry:
             if any(map(self._may_be_new, unknown)):
                 time.sleep(_REPLICA_LAG_S)
                 unknown = [one for one in unknown if not (self._may_be_new(one) and self._learn(one))]
-            self._refusals |= dict.fromkeys(unknown, Reject.UNKNOWN_SCHEMA)
+            self._refusals |= dict.fromkeys(unknown, Reject["UNKNOWN_SCHEMA"])
         except Exception as error:  # the client lets those of its HTTP, TLS and OAuth libraries through
             self._trouble = re.sub(r"//[^/@\s]*@", "//", " ".join(f"{type(error).__name__}: {error}".split()))[:300]
             if time.monotonic() >= self._complain_at_s:
@@ -119,7 +124,7 @@ class Registry:
                 raise
         except SchemaError as error:
             log.warning("schema %s of the registry cannot be used: %s", schema_id, error)
-            self._refusals[schema_id] = Reject.UNUSABLE_SCHEMA
+            self._refusals[schema_id] = Reject["UNUSABLE_SCHEMA"]
         if self._trouble is not None:
             log.info("the schema registry answers again")
             self._trouble, self._complain_at_s = None, 0.0
@@ -131,25 +136,24 @@ class Registry:
 
     def _fetch(self, schema_id: SchemaId) -> SchemaText:
         self._client = self._client or new_client(self._properties)
-        form = "serialized" if self._kind == "protobuf" else None
         if isinstance(schema_id, int):
-            schema = self._client.get_schema(schema_id, fmt=form)
+            schema = self._client.get_schema(schema_id, fmt=self._form)
         else:
-            schema = self._client.get_schema_by_guid(str(schema_id), fmt=form)
+            schema = self._client.get_schema_by_guid(str(schema_id), fmt=self._form)
         if schema.schema_str is None:
             raise RegistryError("its answer holds no schema")
-        if (schema.schema_type or "avro").lower() not in (self._kind, "avro"):  # some registries name no type
+        if (schema.schema_type or _DEFAULT_TYPE).lower() not in (self._kind, _DEFAULT_TYPE):
             raise SchemaError(f"it is {schema.schema_type}, and the stream's format is {self._kind}")
         references: dict[str, str] = {}
-        self._follow(schema, form, references, set())
+        self._follow(schema, references, set())
         return SchemaText(schema.schema_str, references)
 
-    def _follow(self, schema: Any, form: str | None, texts: dict[str, str], seen: set[str]) -> None:
+    def _follow(self, schema: Any, texts: dict[str, str], seen: set[str]) -> None:
         for reference in schema.references or ():
             if len(seen) > _MAX_REFERENCES:
                 raise SchemaError(f"it imports more than {_MAX_REFERENCES} others")
             if reference.name not in seen:
                 seen.add(reference.name)
-                imported = self._client.get_version(reference.subject, reference.version, True, form).schema
-                self._follow(imported, form, texts, seen)
+                imported = self._client.get_version(reference.subject, reference.version, True, self._form).schema
+                self._follow(imported, texts, seen)
                 texts[reference.name] = imported.schema_str

@@ -7,11 +7,9 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
-from sketchd.columnar.arrays import Ints
-from sketchd.columnar.strings import StringArray
 from sketchd.config.model import Stream
 from sketchd.config.problems import quoted
-from sketchd.events.files.lines import FileError, cut_short, spans
+from sketchd.events.files.lines import FileError, NumberedValues, cut_short, spans
 from sketchd.events.formats.csv.reader import cells_of, decimal_sign
 from sketchd.events.formats.csv.scanner import split_rows
 from sketchd.events.records import CsvLayout
@@ -20,9 +18,7 @@ SEPARATORS = ",;\t|"
 _LINES_LOOKED_AT = 100
 
 
-def csv_records(
-    chunks: Iterator[bytearray], stream: Stream
-) -> tuple[CsvLayout | None, Iterator[tuple[StringArray, Ints]]]:
+def csv_records(chunks: Iterator[bytearray], stream: Stream) -> tuple[CsvLayout | None, Iterator[NumberedValues]]:
     chunks = cut_short(chunks)
     first = next(chunks, bytearray())
     if not first.strip():

@@ -82,7 +82,7 @@ class CsvReader:
         if not odd.any():
             return column
         column = column.respell(odd, lambda text: _plain_number(text, decimal))
-        reject_codes[at[column.among(_AMBIGUOUS)]] = Reject.AMBIGUOUS_NUMBER
+        reject_codes[at[column.among(_AMBIGUOUS)]] = Reject["AMBIGUOUS_NUMBER"]
         if decimal is None and not np.isnan(column.numbers[odd]).all():
             self._say_once(field, "decimal", 'has numbers with commas or spaces. Set "decimal" to "," or "."')
         return column

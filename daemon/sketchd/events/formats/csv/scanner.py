@@ -17,7 +17,7 @@ UNUSED = -1
 _UNCLOSED, _BROKEN = -1, -2
 _TAB, _LINE_FEED, _RETURN = b"\t\n\r"
 _EMPTY, _TOO_LARGE = int(Reject.EMPTY), int(Reject.TOO_LARGE)
-_INVALID, _WRONG_COLUMNS = int(Reject.INVALID_CSV), int(Reject.WRONG_COLUMNS)
+_INVALID, _WRONG_COLUMNS = int(Reject["INVALID_CSV"]), int(Reject["WRONG_COLUMNS"])
 
 
 class CsvCells(NamedTuple):

@@ -41,12 +41,12 @@ class DebeziumReader:
         adds, retracts = updates | op.among("c", "r"), updates | op.among("d")
         is_change = adds | retracts | truncates | op.among("m")
         is_change &= ~adds | (columns["after"].kinds == COMPOSITE)
-        reject_codes[(reject_codes == 0) & ~is_change] = Reject.NOT_A_CHANGE
-        reject_codes[(reject_codes == 0) & retracts & self._lacks_old_row(records, columns, retracts)] = (
-            Reject.CANNOT_RETRACT
-        )
+        reject_codes[(reject_codes == 0) & ~is_change] = Reject["NOT_A_CHANGE"]
+        reject_codes[(reject_codes == 0) & retracts & self._lacks_old_row(records, columns, retracts)] = Reject[
+            "CANNOT_RETRACT"
+        ]
         if not self._has_one_table:
-            reject_codes[truncates] = Reject.CANNOT_TRUNCATE
+            reject_codes[truncates] = Reject["CANNOT_TRUNCATE"]
         readable = reject_codes == 0
         reject_codes[reject_codes == Reject.EMPTY] = 0  # the tombstone that follows a delete
         at, is_after = np.nonzero(np.stack([retracts & readable, adds & readable], axis=1))

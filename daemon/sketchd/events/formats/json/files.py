@@ -9,8 +9,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.jit import kernel
-from sketchd.columnar.strings import StringArray
-from sketchd.events.files.lines import LINE_FEED, cut_short, spans
+from sketchd.events.files.lines import LINE_FEED, NumberedValues, cut_short, filled_lines, spans
 from sketchd.events.kinds import BACKSLASH, CLOSE_ARRAY, CLOSE_OBJECT, COMMA, OPEN_ARRAY, OPEN_OBJECT, QUOTE, SPACE
 
 _OPENS_WIDE = re.compile(rb'\s*(?:\[\s*[{\]]|\{[^\n]{0,4096}\n\s*["}]|\x1e)')
@@ -18,11 +17,13 @@ _OPENS_WIDE = re.compile(rb'\s*(?:\[\s*[{\]]|\{[^\n]{0,4096}\n\s*["}]|\x1e)')
 _LOOKED_AT_BYTES = 1 << 18
 
 
-def json_records(chunks: Iterator[bytearray]) -> Iterator[tuple[StringArray, Ints]]:
+def json_records(chunks: Iterator[bytearray]) -> Iterator[NumberedValues]:
     """Lines are the safer reading, since a broken one takes no other with it. Only the file's start rules it out."""
     first = next(chunks, bytearray())
     chunks = itertools.chain([first] if first else [], chunks)
-    return spans(chunks, _split_values) if _OPENS_WIDE.match(first) or _runs_on(first) else _lines(cut_short(chunks))
+    if _OPENS_WIDE.match(first) or _runs_on(first):
+        return spans(chunks, _split_values)
+    return filled_lines(cut_short(chunks))
 
 
 def _runs_on(start: bytearray) -> bool:
@@ -33,18 +34,6 @@ def _runs_on(start: bytearray) -> bool:
     except (ValueError, RecursionError):
         return False
     return line.startswith("{") and line[end:].lstrip().startswith((",", "{"))
-
-
-def _lines(chunks: Iterator[bytearray]) -> Iterator[tuple[StringArray, Ints]]:
-    first_line = 0
-    for chunk in chunks:
-        data = np.frombuffer(chunk, np.uint8)
-        ends = np.flatnonzero(data == LINE_FEED)
-        starts = np.append(0, ends[:-1] + 1)
-        filled = np.flatnonzero(np.maximum.reduceat(data, starts) > SPACE)
-        if len(filled):
-            yield StringArray(data, starts[filled], ends[filled]), first_line + filled
-        first_line += len(ends)
 
 
 def _split_values(data: Bytes, is_last: bool) -> tuple[Ints, Ints, int]:

@@ -1,0 +1,121 @@
+"""The table of record formats.
+
+A row holds what must be known of a format without loading its code. That code is in the folder events/formats/NAME/,
+whose `handler` module connects it to the decoder and the commands.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecordFormat:
+    title: str
+    """The name that help texts and messages use."""
+    changes_state: bool
+    """Whether its events mean something else than the same fields in JSON do, so that sketches cannot carry over."""
+    needs_messages: bool
+    """Whether reading it takes more of a Kafka message than the value: its key, its headers, or if it is null."""
+    options: tuple[str, ...] = ()
+    """The stream options that it takes beside the common ones. An option that no row lists is common."""
+    rejects: Mapping[str, str] = field(default_factory=dict)
+    """Its own reasons for rejecting a record, each as a value of the label `reason` with an explanation."""
+    extra: str | None = None
+    """The extra of the sketchd package that installs its libraries."""
+    has_schemas: bool = False
+    """Whether its records are read by a schema, which comes from the registry or from a `schema` file."""
+    file_magic: bytes | None = None
+    """The bytes that its files start with."""
+    is_envelope: bool = False
+    """Whether it only says what a record means, and leaves the bytes to the stream's `converter`."""
+    is_converter: bool = False
+    """Whether it can carry an envelope format. Its records must then be JSON, or be transcoded to JSON."""
+    retracts: bool = False
+    """Whether its records can take earlier events back."""
+
+
+_REGISTRY_REJECTS = {
+    "no_schema_id": 'it names no schema of the registry; records without that prefix need a "schema" file',
+    "unknown_schema": "the registry does not have its schema",
+    "unusable_schema": "its schema is of another format, or not valid",
+}
+
+DEFAULT_FORMAT = "json"
+
+FORMATS = {
+    "json": RecordFormat(
+        title="JSON",
+        changes_state=False,
+        needs_messages=False,
+        options=("encoding",),
+        is_converter=True,
+    ),
+    "csv": RecordFormat(
+        title="CSV",
+        changes_state=False,
+        needs_messages=False,
+        options=("columns", "separator", "quote", "decimal", "nulls", "verbatim", "encoding"),
+        rejects={
+            "invalid_csv": "it is not one row of CSV: its quotes do not pair up, or it has several lines",
+            "wrong_columns": 'it has more or fewer cells than there are columns; check "columns" and "separator"',
+            "ambiguous_number": 'in one of its numbers, a sign may part thousands or begin a fraction; check "decimal"',
+        },
+    ),
+    "avro": RecordFormat(
+        title="Avro",
+        changes_state=False,
+        needs_messages=True,
+        options=("schema",),
+        rejects=_REGISTRY_REJECTS | {"invalid_avro": "it is not Avro of its schema"},
+        extra="avro",
+        has_schemas=True,
+        file_magic=b"Obj\x01",
+        is_converter=True,
+    ),
+    "protobuf": RecordFormat(
+        title="Protobuf",
+        changes_state=False,
+        needs_messages=True,
+        options=("schema", "message"),
+        rejects=_REGISTRY_REJECTS | {"invalid_protobuf": "it is not Protobuf of its schema"},
+        extra="protobuf",
+        has_schemas=True,
+        is_converter=True,
+    ),
+    "debezium": RecordFormat(
+        title="Debezium",
+        changes_state=True,
+        needs_messages=True,
+        options=("converter", "scales"),
+        rejects={
+            "not_a_change": 'it is no Debezium change with "op" and a row; for flattened rows, use format json',
+            "cannot_retract": (
+                'its "before" lacks the old row, so nothing can be retracted; '
+                "in PostgreSQL, run ALTER TABLE … REPLICA IDENTITY FULL, and in MySQL set binlog_row_image=FULL"
+            ),
+            "cannot_truncate": "it truncates one table, and the stream's sketches mix several topics",
+        },
+        is_envelope=True,
+        retracts=True,
+    ),
+}
+
+
+def formats_by_option() -> dict[str, list[str]]:
+    """Map each option that only some formats take to their names. A shared option is listed with its last format."""
+    formats: dict[str, list[str]] = {}
+    for name, row in FORMATS.items():
+        for option in row.options:
+            formats[option] = [*formats.pop(option, []), name]
+    return formats
+
+
+def titles_of(names: Iterable[str], conjunction: str = "and") -> str:
+    """Join the formats' titles for a sentence, as in "JSON and CSV"."""
+    *others, last = (FORMATS[name].title for name in names)
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
+
+
+def titles_taking(option: str) -> str:
+    """Name the formats that take an option, for its help text."""
+    return titles_of(formats_by_option()[option])

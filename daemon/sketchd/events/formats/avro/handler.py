@@ -1,0 +1,35 @@
+"""Connects Avro to the decoder and the commands."""
+
+from collections.abc import Iterator
+
+from sketchd.events.files.input_file import InputFile, batched
+from sketchd.events.files.lines import FileError
+from sketchd.events.formats.base import FormatMatch
+from sketchd.events.formats.schema_handler import SchemaHandler
+from sketchd.events.formats.schema_transcoder import SchemaCodec
+from sketchd.events.records import Records, Reject
+from sketchd.events.registry.framing import SchemaError
+
+
+class AvroHandler(SchemaHandler):
+    def codec(self) -> SchemaCodec:
+        from sketchd.events.formats.avro.reader import from_file, from_registry  # needs the extra
+
+        return SchemaCodec(from_file=from_file, from_registry=from_registry, invalid=Reject["INVALID_AVRO"])
+
+    def read_binary_file(self, file: InputFile) -> Iterator[Records]:
+        """Read an object container file. It holds its own schema, so its records are transcoded here."""
+        from sketchd.events.formats.avro.reader import container_as_json  # needs the extra
+
+        if not self.match_file(file.source.peek(4)):
+            raise FileError("it is neither an Avro container file nor JSON")
+        try:
+            yield from file.records(batched(container_as_json(file.source)))
+        except SchemaError as error:
+            raise FileError(str(error)) from None
+
+    def match_schema_file(self, suffix: str) -> FormatMatch:
+        return FormatMatch.LIKELY if suffix in (".avsc", ".json") else FormatMatch.NO
+
+
+HANDLER = AvroHandler("avro")

@@ -1,0 +1,99 @@
+"""The interface between a format's folder and the rest of sketchd."""
+
+import enum
+import importlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
+
+from sketchd.columnar.arrays import Bytes
+from sketchd.columnar.strings import StringArray
+from sketchd.config.format_catalog import FORMATS
+from sketchd.config.model import Settings, Stream
+from sketchd.config.problems import Problems, YamlPath
+from sketchd.events.reader import RowReader
+from sketchd.events.records import Records
+
+if TYPE_CHECKING:  # the package `files` imports this module
+    from sketchd.events.files.input_file import InputFile
+
+
+class FormatMatch(enum.IntEnum):
+    """How well a sample fits a format. `sketchd init` takes the best, and of equals the first in the table."""
+
+    NO = 0
+    POSSIBLE = 1
+    LIKELY = 2
+    CERTAIN = 3
+
+
+class Transcoder(Protocol):
+    """Turns a stream's records into JSON before its reader gets them."""
+
+    def is_ready(self, records: Records, wait_s: float) -> bool:
+        """Return whether `to_json` can run without waiting. This itself may wait for up to `wait_s`."""
+
+    def to_json(self, records: Records) -> tuple[Bytes, StringArray]:
+        """Return each record's Reject or 0, and its JSON. The JSON of an empty or rejected record is empty."""
+
+
+class FormatHandler(ABC):
+    """The behaviour of one format. Its folder's `handler` module holds an instance as `HANDLER`.
+
+    That module must import without the format's extra, so it imports optional libraries inside its methods.
+    For an envelope format, the handler of the stream's `converter` supplies the transcoder and reads the files.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.row = FORMATS[name]
+
+    @abstractmethod
+    def reader(self, stream: Stream, seed: int) -> RowReader:
+        """Create the reader that turns the stream's records into rows."""
+
+    def transcoder(self, stream: Stream, registry: Mapping[str, str]) -> Transcoder | None:
+        """Create the stream's transcoder, if its reader takes JSON in place of the format's own bytes."""
+        return None
+
+    def read_file(self, file: "InputFile", stream: Stream) -> Iterator[Records]:
+        """Split a file into records, by default one for each line that is not blank. Raises FileError."""
+        return file.records(file.lines(stream.encoding))
+
+    def check(self, stream: Stream, settings: Settings, path: YamlPath, problems: Problems) -> None:
+        """Report what is wrong with a stream, for every command. Raises ImportError if the extra is missing."""
+        return
+
+    def check_for_topics(self, stream: Stream, settings: Settings, path: YamlPath, problems: Problems) -> None:
+        """Report what a stream lacks for reading a topic, though a file may bring it along."""
+        return
+
+    def match_file(self, start: bytes) -> FormatMatch:
+        """Judge whether a file with these first bytes has this format."""
+        return FormatMatch.CERTAIN if self.row.file_magic and start.startswith(self.row.file_magic) else FormatMatch.NO
+
+    def match_values(self, values: Sequence[bytes]) -> FormatMatch:
+        """Judge whether a topic with these values, none of them empty, has this format."""
+        return FormatMatch.NO
+
+    def match_schema_file(self, suffix: str) -> FormatMatch:
+        """Judge whether a schema file whose name has this suffix is one of this format."""
+        return FormatMatch.NO
+
+    def options_for_file(self, first: Records) -> dict[str, Any]:
+        """Suggest stream options for a file, from its first batch."""
+        return {}
+
+    def options_for_values(self, values: Sequence[bytes]) -> dict[str, Any]:
+        """Suggest stream options for a topic, from some of its values."""
+        return {}
+
+    def unwrap_examples(self, examples: Sequence[dict[str, Any]]) -> list[dict[str, Any]] | None:
+        """Return the events inside the examples if these are envelopes of this format, and otherwise None."""
+        return None
+
+
+def handler_of(name: str) -> FormatHandler:
+    """Load the handler of a format in the table."""
+    handler: FormatHandler = importlib.import_module(f"sketchd.events.formats.{name}.handler").HANDLER
+    return handler

@@ -1,0 +1,57 @@
+"""Connects CSV to the decoder and the commands."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from sketchd.config.model import Settings, Stream
+from sketchd.config.problems import Problems, YamlPath
+from sketchd.events.files.input_file import InputFile
+from sketchd.events.formats.base import FormatHandler, FormatMatch
+from sketchd.events.formats.csv.files import SEPARATORS, csv_records
+from sketchd.events.formats.csv.reader import CsvReader, cells_of
+from sketchd.events.reader import RowReader
+from sketchd.events.records import CsvLayout, Records
+
+
+class CsvHandler(FormatHandler):
+    def reader(self, stream: Stream, seed: int) -> RowReader:
+        return CsvReader(stream, seed)
+
+    def read_file(self, file: InputFile, stream: Stream) -> Iterator[Records]:
+        layout, rows = csv_records(file.text(stream.encoding, strict=True), stream)
+        return file.records(rows, table=layout)
+
+    def check_for_topics(self, stream: Stream, settings: Settings, path: YamlPath, problems: Problems) -> None:
+        if not stream.columns:
+            problems.error((*path, "format"), 'CSV on a topic has no header. Name its "columns", in order.')
+
+    def match_file(self, start: bytes) -> FormatMatch:
+        """Take any file that no other format claims."""
+        return FormatMatch.POSSIBLE
+
+    def match_values(self, values: Sequence[bytes]) -> FormatMatch:
+        is_text = all(b"\0" not in value and value[0] > 8 for value in values)
+        return FormatMatch.POSSIBLE if is_text else FormatMatch.NO
+
+    def options_for_file(self, first: Records) -> dict[str, Any]:
+        options: dict[str, Any] = {}
+        if layout := first.table:
+            if all(layout.columns) and "".join(layout.columns).isprintable():
+                options["columns"] = layout.columns
+            if layout.separator != ",":
+                options["separator"] = layout.separator
+        return options
+
+    def options_for_values(self, values: Sequence[bytes]) -> dict[str, Any]:
+        """Find the separator, and number the columns. A topic has no header, so the user has to name them."""
+        rows = [value.decode(errors="replace") for value in values] or [""]
+        widths = {
+            separator: Counter(len(cells_of(row, CsvLayout((), separator, '"', b""))) for row in rows).most_common(1)[0]
+            for separator in SEPARATORS
+        }
+        separator = max(widths, key=lambda one: (widths[one][0] > 1, widths[one][1], widths[one][0]))
+        return {"columns": [f"column_{number + 1}" for number in range(widths[separator][0])], "separator": separator}
+
+
+HANDLER = CsvHandler("csv")

@@ -1,0 +1,51 @@
+"""Connects Protobuf to the decoder and the commands."""
+
+import io
+import itertools
+from collections.abc import Iterator
+
+from sketchd.events.files.input_file import InputFile, batched
+from sketchd.events.files.lines import FileError
+from sketchd.events.formats.base import FormatMatch
+from sketchd.events.formats.schema_handler import SchemaHandler
+from sketchd.events.formats.schema_transcoder import SchemaCodec
+from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
+from sketchd.events.registry.framing import read_varint
+
+
+class ProtobufHandler(SchemaHandler):
+    def codec(self) -> SchemaCodec:
+        from sketchd.events.formats.protobuf.reader import from_file, from_registry  # needs the extra
+
+        return SchemaCodec(
+            from_file=from_file,
+            from_registry=from_registry,
+            invalid=Reject["INVALID_PROTOBUF"],
+            has_indexes=True,
+            may_be_empty=True,  # a message that has only default values takes no bytes
+            registry_form="serialized",
+        )
+
+    def read_binary_file(self, file: InputFile) -> Iterator[Records]:
+        return file.records(batched(_delimited(file.source)), is_transcoded=False)
+
+    def match_schema_file(self, suffix: str) -> FormatMatch:
+        """Take any file that no other format claims, since a descriptor set has no usual suffix."""
+        return FormatMatch.POSSIBLE
+
+
+def _delimited(source: io.BufferedReader) -> Iterator[bytes]:
+    """Yield the messages of a file in which each follows its length, as `writeDelimitedTo` writes them."""
+    for number in itertools.count(1):
+        if not source.peek(1):
+            return
+        try:
+            length = read_varint(source)
+        except ValueError:
+            length = MAX_RECORD_BYTES + 1
+        if length > MAX_RECORD_BYTES or len(message := source.read(length)) < length:
+            raise FileError(f"message {number} is cut short, or the messages do not each follow their length")
+        yield message
+
+
+HANDLER = ProtobufHandler("protobuf")

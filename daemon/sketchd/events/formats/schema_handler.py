@@ -1,0 +1,63 @@
+"""The base of the formats whose records are read by a schema."""
+
+import re
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+
+from sketchd.config.format_catalog import DEFAULT_FORMAT
+from sketchd.config.model import Settings, Stream
+from sketchd.config.problems import Problems, YamlPath, quoted
+from sketchd.events.files.input_file import InputFile
+from sketchd.events.formats.base import FormatHandler, Transcoder, handler_of
+from sketchd.events.formats.json.reader import JsonReader
+from sketchd.events.formats.schema_transcoder import SchemaCodec, SchemaTranscoder
+from sketchd.events.reader import RowReader
+from sketchd.events.records import Records
+from sketchd.events.registry.checks import check_registry
+from sketchd.events.registry.framing import SchemaError
+
+_JSON_START = re.compile(rb'(?:\xef\xbb\xbf)?[\s\[]*\{\s*"[^"\0-\x1f]*"\s*:')
+
+
+class SchemaHandler(FormatHandler):
+    """Transcodes records to JSON by their schema, which comes from the registry or from the stream's file."""
+
+    @abstractmethod
+    def codec(self) -> SchemaCodec:
+        """Load the format's libraries, and say how to decode with them. Raises ImportError if they are missing."""
+
+    @abstractmethod
+    def read_binary_file(self, file: InputFile) -> Iterator[Records]:
+        """Split a file in the format's own encoding into records. Raises FileError."""
+
+    def reader(self, stream: Stream, seed: int) -> RowReader:
+        return JsonReader(stream.value_fields, seed)
+
+    def transcoder(self, stream: Stream, registry: Mapping[str, str]) -> Transcoder:
+        return SchemaTranscoder(self.codec(), stream, registry)
+
+    def read_file(self, file: InputFile, stream: Stream) -> Iterator[Records]:
+        """Read a binary file or a JSON one, since JSON is how tools print such topics."""
+        if _JSON_START.match(file.source.peek(1024)) or not file.source.peek(1):
+            return handler_of(DEFAULT_FORMAT).read_file(file, stream)
+        return self.read_binary_file(file)
+
+    def check(self, stream: Stream, settings: Settings, path: YamlPath, problems: Problems) -> None:
+        codec = self.codec()
+        try:
+            if stream.schema_path:
+                codec.from_file(stream)
+        except (SchemaError, OSError) as error:
+            reason = str(getattr(error, "strerror", None) or error)
+            ending = "" if reason.endswith("?") else "."
+            problems.error((*path, "schema"), f"cannot use {quoted(stream.schema_path)}: {reason}{ending}")
+        if stream.message and not stream.schema_path:
+            message = '"message" needs a "schema" file. With a registry, records name their own.'
+            problems.error((*path, "message"), message)
+        if stream.uses_registry and settings.schema_registry:
+            check_registry(settings.schema_registry, problems)
+
+    def check_for_topics(self, stream: Stream, settings: Settings, path: YamlPath, problems: Problems) -> None:
+        if stream.uses_registry and not settings.schema_registry:
+            message = f'{self.name} needs a "schema" file, or schema_registry: {{url: URL}} beside "streams".'
+            problems.error((*path, "format"), message)
