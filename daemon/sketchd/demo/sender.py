@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import msgspec
 from confluent_kafka import KafkaError, KafkaException, Producer
 
-from sketchd.demo.traffic import Request, Traffic
+from sketchd.demo.traffic import Traffic, WebRequest
 from sketchd.kafka.errors import SILENT
 
 TOPIC = "web.requests"
@@ -40,7 +40,7 @@ class Sender:
             raise SendError(f"no Kafka answers at {brokers}.") from None
         self.address = f"{broker.host}:{broker.port}"
 
-    def ticks(self, duration_s: float, past_ms: int = 0) -> Iterator[tuple[float, list[Request]]]:
+    def ticks(self, duration_s: float, past_ms: int = 0) -> Iterator[tuple[float, list[WebRequest]]]:
         """Once a second: the time so far, and the requests just stored. The first reach back by `past_ms`."""
         traffic, started_s, elapsed_s = Traffic(seed=time.time_ns()), 0.0, 0.0
         until_ms = time.time_ns() // 1_000_000 - past_ms
@@ -53,7 +53,7 @@ class Sender:
             time.sleep(max(started_s + elapsed_s + _TICK_S - time.monotonic(), 0))
             elapsed_s = time.monotonic() - started_s
 
-    def _send(self, requests: list[Request]) -> None:
+    def _send(self, requests: list[WebRequest]) -> None:
         try:
             for request in requests:
                 self._producer.produce(TOPIC, msgspec.json.encode(request), request["user"]["id"])

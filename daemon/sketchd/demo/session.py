@@ -9,7 +9,7 @@ from pathlib import Path
 from sketchd.config.load import parse_config
 from sketchd.config.values import Address
 from sketchd.demo.sender import Sender
-from sketchd.demo.traffic import Request, is_incident
+from sketchd.demo.traffic import WebRequest, is_incident
 from sketchd.demo.truth import exact_answer
 from sketchd.engine.view import Series, View
 from sketchd.engine.window import Window
@@ -37,7 +37,7 @@ class Demo:
         environment["SEED"] = str(time.time_ns())
         text = resources.files("sketchd.demo").joinpath("web.yaml").read_bytes()
         self.daemon = Daemon(parse_config(text, file="web.yaml", environment=environment))
-        self._recent: list[Request] = []
+        self._recent: list[WebRequest] = []
 
     def comparisons(self, duration_s: float) -> Iterator[Comparison]:
         """One a second, while the daemon runs in another thread."""

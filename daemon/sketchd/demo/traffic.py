@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-Request = dict[str, Any]
+WebRequest = dict[str, Any]
 
 REQUESTS_PER_S = 1500
 _CYCLE_S, _INCIDENT_FROM_S, _INCIDENT_UNTIL_S = 120, 20, 40
@@ -24,7 +24,7 @@ class Traffic:
     def __init__(self, seed: int) -> None:
         self._random = np.random.default_rng(seed)
 
-    def requests(self, now_ms: int, span_s: float, elapsed_s: float) -> list[Request]:
+    def requests(self, now_ms: int, span_s: float, elapsed_s: float) -> list[WebRequest]:
         """Those of the `span_s` seconds up to now."""
         random = self._random
         count = random.poisson(REQUESTS_PER_S * span_s * (1 + 0.15 * np.sin(elapsed_s / 40)))
@@ -39,7 +39,7 @@ class Traffic:
         times_ms = now_ms - random.integers(0, max(int(span_s * 1000), 1), len(requests))
         return [{"ts": time_ms, **request} for time_ms, request in zip(times_ms.tolist(), requests, strict=True)]
 
-    def _ordinary(self, count: int) -> list[Request]:
+    def _ordinary(self, count: int) -> list[WebRequest]:
         random = self._random
         services = random.choice(list(_SERVICES), count, p=[share for share, _ in _SERVICES.values()]).tolist()
         users = (200_000 * random.random(count) ** 3).astype(np.int64)

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from sketchd.demo.traffic import Request
+from sketchd.demo.traffic import WebRequest
 
 
-def exact_answer(sketch: str, labels: Mapping[str, str], requests: list[Request], before: list[Request]) -> float:
+def exact_answer(sketch: str, labels: Mapping[str, str], requests: list[WebRequest], before: list[WebRequest]) -> float:
     """For a series of a sketch in web.yaml, from the requests in its window and in the one before."""
     if "service" in labels:
         requests, before = ([r for r in window if r["service"] == labels["service"]] for window in (requests, before))
@@ -37,5 +37,5 @@ def exact_answer(sketch: str, labels: Mapping[str, str], requests: list[Request]
     raise KeyError(sketch)
 
 
-def _path_shares(requests: list[Request]) -> dict[str, float]:
+def _path_shares(requests: list[WebRequest]) -> dict[str, float]:
     return {path: count / len(requests) for path, count in Counter(request["path"] for request in requests).items()}

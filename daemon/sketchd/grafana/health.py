@@ -1,8 +1,8 @@
 """The dashboard of the daemon itself. Each instance has its own lines: replicas read the same events."""
 
 from sketchd.grafana import layout
-from sketchd.grafana.layout import JOB, Line
-from sketchd.grafana.panels import Json, lines, reject_code, stat
+from sketchd.grafana.layout import JOB, PanelLine
+from sketchd.grafana.panels import Json, binary_stat, lines, stat
 
 _CHOSEN = f'{JOB}, instance=~"${{instance}}"'
 
@@ -16,9 +16,9 @@ def health_dashboard(title: str) -> Json:
     return layout.dashboard(title, "Whether sketchd keeps up, and its estimates can be trusted.", variables, sections)
 
 
-def summary(matchers: str) -> Line:
+def summary(matchers: str) -> PanelLine:
     return [
-        reject_code(
+        binary_stat(
             "Kafka",
             "While an instance is behind, its estimates lack recent events.",
             f"min(sketchd_caught_up{{{matchers}}})",
@@ -60,7 +60,7 @@ def summary(matchers: str) -> Line:
     ]
 
 
-def _input() -> list[Line]:
+def _input() -> list[PanelLine]:
     events = _rates("sketchd_events_total", "stream")
     lag = _levels("sketchd_consumer_lag", "topic")
     rejected = _rates("sketchd_rejected_events_total", "reason")
@@ -74,7 +74,7 @@ def _input() -> list[Line]:
     ]
 
 
-def _sketches() -> list[Line]:
+def _sketches() -> list[PanelLine]:
     memory = _levels("sketchd_sketch_memory_bytes", "sketch")
     overflowed = _rates("sketchd_overflowed_events_total", "sketch")
     skipped = _rates("sketchd_skipped_events_total", "sketch")
@@ -92,7 +92,7 @@ def _sketches() -> list[Line]:
     ]
 
 
-def _process() -> list[Line]:
+def _process() -> list[PanelLine]:
     resident = _levels("process_resident_memory_bytes")
     age = {"{{instance}}": f"time() - (sketchd_snapshot_last_success_timestamp_seconds{{{_CHOSEN}}} > 0)"}
     duration = _levels("sketchd_snapshot_duration_seconds")

@@ -12,13 +12,15 @@ _COLUMNS = 24
 _HEIGHTS = {"row": 1, "stat": 3, "timeseries": 8, "table": 8}
 _ALL = {"text": ["All"], "value": ["$__all"]}
 
-Line = Sequence[Json]
+PanelLine = Sequence[Json]
 """Panels side by side."""
 
 
-def dashboard(title: str, description: str, variables: Sequence[Json], sections: Mapping[str, Sequence[Line]]) -> Json:
+def dashboard(
+    title: str, description: str, variables: Sequence[Json], sections: Mapping[str, Sequence[PanelLine]]
+) -> Json:
     """`sections` are by their headings, and "" has none. The uid follows from the title."""
-    lines: list[Line] = []
+    lines: list[PanelLine] = []
     for heading, section in sections.items():
         lines += [[{"type": "row", "title": heading, "collapsed": False, "panels": []}]] if heading else []
         lines += section
@@ -77,13 +79,13 @@ def fixed_choices(name: str, label: str, values: Sequence[str]) -> Json:
     }
 
 
-def side_by_side(panels: Sequence[Json], most: int) -> list[Line]:
+def side_by_side(panels: Sequence[Json], most: int) -> list[PanelLine]:
     """In as few lines as will do, about equally full."""
     count = -(-len(panels) // most)
     return [panels[i * len(panels) // count : (i + 1) * len(panels) // count] for i in range(count)]
 
 
-def _placed(lines: Sequence[Line]) -> list[Json]:
+def _placed(lines: Sequence[PanelLine]) -> list[Json]:
     panels: list[Json] = []
     top = 0
     for line in lines:

@@ -9,7 +9,7 @@ DATASOURCE = {"type": "prometheus", "uid": "${datasource}"}
 COLORS = ("#5794F2", "#FF9830", "#73BF69", "#B877D9", "#F2495C", "#2BB8AA", "#E0B400", "#8F9BB3")
 
 
-class Interval(NamedTuple):
+class IntervalQueries(NamedTuple):
     """Three queries with the same labels."""
 
     estimate: str
@@ -35,7 +35,7 @@ def stat(title: str, description: str, expression: str, *, unit: str = "short", 
     return _panel("stat", title, description, [_target("A", expression, instant=True)], defaults, options)
 
 
-def reject_code(title: str, description: str, expression: str, *, if_one: str, if_zero: str) -> Json:
+def binary_stat(title: str, description: str, expression: str, *, if_one: str, if_zero: str) -> Json:
     panel = stat(title, description, expression)
     words = {"1": {"text": if_one, "color": "green"}, "0": {"text": if_zero, "color": "orange"}}
     panel["fieldConfig"]["defaults"]["mappings"] = [{"type": "value", "options": words}]
@@ -54,7 +54,9 @@ def lines(title: str, description: str, queries: Mapping[str, str], unit: str = 
     return _panel("timeseries", title, description, targets, defaults, options)
 
 
-def bands(title: str, description: str, interval: Interval, legend: str, names: Sequence[str], unit: str) -> Json:
+def bands(
+    title: str, description: str, interval: IntervalQueries, legend: str, names: Sequence[str], unit: str
+) -> Json:
     """Lines inside shaded bands. Grafana shades only between series that it is given by name, so `names` has all
     that `legend` can turn into."""
     queries = {legend: interval.estimate, f"{legend} (lower)": interval.lower, f"{legend} (upper)": interval.upper}
@@ -70,7 +72,7 @@ def bands(title: str, description: str, interval: Interval, legend: str, names: 
     return panel
 
 
-def ranking(title: str, description: str, interval: Interval, labels: Sequence[str], unit: str) -> Json:
+def ranking(title: str, description: str, interval: IntervalQueries, labels: Sequence[str], unit: str) -> Json:
     """A table, the largest first, with a bar for each estimate."""
     targets = [_target(_reference(i), query, instant=True) | {"format": "table"} for i, query in enumerate(interval)]
     columns = {"Value #A": "Estimate", "Value #B": "At least", "Value #C": "At most"}

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from sketchd.config.plan import Plan
 from sketchd.grafana.layout import JOB
-from sketchd.grafana.panels import Interval
+from sketchd.grafana.panels import IntervalQueries
 
 _KEY, _CHOSEN = "sketchd_key", "sketchd_chosen"
 
@@ -19,7 +19,7 @@ def label_variable(label: str) -> str:
 
 
 @dataclass(frozen=True, slots=True)
-class Queries:
+class SketchQueries:
     plan: Plan
 
     @property
@@ -32,26 +32,26 @@ class Queries:
         by = list(self.plan.sketch.by)
         return by[0] if len(by) == 1 else _KEY
 
-    def selected(self) -> Interval:
+    def selected(self) -> IntervalQueries:
         """All series that the dashboard's variables select."""
         return self._interval(self._selector)
 
-    def of_one_key(self) -> Interval:
+    def of_one_key(self) -> IntervalQueries:
         """The series of the key that a repeated panel is for."""
         key = f"${{{self.key_variable}}}"
         if self.key_label != _KEY:
             return self._interval(lambda suffix: f'{self.plan.metric}{suffix}{{{JOB}, {self.key_label}=~"{key}"}}')
         marker = f'label_replace(vector(1), "{_CHOSEN}", "yes", "", "")'
         marked = (f'label_replace({self._joined(q)}, "{_CHOSEN}", "yes", "{_KEY}", "{key}")' for q in self.selected())
-        return Interval(*(f"{query} and on ({_CHOSEN}) {marker}" for query in marked))
+        return IntervalQueries(*(f"{query} and on ({_CHOSEN}) {marker}" for query in marked))
 
     def largest_keys(self, count: str) -> str:
         peaks = f"abs(max_over_time({self._selector('')}[$__range]))"
         return f"topk({count}, max by ({self.key_label}) ({self._joined(peaks) if self.key_label == _KEY else peaks}))"
 
-    def largest_now(self, count: int) -> Interval:
+    def largest_now(self, count: int) -> IntervalQueries:
         interval = self.selected()
-        return Interval(*(self._among(query, f"topk({count}, abs({interval.estimate}))") for query in interval))
+        return IntervalQueries(*(self._among(query, f"topk({count}, abs({interval.estimate}))") for query in interval))
 
     def largest_in_range(self, count: int) -> str:
         """The same series from one end of the graph to the other."""
@@ -62,9 +62,9 @@ class Queries:
         matchers = [JOB, *(f'{label}=~"${{{label_variable(label)}}}"' for label in self.plan.sketch.by)]
         return f"{self.plan.metric}{suffix}{{{', '.join(matchers)}}}"
 
-    def _interval(self, selector: Callable[[str], str]) -> Interval:
+    def _interval(self, selector: Callable[[str], str]) -> IntervalQueries:
         ends = (("max", ""), ("min", "_lower"), ("max", "_upper"))
-        return Interval(*(self._merged(aggregation, selector(suffix)) for aggregation, suffix in ends))
+        return IntervalQueries(*(self._merged(aggregation, selector(suffix)) for aggregation, suffix in ends))
 
     def _merged(self, aggregation: str, series: str, when: str = "") -> str:
         """Over the instances. One that is behind counts only for keys that no other has."""

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from sketchd.config.plan import Config, Plan
 from sketchd.grafana import health, layout, panels
-from sketchd.grafana.layout import JOB, Line
+from sketchd.grafana.layout import JOB, PanelLine
 from sketchd.grafana.panels import Json
-from sketchd.grafana.queries import Queries, label_variable
+from sketchd.grafana.queries import SketchQueries, label_variable
 from sketchd.sketches.quantiles.ddsketch import DDSketch
 from sketchd.sketches.sampling.subset_sum import ALL
 
@@ -17,7 +17,7 @@ _TIME_UNITS = {"ms": "ms", "millis": "ms", "seconds": "s", "us": "µs", "micros"
 
 
 def sketches_dashboard(config: Config, title: str) -> Json:
-    sections: dict[str, Sequence[Line]] = {"": [health.summary(JOB)]}
+    sections: dict[str, Sequence[PanelLine]] = {"": [health.summary(JOB)]}
     for stream in config.settings.streams:
         sections[f"Stream {stream.name}"] = _lines(config.plans_of(stream))
     description = "Estimates from sketchd, each inside its interval. Made by `sketchd dashboard`."
@@ -31,21 +31,21 @@ def _variables(plans: Sequence[Plan]) -> list[Json]:
         metrics = "|".join(plan.metric for plan in plans if label in plan.sketch.by)
         values = f'label_values({{__name__=~"{metrics}", {JOB}}}, {label})'
         variables.append(layout.any_of(label_variable(label), label, values))
-    if repeating := [Queries(plan) for plan in plans if _repeats(plan)]:
+    if repeating := [SketchQueries(plan) for plan in plans if _repeats(plan)]:
         variables.append(layout.fixed_choices("keys", "Largest keys", ("4", "8", "16", "32")))
         variables += [layout.each_of(q.key_variable, q.largest_keys("${keys}"), q.key_label) for q in repeating]
     return variables
 
 
-def _lines(plans: Sequence[Plan]) -> list[Line]:
+def _lines(plans: Sequence[Plan]) -> list[PanelLine]:
     """First the sketches that take one panel, then those that take a line."""
     panels_of = [(plan, _panels(plan)) for plan in plans]
     lone = [line[0] for plan, line in panels_of if len(line) == 1 and not _repeats(plan)]
     return [*layout.side_by_side(lone, 3), *(line for plan, line in panels_of if len(line) > 1 or _repeats(plan))]
 
 
-def _panels(plan: Plan) -> Line:
-    queries, unit, bands = Queries(plan), _unit(plan), _bands(plan)
+def _panels(plan: Plan) -> PanelLine:
+    queries, unit, bands = SketchQueries(plan), _unit(plan), _bands(plan)
     if bands is not None and _repeats(plan):
         title = f"{plan.name}: ${{{queries.key_variable}}}"
         panel = panels.bands(title, _description(plan), queries.of_one_key(), *bands, unit)

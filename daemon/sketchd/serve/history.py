@@ -11,14 +11,14 @@ from sketchd.config.model import SketchOptions
 from sketchd.engine.view import Estimates, View
 
 EVERY_MS = 2500
-FRAMES = 120
+MAX_POINTS = 120
 MAX_SERIES = 8192
 """Of all sketches together. At 32 bytes for each in each frame, the history takes at most 30 MiB."""
 MAX_SERIES_PER_SKETCH = 2048
 
 
 @dataclass(frozen=True, slots=True)
-class Figures:
+class RecordedSeries:
     """Of one sketch at one time."""
 
     sketch: SketchOptions
@@ -32,39 +32,39 @@ class Figures:
 class HistoryPoint:
     taken_ms: int
     events: int
-    sketches: Mapping[str, Figures]
+    sketches: Mapping[str, RecordedSeries]
 
 
 class History:
     """The ingest thread records, with a few array operations per sketch. Any thread may read `frames`."""
 
     def __init__(self) -> None:
-        self.frames: tuple[HistoryPoint, ...] = ()
-        self._recorded: dict[Estimates, Figures] = {}
+        self.points: tuple[HistoryPoint, ...] = ()
+        self._recorded: dict[Estimates, RecordedSeries] = {}
         self._has_caught_up = False
 
     def record(self, view: View, *, caught_up: bool) -> None:
-        frames = self.frames
+        points = self.points
         if caught_up and not self._has_caught_up:  # the climb through the first backlog would flatten every chart
-            frames, self._has_caught_up = (), True
-        if frames and view.taken_ms < frames[-1].taken_ms:  # the clock was set back
-            frames = ()
-        if frames and view.taken_ms // EVERY_MS == frames[-1].taken_ms // EVERY_MS:
+            points, self._has_caught_up = (), True
+        if points and view.taken_ms < points[-1].taken_ms:  # the clock was set back
+            points = ()
+        if points and view.taken_ms // EVERY_MS == points[-1].taken_ms // EVERY_MS:
             return
         limit = min(MAX_SERIES // max(len(view.sketches), 1), MAX_SERIES_PER_SKETCH)
         all_estimates = [sketch.estimates for sketch in view.sketches]
         self._recorded = {e: self._recorded.get(e) or _largest(e, limit) for e in all_estimates}
         sketches = {estimates.plan.name: figures for estimates, figures in self._recorded.items()}
-        frame = HistoryPoint(view.taken_ms, sum(stream.events for stream in view.streams), sketches)
-        self.frames = (*frames[1 - FRAMES :], frame)
+        point = HistoryPoint(view.taken_ms, sum(stream.events for stream in view.streams), sketches)
+        self.points = (*points[1 - MAX_POINTS :], point)
 
 
-def past_values(frames: tuple[HistoryPoint, ...], estimates: Estimates, at: Ints) -> Floats:
+def past_values(points: tuple[HistoryPoint, ...], estimates: Estimates, at: Ints) -> Floats:
     """By frame and answer: estimate, lower and upper; NaN where they were not recorded."""
     series = _identities(estimates, at)
-    values = np.full((len(frames), len(at), 3), np.nan)
-    for index, frame in enumerate(frames):
-        figures = frame.sketches.get(estimates.plan.name)
+    values = np.full((len(points), len(at), 3), np.nan)
+    for index, point in enumerate(points):
+        figures = point.sketches.get(estimates.plan.name)
         if figures and len(figures.series) and _same(figures.sketch, estimates.plan.sketch):
             place = np.minimum(np.searchsorted(figures.series, series), len(figures.series) - 1)
             found = figures.series[place] == series
@@ -85,7 +85,7 @@ def key_sizes(estimates: Estimates) -> Floats:
     return sizes[sketch_index]
 
 
-def _largest(estimates: Estimates, limit: int) -> Figures:
+def _largest(estimates: Estimates, limit: int) -> RecordedSeries:
     at = np.arange(len(estimates.answers))
     if len(at) > limit:
         sizes = key_sizes(estimates)
@@ -93,7 +93,7 @@ def _largest(estimates: Estimates, limit: int) -> Figures:
         at = np.concatenate([at[sizes > least], at[sizes == least]])[:limit]
     series = _identities(estimates, at)
     order = np.argsort(series)
-    return Figures(estimates.plan.sketch, series[order], present_values(estimates, at[order]))
+    return RecordedSeries(estimates.plan.sketch, series[order], present_values(estimates, at[order]))
 
 
 def _identities(estimates: Estimates, at: Ints) -> Hashes:

@@ -75,8 +75,8 @@ class Routes:
         try:
             with self._limiter.turn():
                 return Response.json(HTTPStatus.OK, endpoints.answer(self._status_holder, path, parameters))
-        except HttpError as refusal:
-            return Response.json(refusal.status, {"error": str(refusal), **refusal.details})
+        except HttpError as error:
+            return Response.json(error.status, {"error": str(error), **error.details})
         except Exception:
             log.exception("a query failed")
             return Response.json(HTTPStatus.INTERNAL_SERVER_ERROR, {"error": "the query failed. The log says why."})
@@ -87,5 +87,5 @@ class Routes:
         try:
             with self._limiter.turn():
                 return Response.text(*render(self._status_holder, parameters, time.time_ns() // 1_000_000), "text/html")
-        except HttpError as refusal:
-            return Response.text(refusal.status, str(refusal))
+        except HttpError as error:
+            return Response.text(error.status, str(error))

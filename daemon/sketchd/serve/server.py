@@ -95,8 +95,8 @@ class _Handler(BaseHTTPRequestHandler):
             self.server.note_request(self.connection)
             self._send(self.server.routes.answer(Request(path, parse_qs(query, keep_blank_values=True))), {})
         else:
-            refusal = Response.text(HTTPStatus.UNAUTHORIZED, "This page needs credentials.")
-            self._send(refusal, {"WWW-Authenticate": access.challenge})
+            response = Response.text(HTTPStatus.UNAUTHORIZED, "This page needs credentials.")
+            self._send(response, {"WWW-Authenticate": access.challenge})
 
     do_HEAD = do_GET
 

@@ -53,13 +53,13 @@ class Sketch:
             raise ValueError("items must be a sequence: put a single item in a list")
         if isinstance(items, np.ndarray) and items.ndim != 1:
             raise ValueError("items must have one dimension")
-        amounts = np.broadcast_to(np.asarray(weights, np.float64), len(items))
-        if not (np.abs(amounts) <= MAX_WEIGHT).all():
+        item_weights = np.broadcast_to(np.asarray(weights, np.float64), len(items))
+        if not (np.abs(item_weights) <= MAX_WEIGHT).all():
             raise ValueError(f"weights must be numbers of at most {MAX_WEIGHT:g} in size")
-        if not self.method.follows_deletions and (amounts < 0).any():
+        if not self.method.follows_deletions and (item_weights < 0).any():
             raise ValueError(f'method "{self.method.name}" cannot follow negative weights')
-        updates = self._updates(items, amounts.copy(), subsets or {})
-        counted = np.flatnonzero(amounts)
+        updates = self._updates(items, item_weights.copy(), subsets or {})
+        counted = np.flatnonzero(item_weights)
         for start in range(0, len(counted), _BATCH):
             batch = counted[start : start + _BATCH]
             self._array.update(np.zeros(len(batch), np.int64), updates.take(batch))

@@ -14,7 +14,7 @@ from sketchd.sketches.core.row_method import RowMethod
 from sketchd.sketches.core.sparse import Entries
 from sketchd.sketches.core.updates import Updates
 
-_HIGH, _WHOLE, _ATTOS = 0, 1, 2
+_HIGH, _INTEGER, _FRACTION_E18 = 0, 1, 2
 _HIGH_UNIT = 2.0**51
 
 
@@ -48,11 +48,11 @@ class Total(RowMethod):
     def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
         added = other[other_slots].T.copy()
         _add(rows, slots, added[_HIGH].view(np.float64), np.zeros(len(slots), np.int64))
-        _add(rows, slots, added[_WHOLE].view(np.float64), added[_ATTOS].view(np.int64))
+        _add(rows, slots, added[_INTEGER].view(np.float64), added[_FRACTION_E18].view(np.int64))
 
     def estimate(self, rows: Words, texts: StringPool) -> Answers:
         floats = rows.view(np.float64)
-        return Answers.exact(join(floats[:, _HIGH] + floats[:, _WHOLE], rows.view(np.int64)[:, _ATTOS]))
+        return Answers.exact(join(floats[:, _HIGH] + floats[:, _INTEGER], rows.view(np.int64)[:, _FRACTION_E18]))
 
     def exact(self, vectors: Entries, texts: StringPool) -> Answers:
         return Answers.exact(np.zeros(len(vectors.lengths)))  # only an empty sum has no row
@@ -63,9 +63,9 @@ def _add(rows: Words, slots: Ints, integer: Floats, fraction_e18: Ints) -> None:
     for i in range(len(slots)):
         row = rows[slots[i]]
         high = np.trunc(integer[i] / _HIGH_UNIT) * _HIGH_UNIT
-        low, fraction = add(as_float(row[_WHOLE]), i64(row[_ATTOS]), integer[i] - high, fraction_e18[i])
+        low, fraction = add(as_float(row[_INTEGER]), i64(row[_FRACTION_E18]), integer[i] - high, fraction_e18[i])
         if high != 0 or abs(low) >= _HIGH_UNIT:
             carry = np.trunc(low / _HIGH_UNIT) * _HIGH_UNIT
             row[_HIGH] = as_bits(as_float(row[_HIGH]) + high + carry)
             low -= carry
-        row[_WHOLE], row[_ATTOS] = as_bits(low), u64(fraction)
+        row[_INTEGER], row[_FRACTION_E18] = as_bits(low), u64(fraction)

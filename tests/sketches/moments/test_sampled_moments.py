@@ -23,7 +23,7 @@ def coverage(found, truth):
 
 @pytest.mark.parametrize("method", [AmsSampling, TwoPass])
 @pytest.mark.parametrize("weight", [1, 0.37])
-def test_positions_have_no_bias_on_single_events(method, weight):
+def test_ams_samplers_have_no_bias_on_single_events(method, weight):
     items = np.random.default_rng(0).zipf(1.3, 3_000)
     truth = ((np.unique(items, return_counts=True)[1] * weight) ** 3).sum()
     found = list(estimates(method(p=3, size=64), (items, weight), trials=150))
@@ -34,7 +34,7 @@ def test_positions_have_no_bias_on_single_events(method, weight):
 
 @pytest.mark.parametrize("method", [AmsSampling, TwoPass])
 @pytest.mark.parametrize("copies_on_it", [1, 4, 6, 10])
-def test_positions_allow_for_an_item_that_few_copies_are_on(method, copies_on_it):
+def test_ams_samplers_allow_for_an_item_that_few_copies_are_on(method, copies_on_it):
     weights = np.append(np.ones(2_000), round(2_000 * copies_on_it / (128 - copies_on_it)))
     found = estimates(method(p=3, size=128), (np.arange(len(weights)), weights), trials=150)
     assert coverage(found, (weights**3).sum()) >= 0.92
@@ -49,7 +49,7 @@ def test_a_second_pass_over_other_updates_is_refused():
         sketch.estimate()
 
 
-def test_positions_neither_merge_nor_rewind_in_one_pass():
+def test_ams_samplers_neither_merge_nor_rewind_in_one_pass():
     with pytest.raises(ValueError, match='cannot merge sketches of method "ams_sampling"'):
         Sketch(AmsSampling()).merge(Sketch(AmsSampling()))
     with pytest.raises(ValueError, match="only once"):

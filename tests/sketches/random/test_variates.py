@@ -1,4 +1,4 @@
-"""Variates follow their laws, and never change: stored state depends on every bit of them."""
+"""Variates follow their distributions, and never change: stored state depends on every bit of them."""
 
 import hashlib
 import math
@@ -28,9 +28,9 @@ def test_medians_are_the_known_ones(p, median):
     assert math.exp(log_stable(p).exceeded_with(np.array([0.5]))[0]) == pytest.approx(median, rel=2e-4)
 
 
-@pytest.mark.parametrize(("p", "law"), [(1, stats.cauchy()), (2, stats.norm(scale=2**0.5))])
-def test_laws_with_a_closed_form_match_it(p, law):
-    assert 2 * law.sf(np.exp(log_stable(p).exceeded_with(CHANCES))) == pytest.approx(CHANCES, abs=1e-4)
+@pytest.mark.parametrize(("p", "distribution"), [(1, stats.cauchy()), (2, stats.norm(scale=2**0.5))])
+def test_distributions_with_a_closed_form_match_it(p, distribution):
+    assert 2 * distribution.sf(np.exp(log_stable(p).exceeded_with(CHANCES))) == pytest.approx(CHANCES, abs=1e-4)
 
 
 @pytest.mark.parametrize("p", [0.1, 0.25, 0.999, 1.5, 1.9])
@@ -41,13 +41,17 @@ def test_the_far_tail_follows_the_power_law(p):
 
 
 @pytest.mark.parametrize("t", [0.01, 0.3, 1])
-def test_the_skewed_law_has_the_transform_that_entropy_needs(t):
+def test_the_skewed_distribution_has_the_transform_that_entropy_needs(t):
     assert np.exp(-t * landau().exceeded_with(CHANCES)).mean() == pytest.approx(t**t, rel=1e-3)
 
 
 def test_the_tables_have_not_changed():
-    laws = [stable_variates(0.25, 22, 228), stable_variates(1.5, 16, 100), landau_variates(16)]
-    tables = [table for law in laws for table in (law.common, law.mantissas, law.shifts)] + [frechet_variates(3, 13)]
+    distributions = [stable_variates(0.25, 22, 228), stable_variates(1.5, 16, 100), landau_variates(16)]
+    tables = [
+        table
+        for distribution in distributions
+        for table in (distribution.common, distribution.mantissas, distribution.shifts)
+    ] + [frechet_variates(3, 13)]
     assert hashlib.sha256(np.concatenate(tables)).hexdigest()[:16] == "01c90eb090fb259b"
 
 

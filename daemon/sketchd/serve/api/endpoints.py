@@ -20,7 +20,7 @@ from sketchd.serve.status import Status, StatusHolder
 
 BEHIND = "sketchd has not caught up with Kafka, so recent events are missing."
 
-Question = Callable[[KeyedSketch], Json]
+Query = Callable[[KeyedSketch], Json]
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,30 +29,30 @@ class Endpoint:
 
     parameters: tuple[str, ...]
     read: Callable[[Estimates, Parameters], Json] | None = None
-    ask: Callable[[Plan, Parameters], Question] | None = None
+    ask: Callable[[Plan, Parameters], Query] | None = None
     applies: Callable[[Plan], bool] = lambda plan: True
     needs: str = ""
 
 
-def _merged(plan: Plan, parameters: Parameters) -> Question:
+def _merged(plan: Plan, parameters: Parameters) -> Query:
     return partial(queries.merged, key=parameters.labels("key", plan))
 
 
-def _frequency(plan: Plan, parameters: Parameters) -> Question:
+def _frequency(plan: Plan, parameters: Parameters) -> Query:
     if not (items := parameters.many("item")):
         raise HttpError('parameter "item" is missing. Give it once for each item to weigh.')
     return partial(queries.frequency, key=parameters.labels("key", plan), items=items)
 
 
-def _two_keys(question: Callable[[KeyedSketch, Labels, Labels], Json], plan: Plan, parameters: Parameters) -> Question:
+def _two_keys(query: Callable[[KeyedSketch, Labels, Labels], Json], plan: Plan, parameters: Parameters) -> Query:
     key, other = parameters.labels("key", plan), parameters.labels("other", plan)
     if not key or not other:
         label = next(iter(plan.sketch.by))
         raise HttpError(f"name the two keys to compare, as in key.{label}=A&other.{label}=B.")
-    return lambda sketch: question(sketch, key, other)
+    return lambda sketch: query(sketch, key, other)
 
 
-def _subsets(plan: Plan, parameters: Parameters) -> Question:
+def _subsets(plan: Plan, parameters: Parameters) -> Query:
     return partial(subset_sums, query=SubsetQuery.of(plan, parameters))
 
 
@@ -143,15 +143,15 @@ def _call(status_holder: StatusHolder, status: Status, sketch: SketchView, name:
         reply = endpoint.read(sketch.estimates, parameters)
         return {"taken_ms": status.view.taken_ms, **reply, "warnings": warnings + reply.get("warnings", [])}
     assert endpoint.ask
-    question = endpoint.ask(plan, parameters)
+    query = endpoint.ask(plan, parameters)
     shard = shards.only_shard(status.cluster, plan, parameters) if status.cluster else None
-    return status_holder.queries.ask(partial(_put, question, plan, shard))
+    return status_holder.queries.ask(partial(_run_query, query, plan, shard))
 
 
-def _put(question: Question, plan: Plan, shard: int | None, engine: Sketches) -> Json:
+def _run_query(query: Query, plan: Plan, shard: int | None, engine: Sketches) -> Json:
     sketch = engine.find(plan.name, shard)
     if sketch is None or sketch.plan.sketch != plan.sketch or sketch.plan.method != plan.method:
         raise HttpError(
             "the config was reloaded meanwhile, or a shard moved. Try again.", HTTPStatus.SERVICE_UNAVAILABLE
         )
-    return question(sketch)
+    return query(sketch)

@@ -32,7 +32,7 @@ class KeySelection:
         return self.cells, np.zeros(len(self.cells), np.int64), 1
 
 
-def choose(sketch: KeyedSketch, labels: Labels) -> KeySelection:
+def select_keys(sketch: KeyedSketch, labels: Labels) -> KeySelection:
     plan, ids, word = sketch.plan, sketch.keys.ids(), sketch.keys.overflow_label
     fields = key_fields(plan)
     columns = unpack(sketch.keys.labels(ids), len(fields))

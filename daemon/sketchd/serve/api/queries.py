@@ -9,7 +9,7 @@ from sketchd.columnar.arrays import Words
 from sketchd.columnar.strings import StringArray
 from sketchd.config.plan import Plan
 from sketchd.engine.keyed import KeyedSketch
-from sketchd.serve.api.key_selection import KeySelection, choose
+from sketchd.serve.api.key_selection import KeySelection, select_keys
 from sketchd.serve.api.listing import Json
 from sketchd.serve.api.parameters import Labels
 from sketchd.sketches.core.answers import Answers
@@ -23,32 +23,32 @@ from sketchd.sketches.moments.distance import Distance, Side
 
 
 def merged(sketch: KeyedSketch, key: Labels) -> Json:
-    choice = choose(sketch, key)
-    return reply([choice], series=_series(sketch.plan, sketch.array.answers(*choice.group)))
+    selection = select_keys(sketch, key)
+    return reply([selection], series=_series(sketch.plan, sketch.array.answers(*selection.group)))
 
 
 def frequency(sketch: KeyedSketch, key: Labels, items: list[str]) -> Json:
-    choice, method = choose(sketch, key), cast(PointMethod, sketch.plan.method)
+    selection, method = select_keys(sketch, key), cast(PointMethod, sketch.plan.method)
     names, sketch_index = StringArray.of(items), np.zeros(len(items), np.int64)
     hashes = names.hashes(method.seed)
-    if is_dense(sketch.array, choice):
-        answers = method.weigh(rows_of(sketch.array, choice), sketch_index, hashes, names)
+    if is_dense(sketch.array, selection):
+        answers = method.weigh(rows_of(sketch.array, selection), sketch_index, hashes, names)
     else:
-        held = entries_of(sketch.array, choice).updates
+        held = entries_of(sketch.array, selection).updates
         weights = held.weights
         answers = Answers.exact(np.array([weights[held.items == item].sum() for item in hashes]), label=names)
-    return reply([choice], series=_series(sketch.plan, answers))
+    return reply([selection], series=_series(sketch.plan, answers))
 
 
 def distance(sketch: KeyedSketch, key: Labels, other: Labels) -> Json:
-    sides = [choose(sketch, key), choose(sketch, other)]
+    sides = [select_keys(sketch, key), select_keys(sketch, other)]
     mine, theirs = (Side(sketch.array, *side.group) for side in sides)
     [row] = figures(cast(Distance, sketch.plan.method).between(mine, theirs, np.zeros(1, np.int64)))
     return reply(sides, distance=row)
 
 
 def overlap(sketch: KeyedSketch, key: Labels, other: Labels) -> Json:
-    sides, array = [choose(sketch, key), choose(sketch, other)], sketch.array
+    sides, array = [select_keys(sketch, key), select_keys(sketch, other)], sketch.array
     if any(is_dense(array, side) for side in sides):
         answers = overlap_of_rows(cast(MinimumValues, array.method), *(rows_of(array, side)[0] for side in sides))
     else:
@@ -56,16 +56,16 @@ def overlap(sketch: KeyedSketch, key: Labels, other: Labels) -> Json:
     return reply(sides, **dict(zip(answers.label.to_strings(), figures(answers), strict=True)))
 
 
-def is_dense(array: SketchArray, choice: KeySelection) -> bool:
-    return bool(array.dense_groups(*choice.group)[0])
+def is_dense(array: SketchArray, selection: KeySelection) -> bool:
+    return bool(array.dense_groups(*selection.group)[0])
 
 
-def rows_of(array: SketchArray, choice: KeySelection) -> Words:
-    return cast(RowStore, array.dense_sums(*choice.group)).rows
+def rows_of(array: SketchArray, selection: KeySelection) -> Words:
+    return cast(RowStore, array.dense_sums(*selection.group)).rows
 
 
-def entries_of(array: SketchArray, choice: KeySelection) -> Entries:
-    return array.exact_sums(*choice.group).nonzero()
+def entries_of(array: SketchArray, selection: KeySelection) -> Entries:
+    return array.exact_sums(*selection.group).nonzero()
 
 
 def figures(answers: Answers) -> list[Json]:

@@ -15,13 +15,13 @@ from sketchd.events.batch import key_hashes
 from sketchd.events.columns import Column
 from sketchd.events.conditions import matches
 from sketchd.events.kinds import ABSENT, SCALAR
-from sketchd.serve.api.key_selection import choose
+from sketchd.serve.api.key_selection import select_keys
 from sketchd.serve.api.listing import Json
 from sketchd.serve.api.parameters import Labels, Parameters
 from sketchd.serve.api.queries import entries_of, figures, is_dense, reply, rows_of
 from sketchd.serve.errors import HttpError
 from sketchd.sketches.core.answers import Answers
-from sketchd.sketches.sampling.subset_sum import Selection, SubsetSum, exact_sums, kept_fields
+from sketchd.sketches.sampling.subset_sum import SelectedEvents, SubsetSum, exact_sums, kept_fields
 
 DEFAULT_GROUPS = 20
 MAX_GROUPS = 1000
@@ -46,13 +46,13 @@ class SubsetQuery:
 
 
 def subset_sums(sketch: KeyedSketch, query: SubsetQuery) -> Json:
-    choice, array, method = choose(sketch, query.key), sketch.array, cast(SubsetSum, sketch.plan.method)
-    if dense := is_dense(array, choice):
-        rows = rows_of(array, choice)
+    selection, array, method = select_keys(sketch, query.key), sketch.array, cast(SubsetSum, sketch.plan.method)
+    if dense := is_dense(array, selection):
+        rows = rows_of(array, selection)
         sample = method.sample(rows)
         events = sample.events
     else:
-        held = entries_of(array, choice).updates
+        held = entries_of(array, selection).updates
         events = held.items
     columns = _columns(sketch.plan, array.texts.get(events))
     matching = np.flatnonzero(_matching(query.where, columns, len(events)))
@@ -74,7 +74,7 @@ def subset_sums(sketch: KeyedSketch, query: SubsetQuery) -> Json:
     )
     values = {field: columns[field].texts.take(matching[firsts[largest]]).to_strings() for field in query.group_by}
     groups = [{"labels": {field: texts[i] for field, texts in values.items()}, **row} for i, row in enumerate(groups)]
-    return reply([choice], all=everything, matching=matched, groups=groups, sampled_groups=len(firsts))
+    return reply([selection], all=everything, matching=matched, groups=groups, sampled_groups=len(firsts))
 
 
 def _check_kept(plan: Plan, field: str) -> None:
@@ -119,4 +119,4 @@ def _groups(columns: list[Column]) -> tuple[Ints, Ints]:
 def _estimated(method: SubsetSum, rows: Words, answer: Ints, weights: Floats, count: int) -> Answers:
     """A method expects the total and then one sum per subset, so the sums are given to it as its subsets."""
     asked = replace(method, subsets=("",) * (count - 1))
-    return Answers.of(*asked.sum_selected(rows, Selection(np.zeros(count, np.int64), answer, weights)))
+    return Answers.of(*asked.sum_selected(rows, SelectedEvents(np.zeros(count, np.int64), answer, weights)))

@@ -11,13 +11,13 @@ from sketchd.serve.api.warnings import late_warnings, lost_offsets
 from sketchd.serve.history import HistoryPoint
 from sketchd.serve.status import Status
 
-_RATE_FRAMES = 4
+_RATE_POINTS = 4
 
 
-def event_rates(frames: tuple[HistoryPoint, ...]) -> Floats:
+def event_rates(points: tuple[HistoryPoint, ...]) -> Floats:
     """Per second, over the few frames up to each; NaN for the first."""
-    events, times_ms = np.array([(frame.events, frame.taken_ms) for frame in frames], np.float64).reshape(-1, 2).T
-    before = np.maximum(np.arange(len(frames)) - _RATE_FRAMES, 0)
+    events, times_ms = np.array([(point.events, point.taken_ms) for point in points], np.float64).reshape(-1, 2).T
+    before = np.maximum(np.arange(len(points)) - _RATE_POINTS, 0)
     spans_s = (times_ms - times_ms[before]) / 1000
     rates: Floats = np.maximum(events - events[before], 0) / np.where(spans_s > 0, spans_s, np.nan)
     return rates

@@ -15,7 +15,7 @@ from sketchd.serve.api import endpoints
 from sketchd.serve.api.parameters import Parameters
 from sketchd.serve.errors import HttpError
 from sketchd.serve.page import charts, health, numbers
-from sketchd.serve.page.rows import Past
+from sketchd.serve.page.rows import RecentHistory
 from sketchd.serve.status import Status, StatusHolder
 
 CARD_ROWS = 6
@@ -26,8 +26,8 @@ _FORM = ("where", "group_by")
 
 def render(status_holder: StatusHolder, parameters: Parameters, now_ms: int) -> tuple[HTTPStatus, str]:
     status = status_holder.status
-    frames = tuple(frame for frame in status_holder.history.frames if frame.taken_ms < status.view.taken_ms)
-    past = Past(frames, status.view.taken_ms)
+    points = tuple(point for point in status_holder.history.points if point.taken_ms < status.view.taken_ms)
+    past = RecentHistory(points, status.view.taken_ms)
     shared = {"status": status, "now_ms": now_ms, "span_ms": charts.span_ms(past.times_ms), "query": parameters.query}
     try:
         if status.view.sketches and (name := parameters.one("sketch")):
@@ -37,13 +37,13 @@ def render(status_holder: StatusHolder, parameters: Parameters, now_ms: int) -> 
             )
         else:
             template, context = "overview.html", _all(status_holder, status, past)
-    except HttpError as refusal:
-        return refusal.status, _templates().get_template("base.html").render(shared, refusal=str(refusal))
+    except HttpError as error:
+        return error.status, _templates().get_template("base.html").render(shared, error=str(error))
     return HTTPStatus.OK, _templates().get_template(template).render(shared | context)
 
 
-def _all(status_holder: StatusHolder, status: Status, past: Past) -> dict[str, Any]:
-    rates = health.event_rates(past.frames)
+def _all(status_holder: StatusHolder, status: Status, past: RecentHistory) -> dict[str, Any]:
+    rates = health.event_rates(past.points)
     return {
         "listings": [past.listing(sketch, CARD_ROWS) for sketch in status.view.sketches],
         "rate": rates[-1].round(1) if len(rates) else None,
@@ -53,7 +53,9 @@ def _all(status_holder: StatusHolder, status: Status, past: Past) -> dict[str, A
     }
 
 
-def _one(status_holder: StatusHolder, sketch: SketchView, past: Past, parameters: Parameters) -> dict[str, Any]:
+def _one(
+    status_holder: StatusHolder, sketch: SketchView, past: RecentHistory, parameters: Parameters
+) -> dict[str, Any]:
     search, page = parameters.one("q")[:_MAX_SEARCH_CHARACTERS], parameters.count("page", 1, 10**9 - 1)
     context = {"listing": past.listing(sketch, PAGE_ROWS, page, search), "search": search}
     if sketch.plan.sketch.type == "subset_sum" and "where" in parameters.query:
@@ -65,8 +67,8 @@ def _one(status_holder: StatusHolder, sketch: SketchView, past: Past, parameters
                 "sums": endpoints.answer(status_holder, path, Parameters(form)),
                 "sums_url": _url(path, form),
             }
-        except HttpError as refusal:
-            return context | {"sums_refusal": str(refusal)}
+        except HttpError as error:
+            return context | {"sums_error": str(error)}
     return context
 
 

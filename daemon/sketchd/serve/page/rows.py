@@ -12,7 +12,7 @@ from sketchd.serve.page.charts import Chart, draw
 
 
 @dataclass(frozen=True, slots=True)
-class Row:
+class SeriesRow:
     series: Series
     chart: Chart | None
 
@@ -20,7 +20,7 @@ class Row:
 @dataclass(frozen=True, slots=True)
 class Listing:
     sketch: SketchView
-    rows: list[Row]
+    rows: list[SeriesRow]
     found: int
     """Series, on all pages."""
     page: int
@@ -28,13 +28,13 @@ class Listing:
 
 
 @dataclass(frozen=True, slots=True)
-class Past:
-    frames: tuple[HistoryPoint, ...]
+class RecentHistory:
+    points: tuple[HistoryPoint, ...]
     now_ms: int
 
     @property
     def times_ms(self) -> Ints:
-        return np.array([*(frame.taken_ms for frame in self.frames), self.now_ms])
+        return np.array([*(point.taken_ms for point in self.points), self.now_ms])
 
     def listing(self, sketch: SketchView, per_page: int, page: int = 1, search: str = "") -> Listing:
         estimates = sketch.estimates
@@ -42,10 +42,10 @@ class Past:
         pages = max(-(-len(at) // per_page), 1)
         page = min(page, pages)
         shown = at[np.argsort(-key_sizes(estimates)[at], kind="stable")][(page - 1) * per_page : page * per_page]
-        values = np.concatenate([past_values(self.frames, estimates, shown), present_values(estimates, shown)[None]])
+        values = np.concatenate([past_values(self.points, estimates, shown), present_values(estimates, shown)[None]])
         times_ms, all_series = self.times_ms, estimates.take(shown).series()
         beside = values if sketch.plan.sketch.type == "distance" else None  # on its own scale, noise looks like drift
-        rows = [Row(series, draw(times_ms, values[:, index], beside)) for index, series in enumerate(all_series)]
+        rows = [SeriesRow(series, draw(times_ms, values[:, index], beside)) for index, series in enumerate(all_series)]
         return Listing(sketch, rows, len(at), page, pages)
 
 

@@ -24,7 +24,7 @@ Reads = Literal["items", "values", "events", "weights"]
 """What stands for the item: a field's text, a field's number, the event itself, or nothing."""
 
 
-class Store(ABC):
+class DenseStore(ABC):
     """The dense sketches of one method, in slots numbered from 0."""
 
     @property
@@ -70,7 +70,7 @@ class Store(ABC):
         return np.zeros(0, np.uint64)
 
 
-S = TypeVar("S", bound=Store)
+S = TypeVar("S", bound=DenseStore)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ import numpy as np
 from sketchd.columnar.arrays import Hashes, Ints, State, Words, require, stored
 from sketchd.columnar.string_pool import StringPool
 from sketchd.sketches.core.answers import Answers
-from sketchd.sketches.core.method import Method, Store
+from sketchd.sketches.core.method import DenseStore, Method
 from sketchd.sketches.core.updates import Updates
 
 
@@ -52,7 +52,7 @@ class RowMethod(Method["RowStore"]):
         return RowStore(self)
 
 
-class RowStore(Store):
+class RowStore(DenseStore):
     def __init__(self, method: RowMethod) -> None:
         self._method = method
         self.rows: Words = np.zeros((0, method.words), np.uint64)

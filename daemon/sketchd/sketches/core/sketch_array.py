@@ -9,7 +9,7 @@ import numpy as np
 from sketchd.columnar.arrays import Floats, Hashes, Ints, Mask, State, grown, nest, stored, sum_by, unnest
 from sketchd.columnar.string_pool import StringPool
 from sketchd.sketches.core.answers import Answers
-from sketchd.sketches.core.method import Method, Store
+from sketchd.sketches.core.method import DenseStore, Method
 from sketchd.sketches.core.sparse import ADDED, NEW_ITEM, REFUSED, SLOT_BYTES, UNLIMITED, Entries, Vectors
 from sketchd.sketches.core.updates import Updates
 
@@ -28,7 +28,7 @@ class SketchArray:
         self.texts = StringPool()
         self._limit = UNLIMITED if always_exact and method.exact_limit >= 0 else method.exact_limit
         self._exact = Vectors()
-        self._dense: Store = method.new_store()
+        self._dense: DenseStore = method.new_store()
         self._slot = np.zeros(0, np.int64)  # by cell: its slot in the dense store, or _EXACT
         self._slots = 0
         self._free_slots = np.zeros(0, np.int64)
@@ -125,13 +125,13 @@ class SketchArray:
         """The sum of each group's cells, the dense ones left out."""
         return self._with_text(self._exact.sums(cells, group, groups))
 
-    def dense_sums(self, cells: Ints, group: Ints, groups: int) -> Store:
+    def dense_sums(self, cells: Ints, group: Ints, groups: int) -> DenseStore:
         """The sum of each group's cells, as a new dense sketch."""
-        sums: Store = self.method.new_store()
+        sums: DenseStore = self.method.new_store()
         sums.resize(groups)
         slots = self._slot[cells]
         sums.merge(group[slots != _EXACT], self._dense, slots[slots != _EXACT])
-        _pour(self.entries(cells), sums, group)
+        _add_to_dense(self.entries(cells), sums, group)
         return sums
 
     def save(self, cells: Ints) -> State:
@@ -157,12 +157,12 @@ class SketchArray:
 
     def _update_exact(self, cells: Ints, updates: Updates) -> Ints:
         """Returns the positions of the updates that came after their cell had outgrown the limit."""
-        fates = self._exact.add(cells, updates, self._limit)
+        outcomes = self._exact.add(cells, updates, self._limit)
         if self.method.needs_text:
-            self._remember(updates.take(np.flatnonzero(fates == NEW_ITEM)))
-        grew = cells[fates != ADDED]
+            self._remember(updates.take(np.flatnonzero(outcomes == NEW_ITEM)))
+        grew = cells[outcomes != ADDED]
         self._make_dense(np.unique(grew[self._exact.lengths(grew) > self._limit]))
-        return np.flatnonzero(fates == REFUSED)
+        return np.flatnonzero(outcomes == REFUSED)
 
     def _make_dense(self, cells: Ints) -> None:
         if not len(cells):
@@ -173,7 +173,7 @@ class SketchArray:
             self._slots += more
             self._dense.resize(self._slots)
         self._slot[cells], self._free_slots = self._free_slots[: len(cells)], self._free_slots[len(cells) :]
-        _pour(self.entries(cells), self._dense, self._slot[cells])
+        _add_to_dense(self.entries(cells), self._dense, self._slot[cells])
         self._exact.clear(cells)
 
     def _with_text(self, entries: Entries) -> Entries:
@@ -192,7 +192,7 @@ class SketchArray:
             self.texts.sweep(self._named_items(exact_items, self._slot))
 
 
-def _pour(entries: Entries, store: Store, slots: Ints) -> None:
+def _add_to_dense(entries: Entries, store: DenseStore, slots: Ints) -> None:
     """Add exact vectors to dense sketches. Their items' texts are in the pool already."""
     entries = entries.nonzero()
     if len(entries.updates):

@@ -18,7 +18,7 @@ ADDED, NEW_ITEM, REFUSED = 0, 1, 2
 """What became of an update."""
 
 _START, _SLOTS, _COUNT = 0, 1, 2  # columns of the directory
-_ITEM, _WHOLE, _ATTOS = 0, 1, 2  # columns of the heap
+_ITEM, _INTEGER, _FRACTION_E18 = 0, 1, 2  # columns of the heap
 _FIRST_SLOTS = 4
 _AHEAD = 8
 
@@ -86,15 +86,15 @@ class Vectors:
 
     def add(self, vectors: Ints, updates: Updates, limit: int = UNLIMITED) -> Bytes:
         """Apply each update to its vector, unless that holds more than `limit` items. Returns their fates."""
-        fates = np.empty(len(vectors), np.uint8)
+        outcomes = np.empty(len(vectors), np.uint8)
         done = 0
         while True:
             done, self._used = _add(
                 self._directory, self._heap, self._used, limit, done,
-                vectors, updates.items, updates.integer, updates.fraction_e18, fates,
+                vectors, updates.items, updates.integer, updates.fraction_e18, outcomes,
             )  # fmt: skip
             if done == len(vectors):
-                return fates
+                return outcomes
             self._make_room(2 * int(self._directory[vectors[done], _SLOTS]) + min(len(vectors) - done, 4096))
 
     def merge(self, vectors: Ints, other: "Vectors", other_vectors: Ints) -> None:
@@ -146,7 +146,7 @@ class Vectors:
         return {
             "lengths": entries.lengths,
             "items": updates.items,
-            "whole": updates.integer,
+            "whole": updates.integer,  # "whole" and "attos" are the stored names of the two parts
             "attos": updates.fraction_e18,
         }
 
@@ -184,8 +184,8 @@ def _place(heap: Words, start: int, slots: int, item: int, integer: int, fractio
         slot = start + at
         if heap[slot, _ITEM] < item:
             item, heap[slot, _ITEM] = heap[slot, _ITEM], item
-            integer, heap[slot, _WHOLE] = heap[slot, _WHOLE], integer
-            fraction_e18, heap[slot, _ATTOS] = heap[slot, _ATTOS], fraction_e18
+            integer, heap[slot, _INTEGER] = heap[slot, _INTEGER], integer
+            fraction_e18, heap[slot, _FRACTION_E18] = heap[slot, _FRACTION_E18], fraction_e18
         at = (at + 1) & (slots - 1)
 
 
@@ -204,13 +204,13 @@ def _move(heap: Words, start: int, slots: int, new_start: int, new_slots: int) -
     for slot in range(new_start, new_start + new_slots):
         heap[slot, _ITEM] = 0
     for slot in range(start, start + slots):
-        _place(heap, new_start, new_slots, heap[slot, _ITEM], heap[slot, _WHOLE], heap[slot, _ATTOS])
+        _place(heap, new_start, new_slots, heap[slot, _ITEM], heap[slot, _INTEGER], heap[slot, _FRACTION_E18])
 
 
 @kernel
 def _add(
     directory: Ints, heap: Words, used: int, limit: int, first: int,
-    vectors: Ints, items: Hashes, integer: Floats, fraction_e18: Ints, fates: Bytes,
+    vectors: Ints, items: Hashes, integer: Floats, fraction_e18: Ints, outcomes: Bytes,
 ) -> tuple[int, int]:  # fmt: skip
     """Stops early when the heap is full. Returns how far it came, and how much of the heap is used."""
     for i in range(first, len(vectors)):
@@ -221,13 +221,13 @@ def _add(
         vector = vectors[i]
         start, slots, count = directory[vector, _START], directory[vector, _SLOTS], directory[vector, _COUNT]
         if count > limit:
-            fates[i] = REFUSED
+            outcomes[i] = REFUSED
             continue
         slot = _find(heap, start, slots, items[i])
         if slot >= 0:
-            total = add(as_float(heap[slot, _WHOLE]), i64(heap[slot, _ATTOS]), integer[i], fraction_e18[i])
-            heap[slot, _WHOLE], heap[slot, _ATTOS] = as_bits(total[0]), u64(total[1])
-            fates[i] = ADDED
+            total = add(as_float(heap[slot, _INTEGER]), i64(heap[slot, _FRACTION_E18]), integer[i], fraction_e18[i])
+            heap[slot, _INTEGER], heap[slot, _FRACTION_E18] = as_bits(total[0]), u64(total[1])
+            outcomes[i] = ADDED
             continue
         if 4 * (count + 1) > 3 * slots:
             larger = max(2 * slots, _FIRST_SLOTS)
@@ -238,7 +238,7 @@ def _add(
             directory[vector, _START], directory[vector, _SLOTS] = start, slots
         _place(heap, start, slots, items[i], as_bits(integer[i]), u64(fraction_e18[i]))
         directory[vector, _COUNT] = count + 1
-        fates[i] = NEW_ITEM
+        outcomes[i] = NEW_ITEM
     return len(vectors), used
 
 
@@ -250,9 +250,9 @@ def _read(directory: Ints, heap: Words, vectors: Ints, items: Hashes, integer: F
         start = directory[vector, _START]
         for slot in range(start, start + directory[vector, _SLOTS]):  # an empty slot is written over, not jumped over
             row = heap[u64(slot)]
-            items[n], integer[n] = row[_ITEM], as_float(row[_WHOLE])
-            if min(row[_ITEM], row[_ATTOS]):
-                fraction_e18[n] = i64(row[_ATTOS])
+            items[n], integer[n] = row[_ITEM], as_float(row[_INTEGER])
+            if min(row[_ITEM], row[_FRACTION_E18]):
+                fraction_e18[n] = i64(row[_FRACTION_E18])
             n += u64(row[_ITEM] != 0)
 
 

@@ -63,8 +63,8 @@ class MinimumValues(RowMethod):
         estimate = np.where(full, np.maximum((t - 1) / largest, t), held)
         variance = np.where(full, estimate * (estimate - t + 1) / (t - 1), 0)
         # Gamma quantiles take the count as Poisson. It is fixed, which narrows them while most hashes are kept.
-        reach = (special.gammaincinv(t, [[self.tail], [1 - self.tail]]) - (t - 1)) / largest
-        lower, upper = estimate + full * (reach * np.sqrt(1 - largest) + [[-0.5], [0.5]])
+        margin = (special.gammaincinv(t, [[self.tail], [1 - self.tail]]) - (t - 1)) / largest
+        lower, upper = estimate + full * (margin * np.sqrt(1 - largest) + [[-0.5], [0.5]])
         lower = np.maximum(lower, held)
         missed = misses(self.target(self.size), lower, upper, estimate)
         return Answers.of(estimate, variance, lower, upper, missed=missed)

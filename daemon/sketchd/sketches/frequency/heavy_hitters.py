@@ -14,7 +14,7 @@ from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.core.sparse import Entries
 from sketchd.sketches.core.updates import Updates
 from sketchd.sketches.frequency.point_query import DEFAULT_ERROR, PointMethod, total_weight
-from sketchd.sketches.structures.candidate_set import Candidates
+from sketchd.sketches.structures.candidate_set import CandidateSet
 from sketchd.sketches.structures.count_table import CountTable
 from sketchd.sketches.structures.iblt import Iblt
 
@@ -37,12 +37,12 @@ class Top(PointMethod):
         super().__post_init__()
 
     @cached_property
-    def _chooser(self) -> CountTable:
-        return self.new_grid(self.grid.counters.end, "choice")
+    def _selection_table(self) -> CountTable:
+        return self.new_table(self.table.counters.end, "choice")  # stored state depends on this name
 
     @cached_property
-    def _candidates(self) -> Candidates:
-        return Candidates(self._chooser.counters.end, max(4 * self.k, 256 if self.follows_deletions else 128))
+    def _candidates(self) -> CandidateSet:
+        return CandidateSet(self._selection_table.counters.end, max(4 * self.k, 256 if self.follows_deletions else 128))
 
     @property
     def words(self) -> int:
@@ -57,23 +57,23 @@ class Top(PointMethod):
         return self.k
 
     def update(self, rows: Words, slots: Ints, updates: Updates) -> Ints:
-        self.grid.update(rows, slots, updates)
-        readings = self._chooser.update(rows, slots, updates)
-        if readings is None:
-            return self._candidates.offer(self._chooser, rows, slots, updates.items)
-        at = self._candidates.shortlist(rows, slots, updates.items, readings)
-        return at[self._candidates.offer(self._chooser, rows, slots[at], updates.items[at])]
+        self.table.update(rows, slots, updates)
+        point_estimates = self._selection_table.update(rows, slots, updates)
+        if point_estimates is None:
+            return self._candidates.offer(self._selection_table, rows, slots, updates.items)
+        at = self._candidates.shortlist(rows, slots, updates.items, point_estimates)
+        return at[self._candidates.offer(self._selection_table, rows, slots[at], updates.items[at])]
 
     def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
-        self.grid.counters.merge(rows, slots, other, other_slots)
-        self._chooser.counters.merge(rows, slots, other, other_slots)
-        self._candidates.merge(self._chooser, rows, slots, other, other_slots)
+        self.table.counters.merge(rows, slots, other, other_slots)
+        self._selection_table.counters.merge(rows, slots, other, other_slots)
+        self._candidates.merge(self._selection_table, rows, slots, other, other_slots)
 
     def named_items(self, rows: Words, slots: Ints) -> Hashes:
         return self._candidates.members(rows, slots)[1]
 
     def is_sound(self, rows: Words) -> bool:
-        counters = (grid.counters.read(rows) for grid in (self.grid, self._chooser))
+        counters = (table.counters.read(rows) for table in (self.table, self._selection_table))
         return self._candidates.is_sound(rows) and all(np.isfinite(values).all() for values in counters)
 
     def exact(self, vectors: Entries, texts: StringPool) -> Answers:
@@ -86,11 +86,11 @@ class Top(PointMethod):
         return self._rank(rows, *self._candidates.members(rows, np.arange(len(rows))), texts)
 
     def _rank(self, rows: Words, sketch_index: Ints, items: Hashes, texts: StringPool) -> Answers:
-        chosen_by = np.abs(self._chooser.readings(rows, sketch_index, items))
-        checked = np.abs(self.grid.readings(rows, sketch_index, items))
-        # An item that shares most of its counters with heavy ones looks heavy. The second grid may veto it, but only
-        # where the two differ by more than any noise, or it would have a say in the choice after all.
-        typical = np.abs(self.grid.lines(rows)).mean(axis=(1, 2))
+        chosen_by = np.abs(self._selection_table.point_estimates(rows, sketch_index, items))
+        checked = np.abs(self.table.point_estimates(rows, sketch_index, items))
+        # An item that shares most of its counters with heavy ones looks heavy. The second table may veto it, but only
+        # where the two differ by more than any noise, or it would have a say in the selection after all.
+        typical = np.abs(self.table.hash_rows(rows)).mean(axis=(1, 2))
         sizes = np.where(chosen_by > 2 * checked + 4 * typical[sketch_index], checked, chosen_by)
         best = self._best(np.bincount(sketch_index, minlength=len(rows)), sizes, items)
         answers = self.weigh(rows, sketch_index[best], items[best], texts.get(items[best]))
@@ -103,9 +103,9 @@ class Top(PointMethod):
         last = np.full(len(rows), np.inf)
         np.minimum.at(last, answers.sketch_index, np.maximum(np.abs(answers.lower), np.abs(answers.upper)))
         last[np.bincount(answers.sketch_index, minlength=len(rows)) < self.k] = 0
-        allowed = (self.error or DEFAULT_ERROR) * total_weight(self.grid.lines(rows))
+        allowed = (self.error or DEFAULT_ERROR) * total_weight(self.table.hash_rows(rows))
         return np.flatnonzero(
-            self.grid.unexplained(rows, answers.sketch_index, items, answers.estimate) > last + allowed
+            self.table.unexplained(rows, answers.sketch_index, items, answers.estimate) > last + allowed
         )
 
     def _best(self, lengths: Ints, sizes: Floats, items: Hashes) -> Ints:
@@ -143,25 +143,25 @@ class CountSketchTop(Top):
     follows_deletions = True
 
     @cached_property
-    def _recovery(self) -> Iblt:
+    def _iblt(self) -> Iblt:
         return Iblt(self._candidates.end, width=64, text_words=13)
 
     @property
     def words(self) -> int:
-        return self._recovery.end
+        return self._iblt.end
 
     def update(self, rows: Words, slots: Ints, updates: Updates) -> Ints:
-        self._recovery.update(rows, slots, updates)
+        self._iblt.update(rows, slots, updates)
         return super().update(rows, slots, updates)
 
     def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
-        self._recovery.merge(rows, slots, other, other_slots)
+        self._iblt.merge(rows, slots, other, other_slots)
         super().merge(rows, slots, other, other_slots)
 
     def estimate(self, rows: Words, texts: StringPool) -> Answers:
-        found_in, found, found_texts = self._recovery.peel(rows, self.seed)
+        found_in, found, found_texts = self._iblt.peel(rows, self.seed)
         sketch_index, items = self._candidates.members(rows, np.arange(len(rows)))
-        unsolved = np.count_nonzero(rows[:, self._recovery.start : self._recovery.end], axis=1)[sketch_index] > 0
+        unsolved = np.count_nonzero(rows[:, self._iblt.start : self._iblt.end], axis=1)[sketch_index] > 0
         sketch_index, items = np.append(sketch_index[unsolved], found_in), np.append(items[unsolved], found)
         names = StringPool()
         names.put(found, found_texts.take)

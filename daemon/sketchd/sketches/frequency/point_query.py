@@ -49,10 +49,10 @@ class PointMethod(RowMethod):
         super().__post_init__()
 
     @cached_property
-    def grid(self) -> CountTable:
-        return self.new_grid(0, "estimates")
+    def table(self) -> CountTable:
+        return self.new_table(0, "estimates")
 
-    def new_grid(self, start: int, purpose: str) -> CountTable:
+    def new_table(self, start: int, purpose: str) -> CountTable:
         width = self.width or max(math.ceil(2 / (self.error or DEFAULT_ERROR)), 32)
         signed = self.follows_deletions
         fractions = signed and self.fractions
@@ -62,43 +62,43 @@ class PointMethod(RowMethod):
 
     @property
     def layout(self) -> dict[str, int | float | str]:
-        return {"width": self.grid.width, "depth": self.depth, "fractions": self.grid.counters.fractions}
+        return {"width": self.table.width, "depth": self.depth, "fractions": self.table.counters.fractions}
 
     def weigh(self, rows: Words, slots: Ints, items: Hashes, label: StringArray) -> Answers:
         """Estimate items[i] in sketch slots[i]. The items must have been chosen without a look at the grid."""
-        lines = self.grid.lines(rows)
-        noise, (low, high) = self._noise(lines)
-        readings = self.grid.readings(rows, slots, items)
-        least = -np.inf if self.grid.signed else 0.0
-        lower = np.maximum(readings - high[slots], least)
-        upper = np.maximum(readings - low[slots], least)
-        if not self.grid.counters.fractions:
-            rounding = 1e-9 * np.abs(readings) * (lines != np.floor(lines)).any(axis=(1, 2))[slots]
+        hash_rows = self.table.hash_rows(rows)
+        noise, (low, high) = self._noise(hash_rows)
+        point_estimates = self.table.point_estimates(rows, slots, items)
+        least = -np.inf if self.table.signed else 0.0
+        lower = np.maximum(point_estimates - high[slots], least)
+        upper = np.maximum(point_estimates - low[slots], least)
+        if not self.table.counters.fractions:
+            rounding = 1e-9 * np.abs(point_estimates) * (hash_rows != np.floor(hash_rows)).any(axis=(1, 2))[slots]
             lower, upper = np.maximum(lower - rounding, least), upper + rounding
-        bias = np.zeros(len(rows)) if self.grid.signed else (noise * _SHARES).sum(axis=1)
-        estimate = np.clip(readings - bias[slots], lower, upper)
+        bias = np.zeros(len(rows)) if self.table.signed else (noise * _SHARES).sum(axis=1)
+        estimate = np.clip(point_estimates - bias[slots], lower, upper)
         errors = np.maximum((noise - bias[:, None])[slots], least - estimate[:, None])
         variance = (errors**2 * _SHARES).sum(axis=1)
-        missed = misses(self.target(self.width), lower, upper, total_weight(lines)[slots])
+        missed = misses(self.target(self.width), lower, upper, total_weight(hash_rows)[slots])
         return Answers.of(estimate, variance, lower, upper, missed=missed, sketch_index=slots, label=label)
 
-    def _noise(self, lines: Floats) -> tuple[Floats, Floats]:
+    def _noise(self, hash_rows: Floats) -> tuple[Floats, Floats]:
         """Per sketch, the error of a reading at _CHANCES, and at the two ends of the interval."""
-        counters = lines.reshape(len(lines), -1)
-        order = self.depth // 2 + 1 if self.grid.signed else 1
+        counters = hash_rows.reshape(len(hash_rows), -1)
+        order = self.depth // 2 + 1 if self.table.signed else 1
         chances = np.append(_CHANCES, [self.tail, 1 - self.tail])
         ranks = special.betaincinv(order, self.depth - order + 1, chances)
         signs: Floats | float = 1.0
-        if self.grid.signed:
+        if self.table.signed:
             counters, signs, ranks = np.abs(counters), np.sign(ranks - 0.5), np.abs(2 * ranks - 1)
         places = np.minimum(ranks * counters.shape[1], counters.shape[1] - 1).astype(np.int64)
         errors = np.sort(counters, axis=1)[:, places] * signs
-        if not self.grid.signed and self.grid.width * (1 - self.confidence) < 1:
+        if not self.table.signed and self.table.width * (1 - self.confidence) < 1:
             errors[:, -2] = 0  # too often the least counter is the item's own, and then says nothing of its noise
         return errors[:, :-2], errors[:, -2:].T
 
 
-def total_weight(lines: Floats) -> Floats:
+def total_weight(hash_rows: Floats) -> Floats:
     """Σ|x| of each sketch; a lower bound on it where signs cancel."""
-    total: Floats = np.abs(lines).sum(axis=2).max(axis=1)
+    total: Floats = np.abs(hash_rows).sum(axis=2).max(axis=1)
     return total

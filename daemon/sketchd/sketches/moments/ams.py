@@ -57,7 +57,7 @@ class Ams(LinearMoment):
     def _width(self) -> int:
         if self.width:
             return self.width
-        # The rows' spread is itself random: leave room for its 99th percentile.
+        # The hash rows' spread is itself random: leave room for its 99th percentile.
         spread = special.chdtri(self.depth - 1, 0.01) / (self.depth - 1)
         return max(math.ceil(2 * spread * (self._t / self.moment_error) ** 2 / self.depth), 16)
 
@@ -96,14 +96,14 @@ class Ams(LinearMoment):
         return self._counters.read(rows)
 
     def weigh(self, counters: Floats) -> Answers:
-        by_row = np.square(counters).reshape(len(counters), self.depth, self._width).sum(axis=2)
-        estimate, variance = by_row.mean(axis=1), by_row.var(axis=1, ddof=1) / self.depth
-        reach = self._t * np.sqrt(variance)
-        upper = estimate + reach
-        if self._width < _NEAR_NORMAL_WIDTH:  # on many equal items, such a row is chi-squared and too skewed for t
+        by_hash_row = np.square(counters).reshape(len(counters), self.depth, self._width).sum(axis=2)
+        estimate, variance = by_hash_row.mean(axis=1), by_hash_row.var(axis=1, ddof=1) / self.depth
+        margin = self._t * np.sqrt(variance)
+        upper = estimate + margin
+        if self._width < _NEAR_NORMAL_WIDTH:  # on many equal items, a hash row is chi-squared, too skewed for t
             squares = self._counters.length
             upper = np.maximum(upper, estimate * squares / special.chdtri(squares, 1 - self.tail))
-        return self.report(estimate, variance, estimate - reach, upper, size=self.width)
+        return self.report(estimate, variance, estimate - margin, upper, size=self.width)
 
 
 @kernel

@@ -13,7 +13,7 @@ from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.core.row_method import RowMethod
 from sketchd.sketches.core.updates import Updates
 from sketchd.sketches.moments.base import Moment, PowerError
-from sketchd.sketches.sampling.gamma_interval import gamma_reach
+from sketchd.sketches.sampling.gamma_interval import gamma_margins
 from sketchd.sketches.structures.ams_reservoir import AmsReservoir
 
 
@@ -41,50 +41,50 @@ class AmsSampling(Moment, RowMethod):
         super().__post_init__()
 
     @cached_property
-    def _positions(self) -> AmsReservoir:
+    def _reservoir(self) -> AmsReservoir:
         """By default, enough for data whose heaviest item has a tenth of the weight."""
         return AmsReservoir(max(self.size or math.ceil(4 * self.p * (self.z / self.moment_error) ** 2), 32))
 
     @cached_property
     def _seed_word(self) -> int:
-        return int(random_words(self.seed, "positions", 1)[0])
+        return int(random_words(self.seed, "positions", 1)[0])  # stored state depends on this name of the reservoir
 
     @property
     def words(self) -> int:
-        return self._positions.end
+        return self._reservoir.end
 
     @property
     def layout(self) -> dict[str, int | float | str]:
-        return {"size": self._positions.copies}
+        return {"size": self._reservoir.copies}
 
     def update(self, rows: Words, slots: Ints, updates: Updates) -> None:
-        self._positions.update(rows, slots, updates.items, updates.weights, self._seed_word)
+        self._reservoir.update(rows, slots, updates.items, updates.weights, self._seed_word)
 
     def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
         """Only into empty sketches: that is a copy."""
-        if self._positions.length(rows)[slots].any() or len(np.unique(slots)) < len(slots):
+        if self._reservoir.length(rows)[slots].any() or len(np.unique(slots)) < len(slots):
             raise ValueError(f'cannot merge sketches of method "{self.name}"')
         rows[slots] = other[other_slots]
 
     def is_sound(self, rows: Words) -> bool:
-        return self._positions.is_sound(rows)
+        return self._reservoir.is_sound(rows)
 
     def estimate(self, rows: Words, texts: StringPool) -> Answers:
-        copies, length = self._positions.copies, self._positions.length(rows)
+        copies, length = self._reservoir.copies, self._reservoir.length(rows)
         terms = length[:, None] * self._slopes(rows)
         estimate, variance, least = terms.mean(axis=1), terms.var(axis=1, ddof=1) / copies, terms.min(axis=1)
         misses = -math.log(self.tail)  # an item that `misses` copies should be on has none with the chance `tail`
         unseen = np.minimum((misses + 1) / copies, 1) ** self.p * length**self.p
         unit = np.maximum((terms.max(axis=1) - least) / copies, unseen / misses) * (self.p > 1)
-        down, up = gamma_reach(np.maximum(estimate - least, 0), variance, unit, self.tail)
+        down, up = gamma_margins(np.maximum(estimate - least, 0), variance, unit, self.tail)
         return self.report(estimate, variance, estimate - down, estimate + up, self.size)
 
     def _slopes(self, rows: Words) -> Floats:
         """By row and copy: how fast x^p grows at its r."""
-        counts = np.maximum(self._positions.counts(rows), 0)
-        integer = np.maximum(np.ceil(counts), 2)
-        steps = np.where(counts > 1, -(integer**self.p) * np.expm1(self.p * np.log1p(-1 / integer)), 1)
-        smooth = self._positions.has_fractions(rows)[:, None] | (self.p == 1)
+        counts = np.maximum(self._reservoir.counts(rows), 0)
+        rounded_up = np.maximum(np.ceil(counts), 2)
+        steps = np.where(counts > 1, -(rounded_up**self.p) * np.expm1(self.p * np.log1p(-1 / rounded_up)), 1)
+        smooth = self._reservoir.has_fractions(rows)[:, None] | (self.p == 1)
         return np.where(smooth, self.p * counts ** (self.p - 1), steps)
 
 
@@ -100,10 +100,10 @@ class TwoPass(AmsSampling):
     passes = 2
 
     def rewind(self, rows: Words, slots: Ints) -> None:
-        self._positions.rewind(rows, slots)
+        self._reservoir.rewind(rows, slots)
 
     def _slopes(self, rows: Words) -> Floats:
-        positions = self._positions
+        positions = self._reservoir
         rewound = positions.is_rewound(rows)
         if not np.allclose(positions.length_since_rewind(rows)[rewound], positions.length(rows)[rewound], 1e-9, 0):
             raise ValueError("the second pass did not read the same updates as the first")

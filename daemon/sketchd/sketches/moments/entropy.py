@@ -45,8 +45,8 @@ class Entropy(RowMethod):
 
     @cached_property
     def _counters(self) -> WideCounters:
-        reach = (self.error or DEFAULT_ERROR) * _SIZED_FOR_BITS * math.log(2)
-        size = projection_size(self.size, _VARIANCE * (self.z / reach) ** 2)
+        margin = (self.error or DEFAULT_ERROR) * _SIZED_FOR_BITS * math.log(2)
+        size = projection_size(self.size, _VARIANCE * (self.z / margin) ** 2)
         return WideCounters(size, _WORDS, _POINT, 64 * _WORDS - 12)
 
     @cached_property
@@ -63,7 +63,7 @@ class Entropy(RowMethod):
 
     @property
     def layout(self) -> dict[str, int | float | str]:
-        return {"law": "landau", "size": self._counters.length}
+        return {"law": "landau", "size": self._counters.length}  # "law" is the stored name of the distribution
 
     def update(self, rows: Words, slots: Ints, updates: Updates) -> None:
         Projection(self._counters, landau_variates(_POINT), "hash", self.seed).update(rows, slots, updates)

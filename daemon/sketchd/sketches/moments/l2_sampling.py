@@ -11,7 +11,7 @@ from sketchd.columnar.arrays import Floats, Ints, Words, lowest_of_each, sum_by
 from sketchd.columnar.string_pool import StringPool
 from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.moments.base import Moment, PowerError
-from sketchd.sketches.sampling.gamma_interval import gamma_reach
+from sketchd.sketches.sampling.gamma_interval import gamma_margins
 from sketchd.sketches.sampling.precision_sampling import Leaders, PrecisionMethod, uniforms
 
 
@@ -62,7 +62,7 @@ class L2Sampling(Moment, PrecisionMethod):
         sampling = total(terms**2 * np.maximum(1 - (size / np.maximum(size, level)) ** 2, 0))
         # Items below τ that add up to more than this × ln(1/tail) are all missed with less than the chance `tail`.
         unit = threshold**self.p * max(2 / self.p, 0.3)
-        down, up = gamma_reach(total(terms * sampled), sampling, unit, self.tail)
+        down, up = gamma_margins(total(terms * sampled), sampling, unit, self.tail)
         blur = np.sqrt(total((terms * power * (drawn.upper - drawn.lower) / 2 / size) ** 2))
         estimate, variance = total(terms), sampling + total((terms * power) ** 2 * noise)
         return self.report(

@@ -124,10 +124,10 @@ def _excess(draws: Floats, noisier: Floats) -> tuple[Floats, Floats]:
 def _update(counters: WideCounters, width: int, variates: Ints, rows: Words, terms: Terms, columns: Words) -> None:
     for run in range(len(terms.slots)):
         row = rows[terms.slots[run]]
-        for depth in range(counters.length // width):  # row by row, so that its buckets stay in the cache
+        for hash_row in range(counters.length // width):  # outermost, so that its buckets stay in the cache
             for i in range(terms.offsets[run], terms.offsets[run + 1]):
-                word = word_at(columns[i, 0], columns[i, 1], depth)
+                word = word_at(columns[i, 0], columns[i, 1], hash_row)
                 sign = 1 - 2 * i64(word & u64(1))
                 product = variates[tail_index(word)] * sign * terms.digits[i]
-                index = depth * width + bucket_of(word << u64(40), width)
+                index = hash_row * width + bucket_of(word << u64(40), width)
                 add_scaled(counters, row, index, product, terms.factor, terms.shift)

@@ -21,7 +21,7 @@ from sketchd.sketches.structures.wide_counters import WideCounters
 
 _LEAST_P = 0.01  # below this, no counter is wide enough to bound anything
 _MOST_WORDS = 16
-_WEIGHT_BITS = 60 + 32  # attos, and room for a typical item's weight
+_WEIGHT_BITS = 60 + 32  # units of 10⁻¹⁸, and room for a typical item's weight
 _GUARD_BITS = 12  # a counter that wrapped around passes for sound once in 2¹¹ times
 
 # By p: the quantile of |counter| that estimates F_p best, and its relative standard error × √size.
@@ -109,8 +109,8 @@ class Stable(StableProjection):
 
     @property
     def _needed(self) -> float:
-        reach = math.asinh(self.moment_error * (1 + self.moment_error * self.norm / 2))
-        size = (self.z * float(np.interp(self.p, _P, _SPREAD)) / reach) ** 2
+        margin = math.asinh(self.moment_error * (1 + self.moment_error * self.norm / 2))
+        size = (self.z * float(np.interp(self.p, _P, _SPREAD)) / margin) ** 2
         return float(size + 5 * size**0.75)  # the interval's width is itself random: leave room for that
 
     @cached_property

@@ -10,7 +10,7 @@ from sketchd.columnar.arrays import Hashes, Ints, State, stored
 from sketchd.columnar.string_pool import StringPool
 from sketchd.columnar.strings import StringArray
 from sketchd.sketches.core.answers import Answers, each_of, misses
-from sketchd.sketches.core.method import Method, Store
+from sketchd.sketches.core.method import DenseStore, Method
 from sketchd.sketches.core.sparse import SLOT_BYTES, Entries, Vectors
 from sketchd.sketches.core.updates import ZERO_ITEM, Updates, item_values
 from sketchd.sketches.quantiles.weighted_select import find_percentiles
@@ -21,7 +21,7 @@ _USUAL_OCTAVES = 20
 
 
 @dataclass(frozen=True, kw_only=True)
-class DDSketch(Method["Buckets"]):
+class DDSketch(Method["BucketStore"]):
     """Gives any percentile to within `error` of its value, for certain, and follows deletions.
 
     Memory: about 48 bytes per bucket in use, and 1/(2 × error) buckets per doubling of the values. Update: one
@@ -68,8 +68,8 @@ class DDSketch(Method["Buckets"]):
     def answers_per_sketch(self) -> int:
         return len(self.percentiles)
 
-    def new_store(self) -> "Buckets":
-        return Buckets(self)
+    def new_store(self) -> "BucketStore":
+        return BucketStore(self)
 
     def exact(self, vectors: Entries, texts: StringPool) -> Answers:
         sketch_index, label, found = self.find(vectors)
@@ -82,7 +82,7 @@ class DDSketch(Method["Buckets"]):
         return *each_of(StringArray.of(f"{p:.15g}" for p in self.percentiles), len(found)), found.ravel()
 
 
-class Buckets(Store):
+class BucketStore(DenseStore):
     """Vectors whose items are buckets, numbered outwards from the one of zero, which is 2⁶³."""
 
     def __init__(self, method: DDSketch) -> None:

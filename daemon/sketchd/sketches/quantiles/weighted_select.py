@@ -22,7 +22,7 @@ def find_percentiles(lengths: Ints, ranks: Words, weights: Floats, shares: Float
 
 
 @inline
-def _tally(ranks: Words, weights: Floats, low: int, high: int, sums: Floats, edges: Words) -> None:
+def _fill_bins(ranks: Words, weights: Floats, low: int, high: int, sums: Floats, edges: Words) -> None:
     """Spread the ranks from low to high over the bins: each bin's weight, and its least and greatest rank."""
     shift = u64(max(64 - leading_zeros(high - low) - (63 - leading_zeros(u64(len(sums)))), 0))
     for bin_ in range(len(sums)):
@@ -49,7 +49,7 @@ def _find(
             wanted = shares[column] * total * (1 - 4e-16)  # 7% of 100 must not be a hair over 7
             low, high = greatest if shares[column] == 1 else least, greatest
             while low < high:  # narrow down to the bin in which the weight is reached
-                _tally(mine, my_weights, low, high, bins, edges)
+                _fill_bins(mine, my_weights, low, high, bins, edges)
                 chosen, before = 0, 0.0
                 for bin_ in range(len(bins)):
                     if bins[bin_]:

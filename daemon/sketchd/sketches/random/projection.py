@@ -9,7 +9,7 @@ from sketchd.columnar.intrinsics import i64, trailing_zeros, u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.sketches.core.updates import Updates
 from sketchd.sketches.random.generators import Randomness, columns_of, word_at
-from sketchd.sketches.random.variates import CELL_BITS, MANTISSA_BITS, Variates, tail_index
+from sketchd.sketches.random.variates import BIN_BITS, MANTISSA_BITS, Variates, tail_index
 from sketchd.sketches.structures.wide_counters import DIGIT_BITS, Terms, WideCounters, add_scaled, terms_of
 
 LEAST_SIZE = 32
@@ -18,7 +18,7 @@ EXACT_ITEMS = 383
 
 _LANES = 4  # variates drawn from one random word
 _EACH_LANE = u64(0x0001_0001_0001_0001)
-_CELLS = 1 << CELL_BITS
+_BINS = 1 << BIN_BITS
 _JITTER_MASK = (1 << 24) - 1
 _FULL_LOAD = (1 << (63 - MANTISSA_BITS)) - (1 << DIGIT_BITS)
 
@@ -69,7 +69,7 @@ def _add_common(variates: Variates, sums: Ints, start: int, stride: int, digit: 
     for block in range(len(blocks)):
         word = word_at(start, stride, block)
         for lane in range(_LANES):
-            sums[u64(block * _LANES + lane)] += variates.common[_cell(word, lane)] * digit
+            sums[u64(block * _LANES + lane)] += variates.common[_bin(word, lane)] * digit
         blocks[found] = block
         found += u64(_rare_lanes(variates, word) != 0)
     return i64(found)
@@ -87,23 +87,23 @@ def _add_rare(
         while rare:
             lane = trailing_zeros(rare) >> 4
             rare &= rare - u64(1)
-            index, cell = block * _LANES + lane, _cell(word, lane)
+            index, bin_ = block * _LANES + lane, _bin(word, lane)
             further = word_at(start, stride, counters.length + index)
-            at = tail_index((cell << u64(64 - CELL_BITS)) | (further >> u64(CELL_BITS)))
+            at = tail_index((bin_ << u64(64 - BIN_BITS)) | (further >> u64(BIN_BITS)))
             mantissa, shift = variates.mantissas[at], variates.shifts[at]
             if shift:  # or two items with the same entry of the table could cancel
                 mantissa ^= i64(further & u64(_JITTER_MASK))
-            sign = 1 - 2 * i64(cell >> u64(CELL_BITS)) * variates.symmetric
+            sign = 1 - 2 * i64(bin_ >> u64(BIN_BITS)) * variates.symmetric
             add_scaled(counters, row, index, sign * mantissa * digit, terms.factor, terms.shift + shift)
 
 
 @inline
 def _rare_lanes(variates: Variates, word: int) -> int:
-    lift = _EACH_LANE * u64(_CELLS - variates.rare_cells)  # takes all but the rare cells past the last one
-    return ~((word & _EACH_LANE * u64(_CELLS - 1)) + lift) & _EACH_LANE * u64(_CELLS)
+    lift = _EACH_LANE * u64(_BINS - variates.rare_bins)  # takes all but the rare bins past the last one
+    return ~((word & _EACH_LANE * u64(_BINS - 1)) + lift) & _EACH_LANE * u64(_BINS)
 
 
 @inline
-def _cell(word: int, lane: int) -> int:
+def _bin(word: int, lane: int) -> int:
     """A cell's number and, above that, a sign bit."""
-    return (word >> u64(16 * lane)) & u64(2 * _CELLS - 1)
+    return (word >> u64(16 * lane)) & u64(2 * _BINS - 1)

@@ -15,10 +15,10 @@ from sketchd.sketches.random.stable_distribution import landau, log_stable
 TAIL_BITS = 44
 """The tables follow a law's tail down to a chance of 2⁻⁴⁴, which serves for 10¹¹ items."""
 MANTISSA_BITS = 39
-CELL_BITS = 12
+BIN_BITS = 12
 
 _STEP_BITS = 9
-_RARE_CELLS = 16
+_RARE_BINS = 16
 
 
 class Variates(NamedTuple):
@@ -26,7 +26,7 @@ class Variates(NamedTuple):
 
     common: Ints
     """By a cell's number and, above that, a sign bit: its value, or 0 for a rare cell."""
-    rare_cells: int
+    rare_bins: int
     """For so many of the first cells, the finer tables must be asked."""
     mantissas: Ints
     shifts: Ints
@@ -76,17 +76,17 @@ def frechet_variates(p: float, point: int) -> Ints:
     """By `tail_index`: E^(−1/p) × 2^point, for a standard exponential E."""
     chance = tail_chances()
     exponential = np.where(chance < 1e-6, chance, -log(1 - chance))
-    return _integer(np.ldexp(exp(-log(exponential) / p), point))
+    return _rounded(np.ldexp(exp(-log(exponential) / p), point))
 
 
 def _tabulate(exceeded_with: Callable[[Floats], tuple[Floats, Floats]], *, symmetric: bool) -> Variates:
-    cells = np.arange(1 << CELL_BITS)
-    values, shifts = exceeded_with((cells + 0.5) / len(cells))
-    rare_cells = max(_RARE_CELLS, int(np.count_nonzero(shifts)))
-    common = [np.where(cells < rare_cells, 0, sign * _integer(values)) for sign in (1, -1 if symmetric else 1)]
+    bins = np.arange(1 << BIN_BITS)
+    values, shifts = exceeded_with((bins + 0.5) / len(bins))
+    rare_bins = max(_RARE_BINS, int(np.count_nonzero(shifts)))
+    common = [np.where(bins < rare_bins, 0, sign * _rounded(values)) for sign in (1, -1 if symmetric else 1)]
     mantissas, shifts = exceeded_with(tail_chances())
-    return Variates(np.concatenate(common), rare_cells, _integer(mantissas), _integer(shifts), symmetric)
+    return Variates(np.concatenate(common), rare_bins, _rounded(mantissas), _rounded(shifts), symmetric)
 
 
-def _integer(values: Floats) -> Ints:
+def _rounded(values: Floats) -> Ints:
     return np.rint(values).astype(np.int64)

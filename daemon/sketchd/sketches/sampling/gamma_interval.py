@@ -10,14 +10,14 @@ from scipy import special
 from sketchd.columnar.arrays import Floats
 
 
-def poisson_reach(mass: Floats, unit: Floats, tail: float) -> tuple[Floats, Floats]:
+def poisson_margins(mass: Floats, unit: Floats, tail: float) -> tuple[Floats, Floats]:
     """How far below and above `mass`, a Poisson count times `unit`, its mean may lie."""
     count = mass / np.where(unit > 0, unit, 1)
     lower = np.where(count > 0, special.gammaincinv(np.maximum(count, 1e-3), tail), 0)
     return unit * np.maximum(count - lower, 0), unit * (special.gammaincinv(count + 1, 1 - tail) - count)
 
 
-def gamma_reach(mass: Floats, variance: Floats, unit: Floats, tail: float) -> tuple[Floats, Floats]:
+def gamma_margins(mass: Floats, variance: Floats, unit: Floats, tail: float) -> tuple[Floats, Floats]:
     """As `poisson_reach`, for terms of unequal size. The upper end allows for one more term, of size `unit`."""
     lower = _gamma_quantile(mass, variance, tail)
     upper = _gamma_quantile(mass + unit, variance + unit**2, 1 - tail)

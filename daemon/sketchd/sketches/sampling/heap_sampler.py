@@ -8,14 +8,14 @@ from sketchd.columnar.arrays import Hashes, Ints, Words
 from sketchd.sketches.core.updates import Updates
 from sketchd.sketches.sampling.event_stats import EventStats
 from sketchd.sketches.sampling.subset_sum import SubsetSum
-from sketchd.sketches.structures.priority_heap import EventHeap
+from sketchd.sketches.structures.priority_heap import PriorityHeap
 
 
 @dataclass(frozen=True, kw_only=True)
 class HeapSampler(SubsetSum):
     @property
     @abstractmethod
-    def _heap(self) -> EventHeap: ...
+    def _heap(self) -> PriorityHeap: ...
 
     @property
     def words(self) -> int:

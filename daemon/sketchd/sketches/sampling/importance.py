@@ -9,7 +9,7 @@ import numpy as np
 from sketchd.columnar.arrays import Floats, Words, sum_by
 from sketchd.sketches.sampling.heap_sampler import CountingSampler
 from sketchd.sketches.sampling.priority import Priority
-from sketchd.sketches.structures.priority_heap import EventHeap
+from sketchd.sketches.structures.priority_heap import PriorityHeap
 
 _SPARE_DEVIATIONS = 5
 
@@ -36,8 +36,8 @@ class Importance(Priority, CountingSampler):
         return fixed if self.size or not self.error else fixed + math.ceil(3 * math.sqrt(fixed))
 
     @cached_property
-    def _heap(self) -> EventHeap:
-        return EventHeap(self.kept + math.ceil(_SPARE_DEVIATIONS * math.sqrt(self.kept)) + 4, by_weight=True)
+    def _heap(self) -> PriorityHeap:
+        return PriorityHeap(self.kept + math.ceil(_SPARE_DEVIATIONS * math.sqrt(self.kept)) + 4, by_weight=True)
 
     def thresholds(self, rows: Words) -> Floats:
         floor = self._heap.floor(rows)

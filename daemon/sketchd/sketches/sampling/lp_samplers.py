@@ -76,28 +76,28 @@ class L0Sample(Sample):
     name = "l0"
 
     @cached_property
-    def _inventory(self) -> LevelledIblt:
+    def _iblt(self) -> LevelledIblt:
         return LevelledIblt(0, self.size + 6, self.stored_text_bytes)
 
     @property
     def words(self) -> int:
-        return self._inventory.end
+        return self._iblt.end
 
     @property
     def layout(self) -> dict[str, int | float | str]:
         return {"size": self.size, "text_bytes": self.stored_text_bytes}
 
     def update(self, rows: Words, slots: Ints, updates: Updates) -> None:
-        self._inventory.update(rows, slots, updates)
+        self._iblt.update(rows, slots, updates)
 
     def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
-        self._inventory.merge(rows, slots, other, other_slots)
+        self._iblt.merge(rows, slots, other, other_slots)
 
     def is_sound(self, rows: Words) -> bool:
-        return self._inventory.is_sound(rows)
+        return self._iblt.is_sound(rows)
 
     def estimate(self, rows: Words, texts: StringPool) -> Answers:
-        found = self._inventory.recover(rows, enough=self.size)
+        found = self._iblt.recover(rows, enough=self.size)
         failed = (np.bincount(found.sketch_index, minlength=len(rows)) < self.size) & ~found.solved.all(axis=1)
         return replace(self._lowest(found.sketch_index, found.updates), undersized=np.flatnonzero(failed))
 

@@ -27,7 +27,7 @@ from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.core.fixed_point import ONE
 from sketchd.sketches.core.updates import Updates
 from sketchd.sketches.frequency.point_query import PointMethod
-from sketchd.sketches.structures.candidate_set import Candidates
+from sketchd.sketches.structures.candidate_set import CandidateSet
 from sketchd.sketches.structures.count_table import CountTable
 from sketchd.sketches.structures.levelled_iblt import LevelledIblt, Recovered
 
@@ -60,61 +60,59 @@ class PrecisionMethod(PointMethod):
     def stored_text_bytes(self) -> int:
         return 0
 
-    def new_grid(self, start: int, purpose: str) -> CountTable:
+    def new_table(self, start: int, purpose: str) -> CountTable:
         width = self.width or _COUNTERS_PER_DRAW * (self.draws + 10)
         return CountTable.at(
             start, self.depth, width, signed=True, fractions=self.fractions, seed=self.seed, purpose=purpose
         )
 
     @cached_property
-    def _chooser(self) -> CountTable:
-        return self.new_grid(self.grid.counters.end, "choice")
+    def _selection_table(self) -> CountTable:
+        return self.new_table(self.table.counters.end, "choice")  # stored state depends on this name
 
     @cached_property
-    def _candidates(self) -> Candidates:
-        return Candidates(self._chooser.counters.end, max(self.grid.width // 4, 4 * self.draws, 512))
+    def _candidates(self) -> CandidateSet:
+        return CandidateSet(self._selection_table.counters.end, max(self.table.width // 4, 4 * self.draws, 512))
 
     @cached_property
-    def _inventory(self) -> LevelledIblt:
+    def _iblt(self) -> LevelledIblt:
         return LevelledIblt(self._candidates.end, 24 + self.draws // 2, self.stored_text_bytes)
 
     @property
     def words(self) -> int:
-        return self._inventory.end
+        return self._iblt.end
 
     @property
     def layout(self) -> dict[str, int | float | str]:
         return super().layout | {"size": self.draws, "text_bytes": self.stored_text_bytes}
 
     def update(self, rows: Words, slots: Ints, updates: Updates) -> Ints | None:
-        self._inventory.update(rows, slots, updates)
+        self._iblt.update(rows, slots, updates)
         self._add_scaled(rows, slots, updates)
-        joined = self._candidates.offer(self._chooser, rows, slots, _turned(updates.items))
+        joined = self._candidates.offer(self._selection_table, rows, slots, _byteswapped(updates.items))
         return joined if self.needs_text else None
 
     def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
-        for part in (self._inventory, self.grid.counters, self._chooser.counters):
+        for part in (self._iblt, self.table.counters, self._selection_table.counters):
             part.merge(rows, slots, other, other_slots)
-        self._candidates.merge(self._chooser, rows, slots, other, other_slots)
+        self._candidates.merge(self._selection_table, rows, slots, other, other_slots)
 
     def named_items(self, rows: Words, slots: Ints) -> Hashes:
-        return _turned(self._candidates.members(rows, slots if self.needs_text else slots[:0])[1])
+        return _byteswapped(self._candidates.members(rows, slots if self.needs_text else slots[:0])[1])
 
     def is_sound(self, rows: Words) -> bool:
-        finite = all(np.isfinite(grid.counters.read(rows)).all() for grid in (self.grid, self._chooser))
-        return finite and self._candidates.is_sound(rows) and self._inventory.is_sound(rows)
+        finite = all(np.isfinite(table.counters.read(rows)).all() for table in (self.table, self._selection_table))
+        return finite and self._candidates.is_sound(rows) and self._iblt.is_sound(rows)
 
     def leaders(self, rows: Words, texts: StringPool) -> Leaders:
         """It spoils the rows."""
-        known = self._inventory.recover(rows)
+        known = self._iblt.recover(rows)
         exact = known.updates
-        self._add_scaled(
-            rows, known.sketch_index, Updates(exact.items, -exact.integer, -exact.fraction_e18)
-        )  # they are noise no more
+        # Take the recovered items out of the count tables, where they would be noise for the rest.
+        self._add_scaled(rows, known.sketch_index, Updates(exact.items, -exact.integer, -exact.fraction_e18))
         scaled, items, chosen_by = self._standing_out(rows, known, texts)
-        hidden = self.grid.unexplained(rows, scaled.sketch_index, _turned(items), scaled.estimate) * ~known.solved.all(
-            axis=1
-        )
+        unexplained = self.table.unexplained(rows, scaled.sketch_index, _byteswapped(items), scaled.estimate)
+        hidden = unexplained * ~known.solved.all(axis=1)
         factor = _factors(items)
         weighed = Answers.of(
             scaled.estimate / factor, scaled.variance / factor**2, scaled.lower / factor, scaled.upper / factor,
@@ -133,25 +131,25 @@ class PrecisionMethod(PointMethod):
     def _standing_out(self, rows: Words, known: Recovered, texts: StringPool) -> tuple[Answers, Hashes, Floats]:
         """The candidates that both grids show well above the noise: scaled weights, hashes, and sizes to rank by."""
         sketch_index, items = self._candidates.members(rows, np.arange(len(rows)))
-        items, recovered = _turned(items), IdTable()
+        items, recovered = _byteswapped(items), IdTable()
         recovered.assign(combine(known.sketch_index.view(np.uint64), known.updates.items))
         unknown = ~known.settles(sketch_index, items) & (
             recovered.find(combine(sketch_index.view(np.uint64), items)) == NO_ID
         )
         sketch_index, items = sketch_index[unknown], items[unknown]
         label = texts.get(items) if self.needs_text else StringArray.blank(len(items))
-        scaled = self.weigh(rows, sketch_index, _turned(items), label)
-        chosen_by = self._chooser.readings(rows, sketch_index, _turned(items))
+        scaled = self.weigh(rows, sketch_index, _byteswapped(items), label)
+        chosen_by = self._selection_table.point_estimates(rows, sketch_index, _byteswapped(items))
         checked, noise = np.abs(scaled.estimate), scaled.upper - scaled.lower
         real = np.flatnonzero((checked > noise) & (chosen_by * scaled.estimate > 0))
         sizes = np.where(np.abs(chosen_by) > checked + 2 * noise, checked, np.abs(chosen_by))
         return replace(scaled.take(real), undersized=sketch_index[:0]), items[real], sizes[real]
 
     def _add_scaled(self, rows: Words, slots: Ints, updates: Updates) -> None:
-        scaled = Updates(_turned(updates.items), updates.integer.copy(), updates.fraction_e18.copy())
+        scaled = Updates(_byteswapped(updates.items), updates.integer.copy(), updates.fraction_e18.copy())
         _multiply(scaled.integer, scaled.fraction_e18, _factors(updates.items))
-        self.grid.update(rows, slots, scaled)
-        self._chooser.update(rows, slots, scaled)
+        self.table.update(rows, slots, scaled)
+        self._selection_table.update(rows, slots, scaled)
 
 
 def uniforms(items: Hashes) -> Floats:
@@ -159,7 +157,7 @@ def uniforms(items: Hashes) -> Floats:
     return ((items >> np.uint64(12)).astype(np.float64) + 0.5) * 2.0**-52
 
 
-def _turned(items: Hashes) -> Hashes:
+def _byteswapped(items: Hashes) -> Hashes:
     """To and from the names in the grids and the set. Candidates tend to low hashes, and would crowd one end of it."""
     return items.byteswap()
 

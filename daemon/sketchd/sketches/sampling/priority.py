@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from sketchd.columnar.arrays import Floats, Words
-from sketchd.sketches.sampling.gamma_interval import poisson_reach
+from sketchd.sketches.sampling.gamma_interval import poisson_margins
 from sketchd.sketches.sampling.heap_sampler import HeapSampler
-from sketchd.sketches.sampling.subset_sum import EventSample, Selection
-from sketchd.sketches.structures.priority_heap import EventHeap
+from sketchd.sketches.sampling.subset_sum import EventSample, SelectedEvents
+from sketchd.sketches.structures.priority_heap import PriorityHeap
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,8 +28,8 @@ class Priority(HeapSampler):
     name = "priority"
 
     @cached_property
-    def _heap(self) -> EventHeap:
-        return EventHeap(self.kept + 1, by_weight=True)
+    def _heap(self) -> PriorityHeap:
+        return PriorityHeap(self.kept + 1, by_weight=True)
 
     def thresholds(self, rows: Words) -> Floats:
         """τ of each sketch: an event is in its sample with chance min(1, |w|/τ)."""
@@ -38,7 +38,7 @@ class Priority(HeapSampler):
     def sample(self, rows: Words) -> EventSample:
         return self._heap.above(rows, self.thresholds(rows))
 
-    def sum_selected(self, rows: Words, selection: Selection) -> tuple[Floats, Floats, Floats, Floats]:
+    def sum_selected(self, rows: Words, selection: SelectedEvents) -> tuple[Floats, Floats, Floats, Floats]:
         sketch, weights = selection.sketch, selection.weights
         threshold = self.thresholds(rows)[sketch]
         unseen = np.maximum(threshold[selection.answer] - np.abs(weights), 0)
@@ -47,7 +47,7 @@ class Priority(HeapSampler):
         for sign in (1, -1):
             mass = selection.sum(unseen * (sign * weights > 0))
             seen = self._heap.has_seen(rows, sign)[sketch]
-            less, more = poisson_reach(mass, threshold * seen, self.tail)
+            less, more = poisson_margins(mass, threshold * seen, self.tail)
             estimate += sign * mass
             variance += threshold * mass
             down, up = np.hypot(down, less if sign > 0 else more), np.hypot(up, more if sign > 0 else less)

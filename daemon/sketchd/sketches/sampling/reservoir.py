@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from sketchd.columnar.arrays import Floats, Words
-from sketchd.sketches.sampling.gamma_interval import gamma_reach
+from sketchd.sketches.sampling.gamma_interval import gamma_margins
 from sketchd.sketches.sampling.heap_sampler import CountingSampler
-from sketchd.sketches.sampling.subset_sum import EventSample, Selection
-from sketchd.sketches.structures.priority_heap import EventHeap
+from sketchd.sketches.sampling.subset_sum import EventSample, SelectedEvents
+from sketchd.sketches.structures.priority_heap import PriorityHeap
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,13 +27,13 @@ class Reservoir(CountingSampler):
     name = "reservoir"
 
     @cached_property
-    def _heap(self) -> EventHeap:
-        return EventHeap(self.kept, by_weight=False)
+    def _heap(self) -> PriorityHeap:
+        return PriorityHeap(self.kept, by_weight=False)
 
     def sample(self, rows: Words) -> EventSample:
         return self._heap.above(rows, np.zeros(len(rows)))
 
-    def sum_selected(self, rows: Words, selection: Selection) -> tuple[Floats, Floats, Floats, Floats]:
+    def sum_selected(self, rows: Words, selection: SelectedEvents) -> tuple[Floats, Floats, Floats, Floats]:
         scale = np.maximum(self._stats.events(rows) / self.kept, 1)[selection.sketch]
         gain, gain_down, gain_up = self._sum_of_sign(rows, selection, scale, 1)
         loss, loss_down, loss_up = self._sum_of_sign(rows, selection, scale, -1)
@@ -41,26 +41,26 @@ class Reservoir(CountingSampler):
         squares = selection.sum(selection.weights**2) - selection.sum(selection.weights) ** 2 / self.kept
         variance = scale * (scale - 1) * np.maximum(squares, 0) * self.kept / (self.kept - 1)
         variance = np.minimum(variance, np.maximum(down, up) ** 2)  # the total has cut the estimate short
-        integer = slice(None, None, self.answers_per_sketch)
-        estimate[integer], variance[integer], down[integer], up[integer] = self._stats.total(rows), 0, 0, 0
+        all_events = slice(None, None, self.answers_per_sketch)
+        estimate[all_events], variance[all_events], down[all_events], up[all_events] = self._stats.total(rows), 0, 0, 0
         return estimate, variance, estimate - down, estimate + up
 
     def _sum_of_sign(
-        self, rows: Words, selection: Selection, scale: Floats, sign: int
+        self, rows: Words, selection: SelectedEvents, scale: Floats, sign: int
     ) -> tuple[Floats, Floats, Floats]:
         """Σ|w| over each subset's events of one sign, and how far below and above it the truth may lie."""
         sketch, sizes = selection.sketch, np.maximum(sign * selection.weights, 0)
         total, largest = self._stats.weight(rows, sign)[sketch], self._stats.largest(rows, sign)[sketch]
 
         def bounds(held: Floats, squares: Floats) -> tuple[Floats, Floats]:
-            down, up = gamma_reach(scale * held, scale * (scale - 1) * squares, (scale - 1) * largest, self.tail)
+            down, up = gamma_margins(scale * held, scale * (scale - 1) * squares, (scale - 1) * largest, self.tail)
             return scale * held - down, scale * held + up
 
         held, squares = selection.sum(sizes), selection.sum(sizes**2)
-        integer = sketch * self.answers_per_sketch
-        rest_held = np.maximum(held[integer] - held, 0)
+        all_events = sketch * self.answers_per_sketch
+        rest_held = np.maximum(held[all_events] - held, 0)
         lower, upper = bounds(held, squares)
-        rest_lower, rest_upper = bounds(rest_held, np.maximum(squares[integer] - squares, 0))
+        rest_lower, rest_upper = bounds(rest_held, np.maximum(squares[all_events] - squares, 0))
         ends = np.maximum(lower, total - rest_upper), np.minimum(upper, total - rest_lower)
         lower, upper = np.clip(np.sort(ends, axis=0), held, np.maximum(total - rest_held, held))
         estimate = np.clip(scale * held, lower, upper)

@@ -38,7 +38,7 @@ class EventSample:
 
 
 @dataclass(frozen=True, slots=True)
-class Selection:
+class SelectedEvents:
     """Sums that are asked for, and the sampled events that count towards them."""
 
     sketch: Ints
@@ -64,7 +64,7 @@ def kept_fields(records: StringArray, count: int) -> list[StringArray]:
 def exact_sums(answer: Ints, events: Updates, count: int) -> Floats:
     """`count` sums, with event i in the sum answer[i]."""
     integer, fraction_e18 = np.zeros(count), np.zeros(count, np.int64)
-    _sum_amounts(answer, events.integer, events.fraction_e18, integer, fraction_e18)
+    _sum_weights(answer, events.integer, events.fraction_e18, integer, fraction_e18)
     return join(integer, fraction_e18)
 
 
@@ -86,7 +86,7 @@ class SubsetSum(RowMethod):
         """The events that estimates are made from. It may spoil the rows for further updates."""
 
     @abstractmethod
-    def sum_selected(self, rows: Words, selection: Selection) -> tuple[Floats, Floats, Floats, Floats]:
+    def sum_selected(self, rows: Words, selection: SelectedEvents) -> tuple[Floats, Floats, Floats, Floats]:
         """Estimate, variance, lower and upper bound of each sum over events of `sample`."""
 
     @cached_property
@@ -107,7 +107,7 @@ class SubsetSum(RowMethod):
         sketch_index, label = each_of(StringArray.of([ALL, *self.subsets]), len(rows))
         event, answer = self._members(sample.sketch_index, texts.get(sample.events))
         estimate, variance, lower, upper = self.sum_selected(
-            rows, Selection(sketch_index, answer, sample.weights[event])
+            rows, SelectedEvents(sketch_index, answer, sample.weights[event])
         )
         missed = misses(self.error, lower, upper, estimate[sketch_index * self.answers_per_sketch])
         return Answers.of(estimate, variance, lower, upper, missed=missed, sketch_index=sketch_index, label=label)
@@ -133,7 +133,7 @@ class SubsetSum(RowMethod):
 
 
 @kernel
-def _sum_amounts(answer: Ints, integer: Floats, fraction_e18: Ints, integer_sums: Floats, fraction_sums: Ints) -> None:
+def _sum_weights(answer: Ints, integer: Floats, fraction_e18: Ints, integer_sums: Floats, fraction_sums: Ints) -> None:
     for i in range(len(answer)):
         at = answer[i]
         integer_sums[at], fraction_sums[at] = add(integer_sums[at], fraction_sums[at], integer[i], fraction_e18[i])

@@ -12,12 +12,12 @@ from sketchd.columnar.arrays import Floats, Hashes, Ints, Mask, Words
 from sketchd.columnar.hashing import bucket_of
 from sketchd.columnar.intrinsics import as_bits, as_float, i64, u64
 from sketchd.columnar.jit import inline, kernel
-from sketchd.sketches.structures.count_table import MAX_DEPTH, CountTable, reading
+from sketchd.sketches.structures.count_table import MAX_DEPTH, CountTable, point_estimate
 
 _COUNT, _FLOOR, _AGE, _TABLE = 0, 1, 2, 3
 
 
-class Candidates(NamedTuple):
+class CandidateSet(NamedTuple):
     start: int
     keep: int
     """So many survive a pruning; the set holds twice as many."""
@@ -26,28 +26,28 @@ class Candidates(NamedTuple):
     def end(self) -> int:
         return self.start + _TABLE + 3 * self.keep
 
-    def offer(self, grid: CountTable, rows: Words, slots: Ints, items: Hashes) -> Ints:
+    def offer(self, count_table: CountTable, rows: Words, slots: Ints, items: Hashes) -> Ints:
         """Consider items whose weights are in the grid already. Returns the positions of those that joined."""
         joined = np.zeros(len(items), np.bool_)
         scratch = np.empty(2 * self.keep, np.uint64), np.empty((2, 2 * self.keep)), np.empty(MAX_DEPTH)
-        _offer(self, grid, rows, slots, items, joined, *scratch)
+        _offer(self, count_table, rows, slots, items, joined, *scratch)
         return np.flatnonzero(joined)
 
-    def shortlist(self, rows: Words, slots: Ints, items: Hashes, readings: Floats) -> Ints:
+    def shortlist(self, rows: Words, slots: Ints, items: Hashes, point_estimates: Floats) -> Ints:
         """The positions worth offering: above the floor, and not plainly members. For weights that never shrink."""
         at = np.empty(len(items) + 1, np.int64)
-        return at[: _shortlist(self, rows, slots, items, readings, at)]
+        return at[: _shortlist(self, rows, slots, items, point_estimates, at)]
 
     def members(self, rows: Words, slots: Ints) -> tuple[Ints, Hashes]:
         """All members of these sketches, and for each the position of its sketch in `slots`."""
         tables = rows[slots, self.start + _TABLE : self.end]
         return np.nonzero(tables)[0].copy(), tables[tables != 0]
 
-    def merge(self, grid: CountTable, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
+    def merge(self, count_table: CountTable, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
         """Once the grids are merged, which outdates the floor."""
         rows[slots, self.start + _FLOOR] = 0
         position, items = self.members(other, other_slots)
-        self.offer(grid, rows, slots[position], items)
+        self.offer(count_table, rows, slots[position], items)
 
     def is_sound(self, rows: Words) -> bool:
         counts = np.count_nonzero(rows[:, self.start + _TABLE : self.end], axis=1)
@@ -63,14 +63,14 @@ def _slot_of(table: Words, item: int) -> int:
 
 
 @kernel
-def _shortlist(where: Candidates, rows: Words, slots: Ints, items: Hashes, readings: Floats, at: Ints) -> int:
+def _shortlist(where: CandidateSet, rows: Words, slots: Ints, items: Hashes, point_estimates: Floats, at: Ints) -> int:
     count, size = 0, 3 * where.keep
     for i in range(len(slots)):  # without a branch: about half of all updates are of members
         row, home = rows[u64(slots[i])], bucket_of(items[i], size)
         first, second = u64(where.start + _TABLE + home), u64(where.start + _TABLE + min(home + 1, size - 1))
         at[u64(count)] = i
         count += (
-            (readings[i] > as_float(row[u64(where.start + _FLOOR)]))
+            (point_estimates[i] > as_float(row[u64(where.start + _FLOOR)]))
             & (row[first] != items[i])
             & (row[second] != items[i])
         )
@@ -96,13 +96,15 @@ def _nth_largest(values: Floats, n: int) -> float:
 
 
 @kernel
-def _prune(where: Candidates, grid: CountTable, row: Words, items: Hashes, sizes: Floats, scratch: Floats) -> None:
+def _prune(
+    where: CandidateSet, count_table: CountTable, row: Words, items: Hashes, sizes: Floats, scratch: Floats
+) -> None:
     head, table = row[where.start :], row[where.start + _TABLE : where.start + _TABLE + 3 * where.keep]
     count = 0
     for slot in range(len(table)):
         if table[slot]:
             items[count] = table[slot]
-            sizes[0, count] = sizes[1, count] = abs(reading(grid, row, table[slot], scratch))
+            sizes[0, count] = sizes[1, count] = abs(point_estimate(count_table, row, table[slot], scratch))
             table[slot] = 0
             count += 1
     floor = _nth_largest(sizes[1, :count], where.keep - 1) if count >= where.keep else 0.0
@@ -117,25 +119,25 @@ def _prune(where: Candidates, grid: CountTable, row: Words, items: Hashes, sizes
 
 @kernel
 def _offer(
-    where: Candidates, grid: CountTable, rows: Words, slots: Ints, items: Hashes, joined: Mask,
+    where: CandidateSet, count_table: CountTable, rows: Words, slots: Ints, items: Hashes, joined: Mask,
     members: Hashes, sizes: Floats, scratch: Floats,
 ) -> None:  # fmt: skip
     for i in range(len(slots)):
         row = rows[slots[i]]
         head, table = row[where.start :], row[where.start + _TABLE : where.start + _TABLE + 3 * where.keep]
-        if grid.signed:  # weights can shrink, and the floor must follow them down
+        if count_table.signed:  # weights can shrink, and the floor must follow them down
             head[_AGE] += u64(1)
             if i64(head[_AGE]) > 16 * where.keep:
-                _prune(where, grid, row, members, sizes, scratch)
+                _prune(where, count_table, row, members, sizes, scratch)
         member = table[_slot_of(table, items[i])] != 0
-        if member and not grid.signed:
+        if member and not count_table.signed:
             continue
-        size = abs(reading(grid, row, items[i], scratch))
+        size = abs(point_estimate(count_table, row, items[i], scratch))
         if member:
             head[_FLOOR] = as_bits(min(as_float(head[_FLOOR]), size))
         elif size > as_float(head[_FLOOR]):
             if i64(head[_COUNT]) == 2 * where.keep:
-                _prune(where, grid, row, members, sizes, scratch)
+                _prune(where, count_table, row, members, sizes, scratch)
             table[_slot_of(table, items[i])] = items[i]
             head[_COUNT] += u64(1)
             joined[i] = True

@@ -34,95 +34,96 @@ class CountTable(NamedTuple):
         if self.signed:
             _update(self, rows, slots, updates.items, updates.integer, updates.fraction_e18)
             return None
-        readings, places = np.empty(len(slots)), np.empty((_BLOCK, len(self.multipliers)), np.uint64)
+        point_estimates, places = np.empty(len(slots)), np.empty((_BLOCK, len(self.multipliers)), np.uint64)
         counters = rows.view(np.float64).reshape(-1, copy=False)
-        _update_unsigned(self, counters, rows.shape[1], slots, updates.items, updates.weights, places, readings)
-        return readings
+        _update_unsigned(self, counters, rows.shape[1], slots, updates.items, updates.weights, places, point_estimates)
+        return point_estimates
 
-    def lines(self, rows: Words) -> Floats:
+    def hash_rows(self, rows: Words) -> Floats:
         """All counters, by sketch, line and bucket."""
         return self.counters.read(rows).reshape(len(rows), len(self.multipliers), self.width)
 
-    def readings(self, rows: Words, slots: Ints, items: Hashes) -> Floats:
+    def point_estimates(self, rows: Words, slots: Ints, items: Hashes) -> Floats:
         """The least of each item's counters, or the median of the signed ones."""
-        readings = np.empty(len(items))
-        _read(self, rows, slots, items, np.empty(MAX_DEPTH), readings)
-        return readings
+        point_estimates = np.empty(len(items))
+        _read(self, rows, slots, items, np.empty(MAX_DEPTH), point_estimates)
+        return point_estimates
 
     def unexplained(self, rows: Words, slots: Ints, items: Hashes, values: Floats) -> Floats:
         """By sketch, about how heavy an item every line still shows once these are taken out."""
-        lines = self.lines(rows).copy()
-        _subtract(self, lines.reshape(len(lines), -1), slots, items, values)
-        rest = np.abs(lines)
+        hash_rows = self.hash_rows(rows).copy()
+        _subtract(self, hash_rows.reshape(len(hash_rows), -1), slots, items, values)
+        rest = np.abs(hash_rows)
         sizes: Floats = rest.max(axis=2).min(axis=1) - rest.mean(axis=(1, 2))
         return sizes
 
 
 @inline
-def locate(grid: CountTable, line: int, item: int) -> tuple[int, int]:
+def locate(table: CountTable, hash_row: int, item: int) -> tuple[int, int]:
     """The index and sign of an item's counter."""
-    word = grid.multipliers[line] * item
-    sign = 1 - 2 * i64(word >> u64(63)) if grid.signed else 1
-    return line * grid.width + bucket_of(word << u64(1), grid.width), sign
+    word = table.multipliers[hash_row] * item
+    sign = 1 - 2 * i64(word >> u64(63)) if table.signed else 1
+    return hash_row * table.width + bucket_of(word << u64(1), table.width), sign
 
 
 @inline
-def reading(grid: CountTable, row: Words, item: int, scratch: Floats) -> float:
-    depth = len(grid.multipliers)
-    if not grid.signed:
+def point_estimate(table: CountTable, row: Words, item: int, scratch: Floats) -> float:
+    depth = len(table.multipliers)
+    if not table.signed:
         least = np.inf
-        for line in range(depth):
-            least = min(least, value_at(grid.counters, row, locate(grid, line, item)[0]))
+        for hash_row in range(depth):
+            least = min(least, value_at(table.counters, row, locate(table, hash_row, item)[0]))
         return least
-    for line in range(depth):  # an insertion sort without branches
-        index, sign = locate(grid, line, item)
-        value = sign * value_at(grid.counters, row, index) + 0.0
-        for j in range(line):
+    for hash_row in range(depth):  # an insertion sort without branches
+        index, sign = locate(table, hash_row, item)
+        value = sign * value_at(table.counters, row, index) + 0.0
+        for j in range(hash_row):
             scratch[j], value = min(scratch[j], value), max(scratch[j], value)
-        scratch[line] = value
+        scratch[hash_row] = value
     return float(scratch[depth // 2])
 
 
 @kernel
-def _update(grid: CountTable, rows: Words, slots: Ints, items: Hashes, integer: Floats, fraction_e18: Ints) -> None:
+def _update(table: CountTable, rows: Words, slots: Ints, items: Hashes, integer: Floats, fraction_e18: Ints) -> None:
     for i in range(len(slots)):
         row, item, more_integer, more_fraction_e18 = rows[slots[i]], items[i], integer[i], fraction_e18[i]
-        for line in range(len(grid.multipliers)):
-            index, sign = locate(grid, line, item)
-            add_to(grid.counters, row, index, sign * more_integer, sign * more_fraction_e18)
+        for hash_row in range(len(table.multipliers)):
+            index, sign = locate(table, hash_row, item)
+            add_to(table.counters, row, index, sign * more_integer, sign * more_fraction_e18)
 
 
 @kernel
 def _update_unsigned(
-    grid: CountTable, counters: Floats, row_words: int, slots: Ints, items: Hashes, weights: Floats,
+    table: CountTable, counters: Floats, row_words: int, slots: Ints, items: Hashes, weights: Floats,
     places: Words, least: Floats,
 ) -> None:  # fmt: skip
     """A block's counters are all on their way into the cache before the first is needed."""
     for first in range(0, len(slots), _BLOCK):
         count = min(_BLOCK, len(slots) - first)
         for i in range(count):
-            start, item = slots[u64(first + i)] * row_words + grid.counters.start, items[u64(first + i)]
-            for line in range(len(grid.multipliers)):
-                at = start + line * grid.width + bucket_of((grid.multipliers[line] * item) << u64(1), grid.width)
-                places[i, line] = at
+            start, item = slots[u64(first + i)] * row_words + table.counters.start, items[u64(first + i)]
+            for hash_row in range(len(table.multipliers)):
+                bucket = bucket_of((table.multipliers[hash_row] * item) << u64(1), table.width)
+                at = start + hash_row * table.width + bucket
+                places[i, hash_row] = at
                 prefetch(counters, at)
         for i in range(count):
-            weight, reading = weights[u64(first + i)], np.inf
-            for line in range(len(grid.multipliers)):
-                counters[places[i, line]] = value = counters[places[i, line]] + weight
-                reading = min(reading, value)
-            least[u64(first + i)] = reading
+            weight, smallest = weights[u64(first + i)], np.inf
+            for hash_row in range(len(table.multipliers)):
+                counters[places[i, hash_row]] = value = counters[places[i, hash_row]] + weight
+                smallest = min(smallest, value)
+            least[u64(first + i)] = smallest
 
 
 @kernel
-def _read(grid: CountTable, rows: Words, slots: Ints, items: Hashes, scratch: Floats, readings: Floats) -> None:
+def _read(table: CountTable, rows: Words, slots: Ints, items: Hashes, scratch: Floats, point_estimates: Floats) -> None:
     for i in range(len(slots)):
-        readings[i] = reading(grid, rows[slots[i]], items[i], scratch)
+        point_estimates[i] = point_estimate(table, rows[slots[i]], items[i], scratch)
 
 
 @kernel
-def _subtract(grid: CountTable, counters: Floats, slots: Ints, items: Hashes, values: Floats) -> None:
+def _subtract(table: CountTable, counters: Floats, slots: Ints, items: Hashes, values: Floats) -> None:
     for i in range(len(slots)):
-        for line in range(len(grid.multipliers)):
-            index, sign = locate(grid, line, items[i])
+        for hash_row in range(len(table.multipliers)):
+            index, sign = locate(table, hash_row, items[i])
             counters[slots[i], index] -= sign * values[i]

@@ -28,7 +28,7 @@ from sketchd.sketches.core.fixed_point import residue_of
 from sketchd.sketches.core.updates import Updates
 
 _WEIGHT, _HASH, _LENGTH, _TEXT = 0, 1, 2, 3
-_LINES = 3
+_HASH_ROWS = 3
 _BYTES_PER_WORD = 7
 
 
@@ -41,7 +41,7 @@ class Iblt(NamedTuple):
 
     @property
     def end(self) -> int:
-        return self.start + _LINES * self.width * (_TEXT + self.text_words)
+        return self.start + _HASH_ROWS * self.width * (_TEXT + self.text_words)
 
     def update(self, rows: Words, slots: Ints, updates: Updates) -> None:
         texts = updates.texts()
@@ -62,7 +62,7 @@ class Iblt(NamedTuple):
 
     def peel(self, rows: Words, seed: int) -> tuple[Ints, Hashes, StringArray]:
         """The items that come back, each with its row. They are taken out of the rows."""
-        most = len(rows) * _LINES * self.width
+        most = len(rows) * _HASH_ROWS * self.width
         sketch_index, items, lengths = np.empty(most, np.int64), np.empty(most, np.uint64), np.empty(most, np.int64)
         data = np.empty((most + 1, _BYTES_PER_WORD * self.text_words), np.uint8)
         found = _peel(self, rows, u64(seed), sketch_index, items, data, lengths)
@@ -78,13 +78,13 @@ def _add_term(where: Iblt, row: Words, buckets: tuple[int, int, int], word: int,
 
 
 @inline
-def bucket_in_line(where: Iblt, item: int, line: int) -> int:
-    return line * where.width + bucket_of(mix(item + u64(line + 1) * GOLDEN), where.width)
+def bucket_in_hash_row(where: Iblt, item: int, hash_row: int) -> int:
+    return hash_row * where.width + bucket_of(mix(item + u64(hash_row + 1) * GOLDEN), where.width)
 
 
 @kernel
 def add_item(where: Iblt, row: Words, item: int, weight: int, data: Bytes, start: int, end: int) -> None:
-    buckets = bucket_in_line(where, item, 0), bucket_in_line(where, item, 1), bucket_in_line(where, item, 2)
+    buckets = bucket_in_hash_row(where, item, 0), bucket_in_hash_row(where, item, 1), bucket_in_hash_row(where, item, 2)
     _add_term(where, row, buckets, _WEIGHT, weight)
     _add_term(where, row, buckets, _HASH, multiply_mod(weight, reduce_mod(item)))
     _add_term(where, row, buckets, _LENGTH, multiply_mod(weight, u64(end - start)))
@@ -133,7 +133,7 @@ def _peel(where: Iblt, rows: Words, seed: int, sketch_index: Ints, items: Hashes
         before = -1
         while before < found:
             before = found
-            for number in range(_LINES * where.width):
+            for number in range(_HASH_ROWS * where.width):
                 bucket = rows[index, where.start + number * (_TEXT + where.text_words) :]
                 if bucket[_WEIGHT] == 0 or found == len(items):
                     continue

@@ -18,11 +18,11 @@ from sketchd.columnar.strings import StringArray, copy_bytes
 from sketchd.sketches.core.fixed_point import residue_of
 from sketchd.sketches.core.updates import Updates
 from sketchd.sketches.structures.counters import Counters, add_to
-from sketchd.sketches.structures.iblt import Iblt, add_item, bucket_in_line, lone_item
+from sketchd.sketches.structures.iblt import Iblt, add_item, bucket_in_hash_row, lone_item
 
 LEVELS = 26
 
-_LINES = 3
+_HASH_ROWS = 3
 _HASH_BYTES = 8
 _MOST_PER_WIDTH = 8
 
@@ -96,7 +96,7 @@ class LevelledIblt(NamedTuple):
 
     @property
     def _weights(self) -> Counters:
-        return Counters(self._all_levels.end, LEVELS * _LINES * self.width, fractions=True)
+        return Counters(self._all_levels.end, LEVELS * _HASH_ROWS * self.width, fractions=True)
 
     def _records(self, count: int) -> Bytes:
         return np.empty((count, 7 * self._top.text_words), np.uint8)
@@ -108,8 +108,14 @@ def _add(
     record: Bytes, length: int,
 ) -> None:  # fmt: skip
     add_item(table, row, key, residue_of(integer, fraction_e18), record, 0, length)
-    for line in range(_LINES):
-        add_to(weights, row, level * _LINES * table.width + bucket_in_line(table, key, line), integer, fraction_e18)
+    for hash_row in range(_HASH_ROWS):
+        add_to(
+            weights,
+            row,
+            level * _HASH_ROWS * table.width + bucket_in_hash_row(table, key, hash_row),
+            integer,
+            fraction_e18,
+        )
 
 
 @inline
@@ -137,7 +143,7 @@ def _recover(
     top: Iblt, stride: int, weights: Counters, rows: Words, enough: int,
     items: Hashes, integer: Floats, fraction_e18: Ints, records: Bytes, lengths: Ints,
 ) -> None:  # fmt: skip
-    buckets, room = _LINES * top.width, _MOST_PER_WIDTH * top.width
+    buckets, room = _HASH_ROWS * top.width, _MOST_PER_WIDTH * top.width
     for index in range(len(rows)):
         row, n = rows[index], index * room
         for level in range(LEVELS - 1, -1, -1):

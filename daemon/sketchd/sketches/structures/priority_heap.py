@@ -15,7 +15,7 @@ _PRIORITY, _EVENT, _WEIGHT = 0, 1, 2
 _POSITIVE, _NEGATIVE = 1, 2
 
 
-class EventHeap(NamedTuple):
+class PriorityHeap(NamedTuple):
     """It lies at the start of the row."""
 
     capacity: int
@@ -78,7 +78,7 @@ def _move(heap: Words, source: int, target: int) -> None:
 
 
 @kernel
-def _offer(where: EventHeap, rows: Words, slots: Ints, events: Hashes, weights: Floats, kept: Mask) -> None:
+def _offer(where: PriorityHeap, rows: Words, slots: Ints, events: Hashes, weights: Floats, kept: Mask) -> None:
     capacity = where.capacity
     for i in range(len(slots)):
         row, heap = rows[slots[i]], rows[slots[i], _HEAP:]
