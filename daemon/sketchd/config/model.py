@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
+from sketchd.config import stored_forms
 from sketchd.config.conditions import Conditions, compile_regex
 from sketchd.config.format_catalog import DEFAULT_FORMAT, FORMATS, titles_taking
 from sketchd.config.reading_values import DEFAULT_NULLS, Character, Encoding, TimeFormat, Zone
+from sketchd.config.state_effects import InDefinition, KeepsState, ThroughMethod, declares_state_effects
 from sketchd.config.values import (
     Address,
     Count,
@@ -29,6 +31,12 @@ from sketchd.sketches.random.generators import Randomness
 DEFAULT_PANES = 5
 HEADER = "$header."
 _TOPIC = r"[A-Za-z0-9._-]{1,249}"
+
+_IF_WINDOWED = "if the sketch has a window"
+_IF_IN_USE = "if the edit concerns a field that the sketch reads"
+_IF_FORMAT_MATTERS = "if it changes to or from " + " or ".join(
+    f"`{name}`" for name, row in FORMATS.items() if row.changes_state
+)
 
 
 def is_pattern(topic: str) -> bool:
@@ -113,51 +121,97 @@ Against = Annotated[str | dict[str, str], PlainValidator(_against), described_as
 Weight = Annotated[str | float, PlainValidator(_weight), described_as("string", "number")]
 
 
+@declares_state_effects
 class SketchOptions(Section):
-    name: str = Field(description="The metrics are sketch_NAME, and that with _variance, _lower and _upper.")
-    type: str = Field(description="The question that the sketch answers.")
-    method: str | None = Field(default=None, description="The algorithm. The default suits the type and `deletions`.")
-    help: str | None = Field(default=None, description="The metric's help text.")
-    by: Annotated[dict[str, FieldPath], BeforeValidator(_by_label)] = Field(
-        default={}, description="One sketch per value of these fields: a list, or a map of label to field."
+    name: Annotated[str, KeepsState()] = Field(
+        description="The metrics are sketch_NAME, and that with _variance, _lower and _upper."
     )
-    where: Conditions = Field(default={}, description="Only events that meet all of these count.")
-    weight: Weight = Field(default=1.0, description="The field that holds an event's weight, or a constant.")
-    deletions: bool | None = Field(default=None, description="Whether to pick a method that follows negative weights.")
-    window_ms: Duration | None = Field(
+    type: Annotated[str, InDefinition()] = Field(description="The question that the sketch answers.")
+    method: Annotated[str | None, ThroughMethod(when="unless it names the method in use")] = Field(
+        default=None, description="The algorithm. The default suits the type and `deletions`."
+    )
+    help: Annotated[str | None, KeepsState()] = Field(default=None, description="The metric's help text.")
+    by: Annotated[
+        dict[str, FieldPath],
+        BeforeValidator(_by_label),
+        InDefinition(
+            stored_forms.fields_without_labels, when="if its fields change, whatever the labels' names and order"
+        ),
+    ] = Field(default={}, description="One sketch per value of these fields: a list, or a map of label to field.")
+    where: Annotated[Conditions, InDefinition(stored_forms.tests)] = Field(
+        default={}, description="Only events that meet all of these count."
+    )
+    weight: Annotated[Weight, InDefinition()] = Field(
+        default=1.0, description="The field that holds an event's weight, or a constant."
+    )
+    deletions: Annotated[bool | None, ThroughMethod()] = Field(
+        default=None, description="Whether to pick a method that follows negative weights."
+    )
+    window_ms: Annotated[Duration | None, InDefinition()] = Field(
         default=None, alias="window", description="How far back to look. Default: all time."
     )
-    step_ms: Duration | None = Field(default=None, alias="step", description="The window moves by this much.")
-    closed: bool = Field(default=False, description="Report the latest complete panes, without the open one.")
-    max_keys: Count = Field(default=1000, description="Further keys share the key __overflow__.")
-    idle_ms: Duration | None = Field(default=None, alias="idle", description="Drop a key unseen for so long.")
+    step_ms: Annotated[Duration | None, InDefinition(stored_forms.effective_step)] = Field(
+        default=None, alias="step", description="The window moves by this much."
+    )
+    closed: Annotated[bool, InDefinition()] = Field(
+        default=False, description="Report the latest complete panes, without the open one."
+    )
+    max_keys: Annotated[Count, KeepsState()] = Field(
+        default=1000, description="Further keys share the key __overflow__."
+    )
+    idle_ms: Annotated[Duration | None, KeepsState()] = Field(
+        default=None, alias="idle", description="Drop a key unseen for so long."
+    )
 
-    error: float | None = Field(
+    error: Annotated[float | None, ThroughMethod()] = Field(
         default=None, gt=0, lt=1, description="The target half-width of the interval, relative."
     )
-    size: Count | None = Field(default=None, description="The method's native size, instead of `error`.")
-    width: Count | None = Field(default=None, description="Counters per row, instead of `error`.")
-    depth: Count | None = Field(default=None, description="Rows of counters.")
+    size: Annotated[Count | None, ThroughMethod()] = Field(
+        default=None, description="The method's native size, instead of `error`."
+    )
+    width: Annotated[Count | None, ThroughMethod()] = Field(
+        default=None, description="Counters per row, instead of `error`."
+    )
+    depth: Annotated[Count | None, ThroughMethod()] = Field(default=None, description="Rows of counters.")
 
-    item: FieldPath | None = Field(default=None, description="The field whose values are counted.")
-    k: Count | None = Field(default=None, description="How many items to report.")
-    watch: Annotated[tuple[Item, ...], Many] = Field(default=(), min_length=1, description="The items to report.")
-    p: float | None = Field(default=None, gt=0, description="The power.")
-    norm: bool = Field(default=False, description="Report the p-th root of the moment.")
-    randomness: Randomness | None = Field(default=None, description="Where variates come from. Default: hash.")
-    against: Against | None = Field(
+    item: Annotated[FieldPath | None, InDefinition()] = Field(
+        default=None, description="The field whose values are counted."
+    )
+    k: Annotated[Count | None, ThroughMethod(when="if it is or was above 32")] = Field(
+        default=None, description="How many items to report."
+    )
+    watch: Annotated[tuple[Item, ...], Many, KeepsState()] = Field(
+        default=(), min_length=1, description="The items to report."
+    )
+    p: Annotated[float | None, ThroughMethod(when="")] = Field(default=None, gt=0, description="The power.")
+    norm: Annotated[bool, KeepsState()] = Field(default=False, description="Report the p-th root of the moment.")
+    randomness: Annotated[Randomness | None, ThroughMethod(when="")] = Field(
+        default=None, description="Where variates come from. Default: hash."
+    )
+    against: Annotated[
+        Against | None,
+        InDefinition(stored_forms.panes_before, key="panes_before", when="if it changes to or from `previous`"),
+    ] = Field(
         default=None, description="What to compare with: previous (the window before), or {label: value} (that key)."
     )
-    normalize: bool = Field(default=False, description="Divide each side by its total weight before comparing.")
-    value: FieldPath | None = Field(default=None, description="The field whose percentiles are reported.")
-    percentiles: Annotated[tuple[Annotated[float, Field(ge=0, le=100)], ...], Many] = Field(
+    normalize: Annotated[bool, KeepsState()] = Field(
+        default=False, description="Divide each side by its total weight before comparing."
+    )
+    value: Annotated[FieldPath | None, InDefinition()] = Field(
+        default=None, description="The field whose percentiles are reported."
+    )
+    percentiles: Annotated[tuple[Annotated[float, Field(ge=0, le=100)], ...], Many, KeepsState()] = Field(
         default=(), min_length=1, description="From 0 to 100."
     )
-    keep: Annotated[tuple[FieldPath, ...], Many] = Field(
+    keep: Annotated[tuple[FieldPath, ...], Many, InDefinition(stored_forms.sorted_set)] = Field(
         default=(), description="Fields stored with each sampled event."
     )
-    subsets: dict[str, Conditions] = Field(default={}, description="Named conditions, each reported beside `all`.")
-    text_bytes: Count | None = Field(default=None, description="How much of a drawn item's text is kept.")
+    subsets: Annotated[dict[str, Conditions], InDefinition(stored_forms.tests_by_name)] = Field(
+        default={}, description="Named conditions, each reported beside `all`."
+    )
+    text_bytes: Annotated[Count | None, ThroughMethod()] = Field(
+        default=None, description="How much of a drawn item's text is kept."
+    )
 
     @property
     def pane_ms(self) -> int | None:
@@ -190,61 +244,81 @@ class SketchOptions(Section):
         return [field for field in (self.weight, self.value, *compared) if isinstance(field, str)]
 
 
+@declares_state_effects
 class Stream(Section):
-    name: str = Field(min_length=1, description="The stream's label in the daemon's own metrics.")
-    topics: Annotated[tuple[Annotated[str, AfterValidator(_topic)], ...], Many] = Field(
+    name: Annotated[str, InDefinition(key="stream")] = Field(
+        min_length=1, description="The stream's label in the daemon's own metrics."
+    )
+    topics: Annotated[tuple[Annotated[str, AfterValidator(_topic)], ...], Many, KeepsState()] = Field(
         default=(), description="The topics to read. One that starts with ^ is a regular expression."
     )
-    start: Literal["earliest", "latest"] = Field(default="earliest", description="Where no snapshot has an offset.")
-    format: FormatName = Field(default=DEFAULT_FORMAT, description="How records are encoded.")
-    time: FieldPath | None = Field(
+    start: Annotated[Literal["earliest", "latest"], KeepsState()] = Field(
+        default="earliest", description="Where no snapshot has an offset."
+    )
+    format: Annotated[FormatName, InDefinition(stored_forms.format_if_it_changes_state, when=_IF_FORMAT_MATTERS)] = (
+        Field(default=DEFAULT_FORMAT, description="How records are encoded.")
+    )
+    time: Annotated[FieldPath | None, InDefinition(stored_forms.if_windowed, when=_IF_WINDOWED)] = Field(
         default=None, description="The field with the event's time. Default: Kafka's timestamp."
     )
-    time_format: TimeFormat | None = Field(
-        default=None, description="A strptime pattern, or a unit such as epoch_ms. Default: told from each value."
+    time_format: Annotated[TimeFormat | None, InDefinition(stored_forms.if_windowed_by_field, when=_IF_WINDOWED)] = (
+        Field(
+            default=None, description="A strptime pattern, or a unit such as epoch_ms. Default: told from each value."
+        )
     )
-    timezone: Zone | None = Field(default=None, description="The zone of times that name none. Default: UTC.")
-    clock: Literal["wall", "event"] = Field(default="wall", description="Windows end now, or at the newest event.")
-    max_ahead_ms: Duration = Field(
+    timezone: Annotated[Zone | None, InDefinition(stored_forms.if_windowed_by_field, when=_IF_WINDOWED)] = Field(
+        default=None, description="The zone of times that name none. Default: UTC."
+    )
+    clock: Annotated[Literal["wall", "event"], KeepsState()] = Field(
+        default="wall", description="Windows end now, or at the newest event."
+    )
+    max_ahead_ms: Annotated[Duration, KeepsState()] = Field(
         default=15 * 60_000, alias="max_ahead", description="Windows skip events dated further into the future."
     )
-    retract_when: Conditions = Field(default={}, description="These events count with the opposite sign.")
-    dead_letter: Annotated[str, AfterValidator(_one_topic)] | None = Field(
+    retract_when: Annotated[Conditions, InDefinition(stored_forms.tests)] = Field(
+        default={}, description="These events count with the opposite sign."
+    )
+    dead_letter: Annotated[Annotated[str, AfterValidator(_one_topic)] | None, KeepsState()] = Field(
         default=None, description="The topic that gets the rejected records."
     )
-    sketches: tuple[SketchOptions, ...] = Field(description="What to measure.")
+    sketches: Annotated[tuple[SketchOptions, ...], KeepsState()] = Field(description="What to measure.")
 
-    encoding: Encoding | None = Field(
+    encoding: Annotated[Encoding | None, InDefinition(stored_forms.unless("utf-8"))] = Field(
         default=None, description=_help_for("encoding", "the character encoding. Default: UTF-8.")
     )
-    columns: Annotated[tuple[str, ...], Many] = Field(
-        default=(), description=_help_for("columns", "the columns' names, in order.")
-    )
-    separator: Character | None = Field(
+    columns: Annotated[
+        tuple[str, ...],
+        Many,
+        InDefinition(stored_forms.positions_in_use, when="if a field that the sketch reads changes its position"),
+    ] = Field(default=(), description=_help_for("columns", "the columns' names, in order."))
+    separator: Annotated[Character | None, KeepsState()] = Field(
         default=None, description=_help_for("separator", "default a comma, or in a file what fits.")
     )
-    quote: Character = Field(
+    quote: Annotated[Character, KeepsState()] = Field(
         default='"', description=_help_for("quote", "the sign around a cell that holds a separator.")
     )
-    decimal: Literal[".", ","] | None = Field(
-        default=None, description=_help_for("decimal", "the sign before a number's fraction.")
-    )
-    nulls: Annotated[tuple[str, ...], Many] = Field(
+    decimal: Annotated[
+        Literal[".", ","] | None, InDefinition(stored_forms.unless("."), when="if it changes to or from `,`")
+    ] = Field(default=None, description=_help_for("decimal", "the sign before a number's fraction."))
+    nulls: Annotated[tuple[str, ...], Many, InDefinition(stored_forms.nulls_unless_default)] = Field(
         default=DEFAULT_NULLS, description=_help_for("nulls", "the words for an absent value, beside an empty cell.")
     )
-    verbatim: Annotated[tuple[str, ...], Many] = Field(
+    verbatim: Annotated[tuple[str, ...], Many, InDefinition(stored_forms.names_in_use, when=_IF_IN_USE)] = Field(
         default=(), description=_help_for("verbatim", "columns that are text as it stands, such as the version 1.10.")
     )
-    schema_path: Path | None = Field(
+    schema_path: Annotated[Path | None, KeepsState()] = Field(
         default=None, alias="schema", description=_help_for("schema", "a schema file, instead of the registry.")
     )
-    message: str | None = Field(
+    message: Annotated[str | None, KeepsState()] = Field(
         default=None, description=_help_for("message", "which message of the schema file the records are.")
     )
-    converter: ConverterName = Field(
+    converter: Annotated[ConverterName, KeepsState()] = Field(
         default=DEFAULT_FORMAT, description=_help_for("converter", "how Kafka Connect encodes the changes.")
     )
-    scales: dict[FieldPath, Annotated[int, Field(ge=-1000, le=1000)]] = Field(
+    scales: Annotated[
+        dict[FieldPath, Annotated[int, Field(ge=-1000, le=1000)]],
+        InDefinition(stored_forms.entries_in_use, when=_IF_IN_USE),
+    ] = Field(
         default={},
         description=_help_for("scales", "the scale of each base64 decimal column, where records carry no schema."),
     )

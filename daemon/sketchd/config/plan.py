@@ -7,16 +7,23 @@ from functools import cached_property
 from typing import Any
 
 from sketchd.config.catalog import TYPES
-from sketchd.config.conditions import Conditions
-from sketchd.config.format_catalog import FORMATS
 from sketchd.config.model import Settings, SketchOptions, Stream
-from sketchd.config.reading_values import DEFAULT_NULLS
+from sketchd.config.state_effects import InDefinition, state_effects
 from sketchd.config.values import format_duration
 from sketchd.sketches.core.method import Method
 from sketchd.sketches.sampling.lp_samplers import Sample
 
 _KEY_BYTES = 400  # a new key's labels, table entries and first items
 _ANSWER_BYTES = 200  # an estimate in the published view, in the one before, and on its way from one to the other
+_FIRST_ENTRIES = (
+    "type", "method", "layout", "seed", "stream", "time", "format", "time_format", "timezone", "encoding", "columns",
+    "decimal", "nulls", "verbatim", "scales", "retract_when", "by", "where", "weight", "item", "value", "window_ms",
+    "step_ms", "closed", "panes_before", "keep", "subsets",
+)  # fmt: skip
+"""The order of a definition's entries in release 0.1.0, on which the names of set-aside files depend.
+
+A new option is not added here. Its entry follows these, in alphabetical order.
+"""
 
 
 @dataclass(frozen=True)
@@ -98,35 +105,28 @@ class Plan:
         return self.panes_held * self.method.dense_bytes + self.new_key_bytes
 
     @cached_property
-    def definition(self) -> dict[str, Any]:
-        """All that gives the sketch's state its meaning. State is restored only into an equal definition.
+    def fields(self) -> frozenset[str]:
+        """The fields that the sketch's state depends on: its own, and those that its stream reads for it."""
+        time = [self.stream.time] if self.sketch.window_ms and self.stream.time else []
+        return frozenset([*self.sketch.fields, *self.stream.retract_when, *time])
 
-        Options that are unset or empty are left out, so that a new option outdates no stored state.
+    @cached_property
+    def definition(self) -> dict[str, Any]:
+        """Everything that gives the sketch's state its meaning. State is restored only into an equal definition.
+
+        It holds the method, and each option that is declared `InDefinition`. Entries that are unset or empty are left
+        out, so that a new option outdates no stored state.
         """
-        sketch, stream = self.sketch, self.stream
-        definition = {
-            "type": sketch.type,
-            "method": self.method.name,
-            "layout": self.method.layout,
-            "seed": self.method.seed,
-            "stream": stream.name,
-            "time": stream.time if sketch.window_ms else None,
-            **_reading(stream, sketch),
-            "retract_when": _tests(stream.retract_when),
-            "by": sorted(sketch.by.values()),
-            "where": _tests(sketch.where),
-            "weight": sketch.weight,
-            "item": sketch.item,
-            "value": sketch.value,
-            "window_ms": sketch.window_ms,
-            "step_ms": sketch.pane_ms,
-            "closed": sketch.closed or None,
-            "panes_before": sketch.panes_before or None,
-            "keep": sorted(set(sketch.keep)),
-            "subsets": {name: _tests(conditions) for name, conditions in sketch.subsets.items()},
-        }
-        used = {name: value for name, value in definition.items() if value not in (None, [], {})}
-        return dict(json.loads(json.dumps(used)))
+        entries: dict[str, Any] = {"method": self.method.name, "layout": self.method.layout, "seed": self.method.seed}
+        for section in (self.stream, self.sketch):
+            for name, effect in state_effects(type(section)).items():
+                if isinstance(effect, InDefinition):
+                    key = effect.key or name
+                    assert key not in entries, f"two options are stored as {key}"
+                    entries[key] = effect.form(getattr(section, name), self)
+        in_order = {key: entries[key] for key in (*_FIRST_ENTRIES, *sorted(entries))}
+        as_stored = json.loads(json.dumps(in_order))
+        return {key: value for key, value in as_stored.items() if value is not False and value not in (None, [], {})}
 
     @property
     def fingerprint(self) -> str:
@@ -141,24 +141,3 @@ class Config:
 
     def plans_of(self, stream: Stream) -> list[Plan]:
         return [plan for plan in self.plans if plan.stream.name == stream.name]
-
-
-def _reading(stream: Stream, sketch: SketchOptions) -> dict[str, Any]:
-    """The options that change what the sketch's fields hold. Moving from JSON to Avro, or adding a column, does not."""
-    timed = bool(sketch.window_ms and stream.time)
-    fields = {*sketch.fields, *stream.retract_when, *([stream.time] if timed else [])}
-    return {
-        "format": stream.format if FORMATS[stream.format].changes_state else None,
-        "time_format": stream.time_format if timed else None,
-        "timezone": stream.timezone if timed else None,
-        "encoding": stream.encoding if stream.encoding != "utf-8" else None,
-        "columns": {name: place for place, name in enumerate(stream.columns) if name in fields},
-        "decimal": stream.decimal if stream.decimal == "," else None,
-        "nulls": ["", *sorted(set(stream.nulls))] if set(stream.nulls) != set(DEFAULT_NULLS) else None,
-        "verbatim": sorted(fields.intersection(stream.verbatim)),
-        "scales": {name: scale for name, scale in stream.scales.items() if name in fields},
-    }
-
-
-def _tests(conditions: Conditions) -> dict[str, Any]:
-    return {field: condition.tests for field, condition in conditions.items()}

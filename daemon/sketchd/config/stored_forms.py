@@ -1,0 +1,74 @@
+"""The forms in which options enter a sketch's definition.
+
+Each leaves out what cannot matter to the sketch, so that such an edit keeps its state. What they return is stored in
+snapshots, and must not change for a config that an earlier release accepted.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from sketchd.config.conditions import Conditions
+from sketchd.config.format_catalog import FORMATS
+from sketchd.config.reading_values import DEFAULT_NULLS
+from sketchd.config.state_effects import StoredForm
+
+if TYPE_CHECKING:
+    from sketchd.config.plan import Plan
+
+
+def unless(usual: object) -> StoredForm:
+    """Make a form that leaves out one value, because it means the same as leaving the option unset."""
+    return lambda value, plan: None if value == usual else value
+
+
+def if_windowed(value: object, plan: "Plan") -> object:
+    return value if plan.sketch.window_ms else None
+
+
+def if_windowed_by_field(value: object, plan: "Plan") -> object:
+    return value if plan.sketch.window_ms and plan.stream.time else None
+
+
+def effective_step(step_ms: int | None, plan: "Plan") -> int | None:
+    return plan.sketch.pane_ms
+
+
+def panes_before(against: object, plan: "Plan") -> int | None:
+    return plan.sketch.panes_before or None
+
+
+def sorted_set(fields: Sequence[str], plan: "Plan") -> list[str]:
+    return sorted(set(fields))
+
+
+def fields_without_labels(by: Mapping[str, str], plan: "Plan") -> list[str]:
+    return sorted(by.values())
+
+
+def tests(conditions: Conditions, plan: "Plan") -> dict[str, Any]:
+    return {field: condition.tests for field, condition in conditions.items()}
+
+
+def tests_by_name(subsets: Mapping[str, Conditions], plan: "Plan") -> dict[str, Any]:
+    return {name: tests(conditions, plan) for name, conditions in subsets.items()}
+
+
+def format_if_it_changes_state(name: str, plan: "Plan") -> str | None:
+    return name if FORMATS[name].changes_state else None
+
+
+def nulls_unless_default(nulls: Sequence[str], plan: "Plan") -> list[str] | None:
+    """List the empty cell too, so that `nulls: []` is not left out like the default."""
+    return None if set(nulls) == set(DEFAULT_NULLS) else ["", *sorted(set(nulls))]
+
+
+def positions_in_use(columns: Sequence[str], plan: "Plan") -> dict[str, int]:
+    return {name: position for position, name in enumerate(columns) if name in plan.fields}
+
+
+def names_in_use(fields: Sequence[str], plan: "Plan") -> list[str]:
+    return sorted(plan.fields.intersection(fields))
+
+
+def entries_in_use(by_field: Mapping[str, object], plan: "Plan") -> dict[str, object]:
+    return {name: value for name, value in by_field.items() if name in plan.fields}
