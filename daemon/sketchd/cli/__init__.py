@@ -1,1 +1,1 @@
-"""The commands. Results go to stdout and logs to stderr."""
+"""Implements the commands. Results go to stdout and logs to stderr."""

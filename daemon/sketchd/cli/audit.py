@@ -1,4 +1,4 @@
-"""`sketchd audit`."""
+"""Implements `sketchd audit`."""
 
 import logging
 from collections.abc import Sequence
@@ -62,7 +62,7 @@ def audit(config_path: Path, files: tuple[str, ...], stream: str | None, output:
 
 
 def _summary(audit: Audit) -> dict[str, Any]:
-    """Answers that are exact, as small keys' are, would flatter the figures, and count in none of them."""
+    """Sum up one sketch's audit. Exact answers, such as small keys give, would flatter the figures and are left out."""
     plan, estimated = audit.view.plan, ~(audit.claimed_exact & audit.covered)
     errors = np.abs(audit.errors[estimated])
     return {

@@ -1,4 +1,4 @@
-"""`sketchd check`."""
+"""Implements `sketchd check`."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -66,7 +66,7 @@ def _cost(plan: Plan, error: float) -> str:
 
 
 def _check_topics_can_be_decoded(settings: Settings, problems: Problems) -> None:
-    """A config without `kafka` is for files."""
+    """Check that topics can be decoded, unless the config has no `kafka` and is therefore meant for files."""
     if settings.kafka:
         check_can_decode(settings, problems)
 

@@ -1,4 +1,4 @@
-"""`sketchd cluster`."""
+"""Implements `sketchd cluster`."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""What the commands share: reading the config, and how they fail."""
+"""Reads the config and reports failures in the same way for all commands."""
 
 import contextlib
 import sys
@@ -27,7 +27,7 @@ config_argument = click.argument("config_path", metavar="CONFIG", type=click.Pat
 
 
 class Parsed(click.ParamType[Any]):
-    """An option that takes the same values as one in the config."""
+    """Lets a command's option take the same values as an option of the config."""
 
     def __init__(self, name: str, parse: Any) -> None:
         self.name = name
@@ -59,7 +59,7 @@ def read_config(path: Path, *checks: Check) -> Config:
 
 @contextlib.contextmanager
 def plain_failures() -> Iterator[None]:
-    """A failure that explains itself ends the command with one line and status 1. Any other keeps its traceback."""
+    """End the command with one line and status 1 on a failure that explains itself. Any other keeps its traceback."""
     try:
         yield
     except EXPLAINED_FAILURES as error:

@@ -1,4 +1,4 @@
-"""`sketchd dashboard`."""
+"""Implements `sketchd dashboard`."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`sketchd demo`."""
+"""Implements `sketchd demo`."""
 
 import contextlib
 import logging
@@ -70,7 +70,7 @@ def _run(listen: Address, duration_s: float) -> None:
 
 
 def _show(session: Demo, duration_s: float) -> None:
-    """On a terminal the table is redrawn in place; into a pipe it is printed now and then, and at the end."""
+    """Show the table. A terminal has it redrawn in place, and a pipe gets it now and then and at the end."""
     try:
         out = console()
         out.print(f"\nOpen {session.daemon.url}/ to watch. An incident comes after 20 s. Ctrl-C stops the demo.\n")
@@ -96,7 +96,7 @@ def _screen(comparison: Comparison) -> Group:
 
 
 def _beside(series: Series, exact: float) -> tuple[str | Text, ...]:
-    """The estimate, its interval, the exact answer, and whether that is within."""
+    """Return the cells for the estimate, its interval, the exact answer, and whether that lies in the interval."""
     if math.isnan(series.estimate):
         return estimate_cells(series)
     rounding = 1e-9 * abs(exact)

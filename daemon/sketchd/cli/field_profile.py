@@ -1,4 +1,4 @@
-"""What each field of some example events looks like it is for."""
+"""Guesses from example events what each field is for."""
 
 import enum
 import json
@@ -37,13 +37,13 @@ class FieldProfile:
     path: str
     role: Role
     share: float
-    """Of the events, those that have it."""
+    """This is the share of the events that have the field."""
     distinct: int
     repeats: bool
 
 
 def profile(examples: Sequence[dict[str, Any]]) -> list[FieldProfile]:
-    """In the order of the events' own fields. Those that a config could not name are left out."""
+    """Profile the fields in the order that the events have them. Those that a config could not name are left out."""
     values: dict[str, list[str]] = {}
     for example in examples:
         for path, value in leaves(example):

@@ -1,4 +1,4 @@
-"""`sketchd init`."""
+"""Implements `sketchd init`."""
 
 import contextlib
 import itertools
@@ -38,7 +38,7 @@ _CODECS = [name for name, row in FORMATS.items() if not row.is_envelope]
 _WITH_SCHEMAS = [name for name in _CODECS if FORMATS[name].has_schemas]
 
 RawOptions = dict[str, Any]
-"""Options as a config file would have them, before they are validated."""
+"""Holds options as a config file would have them, before they are validated."""
 
 
 @click.command()
@@ -77,7 +77,7 @@ def init(
 
 
 def _registry(url: str) -> dict[str, str]:
-    """A password in the URL is moved to a property, which is not printed."""
+    """Turn a registry's URL into properties. A password in it moves to a property that is not printed."""
     user = re.search(r"//([^/]*)@", url)
     return {"url": url.replace(user[0], "//"), "basic.auth.user.info": unquote(user[1])} if user else {"url": url}
 
@@ -104,7 +104,7 @@ def _unwrapped(stream: RawOptions, examples: list[RawOptions]) -> tuple[RawOptio
 
 
 def _settings(clients: RawOptions, stream: RawOptions) -> Settings:
-    """The options go through the checks of a config."""
+    """Validate the options with the checks that a config goes through, and return them as settings."""
     text = json.dumps(
         {**clients, "streams": [{**stream, "sketches": [{"name": "n", "type": "total"}]}]}, ensure_ascii=False
     )

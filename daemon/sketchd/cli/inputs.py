@@ -37,7 +37,7 @@ stream_option = click.option(
 
 
 def config_for(path: Path, files: Sequence[str], stream: str | None) -> Config:
-    """The config, cut down to the stream that is asked for."""
+    """Read the config, and cut it down to the stream that is asked for."""
     config = read_config(path) if files else read_config(path, check_can_consume)
     streams = {one.name: one for one in config.settings.streams}
     if stream is None:
@@ -73,7 +73,7 @@ def feed(engines: Sequence[Engine], files: Sequence[str]) -> None:
 
 
 def _feed_once(engines: Sequence[Engine], files: Sequence[str], goal: TopicMetadata | None) -> int:
-    """Where they are read twice, returns a checksum of the records that does not depend on their order."""
+    """Feed all records once. If a sketch reads them twice, return a checksum that does not depend on their order."""
     config, clock, checksum = engines[0].config, Clock(), 0
     stream, twice = config.settings.streams[0], any(plan.method.passes > 1 for plan in config.plans)
     with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
@@ -96,7 +96,7 @@ def _from_topics(config: Config, goal: TopicMetadata | None, progress: Progress)
 
 
 def _from_files(files: Sequence[str], stream: Stream, progress: Progress) -> Iterator[Records]:
-    """The files are taken for partitions 0, 1, … of the stream's first topic."""
+    """Read the files as the partitions 0, 1, … of the stream's first topic."""
     for partition, name in enumerate(files):
         with reading(name, progress) as file:
             yield from read_file(file, "stdin" if name == STDIN else name, stream, partition)
@@ -104,7 +104,7 @@ def _from_files(files: Sequence[str], stream: Stream, progress: Progress) -> Ite
 
 @contextlib.contextmanager
 def reading(name: str, progress: Progress) -> Iterator[BinaryIO]:
-    """The open file. A failure to read it ends the command with one line."""
+    """Open a file or stdin. A failure to read it ends the command with one line."""
     try:
         if name == STDIN:
             yield sys.stdin.buffer

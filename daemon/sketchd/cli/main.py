@@ -1,4 +1,4 @@
-"""The `sketchd` command."""
+"""Defines the `sketchd` command, which loads a subcommand only when it is used."""
 
 import importlib
 import os

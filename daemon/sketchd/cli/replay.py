@@ -1,4 +1,4 @@
-"""`sketchd replay`."""
+"""Implements `sketchd replay`."""
 
 import logging
 import sys

@@ -1,4 +1,4 @@
-"""`sketchd run`."""
+"""Implements `sketchd run`."""
 
 import logging
 import sys

@@ -1,4 +1,4 @@
-"""`sketchd snapshot`."""
+"""Implements `sketchd snapshot`."""
 
 import sys
 from datetime import UTC, datetime

@@ -26,7 +26,11 @@ _UNFIT_WORD = re.compile(
 def starter_config(
     clients: Mapping[str, Mapping[str, str]], stream: Mapping[str, Any], fields: Sequence[FieldProfile], events: int
 ) -> str:
-    """`clients` has the sections `kafka` and `schema_registry`; `stream` has its options but for time and sketches."""
+    """Write the text of a first config.
+
+    `clients` has the sections `kafka` and `schema_registry`. `stream` has the stream's options, except for its time and
+    its sketches.
+    """
     lines = [
         f"# A first config for sketchd, from {events:,} events. Try it with `sketchd replay`, then `sketchd run`.",
         "#",
@@ -97,7 +101,7 @@ def _sketches(fields: Sequence[FieldProfile]) -> Iterator[str]:
 
 
 def _stem(path: str) -> str:
-    """For a sketch's name. Its help still has the field's name in full."""
+    """Turn a field into the stem of a sketch's name. The sketch's help still has the field's name in full."""
     return "_".join(word for word in snake_case(path).split("_") if not _UNFIT_WORD.fullmatch(word)) or "value"
 
 
@@ -107,7 +111,7 @@ def _label(path: str) -> str:
 
 
 def _property(name: str, value: str) -> str:
-    """A secret stays out of the file."""
+    """Write a client property's value. A secret becomes a variable, so that it stays out of the file."""
     if is_secret(name):
         return "${" + re.sub(r"\W+", "_", name).upper() + "}  # from the environment"
     return _text(value)

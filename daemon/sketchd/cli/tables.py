@@ -1,4 +1,4 @@
-"""Tables for people, and JSON for programs."""
+"""Prints tables for people, and JSON for programs."""
 
 import math
 import sys
@@ -15,17 +15,17 @@ from sketchd.runtime.logs import printable
 
 
 def console() -> Console:
-    """Users' text is never taken for markup, and a table that goes to a pipe is never wrapped."""
+    """Create a console that never takes users' text for markup, and never wraps a table that goes to a pipe."""
     return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 100_000)
 
 
 def print_json(report: object) -> None:
-    """A figure that is not finite is null."""
+    """Print a report as JSON, in which a figure that is not finite is null."""
     sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(report)) + b"\n")
 
 
 def table(*headings: str) -> Table:
-    """A heading that starts with > is that of a column of numbers."""
+    """Create a table. A heading that starts with > marks a column of numbers, which is aligned right."""
     columns = [
         Column(heading.lstrip(">"), justify="right" if heading.startswith(">") else "left", overflow="fold")
         for heading in headings
@@ -41,7 +41,7 @@ def labels_text(labels: Mapping[str, str]) -> Text:
 
 
 def number(value: float, *, exact: bool = False) -> str:
-    """An estimate to four digits or its units, whichever is finer; an exact figure in full."""
+    """Format an estimate to four digits or to its units, whichever is finer. An exact figure is given in full."""
     if math.isnan(value):
         return "no data"
     if exact or not 1000 <= abs(value) < 1e15:
@@ -50,7 +50,7 @@ def number(value: float, *, exact: bool = False) -> str:
 
 
 def estimate_cells(series: Series) -> tuple[str, str]:
-    """The estimate, and its interval."""
+    """Format the cells for an estimate and its interval."""
     if math.isnan(series.estimate) and series.lower < series.upper:
         return "unknown", f"{number(series.lower)} to {number(series.upper)}"
     if series.lower == series.upper or math.isnan(series.estimate):

@@ -1,1 +1,1 @@
-"""YAML to a frozen, validated model."""
+"""Reads a YAML config into a frozen, validated model."""

@@ -1,4 +1,4 @@
-"""The types of sketch, their options, and the methods that answer them."""
+"""Lists the types of sketch, with their options and the methods that answer them."""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from sketchd.sketches.moments.base import PowerError
 
 SIZES = ("size", "width", "depth")
 _CHOOSING = ("p", "deletions", "randomness")
-"""The options that choose the default method. A size that it refuses must not quietly bring in another."""
+"""These options choose the default method. A size that it refuses must not quietly bring in another method."""
 COMMON_OPTIONS = (
     "name", "type", "method", "help", "by", "where", "weight", "deletions",
     "window", "step", "closed", "max_keys", "idle",
@@ -23,9 +23,9 @@ COMMON_OPTIONS = (
 @dataclass(frozen=True)
 class SketchType:
     answers: str
-    """For the metric's help text; options in braces are filled in."""
+    """This is the template of the metric's help text. Options in braces are filled in."""
     methods: tuple[type[Method[Any]], ...]
-    """The default is the first that suits the sketch's p, deletions and randomness."""
+    """The default method is the first of these that suits the sketch's p, deletions and randomness."""
     required: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
 
@@ -90,7 +90,7 @@ class MethodError(ValueError):
 
 
 def build_method(sketch: SketchOptions, *, deletions: bool, seed: int, confidence: float) -> Method[Any]:
-    """The sketch's method, sized. Raises MethodError, with the option at fault and a method that would do."""
+    """Choose and size the sketch's method. Raises MethodError, with the option at fault and a method that would do."""
     methods = {method.name: method for method in TYPES[sketch.type].methods}
     if sketch.method is not None and sketch.method not in methods:
         message = f"type {quoted(sketch.type)} has no method {quoted(sketch.method)}."
@@ -116,7 +116,7 @@ def build_method(sketch: SketchOptions, *, deletions: bool, seed: int, confidenc
 
 
 def _build(method: type[Method[Any]], sketch: SketchOptions, deletions: bool, shared: dict[str, Any]) -> Method[Any]:
-    """A method's parameters have the names of the options that set them."""
+    """Build one method from the sketch's options. Its parameters have the names of the options that set them."""
     if deletions and not method.follows_deletions:
         raise MethodError("deletions", f"method {quoted(method.name)} cannot follow deletions.")
     if method.passes > 1 and (sketch.window_ms or sketch.idle_ms):

@@ -1,4 +1,4 @@
-"""What the first bytes of a text show of its encoding."""
+"""Detects a text's encoding from its first bytes."""
 
 import codecs
 
@@ -12,6 +12,6 @@ _ZEROS: dict[tuple[bool, ...], str] = {(False, True) * 4: "utf-16-le", (True, Fa
 
 
 def wide_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32, by the byte-order mark or else by the zeros of the first characters."""
+    """Detect UTF-16 or UTF-32, by the byte-order mark or else by the zero bytes of the first characters."""
     unmarked = _ZEROS.get(tuple(byte == 0 for byte in start[:8]))
     return next((name for mark, name in _MARKS.items() if start.startswith(mark)), unmarked)

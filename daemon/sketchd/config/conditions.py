@@ -1,4 +1,4 @@
-"""`where`, `retract_when` and the conditions of subsets."""
+"""Defines the conditions that `where`, `retract_when` and `subsets` take."""
 
 import functools
 from typing import Annotated, Any, Self
@@ -11,7 +11,7 @@ from sketchd.config.values import FieldPath, Section, described_as, spellings
 
 @functools.lru_cache(maxsize=1024)
 def compile_regex(pattern: str) -> Any:
-    """RE2 matches in linear time, so no pattern and no event can hang the daemon."""
+    """Compile a pattern with RE2. That matches in linear time, so no pattern and no event can hang the daemon."""
     options = re2.Options()
     options.log_errors = False
     try:
@@ -36,7 +36,7 @@ def _choices(value: object) -> tuple[str | None, ...]:
 Choices = Annotated[
     tuple[str | None, ...], PlainValidator(_choices), described_as("string", "number", "boolean", "null", "array")
 ]
-"""Texts, any of which will do. None stands for an absent field."""
+"""A field matches if it has any of these texts. None stands for an absent field."""
 
 
 class Condition(Section):

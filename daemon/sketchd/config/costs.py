@@ -1,4 +1,4 @@
-"""What a sketch's target error costs in memory."""
+"""Works out what a sketch's target error costs in memory."""
 
 import bisect
 import dataclasses
@@ -15,13 +15,13 @@ def takes_error(plan: Plan) -> bool:
 
 
 def target_error(plan: Plan) -> float | None:
-    """None for a sketch that goes by its size."""
+    """Return the error that the sketch is sized for, or None if its size is given directly."""
     sized = any(getattr(plan.sketch, size) for size in plan.method.sized_by)
     return plan.method.error or (None if sized else plan.method.default_error)
 
 
 def bytes_at(plan: Plan, error: float) -> int | None:
-    """The sketch's memory at its key limit, were this its error. None if its method refuses that."""
+    """Return the sketch's memory at its key limit if it had this error, or None if its method refuses the error."""
     unset: dict[str, Any] = {size: None for size in plan.method.sized_by if hasattr(plan.method, size)}
     try:
         resized = dataclasses.replace(plan, method=dataclasses.replace(plan.method, error=error, **unset))
@@ -31,7 +31,7 @@ def bytes_at(plan: Plan, error: float) -> int | None:
 
 
 def least_error(plan: Plan, budget_bytes: int) -> float | None:
-    """The least error of two digits with which the sketch stays within the budget, if any does."""
+    """Find the least two-digit error with which the sketch stays within the budget, or None if there is none."""
 
     def fits(error: float) -> bool:
         memory_bytes = bytes_at(plan, error)

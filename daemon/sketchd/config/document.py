@@ -23,7 +23,7 @@ _REVEAL = {hidden: plain for plain, hidden in _DISGUISE.items()}
 
 
 class Unquoted(str):
-    """A scalar written without quotes, which may therefore be meant as a number or a truth value."""
+    """Marks a scalar that was written without quotes, and may therefore be meant as a number or a truth value."""
 
 
 def parse(content: bytes, environment: Mapping[str, str], problems: Problems) -> Any:
@@ -54,7 +54,7 @@ def _decode(content: bytes, problems: Problems) -> str:
 
 
 def _explain(error: yaml.MarkedYAMLError, line: str, line_before: str) -> str:
-    """Never quotes the line, which may hold a password."""
+    """Explain a YAML syntax error. The message never quotes the line, which may hold a password."""
     if "\t" in line:
         return "YAML does not allow a tab here. Use spaces."
     if re.search(r"[^\S \t]", line_before + line):
@@ -102,7 +102,7 @@ class _NodeConverter:
             raise self._problems.at_line(node.start_mark.line + 1, "aliases here loop, or expand to too many values.")
 
     def _entries(self, node: yaml.MappingNode, path: YamlPath, depth: int) -> dict[str, tuple[yaml.Node, yaml.Node]]:
-        """A mapping's keys and values, with those that `<<` merges in."""
+        """Return a mapping's keys and values, including those that `<<` merges in."""
         self._visit(node, depth)
         own: dict[str, tuple[yaml.Node, yaml.Node]] = {}
         merged: dict[str, tuple[yaml.Node, yaml.Node]] = {}

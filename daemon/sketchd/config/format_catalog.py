@@ -1,4 +1,4 @@
-"""The table of record formats.
+"""Lists the formats that records may have.
 
 A row holds what must be known of a format without loading its code. That code is in the folder events/formats/NAME/,
 whose `handler` module connects it to the decoder and the commands.
@@ -11,27 +11,27 @@ from dataclasses import dataclass, field
 @dataclass(frozen=True, kw_only=True)
 class RecordFormat:
     title: str
-    """The name that help texts and messages use."""
+    """Help texts and messages call the format by this name."""
     changes_state: bool
-    """Whether its events mean something else than the same fields in JSON do, so that sketches cannot carry over."""
+    """Set this if its events differ in meaning from the same fields in JSON, so that state cannot carry over."""
     needs_messages: bool
-    """Whether reading it takes more of a Kafka message than the value: its key, its headers, or if it is null."""
+    """Set this if reading takes more of a Kafka message than its value: its key, its headers, or whether it is null."""
     options: tuple[str, ...] = ()
-    """The stream options that it takes beside the common ones. An option that no row lists is common."""
+    """It takes these stream options beside the common ones. An option that no row lists is common."""
     rejects: Mapping[str, str] = field(default_factory=dict)
-    """Its own reasons for rejecting a record, each as a value of the label `reason` with an explanation."""
+    """Maps its own reasons for rejecting a record, which are values of the label `reason`, to their explanations."""
     extra: str | None = None
-    """The extra of the sketchd package that installs its libraries."""
+    """This extra of the sketchd package installs its libraries."""
     has_schemas: bool = False
-    """Whether its records are read by a schema, which comes from the registry or from a `schema` file."""
+    """Set this if its records are read by a schema, which comes from the registry or from a `schema` file."""
     file_magic: bytes | None = None
-    """The bytes that its files start with."""
+    """Its files start with these bytes."""
     is_envelope: bool = False
-    """Whether it only says what a record means, and leaves the bytes to the stream's `converter`."""
+    """Set this if it only says what a record means, and leaves the bytes to the stream's `converter`."""
     is_converter: bool = False
-    """Whether it can carry an envelope format. Its records must then be JSON, or be transcoded to JSON."""
+    """Set this if it can carry an envelope format. Its records must then be JSON, or be transcoded to JSON."""
     retracts: bool = False
-    """Whether its records can take earlier events back."""
+    """Set this if its records can take earlier events back."""
 
 
 _REGISTRY_REJECTS = {

@@ -1,4 +1,4 @@
-"""From a file to a Config, or to all of its errors at once."""
+"""Loads a config file into a Config, or reports all of its errors at once."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -15,7 +15,7 @@ from sketchd.config.stream_rules import check_stream
 from sketchd.sketches.core.method import Method
 
 Check = Callable[[Settings, Problems], None]
-"""A further check, which a command brings. It sees the sections that could be read."""
+"""A command may add further checks of this type. They see only the sections that could be read."""
 
 
 def load_config(path: Path, *checks: Check) -> Config:
@@ -54,7 +54,7 @@ def parse_config(
 
 
 def _without(raw: object, option: str) -> object:
-    """A section with its list of subsections emptied. They are validated one by one, so that none hides another."""
+    """Return a section with its list of subsections emptied. Those are validated singly, so that none hides another."""
     return {**raw, option: []} if isinstance(raw, dict) and isinstance(raw.get(option), list) else raw
 
 

@@ -1,4 +1,4 @@
-"""Every option, declared once. The descriptions are what editors show."""
+"""Declares every option once. Editors show the descriptions."""
 
 import re
 from pathlib import Path
@@ -215,7 +215,7 @@ class SketchOptions(Section):
 
     @property
     def pane_ms(self) -> int | None:
-        """`step`, or its default: a fifth of a sliding window, and all of a closed one."""
+        """Return `step`, or its default: a fifth of a sliding window, and all of a closed one."""
         if self.step_ms or not self.window_ms:
             return self.step_ms
         return self.window_ms if self.closed or self.window_ms % DEFAULT_PANES else self.window_ms // DEFAULT_PANES
@@ -226,19 +226,19 @@ class SketchOptions(Section):
 
     @property
     def panes_before(self) -> int:
-        """How many panes before the window are read as well."""
+        """Return how many panes before the window are read as well."""
         return self.panes if self.against == "previous" else 0
 
     @property
     def fields(self) -> list[str]:
-        """Every field that the sketch reads."""
+        """List every field that the sketch reads."""
         named = [field for field in (self.weight, self.item, self.value) if isinstance(field, str)]
         in_subsets = [field for conditions in self.subsets.values() for field in conditions]
         return [*self.by.values(), *self.where, *named, *self.keep, *in_subsets]
 
     @property
     def numeric_fields(self) -> list[str]:
-        """The fields that it reads as numbers."""
+        """List the fields that the sketch reads as numbers."""
         conditions = [entry for entries in (self.where, *self.subsets.values()) for entry in entries.items()]
         compared = [field for field, condition in conditions if {"gt", "gte", "lt", "lte"} & set(condition.tests)]
         return [field for field in (self.weight, self.value, *compared) if isinstance(field, str)]
@@ -325,7 +325,7 @@ class Stream(Section):
 
     @property
     def codec(self) -> str:
-        """How the records' bytes are written, whatever they mean."""
+        """Return the format in which the records' bytes are written. For an envelope format that is its converter."""
         return self.converter if FORMATS[self.format].is_envelope else self.format
 
     @property
@@ -334,11 +334,11 @@ class Stream(Section):
 
     @property
     def format_needs_messages(self) -> bool:
-        """Whether decoding takes more of a Kafka message than its value."""
+        """Return whether decoding takes more of a Kafka message than its value."""
         return FORMATS[self.format].needs_messages or FORMATS[self.codec].needs_messages
 
     def reads(self, topic: str) -> bool:
-        """A pattern never matches Kafka's internal topics."""
+        """Return whether the stream reads this topic. A pattern never matches Kafka's internal topics."""
         patterns = (compile_regex(wanted) for wanted in self.topics if is_pattern(wanted))
         return topic in self.topics or (not topic.startswith("__") and any(p.search(topic.encode()) for p in patterns))
 
@@ -352,7 +352,7 @@ class Stream(Section):
 
     @property
     def fields(self) -> list[str]:
-        """Every field that the stream and its sketches read, once each."""
+        """List every field that the stream and its sketches read, once each."""
         of_sketches = [field for sketch in self.sketches for field in sketch.fields]
         return list(dict.fromkeys([*([self.time] if self.time else []), *self.retract_when, *of_sketches]))
 
@@ -362,7 +362,7 @@ class Stream(Section):
 
     @property
     def value_fields(self) -> list[str]:
-        """Those of them that are in a record's value."""
+        """List the fields that are read from a record's value, and not from its key, topic or headers."""
         return [field for field in self.fields if field not in ("$key", "$topic") and not field.startswith(HEADER)]
 
 
@@ -408,7 +408,10 @@ class Limits(Section):
 
     @property
     def sketch_bytes(self) -> int:
-        """New keys are admitted up to this. Keys must have room to grow, and a snapshot under way is a copy of all."""
+        """Return the memory up to which new keys are admitted.
+
+        The rest is needed because keys grow, and because a snapshot that is under way is a copy of them all.
+        """
         return self.memory_bytes * 2 // 5
 
 

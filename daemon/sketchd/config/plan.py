@@ -1,4 +1,4 @@
-"""A checked config, with each sketch's method chosen and sized."""
+"""Holds a checked config, in which each sketch's method is chosen and sized."""
 
 import hashlib
 import json
@@ -20,7 +20,7 @@ _FIRST_ENTRIES = (
     "decimal", "nulls", "verbatim", "scales", "retract_when", "by", "where", "weight", "item", "value", "window_ms",
     "step_ms", "closed", "panes_before", "keep", "subsets",
 )  # fmt: skip
-"""The order of a definition's entries in release 0.1.0, on which the names of set-aside files depend.
+"""A definition has its entries in this order, as in release 0.1.0. The names of set-aside files depend on it.
 
 A new option is not added here. Its entry follows these, in alphabetical order.
 """
@@ -28,7 +28,7 @@ A new option is not added here. Its entry follows these, in alphabetical order.
 
 @dataclass(frozen=True)
 class Plan:
-    """One sketch: its options, its stream and its method."""
+    """Joins one sketch's options with its stream and its method."""
 
     sketch: SketchOptions
     stream: Stream
@@ -44,12 +44,12 @@ class Plan:
 
     @property
     def is_sample(self) -> bool:
-        """A sample's items would be ever new series, so it exports only how many it holds."""
+        """Return whether this is a sample. That exports only how many items it holds, as each would be a new series."""
         return isinstance(self.method, Sample)
 
     @property
     def suffixes(self) -> tuple[str, ...]:
-        """Of the gauges that it exports."""
+        """Return the suffixes of the gauges that the sketch exports."""
         if self.is_sample:
             return ("",)
         return ("", "_variance", "_lower", "_upper") if self.method.has_variance else ("", "_lower", "_upper")
@@ -75,7 +75,7 @@ class Plan:
 
     @property
     def panes_held(self) -> int:
-        """How many panes of a key may hold state at once, those in the future aside."""
+        """Return how many panes of a key may hold state at once, not counting those in the future."""
         return self.sketch.panes_before + self.sketch.panes + self.sketch.closed
 
     @property
@@ -92,7 +92,7 @@ class Plan:
 
     @cached_property
     def published_key_bytes(self) -> int:
-        """What it takes to show one key."""
+        """Return the memory that one key's published estimates take."""
         return self.method.answers_per_sketch * _ANSWER_BYTES
 
     @property
@@ -101,18 +101,18 @@ class Plan:
 
     @property
     def key_bytes(self) -> int:
-        """The memory of a key whose panes are all dense, its items' text aside."""
+        """Return the memory of a key whose panes are all dense, not counting its items' text."""
         return self.panes_held * self.method.dense_bytes + self.new_key_bytes
 
     @cached_property
     def fields(self) -> frozenset[str]:
-        """The fields that the sketch's state depends on: its own, and those that its stream reads for it."""
+        """Return the fields that the sketch's state depends on: its own, and those that its stream reads for it."""
         time = [self.stream.time] if self.sketch.window_ms and self.stream.time else []
         return frozenset([*self.sketch.fields, *self.stream.retract_when, *time])
 
     @cached_property
     def definition(self) -> dict[str, Any]:
-        """Everything that gives the sketch's state its meaning. State is restored only into an equal definition.
+        """Collect all that gives the sketch's state its meaning. State is restored only into an equal definition.
 
         It holds the method, and each option that is declared `InDefinition`. Entries that are unset or empty are left
         out, so that a new option outdates no stored state.

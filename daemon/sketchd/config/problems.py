@@ -1,4 +1,4 @@
-"""What is wrong with a config, and where."""
+"""Collects a config's errors and warnings, each with its line."""
 
 import difflib
 import json
@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 YamlPath: TypeAlias = tuple[str | int, ...]
-"""The keys and list positions that lead to a value."""
+"""A path consists of the keys and list positions that lead to a value."""
 
 
 class ConfigError(Exception):
-    """Its text is one line per problem."""
+    """Reports that a config cannot be used. Its text has one line per problem."""
 
 
 @dataclass
@@ -19,12 +19,12 @@ class Problems:
     file: str
     lines: dict[YamlPath, int] = field(default_factory=dict)
     subjects: dict[YamlPath, str] = field(default_factory=dict)
-    """How messages name a part of the config, such as `sketch "visitors"`."""
+    """Holds the name that messages give to a part of the config, such as `sketch "visitors"`."""
     errors: dict[YamlPath, str] = field(default_factory=dict)
     warnings: dict[YamlPath, str] = field(default_factory=dict)
 
     def error(self, path: YamlPath, message: str) -> None:
-        """Only the first error at a path is kept: the others follow from it."""
+        """Record an error. Only the first at each path is kept, because the others follow from it."""
         self.errors.setdefault(path, message)
 
     def has_error_in(self, path: YamlPath) -> bool:
@@ -34,7 +34,7 @@ class Problems:
         self.warnings.setdefault(path, message)
 
     def at_line(self, line: int, message: str) -> ConfigError:
-        """The error for a file that cannot be read any further."""
+        """Create the error for a file that cannot be read any further."""
         return ConfigError(f"{self.file}:{line}: {message}")
 
     def raise_errors(self) -> None:
@@ -57,7 +57,7 @@ def _outwards(path: YamlPath) -> list[YamlPath]:
 
 
 def quoted(text: object) -> str:
-    """A user's text for a message: on one line, and not too long."""
+    """Quote a user's text for a message, on one line and cut to 80 characters."""
     text = str(text)
     return json.dumps(text if len(text) <= 80 else text[:77] + "...", ensure_ascii=False)
 

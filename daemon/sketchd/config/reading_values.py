@@ -1,4 +1,4 @@
-"""The options that say how a stream's records are read, and the rules between them."""
+"""Validates the values of the options that say how records are read: time formats, zones, encodings and signs."""
 
 import codecs
 import datetime
@@ -31,7 +31,7 @@ def _zone(name: str) -> str:
 
 
 def _time_format(pattern: str) -> str:
-    """A pattern must read back the date that it writes, or events would land in 1900."""
+    """Validate a time format. A pattern must read back the date that it writes, or events would land in 1900."""
     if pattern in (*EPOCH_UNITS_MS, SPREADSHEET_DAYS):
         return pattern
     moment = datetime.datetime(2021, 11, 23, 17, tzinfo=datetime.UTC)

@@ -1,4 +1,4 @@
-"""Checks of a sketch that span several of its options."""
+"""Checks the rules that span several options of a sketch."""
 
 import re
 from collections.abc import Collection
@@ -28,7 +28,10 @@ def check_sketch(
     path: YamlPath,
     problems: Problems,
 ) -> Method[Any] | None:
-    """The sketch's method, if it has one. `written` also has the options that were dropped as faulty."""
+    """Check a sketch, and return its method if one can be built.
+
+    `written` names the options in the file, including those that were dropped as faulty.
+    """
     meant = {
         option if option in options_of(SketchOptions) else nearest(option, options_of(SketchOptions))
         for option in written
@@ -57,7 +60,7 @@ def check_sketch(
 
 
 def check_single_pass(settings: Settings, problems: Problems) -> None:
-    """For the daemon, which sees each event once."""
+    """Refuse methods that read all events twice, since the daemon sees each event only once."""
     paths = {subject: path for path, subject in problems.subjects.items()}  # `settings` lacks the faulty sketches
     for sketch in (sketch for stream in settings.streams for sketch in stream.sketches):
         if sketch.method == TwoPass.name:
@@ -107,7 +110,7 @@ def _check_labels(sketch: SketchOptions, path: YamlPath, problems: Problems) -> 
 
 
 def _check_distance(sketch: SketchOptions, meant: Collection[str | None], path: YamlPath, problems: Problems) -> bool:
-    """Whether some method can estimate it."""
+    """Check the options of a distance, and return whether some method can estimate it."""
     at = (*path, "against")
     if isinstance(sketch.against, dict):
         for label in sorted(sketch.against.keys() - sketch.by.keys()):
@@ -125,7 +128,7 @@ def _check_distance(sketch: SketchOptions, meant: Collection[str | None], path: 
 
 
 def _check_options(sketch: SketchOptions, meant: Collection[str | None], path: YamlPath, problems: Problems) -> bool:
-    """Whether the sketch has all that its type needs."""
+    """Check the options against the sketch's type, and return whether it has all that it needs and no others."""
     kind = TYPES[sketch.type]
     given = options_given(sketch)
     for option in sorted(given - set(kind.options)):

@@ -1,4 +1,4 @@
-"""The config's JSON Schema, for editors. `python -m sketchd.config.schema` prints it."""
+"""Generates the config's JSON Schema, for editors. `python -m sketchd.config.schema` prints it."""
 
 import json
 from typing import Any
@@ -19,18 +19,18 @@ class _Generator(GenerateJsonSchema):
         return False
 
     def normalize_name(self, name: str) -> str:
-        """The schema is published, so its definitions keep their names whatever the classes are called."""
+        """Keep the published names of the schema's definitions, whatever the classes are called."""
         return super().normalize_name(name).replace("SketchOptions", "Sketch")
 
     def get_default_value(self, schema: Any) -> Any:
-        """The model holds durations, sizes and sections in other forms than a file does."""
+        """Leave out the defaults of durations, sizes and sections, which a file writes differently from the model."""
         default = super().get_default_value(schema)
         parsed = schema["schema"]["type"] == "function-plain"
         return default if isinstance(default, str | int | float) and not parsed else None
 
 
 def json_schema() -> dict[str, Any]:
-    """It accepts all that the loader does. The loader has further rules, which `sketchd check` applies."""
+    """Build a schema that accepts all that the loader does. `sketchd check` applies the loader's further rules."""
     schema = Settings.model_json_schema(schema_generator=_Generator)
     schema["$defs"]["Sketch"]["title"] = "Sketch"
     sketch = schema["$defs"]["Sketch"]["properties"]
@@ -45,7 +45,7 @@ def json_schema() -> dict[str, Any]:
 
 
 def _as_written(option: dict[str, Any]) -> dict[str, Any]:
-    """An option may also be empty or a variable, and a list may be one value."""
+    """Widen an option's schema: it may also be empty or a variable, and a list may be one value."""
     notes = {name: option[name] for name in _ANNOTATIONS if option.get(name) is not None}
     own = {name: value for name, value in option.items() if name not in _ANNOTATIONS}
     forms = [_widened(form) for form in own.pop("anyOf", [own]) if form != {"type": "null"}]
@@ -55,7 +55,7 @@ def _as_written(option: dict[str, Any]) -> dict[str, Any]:
 
 
 def _widened(form: dict[str, Any]) -> dict[str, Any]:
-    """Text needs no quotes to be text, a condition may be just its values, and entries may be variables."""
+    """Widen one form of a value: text needs no quotes, a condition may be just its values, entries may be variables."""
     if form == _CONDITION:
         return {"anyOf": [form, {"type": [*_SCALARS, "null", "array"]}]}
     if form == {"type": "string"}:

@@ -28,7 +28,7 @@ _EXPECTED = {
 
 
 def options_of(model: type[Section]) -> dict[str, Any]:
-    """Each option's name as users write it, and its annotation."""
+    """Map each option's name, as users write it, to its annotation."""
     return {field.alias or name: field.annotation for name, field in model.model_fields.items()}
 
 
@@ -37,7 +37,10 @@ def options_given(section: Section) -> set[str]:
 
 
 def validate(model: type[S], raw: object, path: YamlPath, problems: Problems) -> S | None:
-    """The section without its faulty options, so that the checks can go on; None if it cannot stand without them."""
+    """Validate a section, and return it without its faulty options so that the checks can go on.
+
+    Returns None if the section is not valid without them.
+    """
     if isinstance(raw, dict):  # "window:" with nothing after it is no window; x- keys are for anchors
         raw = {name: value for name, value in raw.items() if not name.startswith("x-")}
         raw = {name: value for name, value in raw.items() if value is not None or name not in options_of(model)}
@@ -62,7 +65,7 @@ def validate(model: type[S], raw: object, path: YamlPath, problems: Problems) ->
 
 
 def _written(raw: Any, location: YamlPath) -> YamlPath:
-    """As much of pydantic's location as the file has: it also names the long forms of shorthands."""
+    """Cut pydantic's location down to what the file has, since pydantic also names the long forms of shorthands."""
     for depth, step in enumerate(location):
         entries = dict(enumerate(raw)) if isinstance(raw, list) else raw
         if not isinstance(entries, dict) or step not in entries:

@@ -1,4 +1,4 @@
-"""How an option declares what editing it does to a sketch's stored state.
+"""Lets an option declare what editing it does to a sketch's stored state.
 
 State is restored only into a sketch of equal definition. Every option of a sketch or a stream has one of the three
 declarations below in its annotation, and both `Plan.definition` and the manual's table are derived from those.
@@ -29,7 +29,7 @@ class ThroughMethod:
     """The option helps to choose or size the method. The definition holds only the method's name and layout."""
 
     when: str = "if the method or its size changes"
-    """For the manual, the rest of the sentence "Editing it empties the sketch …"."""
+    """This completes the manual's sentence "Editing it empties the sketch …". If it is empty, that always holds."""
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,9 @@ class InDefinition:
 
     form: StoredForm = lambda value, plan: value
     key: str | None = None
-    """The entry's name, if it is not that of the option's attribute."""
+    """Names the entry. The default is the name of the option's attribute."""
     when: str = ""
-    """For the manual, the rest of the sentence "Editing it empties the sketch …"."""
+    """This completes the manual's sentence "Editing it empties the sketch …". If it is empty, that always holds."""
 
 
 StateEffect = KeepsState | ThroughMethod | InDefinition

@@ -1,4 +1,4 @@
-"""The manual's table of what editing each option does to stored state.
+"""Generates the manual's table of what editing each option does to stored state.
 
 `python -m sketchd.config.state_table` prints it, for docs/snapshots.md.
 """

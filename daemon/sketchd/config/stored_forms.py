@@ -1,7 +1,7 @@
-"""The forms in which options enter a sketch's definition.
+"""Turns options into the forms in which they enter a sketch's definition.
 
-Each leaves out what cannot matter to the sketch, so that such an edit keeps its state. What they return is stored in
-snapshots, and must not change for a config that an earlier release accepted.
+Each function leaves out what cannot matter to the sketch, so that such an edit keeps its state. The results are stored
+in snapshots, and must not change for a config that an earlier release accepted.
 """
 
 from collections.abc import Mapping, Sequence

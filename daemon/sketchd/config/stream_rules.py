@@ -1,4 +1,4 @@
-"""What a stream's options must meet together."""
+"""Checks the rules that span several options of a stream, or several streams."""
 
 from sketchd.config.format_catalog import FORMATS, formats_by_option
 from sketchd.config.model import Stream

@@ -1,4 +1,4 @@
-"""The kinds of value that options take. Each parser's ValueError says what was expected."""
+"""Parses the kinds of value that options take. Each parser's ValueError says what was expected."""
 
 import re
 from decimal import Decimal
@@ -28,7 +28,7 @@ class Address(NamedTuple):
 
 
 def parse_duration(text: object) -> int:
-    """Milliseconds."""
+    """Parse a duration such as 1h30m into milliseconds."""
     if not isinstance(text, str) or not text or _DURATION_PART.sub("", text):
         raise ValueError("expected a duration with a unit, such as 500ms, 30s, 5m, 1h30m or 7d")
     ms = sum(Decimal(number) * _MS_PER_UNIT[unit] for number, unit in _DURATION_PART.findall(text))
@@ -42,7 +42,7 @@ def format_duration(ms: int) -> str:
 
 
 def parse_size(text: object) -> int:
-    """Bytes."""
+    """Parse a size such as 512MiB into bytes."""
     match = _SIZE.fullmatch(text) if isinstance(text, str) else None
     if match is None:
         raise ValueError("expected a size, such as 512MiB or 2GiB")
@@ -59,7 +59,7 @@ def format_size(size_bytes: float) -> str:
 
 
 def parse_address(text: object) -> Address:
-    """An empty host is every interface, as in Prometheus's own flags."""
+    """Parse HOST:PORT. An empty host means every interface, as in Prometheus's own flags."""
     match = re.fullmatch(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]*)):(\d{1,5})", text) if isinstance(text, str) else None
     if match is None or int(match[3]) > 65535:
         raise ValueError("expected HOST:PORT, such as 127.0.0.1:9747")
@@ -71,7 +71,7 @@ def is_number(text: object) -> bool:
 
 
 def spellings(value: object) -> tuple[str | None, ...]:
-    """The texts that a scalar matches: itself, and if it is unquoted, the number or truth value that it spells."""
+    """Return the texts that a scalar matches: itself, and if unquoted, the number or truth value that it spells."""
     if value is None:
         return (None,)
     if not isinstance(value, str):
@@ -96,17 +96,17 @@ def parse_field(path: object) -> str:
 
 
 def as_list(value: object) -> Any:
-    """Where a list is expected, one value will do."""
+    """Wrap a single value in a list, so that one value will do where a list is expected."""
     return [value] if isinstance(value, str) else value
 
 
 def _whole(value: object) -> object:
-    """Lets 1e6 be a count."""
+    """Turn a number's text into a Decimal, so that 1e6 is accepted as a count."""
     return Decimal(str(value)) if is_number(value) else value
 
 
 def described_as(*types: str, **more: object) -> WithJsonSchema:
-    """For the JSON Schema that editors read."""
+    """Give a value its types in the JSON Schema that editors read."""
     return WithJsonSchema({"type": types[0] if len(types) == 1 else list(types), **more})
 
 

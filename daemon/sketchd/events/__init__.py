@@ -1,1 +1,1 @@
-"""Bytes to columns: formats, fields, conditions and time."""
+"""Turns the bytes of records into columns of events, and tests conditions on them."""

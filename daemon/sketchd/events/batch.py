@@ -1,4 +1,4 @@
-"""A batch of readable events."""
+"""Holds a batch of readable events."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,19 +17,19 @@ from sketchd.events.records import Records
 
 @dataclass
 class Events:
-    """Whatever several sketches need is worked out once, and only if one does."""
+    """Holds a batch of events as columns. What several sketches need is worked out once, and only if one needs it."""
 
     records: Records
     rows: Ints
-    """For each event, the position of its record."""
+    """Gives the position of each event's record."""
     columns: dict[str, Column]
     own_times_ms: Ints | None
-    """From the stream's time field, if it has one."""
+    """Holds the values of the stream's time field, if it has one."""
     seed: int
     retracted: Mask | None = None
-    """The events that count with the opposite sign."""
+    """Marks the events that count with the opposite sign."""
     old_rows: Mask | None = None
-    """The events that are a table's row before a change. One shares its record with the row after it."""
+    """Marks the events that are a table's row before a change. Such a row shares its record with the row after it."""
     _keys: dict[tuple[str, ...], Hashes] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -37,12 +37,12 @@ class Events:
 
     @cached_property
     def times_ms(self) -> Ints:
-        """NO_TIME where an event has none."""
+        """Return each event's time, or NO_TIME where it has none."""
         return self.records.envelope.timestamps_ms()[self.rows] if self.own_times_ms is None else self.own_times_ms
 
     @cached_property
     def identities(self) -> Hashes:
-        """A hash of each event's topic, partition and offset: its random draw, the same in every replay."""
+        """Hash each event's topic, partition and offset. That is its random draw, which is the same in every replay."""
         topic = np.repeat(StringArray.of([self.records.topic]).hashes(self.seed), len(self))
         partitions, offsets = self.records.partitions[self.rows], self.records.offsets[self.rows]
         partitions += self.records.epoch << 32
@@ -62,7 +62,7 @@ class Events:
 
 
 def key_hashes(label_hashes: Sequence[Hashes], count: int) -> Hashes:
-    """One hash per key, from those of its labels."""
+    """Combine the hashes of each key's labels into one hash per key."""
     keys = label_hashes[0] if label_hashes else np.ones(count, np.uint64)
     for hashes in label_hashes[1:]:
         keys = combine(keys, hashes)

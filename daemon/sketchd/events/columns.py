@@ -1,4 +1,4 @@
-"""One field of a batch of events."""
+"""Holds the values that one field has in a batch of events."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,10 @@ from sketchd.events.values.numbers import parse_numbers
 
 @dataclass(frozen=True)
 class Column:
-    """Every value is valid UTF-8 text, numbers in their shortest plain form. Its text is empty unless it is SCALAR."""
+    """Holds one field's values as valid UTF-8 text, with numbers in their shortest plain form.
+
+    A value's text is empty unless its kind is SCALAR.
+    """
 
     kinds: Bytes
     texts: StringArray
@@ -23,7 +26,7 @@ class Column:
 
     @classmethod
     def from_raw(cls, kinds: Bytes, texts: StringArray, seed: int) -> "Column":
-        """From values of which some may still be raw."""
+        """Build a column from values of which some may still be raw, and canonicalize those."""
         return cls(*canonicalize(kinds, texts), seed)
 
     @classmethod
@@ -42,7 +45,7 @@ class Column:
 
     @cached_property
     def numbers(self) -> Floats:
-        """NaN where the text is no finite number."""
+        """Parse the values as numbers, with NaN where the text is no finite number."""
         return parse_numbers(self.texts)
 
     @cached_property
@@ -57,7 +60,7 @@ class Column:
         return found
 
     def distinct(self, at: Ints) -> tuple[list[str], Ints]:
-        """The different texts at these positions, and which of them each position has."""
+        """Return the different texts at these positions, and which of them each position has."""
         texts = self.texts.take(at)
         _, firsts, which = np.unique(texts.hashes(self.seed), return_index=True, return_inverse=True)
         return texts.take(firsts).to_strings(), which
@@ -68,7 +71,10 @@ class Column:
         return Column(kinds, replaced(self.texts, at, values.texts), self.seed)
 
     def respell(self, chosen: Mask, spell: Callable[[str], str | None]) -> "Column":
-        """`spell` runs once for each different text among the chosen. None makes it absent."""
+        """Replace the chosen values by what `spell` returns for them, where None makes a value absent.
+
+        `spell` runs once for each different text.
+        """
         if not chosen.any():
             return self
         at = np.flatnonzero(chosen)
@@ -78,7 +84,7 @@ class Column:
 
 
 def replaced(texts: StringArray, at: Ints, others: StringArray) -> StringArray:
-    """Spans of the old buffer stay valid in the new one."""
+    """Return the texts with those at some positions replaced. Spans of the old buffer stay valid in the new one."""
     shift = 0 if others.data is texts.data else len(texts.data)
     starts, ends = texts.starts.copy(), texts.ends.copy()
     starts[at], ends[at] = others.starts + shift, others.ends + shift

@@ -1,4 +1,4 @@
-"""Which events meet a condition."""
+"""Finds the events that meet a condition."""
 
 import functools
 from typing import Any
@@ -17,7 +17,10 @@ _COMPARISONS = {"gt": np.greater, "gte": np.greater_equal, "lt": np.less, "lte":
 
 
 def matches(condition: Condition, column: Column) -> Mask:
-    """An absent field meets only `ne`, `exists: false` and the value null. Text that is no number is never ordered."""
+    """Mark the values that meet the condition.
+
+    An absent field meets only `ne`, `exists: false` and the value null. Text that is no number fails every comparison.
+    """
     mask = np.ones(len(column.kinds), np.bool_)
     for test, operand in condition.tests.items():
         mask &= _passes(test, operand, column)
@@ -45,7 +48,7 @@ def _table_of(choices: tuple[str | None, ...], seed: int) -> IdTable:
 
 
 def _has_match(pattern: str, column: Column) -> Mask:
-    """The pattern runs once per distinct value of the batch."""
+    """Mark the values that match a regular expression, which runs once per distinct value of the batch."""
     ids, firsts = IdTable().assign(column.hashes)
     found = np.fromiter(map(bool, map(compile_regex(pattern).search, column.texts.take(firsts).to_bytes())), np.bool_)
     return found[ids]

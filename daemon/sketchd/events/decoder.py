@@ -1,4 +1,4 @@
-"""From a stream's records to its events."""
+"""Decodes a stream's records into its events."""
 
 import logging
 from collections.abc import Mapping
@@ -27,16 +27,16 @@ log = logging.getLogger(__name__)
 class Decoded:
     events: Events
     reject_codes: Bytes
-    """For each record its Reject, or 0."""
+    """Holds each record's Reject, or 0."""
     truncated_at: int | None = None
-    """If the batch empties the stream's sketches: how many of its events come before that."""
+    """If the batch empties the stream's sketches, this is how many of its events come before that."""
 
 
 class Decoder:
     """Reads each field that the stream's sketches use, once for all of them."""
 
     def __init__(self, stream: Stream, seed: int, registry: Mapping[str, str] | None = None) -> None:
-        """`registry` has the Schema Registry client's properties."""
+        """Create the stream's decoder. `registry` has the properties of the Schema Registry client."""
         self.watch = MissingFieldDetector(stream.name, stream.value_fields)
         self._stream = stream
         self._seed = seed
@@ -47,11 +47,11 @@ class Decoder:
         self._doubts_times = stream.time_format is None
 
     def is_ready(self, records: Records, wait_s: float) -> bool:
-        """Whether `decode` has the schemas that it needs. If not, they are being fetched; ask again."""
+        """Return whether `decode` has the schemas that it needs. If not, they are being fetched; ask again."""
         return self._transcoder is None or self._transcoder.is_ready(records, wait_s)
 
     def decode(self, records: Records) -> Decoded:
-        """Unless it `is_ready`, this waits for the registry, and may raise RegistryError."""
+        """Decode a batch. Unless the decoder `is_ready`, this waits for the registry, and may raise RegistryError."""
         as_read, rows = self._read(records)
         usable = rows.reject_codes[rows.records] == 0
         if self.watch.unseen:
@@ -72,12 +72,12 @@ class Decoder:
         return Decoded(events, rows.reject_codes, truncated_at)
 
     def examples(self, records: Records, most: int) -> list[dict[str, Any]]:
-        """The first readable records, with all their fields."""
+        """Return the first readable records, with all their fields."""
         records, rows = self._read(records)
         return self._reader.examples(records, rows.records[rows.reject_codes[rows.records] == 0][:most])
 
     def _read(self, records: Records) -> tuple[Records, Rows]:
-        """Also returns the records as the reader got them."""
+        """Transcode the records if they need it, and read them. Returns them as the reader got them, and their rows."""
         refusals, encoding = None, self._stream.encoding
         if self._transcoder is not None and not records.is_transcoded:
             refusals, values = self._transcoder.to_json(records)
@@ -91,7 +91,7 @@ class Decoder:
         return records, rows
 
     def _time(self, column: Column, rows: Rows, usable: Mask) -> Ints:
-        """Marks the rows without one as unusable, and rejects the records that are left with no row.
+        """Parse the rows' times, mark those without one as unusable, and reject the records left with no row.
 
         A table's row that had no time was never added, so an update that gives it one only adds.
         """

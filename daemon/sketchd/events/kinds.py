@@ -1,20 +1,20 @@
-"""What a field holds in one event, and the bytes that kernels compare with."""
+"""Defines the kinds of value that a field can hold in one event, and the bytes that kernels compare with."""
 
 ABSENT = 0
-"""Missing, or null."""
+"""The field is missing or null."""
 SCALAR = 1
 COMPOSITE = 2
-"""An object or an array."""
+"""The field holds an object or an array."""
 
-# Scalars as they were found, which `canonicalize` turns into SCALAR.
+# These kinds are scalars as they were found, which `canonicalize` turns into SCALAR.
 RAW_BYTES = 3
 RAW_STRING = 4
-"""The inside of a JSON string, with escapes or bytes beyond ASCII."""
+"""The text is the inside of a JSON string that has escapes or bytes beyond ASCII."""
 RAW_NUMBER = 5
-"""A JSON number with an exponent."""
+"""The text is a JSON number with an exponent."""
 
 QUOTE, BACKSLASH, COMMA, COLON, SPACE = b'"\\,: '
 OPEN_OBJECT, CLOSE_OBJECT, OPEN_ARRAY, CLOSE_ARRAY = b"{}[]"
 PLUS, MINUS, DOT, ZERO, NINE = b"+-.09"
 LOWER_CASE = 0x20
-"""The bit that makes a letter lower case."""
+"""Setting this bit makes a letter lower case."""

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 def leaves(value: Any, path: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
-    """Each field of a record by its path. Of an array, only the first element."""
+    """Yield each field of a record with its path. Of an array, only the first element is visited."""
     if depth < _MAX_DEPTH and isinstance(value, dict) and (value or not path):
         for name, inner in value.items():
             yield from leaves(inner, f"{path}.{name}" if path else name, depth + 1)
@@ -30,7 +30,10 @@ def leaves(value: Any, path: str = "", depth: int = 0) -> Iterator[tuple[str, An
 
 
 class MissingFieldDetector:
-    """It costs nothing once every field has been seen, or its absence reported."""
+    """Warns of the configured fields that a stream's first events lack.
+
+    It costs nothing once every field has been seen, or its absence reported.
+    """
 
     def __init__(self, stream: str, fields: Sequence[str]) -> None:
         self.unseen = list(fields)
@@ -51,13 +54,13 @@ class MissingFieldDetector:
             self._report()
 
     def remind(self, *, at_end: bool) -> None:
-        """Called at each refresh, so that a slow topic does not have to bring ENOUGH_RECORDS."""
+        """Count a refresh, and report after a few of them, so that a slow topic need not bring ENOUGH_RECORDS."""
         self._reminders += self.records > 0
         if at_end or self._reminders >= ENOUGH_REFRESHES:
             self._report()
 
     def _report(self) -> None:
-        """A field that is there, but null so far, is no mistake."""
+        """Log the fields that were never seen. One that is there, but has been null so far, is no mistake."""
         if self.records:
             for field in self.unseen:
                 if field not in self._paths:

@@ -1,4 +1,4 @@
-"""What every format is read into."""
+"""Defines the rows that every format is read into, and the interface of a reader."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -10,21 +10,21 @@ from sketchd.events.records import Records
 
 @dataclass(frozen=True, slots=True)
 class Rows:
-    """Most records give one row. A rejected record's rows mean nothing."""
+    """Holds the rows of a batch of records. Most records give one row, and those of a rejected record mean nothing."""
 
     reject_codes: Bytes
-    """For each record its Reject, or 0."""
+    """Holds each record's Reject, or 0."""
     records: Ints
-    """For each row, the position of its record. They ascend."""
+    """Gives the position of each row's record. The positions ascend."""
     columns: dict[str, Column]
     retracted: Mask | None = None
-    """The rows that are taken back."""
+    """Marks the rows that are taken back."""
     truncated_at: int | None = None
-    """The position of the last record that voids all before it."""
+    """This is the position of the last record that truncates the table, and so cancels all before it."""
 
 
 class RowReader(Protocol):
     def read(self, records: Records) -> Rows: ...
 
     def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
-        """Some readable records with all their fields, as Python objects. For advice, not for the hot path."""
+        """Return some readable records with all their fields, as Python objects. This is too slow for the hot path."""

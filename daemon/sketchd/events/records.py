@@ -1,4 +1,4 @@
-"""Records as they arrive, and the reasons for refusing one."""
+"""Defines records as they arrive, and the reasons for rejecting one."""
 
 import enum
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ _OF_FORMATS = {reason.upper(): text for row in FORMATS.values() for reason, text
 
 
 class Reject(enum.IntEnum):
-    """Why a record is unreadable. In lower case, these are the values of the label `reason`.
+    """Says why a record is unreadable. In lower case, the names are the values of the label `reason`.
 
     Those that are spelt out here can arise in any format, as JSON is what others are transcoded to. The rest come from
     the table of formats, and code looks them up by name, as in `Reject["INVALID_CSV"]`.
@@ -52,37 +52,37 @@ _EXPLANATIONS = {
 
 
 class Envelope(Protocol):
-    """What comes with the records beside their values. Each part is fetched only if a stream reads it."""
+    """Gives access to what comes with records beside their values. Each part is fetched only if a stream reads it."""
 
     def timestamps_ms(self) -> Ints:
-        """NO_TIME where a record has none."""
+        """Return each record's timestamp, or NO_TIME where it has none."""
 
     def keys(self) -> list[bytes | None]: ...
 
     def header(self, name: str) -> list[bytes | None]: ...
 
     def is_tombstone(self, index: int) -> bool:
-        """Whether an empty value is no value at all."""
+        """Return whether a record with an empty value has no value at all."""
 
     def origin(self, index: int) -> str:
-        """Where a person would look for this record."""
+        """Say where a person would look for this record."""
 
 
 @dataclass(frozen=True, slots=True)
 class CsvLayout:
-    """How rows of CSV are written."""
+    """Describes how rows of CSV are written."""
 
     columns: tuple[str, ...]
     separator: str
     quote: str
     header: bytes
     decimal: str | None = None
-    """The decimal sign that a file's first rows show."""
+    """This is the decimal sign that a file's first rows show."""
 
 
 @dataclass(frozen=True, slots=True)
 class Records:
-    """A batch from one topic or file."""
+    """Holds a batch of records from one topic or file."""
 
     topic: str
     values: StringArray
@@ -92,9 +92,9 @@ class Records:
     epoch: int = 0
     """Tells these records from earlier ones that had the same offsets."""
     table: CsvLayout | None = None
-    """What a CSV file's start says of its rows."""
+    """For a CSV file, this is the layout that its first lines show."""
     is_transcoded: bool = False
-    """Whether the values are in UTF-8 already, and JSON if they were Avro or Protobuf."""
+    """This is set if the values are in UTF-8 already, and in JSON if their format has a transcoder."""
 
     def __len__(self) -> int:
         return len(self.values)

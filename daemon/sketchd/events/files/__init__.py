@@ -1,4 +1,4 @@
-"""Records from files, in every format."""
+"""Reads records from files, in every format."""
 
 from sketchd.events.files.lines import FileEnvelope, FileError
 from sketchd.events.files.read import read_file, read_lines

@@ -1,4 +1,4 @@
-"""An open file, with the steps that formats share in turning it into records."""
+"""Wraps an open file with the steps that formats share in turning it into records."""
 
 import io
 import itertools
@@ -16,7 +16,7 @@ _BATCH_RECORDS = 10_000
 
 @dataclass(frozen=True, slots=True)
 class InputFile:
-    """A file that stands for one partition of a topic."""
+    """Holds a file that stands for one partition of a topic."""
 
     source: io.BufferedReader
     name: str

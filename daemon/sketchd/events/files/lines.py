@@ -1,4 +1,4 @@
-"""A file as UTF-8 text in whole lines, and the records that are spans of those."""
+"""Reads a file as UTF-8 text in whole lines, and finds the spans of records in those."""
 
 import codecs
 import io
@@ -32,9 +32,9 @@ _NOT_TEXT = {
 }
 
 NumberedValues = tuple[StringArray, Ints]
-"""The values of some records, and the line where each begins, counted from 0."""
+"""Pairs the values of some records with the line where each begins, counted from 0."""
 Split = Callable[[Bytes, bool], tuple[Ints, Ints, int]]
-"""Given lines, and whether they are the last: the spans of the whole records, and where the rest begins."""
+"""Takes lines and whether they are the last. Returns the spans of the whole records, and where the rest begins."""
 
 log = logging.getLogger(__name__)
 
@@ -45,11 +45,11 @@ class FileError(Exception):
 
 @dataclass(frozen=True, slots=True)
 class FileEnvelope:
-    """A file's records have no timestamp, key or header."""
+    """Stands in for Kafka's envelope, since a file's records have no timestamp, key or header."""
 
     name: str
     lines: Ints
-    """Counted from 0. In a binary file, the records are counted."""
+    """Holds each record's line, counted from 0. In a binary file, records are counted instead."""
 
     def timestamps_ms(self) -> Ints:
         return np.full(len(self.lines), NO_TIME)
@@ -68,7 +68,10 @@ class FileEnvelope:
 
 
 def text_chunks(source: io.BufferedIOBase, name: str, encoding: str | None, *, strict: bool) -> Iterator[bytearray]:
-    """Chunks of whole lines. Bytes that are not UTF-8 stop a `strict` reading, unless `encoding` is set."""
+    """Yield a file as UTF-8, in chunks of whole lines.
+
+    Unless `encoding` is set, bytes that are not UTF-8 raise FileError if `strict`, and otherwise give a warning.
+    """
     doubted, lines = encoding is None, 0
     for chunk in _whole_lines(_in_utf8(source, encoding)):
         if doubted and not chunk.isascii() and chunk.endswith(b"\n"):
@@ -87,7 +90,7 @@ def text_chunks(source: io.BufferedIOBase, name: str, encoding: str | None, *, s
 
 
 def spans(chunks: Iterable[bytearray], split: Split, first_line: int = 0) -> Iterator[NumberedValues]:
-    """Records that may span lines, and the line where each begins."""
+    """Yield records that may span lines, with the line where each begins."""
     rest, ahead = bytearray(), iter(chunks)
     chunk = next(ahead, None)
     while chunk is not None:
@@ -116,7 +119,7 @@ def filled_lines(chunks: Iterator[bytearray]) -> Iterator[NumberedValues]:
 
 
 def _in_utf8(source: io.BufferedIOBase, encoding: str | None) -> Iterator[bytes]:
-    """What the file's start shows of its encoding goes before what the config says."""
+    """Yield the file's bytes as UTF-8. An encoding that the file's start shows overrides the one in the config."""
     chunk = source.read(CHUNK_BYTES)
     if kind := next((kind for magic, kind in _NOT_TEXT.items() if chunk.startswith(magic)), None):
         raise FileError(f"it is {kind}")
@@ -134,7 +137,10 @@ def _in_utf8(source: io.BufferedIOBase, encoding: str | None) -> Iterator[bytes]
 
 
 def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytearray]:
-    """A line that is longer than any record is handed on in pieces, for a JSON array may be one line."""
+    """Regroup chunks into whole lines.
+
+    A line that is longer than any record is handed on in pieces, because a JSON array may be one line.
+    """
     rest = bytearray()
     for chunk in chunks:
         cut = chunk.rfind(b"\n") + 1
@@ -148,7 +154,7 @@ def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytearray]:
 
 
 def cut_short(chunks: Iterable[bytearray]) -> Iterator[bytearray]:
-    """Chunks that all end with a line feed. Of a line that is too long, only enough is kept to show that it is."""
+    """Make every chunk end with a line feed. Of a line that is too long, only enough is kept to show that it is."""
     head = bytearray()
     for chunk in chunks:
         if not chunk.endswith(b"\n"):

@@ -1,1 +1,1 @@
-"""The formats of records, each in a folder of its own."""
+"""Reads the formats of records. Each has a folder here, and a row in config/format_catalog.py."""

@@ -1,4 +1,4 @@
-"""The interface between a format's folder and the rest of sketchd."""
+"""Defines the interface between a format's folder and the rest of sketchd."""
 
 import enum
 import importlib
@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # the package `files` imports this module
 
 
 class FormatMatch(enum.IntEnum):
-    """How well a sample fits a format. `sketchd init` takes the best, and of equals the first in the table."""
+    """Says how well a sample fits a format. `sketchd init` takes the best, and of equals the first in the table."""
 
     NO = 0
     POSSIBLE = 1
@@ -38,7 +38,7 @@ class Transcoder(Protocol):
 
 
 class FormatHandler(ABC):
-    """The behaviour of one format. Its folder's `handler` module holds an instance as `HANDLER`.
+    """Supplies the behaviour of one format. Its folder's `handler` module holds an instance as `HANDLER`.
 
     That module must import without the format's extra, so it imports optional libraries inside its methods.
     For an envelope format, the handler of the stream's `converter` supplies the transcoder and reads the files.

@@ -1,4 +1,4 @@
-"""The checks of a config that need a format's own code. None of them uses the network."""
+"""Runs the checks of a config that need a format's own code. None of them uses the network."""
 
 from sketchd.config.model import Settings, Stream
 from sketchd.config.problems import Problems, quoted

@@ -1,4 +1,4 @@
-"""The base of the formats whose records are read by a schema."""
+"""Provides the base class for the formats whose records are read by a schema."""
 
 import re
 from abc import abstractmethod

@@ -18,20 +18,20 @@ _NO_SCHEMA_ID, _UNKNOWN_SCHEMA = Reject["NO_SCHEMA_ID"], Reject["UNKNOWN_SCHEMA"
 
 @dataclass(frozen=True, kw_only=True)
 class SchemaCodec:
-    """How one format is framed, and how its schemas become functions that decode records."""
+    """Says how one format is framed, and how its schemas become functions that decode records."""
 
     from_file: Callable[[Stream], Decode]
     """Builds the function for a stream's `schema` file. Raises SchemaError or OSError."""
     from_registry: Callable[[SchemaText], Decode]
     """Builds the function for a schema of the registry. Raises SchemaError."""
     invalid: Reject
-    """The reason for rejecting a record that does not fit its schema."""
+    """A record that does not fit its schema is rejected with this reason."""
     has_indexes: bool = False
-    """Whether the schema's id is followed by indexes that pick a message in the schema."""
+    """Set this if the schema's id is followed by indexes that pick a message in the schema."""
     may_be_empty: bool = False
-    """Whether a value of no bytes is a record, unless it is a tombstone."""
+    """Set this if a value of no bytes is a record, unless it is a tombstone."""
     registry_form: str | None = None
-    """The `format` parameter with which schemas are requested from the registry."""
+    """Schemas are requested from the registry with this as the parameter `format`."""
 
 
 class SchemaTranscoder:

@@ -1,1 +1,1 @@
-"""The client of a Schema Registry, and the framing of records that refer to one."""
+"""Fetches schemas from a Schema Registry, and parses the framing of records that refer to one."""

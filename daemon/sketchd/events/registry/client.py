@@ -1,4 +1,4 @@
-"""Schemas from a Confluent Schema Registry, fetched in the background so that an outage blocks no one."""
+"""Fetches schemas from a Confluent Schema Registry, in the background so that an outage blocks no one."""
 
 import logging
 import re
@@ -37,7 +37,7 @@ class RegistryError(Exception):
 
 
 def new_client(properties: Mapping[str, str]) -> Any:
-    """It makes no connection yet. Raises ValueError or OSError."""
+    """Create a registry client, which makes no connection yet. Raises ValueError or OSError for bad properties."""
     from confluent_kafka.schema_registry import SchemaRegistryClient  # an extra
 
     typed = {name: float(value) if name in _NUMERIC else str(value) for name, value in properties.items()}
@@ -45,9 +45,13 @@ def new_client(properties: Mapping[str, str]) -> Any:
 
 
 class Registry:
-    """Only the registry's own word that it has no such schema refuses a record. Any other failure is tried again.
+    """Fetches and caches the decoding function of each schema.
 
-    One thread calls the methods. The tables change in the background only while it is told that they are not ready.
+    A record is rejected only if the registry itself answers that it has no such schema. Any other failure is tried
+    again.
+
+    One thread calls the methods. The caches change in the background only while that thread is told that they are not
+    ready.
     """
 
     def __init__(
@@ -67,7 +71,7 @@ class Registry:
         self._complain_at_s = 0.0
 
     def has(self, ids: Collection[SchemaId], wait_s: float) -> bool:
-        """If not, they are being fetched."""
+        """Return whether all these schemas are known or refused. If not, the missing ones are being fetched."""
         if not self._fetcher.is_alive() and (missing := self._missing(ids)):
             self._fetcher = threading.Thread(target=self._fetch_all, args=[missing], name="registry", daemon=True)
             self._fetcher.start()
@@ -76,7 +80,10 @@ class Registry:
         return not self._fetcher.is_alive() and not self._missing(ids)
 
     def decoders(self, ids: Collection[SchemaId]) -> dict[SchemaId, Decode | Reject]:
-        """At once if it `has` them. Otherwise this waits, and raises RegistryError if the registry stays away."""
+        """Return each schema's decoding function, or the reason for rejecting its records.
+
+        This returns at once if it `has` them. Otherwise it waits, and raises RegistryError if the registry stays away.
+        """
         deadline_s = time.monotonic() + PATIENCE_S
         while not self.has(ids, _RETRY_S):
             if self._trouble is None:
@@ -108,13 +115,13 @@ class Registry:
             time.sleep(_RETRY_S)
 
     def _may_be_new(self, schema_id: SchemaId) -> bool:
-        """Records that only look framed must not hold ingestion up."""
+        """Return whether to ask again for an unknown id. Records that only look framed must not hold ingestion up."""
         if isinstance(schema_id, int):
             return schema_id < _MOST_IDS_GIVEN_OUT
         return not self._schemas or not all(isinstance(known, int) for known in self._schemas)
 
     def _learn(self, schema_id: SchemaId) -> bool:
-        """Whether the registry has it."""
+        """Fetch and compile one schema, and return whether the registry has it."""
         from confluent_kafka.schema_registry import SchemaRegistryError
 
         try:
@@ -131,7 +138,10 @@ class Registry:
         return schema_id in self._schemas or schema_id in self._refusals
 
     def _lacks_guids(self, schema_id: SchemaId) -> bool:
-        """An older registry has no such route. If it answers another, the record only looks as if it had a GUID."""
+        """Return whether a 404 for a GUID comes from an older registry, which has no route for those.
+
+        If the registry answers on another route, the record only looks as if it had a GUID.
+        """
         return not isinstance(schema_id, int) and isinstance(self._client.get_schema_types(), list)
 
     def _fetch(self, schema_id: SchemaId) -> SchemaText:

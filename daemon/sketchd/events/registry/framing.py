@@ -1,4 +1,4 @@
-"""Where a record names its schema, as Confluent's serializers write it, and what a schema is to us."""
+"""Parses the framing with which Confluent's serializers name a record's schema, and defines the types for schemas."""
 
 import io
 import uuid
@@ -9,7 +9,7 @@ SCHEMA_ID_HEADER = "__value_schema_id"
 
 SchemaId = int | uuid.UUID
 Decode = Callable[[bytes, tuple[int, ...]], bytes]
-"""From a record's body, and in Protobuf the indexes of its message, to JSON. Raises ValueError."""
+"""Turns a record's body into JSON, given the indexes of its message in Protobuf. Raises ValueError."""
 
 
 class SchemaError(Exception):
@@ -19,7 +19,7 @@ class SchemaError(Exception):
 class SchemaText(NamedTuple):
     text: str
     references: Mapping[str, str]
-    """The texts that it imports, by name, each after those that it imports itself."""
+    """Holds the texts that the schema imports, by name. Each comes after those that it imports itself."""
 
 
 class FramedRecord(NamedTuple):
@@ -29,7 +29,10 @@ class FramedRecord(NamedTuple):
 
 
 def parse_frame(value: bytes, header: bytes | None, has_indexes: bool) -> FramedRecord | None:
-    """The id is before the body, or else in the header."""
+    """Split a record into its schema's id, its indexes and its body, or return None if it is not framed.
+
+    The id is taken from the header if there is one, and otherwise from before the body.
+    """
     prefix = header or value
     schema_id: SchemaId
     if len(prefix) >= 5 and prefix[0] == 0 and prefix[1] < 0x80:

@@ -1,1 +1,1 @@
-"""Parsers that turn the text of a field into canonical text, numbers and times."""
+"""Parses the text of a field into canonical text, numbers and times."""

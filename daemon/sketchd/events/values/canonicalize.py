@@ -28,7 +28,7 @@ _HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
 _E, _U, _X = b"eux"
 
 UNESCAPED = np.zeros(256, np.uint8)
-"""The byte that a backslash and this one stand for; 0 if there is none."""
+"""Maps the byte after a backslash to the byte that the escape stands for, or to 0 if there is no such escape."""
 UNESCAPED[list(b'"\\/bfnrt')] = list(b'"\\/\b\f\n\r\t')
 
 HEX_VALUES = np.full(256, -1, np.int64)
@@ -46,7 +46,7 @@ def canonicalize(kinds: Bytes, texts: StringArray) -> tuple[Bytes, StringArray]:
 
 @inline
 def _sequence_length(data: Bytes, at: int, end: int) -> int:
-    """The length of the valid UTF-8 sequence of several bytes at `at`, or 0."""
+    """Return the length of the valid UTF-8 sequence of several bytes at `at`, or 0 if there is none."""
     lead = data[at]
     length = 2 if 0xC2 <= lead < 0xE0 else 3 if 0xE0 <= lead < 0xF0 else 4 if 0xF0 <= lead < 0xF5 else 0
     if length == 0 or at + length > end:

@@ -1,4 +1,4 @@
-"""The spellings of a time that are rarer than ISO 8601's usual one."""
+"""Parses the spellings of a time that are rarer than the usual form of ISO 8601."""
 
 import contextlib
 import email.utils
@@ -24,12 +24,15 @@ _DAY_OR_MONTH_FIRST = re.compile(r"\d\d?([/.-])\d\d?\1(?:\d{4}|\d\d)(?:[ T,].*)?
 
 
 def is_ambiguous(text: str) -> bool:
-    """Even 31/01/2024 is: reading it would drop only the first twelve days of each month."""
+    """Return whether a date is written in a form that may have the day or the month first.
+
+    Even 31/01/2024 counts. If it were read, only the first twelve days of each month would be rejected.
+    """
     return _DAY_OR_MONTH_FIRST.fullmatch(text.strip()) is not None
 
 
 def date_ms(text: str, pattern: str | None, zone: tzinfo) -> int | None:
-    """`zone` is for a time that names none."""
+    """Parse a time into milliseconds since the epoch, or return None. `zone` applies to a time that names none."""
     if len(text) > _LONGEST:
         return None
     with contextlib.suppress(ValueError, OverflowError):

@@ -1,4 +1,4 @@
-"""Text to floats."""
+"""Parses text into floats."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +20,7 @@ _strtod: Callable[[Any, int], float] = types.ExternalFunction("strtod", types.fl
 
 
 def parse_numbers(texts: StringArray) -> Floats:
-    """The nearest float to each decimal number, spaces around it allowed. NaN for other text, and on overflow."""
+    """Parse each decimal number into the nearest float. Spaces may surround it; other text and overflow give NaN."""
     numbers = np.empty(len(texts))
     _parse(texts.data, texts.starts, texts.ends, np.empty(_LONGEST + 1, np.uint8), numbers)
     return numbers
@@ -37,14 +37,14 @@ def read_digits(data: Bytes, at: int, end: int, value: int) -> tuple[int, int]:
 
 @inline
 def leading_digits(word: int) -> int:
-    """How many of eight bytes are digits before the first that is not."""
+    """Count how many of eight bytes are digits before the first that is not."""
     values = word ^ _ZEROS
     return trailing_zeros((values | (values + u64(0x7676767676767676))) & u64(0x8080808080808080)) >> 3
 
 
 @inline
 def _digits_value(word: int, count: int) -> int:
-    """Of 1 to 8 digits, joined in pairs, then fours, then all."""
+    """Return the value of 1 to 8 digits. They are joined in pairs, then in fours, then all together."""
     word = (word ^ _ZEROS) << u64(64 - 8 * count)
     word = (word * u64(10) + (word >> u64(8))) & u64(0x00FF00FF00FF00FF)
     word = (word * u64(100) + (word >> u64(16))) & u64(0x0000FFFF0000FFFF)
@@ -53,7 +53,7 @@ def _digits_value(word: int, count: int) -> int:
 
 @inline
 def _short_number(data: Bytes, start: int, length: int) -> float:
-    """The common shapes, without a loop: up to 15 digits, or up to 7 and a point. NaN for any other."""
+    """Parse the common shapes without a loop: up to 15 digits, or up to 7 and a point. Any other gives NaN."""
     if 8 < length < 16:
         high, low = load_bytes(data, start, length - 8), load_word(data, start + length - 8)
         if leading_digits(high) + leading_digits(low) == length:

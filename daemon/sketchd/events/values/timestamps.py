@@ -1,4 +1,4 @@
-"""Event times."""
+"""Parses the times of events."""
 
 from datetime import UTC
 
@@ -23,7 +23,10 @@ _MINUTES_OF_DATETIME = -_DAYS_BEFORE_1970 * 1440, _LAST_MS // 60_000 - 1
 
 
 class TimeParser:
-    """An epoch number's unit is told by its size: the coarsest of s, ms, µs and ns that puts it before the year 5138.
+    """Parses a column of times.
+
+    An epoch number's unit is told by its size: it is the coarsest of s, ms, µs and ns that puts it before the year
+    5138.
 
     Epoch numbers and the usual ISO 8601 are read by a kernel. Python reads the rest, once for each different text.
     """
@@ -34,7 +37,7 @@ class TimeParser:
         self._zone = parse_zone(zone or "UTC")
 
     def parse(self, column: Column) -> Ints:
-        """Milliseconds since the epoch; NO_TIME where the value is no time."""
+        """Return each value in milliseconds since the epoch, or NO_TIME where it is no time."""
         times_ms = np.full(len(column.kinds), NO_TIME) if self._pattern else self._usual(column)
         rare = times_ms == NO_TIME
         if self._format is None:
@@ -48,7 +51,7 @@ class TimeParser:
         return times_ms
 
     def reject_codes(self, column: Column) -> Ints:
-        """The Reject for each of these values that are no time."""
+        """Return the Reject for each of these values, none of which is a time."""
         texts, which = column.distinct(np.arange(len(column.kinds)))
         ambiguous = np.array([self._pattern is None and is_ambiguous(text) for text in texts])[which]
         unreadable = np.where(ambiguous, Reject.AMBIGUOUS_TIME, Reject.BAD_TIME)
@@ -72,19 +75,19 @@ class TimeParser:
         return times_ms
 
     def _offsets_ms(self, local_ms: Ints) -> Ints:
-        """Of an hour that the clocks repeat, the first is meant."""
+        """Return the zone's offset at each local time. In an hour that the clocks repeat, the first pass is meant."""
         minutes, which = np.unique(local_ms // 60_000, return_inverse=True)
         moments = np.clip(minutes, *_MINUTES_OF_DATETIME).astype("datetime64[m]").tolist()
         return np.array(list(map(self._zone.utcoffset, moments)), "timedelta64[ms]").astype(np.int64)[which]
 
 
 def may_be_days(column: Column) -> bool:
-    """Whether these numbers, which as seconds are all on the first day of 1970, would be recent as days."""
+    """Return whether these numbers, which as seconds are all on the first day of 1970, would be recent as days."""
     return bool(((column.numbers > 15_000) & (column.numbers < 60_000)).all())
 
 
 def _may_be_digits_of_date(numbers: Floats) -> Mask:
-    """20240131 and 20240131235959, which as epoch numbers would be in 1970 and 2611."""
+    """Mark numbers such as 20240131 and 20240131235959, which as epoch numbers would be in 1970 and 2611."""
     return ((numbers >= 1971e4) & (numbers < 2100e4)) | ((numbers >= 1971e10) & (numbers < 2100e10))
 
 
@@ -101,14 +104,14 @@ def _epoch_ms(number: float, data: Bytes, at: int, end: int) -> int:
 
 @inline
 def _two_digits(data: Bytes, at: int, end: int, most: int) -> int:
-    """The number at `at`, or -1."""
+    """Return the two-digit number at `at`, or -1 if there is none or it is above `most`."""
     after, value = read_digits(data, at, min(at + 2, end), 0)
     return value if after == at + 2 and value <= most else -1
 
 
 @kernel
 def _day_number(data: Bytes, at: int, end: int) -> int:
-    """Days since the epoch of YYYY-MM-DD, or NO_TIME."""
+    """Parse YYYY-MM-DD into days since the epoch, or return NO_TIME."""
     after, year = read_digits(data, at, end, 0)
     if end - at < 10 or after != at + 4 or data[at + 4] != MINUS or data[at + 7] != MINUS:
         return NO_TIME
@@ -123,7 +126,7 @@ def _day_number(data: Bytes, at: int, end: int) -> int:
 
 @kernel
 def _zone_minutes(data: Bytes, at: int, end: int) -> int:
-    """The offset of nothing, Z, ±hh, ±hhmm or ±hh:mm; or NO_TIME."""
+    """Parse a zone into its offset, or return NO_TIME. The zone may be empty, Z, ±hh, ±hhmm or ±hh:mm."""
     at += at + 1 < end and data[at] == SPACE
     if at == end or (at + 1 == end and data[at] | LOWER_CASE == _Z):
         return 0
@@ -139,7 +142,7 @@ def _zone_minutes(data: Bytes, at: int, end: int) -> int:
 
 @kernel
 def _iso_ms(data: Bytes, at: int, end: int) -> tuple[int, bool]:
-    """The time, and whether it names no zone."""
+    """Parse an ISO 8601 time. Returns the time or NO_TIME, and whether it names no zone."""
     days = _day_number(data, at, end)
     if days == NO_TIME or end - at == 10:
         return (NO_TIME, False) if days == NO_TIME else (days * _DAY_MS, True)

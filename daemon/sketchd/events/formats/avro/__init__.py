@@ -1,1 +1,1 @@
-"""The Avro format."""
+"""Reads Avro records and container files."""

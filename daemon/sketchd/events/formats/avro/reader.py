@@ -1,4 +1,4 @@
-"""Avro to JSON, with fastavro."""
+"""Transcodes Avro to JSON, with fastavro."""
 
 import io
 import json
@@ -21,7 +21,7 @@ _NAMED = ("record", "error", "enum", "fixed")
 
 
 def _lenient(read: Callable[..., Any]) -> Callable[..., Any]:
-    """A value that its logical type cannot hold, such as the largest long for "never", stays as it is."""
+    """Wrap a logical type's reader to keep a value that the type cannot hold, such as the largest long for "never"."""
 
     def read_or_keep(value: Any, *schemas: Any) -> Any:
         try:
@@ -49,7 +49,10 @@ def from_registry(schema: SchemaText) -> Decode:
 
 
 def from_file(stream: Stream) -> Decode:
-    """A record is bare, or else has a prefix that names its schema; that is taken to be this one."""
+    """Build the decoding function for the stream's schema file.
+
+    A record is bare, or else has a prefix that names its schema. That schema is taken to be this one.
+    """
     assert stream.schema_path is not None
     decode = _decoder([stream.schema_path.read_bytes()])
 
@@ -67,7 +70,7 @@ def from_file(stream: Stream) -> Decode:
 
 
 def container_as_json(source: io.BufferedReader) -> Iterator[bytes]:
-    """The records of an object container file, by the schema in it. Raises SchemaError."""
+    """Yield the records of an object container file as JSON, by the schema in it. Raises SchemaError."""
     try:
         blocks: Any = fastavro.block_reader(source)
         read = _reader([blocks.metadata["avro.schema"]])
@@ -94,7 +97,7 @@ def _decoder(texts: list[Any]) -> Decode:
 
 
 def _reader(texts: list[Any]) -> Callable[[Any], bytes]:
-    """The last text is the schema, and the others define names that it uses."""
+    """Build a function that reads one record as JSON. The last text is the schema; the others define names for it."""
     preparer = _Preparer()
     try:
         *imported, root = map(json.loads, texts)

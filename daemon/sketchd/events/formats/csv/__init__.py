@@ -1,1 +1,1 @@
-"""The CSV format."""
+"""Reads CSV records and files."""

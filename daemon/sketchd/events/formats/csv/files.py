@@ -37,7 +37,7 @@ def csv_records(chunks: Iterator[bytearray], stream: Stream) -> tuple[CsvLayout 
 
 
 def _find_layout(lines: list[bytes], stream: Stream) -> tuple[CsvLayout, int]:
-    """The layout, and how many lines come before its rows."""
+    """Find the file's layout, and how many lines come before its rows."""
     declared = re.fullmatch(rb'"?sep=([ -~\t])"?\r?', lines[0])  # Excel's
     separators = stream.separator or (declared[1].decode() if declared else SEPARATORS)
     texts = ["" if declared and not i else line.decode(errors="backslashreplace") for i, line in enumerate(lines)]
@@ -50,9 +50,9 @@ def _find_layout(lines: list[bytes], stream: Stream) -> tuple[CsvLayout, int]:
 
 
 def _candidate(lines: list[str], layout: CsvLayout, wanted: set[str]) -> tuple[tuple[int, ...], CsvLayout, int]:
-    """How well a separator fits, and the header that it gives.
+    """Score how well a separator fits, and find the header that it gives.
 
-    That is the line that names most of the wanted fields, or else the first that is as wide as most are.
+    The header is the line that names most of the wanted fields, or else the first that is as wide as most are.
     """
     rows = [cells_of(line, layout) for line in lines]
     width, regular = (Counter(len(row) for row in rows if any(row)).most_common(1) or [(0, 0)])[0]

@@ -1,4 +1,4 @@
-"""Rows from CSV, with the values that the same events have in JSON."""
+"""Reads rows from CSV, and gives them the values that the same events have in JSON."""
 
 import csv
 import logging
@@ -42,7 +42,7 @@ class CsvReader:
         self._said: set[tuple[str, str]] = set()
 
     def read(self, records: Records) -> Rows:
-        """A header among the records is read, and gives no row."""
+        """Read one row from each record. A header among the records is accepted, and gives no row."""
         layout = records.table or self._layout
         field_indexes = [self._fields.index(name) if name in self._fields else UNUSED for name in layout.columns]
         decimal = self._stream.decimal or layout.decimal
@@ -75,7 +75,10 @@ class CsvReader:
         return column.respell(column.among(*_TRUTHS), str.lower)
 
     def _read_numerals(self, field: str, column: Column, decimal: str | None, reject_codes: Bytes, at: Ints) -> Column:
-        """Thousands are parted only in a field that is used as a number: 10.100.200.250 is an address."""
+        """Rewrite numbers with a decimal comma or thousands separators in plain form.
+
+        Thousands separators are removed only in a field that is used as a number, since 10.100.200.250 is an address.
+        """
         if field not in self._numeric:
             return column.respell(column.kinds == SCALAR, _with_point) if self._stream.decimal == "," else column
         odd = (column.kinds == SCALAR) & (True if decimal == "," else np.isnan(column.numbers))
@@ -94,7 +97,7 @@ class CsvReader:
 
 
 def cells_of(row: str, layout: CsvLayout) -> list[str]:
-    """For the first rows of a file, and for advice."""
+    """Split one row into its cells in Python. This is meant for the first rows of a file, and for advice."""
     try:
         cells = next(csv.reader([row], delimiter=layout.separator, quotechar=layout.quote, skipinitialspace=True), [])
     except (csv.Error, ValueError):
@@ -114,7 +117,7 @@ def _is_header(values: StringArray, header: bytes) -> Mask:
 
 
 def decimal_sign(cells: Iterable[str]) -> str | None:
-    """The sign that some of these numbers need, if none needs the other."""
+    """Return the decimal sign that some of these numbers need, if none needs the other."""
     fitting = ([point for point, numeral in _NUMERALS.items() if numeral.fullmatch(cell)] for cell in cells)
     needed = {points[0] for points in fitting if len(points) == 1}
     return needed.pop() if len(needed) == 1 else None
@@ -125,7 +128,7 @@ def _with_point(text: str) -> str:
 
 
 def _plain_number(text: str, decimal: str | None) -> str:
-    """Without a `decimal`, either sign may be it, as long as the number leaves no doubt."""
+    """Spell a number plainly. Without a `decimal`, either sign may be it, as long as the number leaves no doubt."""
     readings = set()
     for point in decimal or ".,":
         if match := _NUMERALS[point].fullmatch(text.strip()):

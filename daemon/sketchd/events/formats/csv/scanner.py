@@ -21,7 +21,7 @@ _INVALID, _WRONG_COLUMNS = int(Reject["INVALID_CSV"]), int(Reject["WRONG_COLUMNS
 
 
 class CsvCells(NamedTuple):
-    """By field and record. The spans are of `data`, where each cell is without its quotes."""
+    """Holds cells by field and record. The spans point into `data`, where each cell is without its quotes."""
 
     kinds: Bytes
     starts: Ints
@@ -31,7 +31,10 @@ class CsvCells(NamedTuple):
 
 
 def split_cells(values: StringArray, layout: CsvLayout, fields: Ints, verbatim: Mask) -> tuple[Bytes, CsvCells]:
-    """`fields` has each column's place among the fields, or UNUSED. `verbatim` is by field."""
+    """Split each record into cells, and return its Reject or 0 beside them.
+
+    `fields` has each column's position among the fields, or UNUSED. `verbatim` has one entry per field.
+    """
     shape = len(verbatim), len(values)
     spans = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
     cells = CsvCells(
@@ -44,7 +47,10 @@ def split_cells(values: StringArray, layout: CsvLayout, fields: Ints, verbatim: 
 
 
 def split_rows(data: Bytes, is_last: bool, layout: CsvLayout) -> tuple[Ints, Ints, int]:
-    """The spans of the whole rows that are not blank, and where the rest begins. `data` ends with a line feed."""
+    """Return the spans of the whole rows that are not blank, and where the rest begins.
+
+    `data` must end with a line feed.
+    """
     spans = np.empty((2, np.count_nonzero(data == _LINE_FEED)), np.int64)
     count, rest = _rows(data, is_last, ord(layout.separator), ord(layout.quote), spans)
     return spans[0, :count], spans[1, :count], rest
@@ -57,7 +63,7 @@ def _is_padding(byte: int, separator: int) -> bool:
 
 @kernel
 def _cell(data: Bytes, at: int, end: int, separator: int, quote: int) -> tuple[int, int, int, bool]:
-    """Where the cell stops, the span of its text without padding, and whether it is quoted."""
+    """Scan a cell. Returns where it stops, the span of its text without padding, and whether it is quoted."""
     while at < end and _is_padding(data[u64(at)], separator):
         at += 1
     start = at
@@ -82,7 +88,7 @@ def _cell(data: Bytes, at: int, end: int, separator: int, quote: int) -> tuple[i
 
 @kernel
 def _rows(data: Bytes, is_last: bool, separator: int, quote: int, spans: Ints) -> tuple[int, int]:
-    """A row whose quotes do not pair up ends with its first line, so that it takes no other with it."""
+    """Find the rows. One whose quotes do not pair up ends with its first line, so that it takes no other with it."""
     count, start = 0, 0
     while start < len(data):
         at, filled = start - 1, False
@@ -102,7 +108,10 @@ def _rows(data: Bytes, is_last: bool, separator: int, quote: int, spans: Ints) -
 
 @inline
 def _as_json_would(data: Bytes, start: int, end: int) -> tuple[int, int, int]:
-    """The kind and span of a number. 1234e56 is more likely part of a hash, unlike 1e+56 and 1.2e56."""
+    """Return the kind and span that a cell would have as a JSON number, or else as text.
+
+    1234e56 stays text, because it is more likely part of a hash, unlike 1e+56 and 1.2e56.
+    """
     stop, kind, text_start, text_end = bare_value(data, start, end)
     if stop != end or not ZERO <= data[u64(end - 1)] <= NINE:
         return SCALAR, start, end

@@ -1,1 +1,1 @@
-"""Debezium's change events."""
+"""Reads Debezium's change events."""

@@ -1,4 +1,4 @@
-"""Rows from Debezium's change events: `before` is retracted, and `after` is added."""
+"""Reads rows from Debezium's change events: `before` is retracted, and `after` is added."""
 
 import base64
 import functools
@@ -22,7 +22,7 @@ _BLANKS = ("", "0", "false", "AA==", "1970-01-01", "1970-01-01T00:00:00Z", "1970
 
 
 class DebeziumReader:
-    """A field is a column of the row; `$op` and `$source.NAME` read the change itself."""
+    """Reads change events. A field is a column of the row, while `$op` and `$source.NAME` read the change itself."""
 
     def __init__(self, stream: Stream, seed: int) -> None:
         self._of_change = [field for field in stream.value_fields if field == "$op" or field.startswith("$source.")]
@@ -66,7 +66,10 @@ class DebeziumReader:
     def _images(
         self, field: str, columns: dict[str, Column], strings: dict[str, Mask], at: Ints, is_after: Mask, updates: Mask
     ) -> Column:
-        """A large column that an update left alone may be missing from `after`. It is as it was."""
+        """Build one field's column, taking each row's value from `before` or `after`.
+
+        A large column that an update left alone may be missing from `after`. It then keeps its value from `before`.
+        """
         before, after = columns[f"before.{field}"], columns[f"after.{field}"]
         fresh = np.flatnonzero(is_after & ~(updates & after.among(*_UNAVAILABLE))[at])
         column = before.take(at).replace(fresh, after.take(at[fresh]))
@@ -77,7 +80,10 @@ class DebeziumReader:
         return column
 
     def _lacks_old_row(self, records: Records, columns: dict[str, Column], retracts: Mask) -> Mask:
-        """Only a `before` in which a field in use is blank is looked at as a whole."""
+        """Mark the changes whose `before` does not hold the old row.
+
+        The whole of a `before` is parsed only if a field in use is blank in it.
+        """
         lacks: Mask = columns["before"].kinds != COMPOSITE
         doubtful = np.zeros(len(records), np.bool_)
         for before in (columns[f"before.{field}"] for field in self._of_row):
@@ -100,8 +106,9 @@ def _decimal(text: str, scale: int) -> str:
 
 
 def _holds_key_alone(change: dict[str, Any], key: bytes | None) -> bool:
-    """PostgreSQL fills the other columns with nulls or zeros, so a deleted row that really had only those is refused.
+    """Return whether a change's `before` holds only the row's key.
 
+    PostgreSQL fills the other columns with nulls or zeros, so a deleted row that really had only those is refused.
     Where the record's key cannot be read, the row's key is taken to be one column.
     """
     before, after, source = (change.get(part) for part in ("before", "after", "source"))

@@ -1,1 +1,1 @@
-"""The JSON format."""
+"""Reads JSON records and files."""

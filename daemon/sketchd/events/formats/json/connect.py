@@ -1,4 +1,4 @@
-"""Kafka Connect's logical types: decimals that come as base64, and dates that come as days."""
+"""Converts Kafka Connect's logical types: decimals that come as base64, and dates that come as days."""
 
 import base64
 import contextlib
@@ -22,7 +22,7 @@ _MAX_DECIMAL_BYTES = 512
 _UNREADABLE = ValueError, ArithmeticError, RecursionError
 
 _Conversion = tuple[tuple[str, ...], Callable[[Any], Any]]
-"""The steps to a field, and what to make of its value."""
+"""Pairs the steps that lead to a field with the function that converts its value."""
 
 encode_json = msgspec.json.Encoder(decimal_format="number").encode
 
@@ -36,7 +36,7 @@ _decode_wrapper = msgspec.json.Decoder(_Wrapper, float_hook=Decimal).decode
 
 
 def scaled(unscaled: bytes, scale: int) -> Decimal:
-    """From a big-endian two's complement integer, exactly."""
+    """Build an exact decimal from a big-endian two's complement integer and a scale."""
     if not 0 < len(unscaled) <= _MAX_DECIMAL_BYTES or abs(scale) > 100_000:
         raise ValueError("no decimal")
     return Decimal(f"{int.from_bytes(unscaled, signed=True)}E{-scale}")
@@ -47,14 +47,17 @@ def from_base64(text: str | bytes, scale: int) -> Decimal:
 
 
 class LogicalTypes:
-    """Each schema is parsed once. Only records that have such a type in a field in use become Python objects."""
+    """Rewrites wrapped records so that their logical types have plain values.
+
+    Each schema is parsed once. Only records that have such a type in a field in use become Python objects.
+    """
 
     def __init__(self, fields: Sequence[str]) -> None:
         self._fields = set(fields)
         self._by_schema: dict[int, list[_Conversion]] = {}
 
     def rewrite(self, records: StringArray, schemas: StringArray) -> tuple[Ints, StringArray]:
-        """The positions of the wrapped records that needed it, and their payloads with plain values."""
+        """Return the positions of the wrapped records that need rewriting, and their payloads with plain values."""
         hashes, firsts, groups = np.unique(schemas.hashes(0), return_index=True, return_inverse=True)
         if len(self._by_schema) > _SCHEMAS_KEPT:
             self._by_schema.clear()
@@ -85,7 +88,10 @@ def _conversions(schema: Any, steps: tuple[str, ...]) -> Iterator[_Conversion]:
 
 
 def _payload(record: bytes, conversions: list[_Conversion]) -> bytes | None:
-    """A value that is not as its type says, such as a decimal that is a number already, stays as it is."""
+    """Return a record's payload with its values converted, or None if it cannot be read.
+
+    A value that is not as its type says, such as a decimal that is a number already, stays as it is.
+    """
     try:
         payload = _decode_wrapper(record).payload
     except _UNREADABLE:

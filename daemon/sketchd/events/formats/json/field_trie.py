@@ -1,4 +1,4 @@
-"""Field paths as a graph that a scanner walks while it reads a record."""
+"""Turns field paths into a graph that the scanner walks while it reads a record."""
 
 import re
 from collections.abc import Sequence
@@ -15,17 +15,18 @@ _STEP = re.compile(r"\[(\d{1,9})\]|\.")
 
 
 class FieldGraph(NamedTuple):
-    """Nodes are the prefixes of the paths; node 0 is the record. An edge is a member's name or an array's index.
+    """Holds field paths as a graph. Its nodes are the prefixes of the paths, and node 0 is the record.
 
-    `a.b` is a nested field or a flat one of that name, so every run of steps is also an edge under its literal name.
+    An edge is a member's name or an array's index. `a.b` is a nested field or a flat one of that name, so every run of
+    steps is also an edge under its literal name.
     """
 
     first_edge: Ints
-    """By node; its edges end where the next node's begin."""
+    """Gives each node's first edge. Its edges end where the next node's begin."""
     edges: Ints
     names: Bytes
     column: Ints
-    """By node, the position of the path that ends there, or NOWHERE."""
+    """Gives for each node the position of the path that ends there, or NOWHERE."""
 
 
 def field_graph(paths: Sequence[str]) -> FieldGraph:

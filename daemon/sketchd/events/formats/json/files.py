@@ -1,4 +1,4 @@
-"""JSON Lines, a JSON array, or objects that each span several lines."""
+"""Splits a JSON file into records. It may hold JSON Lines, an array, or objects that each span several lines."""
 
 import itertools
 import json
@@ -13,12 +13,12 @@ from sketchd.events.files.lines import LINE_FEED, NumberedValues, cut_short, fil
 from sketchd.events.kinds import BACKSLASH, CLOSE_ARRAY, CLOSE_OBJECT, COMMA, OPEN_ARRAY, OPEN_OBJECT, QUOTE, SPACE
 
 _OPENS_WIDE = re.compile(rb'\s*(?:\[\s*[{\]]|\{[^\n]{0,4096}\n\s*["}]|\x1e)')
-"""An array, an object that goes on in the next line, or a sequence as in RFC 7464."""
+"""Matches the start of an array, of an object that goes on in the next line, or of a sequence as in RFC 7464."""
 _LOOKED_AT_BYTES = 1 << 18
 
 
 def json_records(chunks: Iterator[bytearray]) -> Iterator[NumberedValues]:
-    """Lines are the safer reading, since a broken one takes no other with it. Only the file's start rules it out."""
+    """Split a file by lines, unless its start rules that out. Lines are safer, as a broken one takes no other along."""
     first = next(chunks, bytearray())
     chunks = itertools.chain([first] if first else [], chunks)
     if _OPENS_WIDE.match(first) or _runs_on(first):
@@ -27,7 +27,7 @@ def json_records(chunks: Iterator[bytearray]) -> Iterator[NumberedValues]:
 
 
 def _runs_on(start: bytearray) -> bool:
-    """Whether a comma or another object follows the first on its line."""
+    """Return whether a comma or another object follows the first object on its line."""
     line = start[:_LOOKED_AT_BYTES].lstrip().partition(b"\n")[0].decode("latin-1")
     try:
         end = json.JSONDecoder().raw_decode(line)[1]
@@ -44,7 +44,7 @@ def _split_values(data: Bytes, is_last: bool) -> tuple[Ints, Ints, int]:
 
 @kernel
 def _values(data: Bytes, is_last: bool, found: Ints) -> tuple[int, int]:
-    """The outermost values, where an outermost array stands for its elements. No string outlasts its line."""
+    """Find the outermost values, where an outermost array stands for its elements. A line's end ends any string."""
     count, start, depth, in_string, escaped = 0, -1, 0, False, False
     for at in range(len(data)):
         byte = data[at]

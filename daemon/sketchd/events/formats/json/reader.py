@@ -1,4 +1,4 @@
-"""Rows from JSON, be it bare, behind a Schema Registry prefix, or in Kafka Connect's wrapper."""
+"""Reads rows from JSON, be it bare, behind a Schema Registry prefix, or in Kafka Connect's wrapper."""
 
 import json
 from collections.abc import Sequence
@@ -20,7 +20,11 @@ _PREFIX_BYTES[:2] = 5, 17  # by magic byte: it and an id, or it and a GUID
 
 
 class JsonReader:
-    """Only the records that a first scan makes nothing of get a second one, so bare JSON pays for none of this."""
+    """Reads one row from each JSON record.
+
+    Only records in which a first scan finds nothing are scanned again for a prefix or a wrapper, so bare JSON pays
+    nothing for those.
+    """
 
     def __init__(self, fields: Sequence[str], seed: int) -> None:
         self._fields = list(fields)
@@ -36,7 +40,10 @@ class JsonReader:
         return list(map(parse_object, records.values.take(at).to_bytes()))
 
     def scan(self, values: StringArray, typed: Sequence[str] = ()) -> tuple[Bytes, dict[str, Column], dict[str, Mask]]:
-        """Verdicts, columns, and for each field of `typed` where it is a string with text: columns cannot tell."""
+        """Return the reject codes, the columns, and for each field of `typed` a mask of its non-empty strings.
+
+        The masks are needed because a column does not tell a string from a number.
+        """
         reject_codes, found = self._bare.find(values)
         if reject_codes.any():
             values = self._skip_prefixes(values, reject_codes, found)
@@ -61,7 +68,10 @@ class JsonReader:
         return values
 
     def _unwrap(self, values: StringArray, at: Ints, found: ScanResult) -> StringArray:
-        """Returns the values, of which those with logical types are rewritten in a buffer that extends theirs."""
+        """Find the fields inside Kafka Connect's wrapper, for the records at these positions.
+
+        Returns the values, of which those with logical types are rewritten in a buffer that extends theirs.
+        """
         inner = self._wrapped.find(values.take(at))[1]
         has_schema = (inner.kinds[0] == COMPOSITE) | ((inner.kinds[0] == ABSENT) & (inner.starts[0] > 0))
         wrapped = has_schema & (inner.kinds[1] == COMPOSITE)
@@ -76,7 +86,7 @@ class JsonReader:
 
 
 def _is_string(values: StringArray, found: ScanResult, row: int) -> Mask:
-    """A string's span starts behind its quote, where no other value can."""
+    """Mark the values that are non-empty strings. Only a string's span can start right behind a quote."""
     is_string: Mask = (found.kinds[row] != ABSENT) & (found.ends[row] > found.starts[row])
     is_string[is_string] = values.data[found.starts[row][is_string] - 1] == QUOTE
     return is_string
@@ -87,7 +97,7 @@ def _put(found: ScanResult, at: Ints, parts: ScanResult) -> None:
 
 
 def parse_object(record: bytes) -> dict[str, Any]:
-    """A record without its prefix and wrapper; empty if it is no object."""
+    """Parse a record without its prefix and wrapper. The result is empty if the record is no object."""
     try:
         value = json.loads(record[_PREFIX_BYTES[record[0]] :].decode("utf-8-sig", "replace"), strict=False)
     except (IndexError, ValueError, RecursionError):

@@ -1,11 +1,12 @@
 """Checks JSON records and finds the fields in use, in one compiled pass that builds no objects.
 
 A JSON library makes a Python object per value, holds the GIL, and rounds long numbers; and one bad record spoils a
-batch decoded in one call. Here a field is a span of the record's own bytes, and a bad record costs only itself.
-Where a record has a field twice, the last one counts.
+batch decoded in one call. Here a field is a span of the record's own bytes, and a bad record costs only itself. Where a
+record has a field twice, the last one counts.
 
-Most records differ from the one before only in their scalars. So a scan leaves its record's template, and the next
-records are first compared with that, which takes half the time.
+Most records differ from the one before only in their scalars. So a scan leaves a record template, which is the text
+between the scalars, and the next records are first compared with that. This takes half the time. Each step of a
+template holds the span of the text before a value, the value's column, and whether it is a scalar.
 """
 
 from collections.abc import Sequence
@@ -57,7 +58,7 @@ _TEXT_AT, _TEXT_BYTES, _COLUMN, _IS_SCALAR = range(4)  # the columns of a templa
 
 
 class ScanResult(NamedTuple):
-    """By field and record. A null has a start, and a missing field has 0."""
+    """Holds each value's kind and span, by field and record. A null has a start, and a missing field has 0 there."""
 
     kinds: Bytes
     starts: Ints
@@ -71,7 +72,7 @@ class JsonScanner:
         self._seed = seed
 
     def find(self, values: StringArray) -> tuple[Bytes, ScanResult]:
-        """Each record's Reject, or 0; and where its fields are. In a rejected record all are ABSENT."""
+        """Return each record's Reject or 0, and where its fields are. In a rejected record all are ABSENT."""
         shape = len(self._fields), len(values)
         found = ScanResult(np.zeros(shape, np.uint8), np.zeros(shape, np.int64), np.zeros(shape, np.int64))
         reject_codes = np.full(len(values), _ACCEPTED, np.uint8)
@@ -89,7 +90,7 @@ class JsonScanner:
 
 @inline
 def _member(graph: FieldGraph, node: int, data: Bytes, start: int, end: int) -> int:
-    """The node behind the member whose name is data[start:end]."""
+    """Return the node that the member with the name data[start:end] leads to, or NOWHERE."""
     length, word = end - start, load_bytes(data, start, min(end - start, 8))
     for edge in range(graph.first_edge[u64(node)], graph.first_edge[u64(node + 1)]):
         row = graph.edges[u64(edge)]
@@ -178,7 +179,7 @@ def _is_same(data: Bytes, this: int, that: int, length: int) -> bool:
 
 @inline
 def _fits(template: Ints, steps: int, data: Bytes, at: int, end: int, found: ScanResult, record: int) -> bool:
-    """Whether the record has the template's text, with a well-formed scalar in each gap."""
+    """Return whether the record has the template's text with a well-formed scalar in each gap, and note its fields."""
     for step in range(steps):
         row = template[u64(step)]
         if at + row[_TEXT_BYTES] > end or not _is_same(data, at, row[_TEXT_AT], row[_TEXT_BYTES]):
@@ -211,7 +212,7 @@ def _scan_record(
     graph: FieldGraph, data: Bytes, at: int, end: int, found: ScanResult, record: int,
     template: Ints, stack: Ints, scratch: Bytes,
 ) -> tuple[int, int]:  # fmt: skip
-    """Returns the verdict, and the steps of the template that it has drawn.
+    """Scan one record in full and build its template. Returns its reject code, and the template's number of steps.
 
     Each turn of the loop reads one value. `parent` and `index` describe the composite that it is in.
     """

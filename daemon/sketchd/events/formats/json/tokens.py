@@ -39,7 +39,7 @@ def byte_at(data: Bytes, at: int, end: int) -> int:
 
 @inline
 def skip_space(data: Bytes, at: int, end: int) -> tuple[int, int]:
-    """The position of the next token, and its first byte; that is 0 at the end."""
+    """Skip white space. Returns the position of the next token and its first byte, which is 0 at the end."""
     byte = byte_at(data, at, end)
     while byte <= SPACE and byte in (SPACE, _LINE_FEED, _RETURN, _TAB):
         at += 1
@@ -49,7 +49,7 @@ def skip_space(data: Bytes, at: int, end: int) -> tuple[int, int]:
 
 @inline
 def string_end(data: Bytes, at: int, end: int) -> tuple[int, int]:
-    """From inside a string: the position of its closing quote, and its kind."""
+    """Scan a string from inside it. Returns the position of its closing quote, and its kind."""
     while at + 8 <= len(data) and at < end:  # eight bytes at a time, until one is a quote, a backslash or not ASCII
         word = load_word(data, at)
         special = (((word ^ _QUOTES) - _ONES) | ((word ^ _BACKSLASHES) - _ONES) | word) & _HIGH_BITS
@@ -97,7 +97,10 @@ def _digits_end(data: Bytes, start: int, end: int) -> int:
 
 @inline
 def bare_value(data: Bytes, start: int, end: int) -> tuple[int, int, int, int]:
-    """A number or a word: where it ends, its kind, and the span of its text. 42.0 has the text 42, and -0 has 0."""
+    """Scan a number or a word. Returns where it ends, its kind, and the span of its text.
+
+    42.0 has the text 42, and -0 has the text 0.
+    """
     first = start + (byte_at(data, start, end) == MINUS)
     at = _digits_end(data, first, end)
     if at == BROKEN:

@@ -1,1 +1,1 @@
-"""The Protobuf format."""
+"""Reads Protobuf records and files of length-delimited messages."""

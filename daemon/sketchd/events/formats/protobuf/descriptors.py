@@ -1,4 +1,4 @@
-"""Protobuf descriptors: from a descriptor set, from a registry's serialized form, or compiled from .proto text."""
+"""Loads Protobuf descriptors from a descriptor set, from a registry's serialized form, or from .proto text."""
 
 import base64
 import importlib
@@ -23,7 +23,7 @@ _BUILT_IN = {"google/": "google.", "confluent/": "confluent_kafka.schema_registr
 
 
 def file_descriptors(path: Path) -> list[FileDescriptor]:
-    """The file that was asked for comes last."""
+    """Load the descriptors of a .proto file or a descriptor set. The file that was asked for comes last."""
     content = _compile(path.parent, path.name) if path.suffix == ".proto" else path.read_bytes()
     try:
         files = descriptor_pb2.FileDescriptorSet.FromString(content).file
@@ -33,7 +33,7 @@ def file_descriptors(path: Path) -> list[FileDescriptor]:
 
 
 def registry_descriptor(schema: SchemaText) -> FileDescriptor:
-    """Confluent's registry sends descriptors when asked to. Others send the text."""
+    """Load the descriptor of a registry's schema. Confluent's sends descriptors when asked to; others send text."""
     texts = {**schema.references, _ROOT: schema.text}
     try:
         files = [
@@ -47,7 +47,7 @@ def registry_descriptor(schema: SchemaText) -> FileDescriptor:
 
 
 def _link(files: Iterable[descriptor_pb2.FileDescriptorProto]) -> list[FileDescriptor]:
-    """A pool for each schema, since the versions of one have the same names."""
+    """Link the files in a descriptor pool of their own, since the versions of one schema have the same names."""
     pool, given = descriptor_pool.DescriptorPool(), {file.name: file for file in files}
     linked: dict[str, FileDescriptor | None] = {}
 
@@ -70,7 +70,7 @@ def _link(files: Iterable[descriptor_pb2.FileDescriptorProto]) -> list[FileDescr
 
 
 def _built_in(name: str) -> descriptor_pb2.FileDescriptorProto:
-    """The well-known files, which a registry does not hold."""
+    """Load one of the well-known files, which a registry does not hold."""
     for folder, package in _BUILT_IN.items():
         if re.fullmatch(rf"{folder}(\w+/)*\w+\.proto", name):
             module = package + name.removeprefix(folder).removesuffix(".proto").replace("/", ".") + "_pb2"
@@ -94,7 +94,7 @@ def _compile_texts(texts: dict[str, str]) -> bytes:
 
 
 def _compile(folder: Path, name: str) -> bytes:
-    """Imports are looked for beside the file, in the working directory, and among Google's own."""
+    """Compile a .proto file. Imports are looked for beside it, in the working directory, and among Google's own."""
     (folder / name).stat()
     with tempfile.TemporaryDirectory(prefix="sketchd-") as scratch:
         output = Path(scratch, "descriptors")

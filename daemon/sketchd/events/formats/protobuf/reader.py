@@ -1,4 +1,4 @@
-"""Protobuf to JSON.
+"""Transcodes Protobuf to JSON.
 
 The library's own JSON mapping refuses a whole message for one `Any` that it does not know, and is several times
 slower. Here fields keep the names of the .proto file, and one that has no presence reads its default when unset.
@@ -52,7 +52,10 @@ def from_registry(schema: SchemaText) -> Decode:
 
 
 def from_file(stream: Stream) -> Decode:
-    """No message begins with the byte 0 or 1, so a record that does has a registry's prefix. That is skipped."""
+    """Build the decoding function for the stream's schema file.
+
+    No message begins with the byte 0 or 1, so a record that does has a registry's prefix. That is skipped.
+    """
     assert stream.schema_path is not None
     read = _Converters().reader(_chosen(file_descriptors(stream.schema_path), stream.message))
 
@@ -64,7 +67,7 @@ def from_file(stream: Stream) -> Decode:
 
 
 def _messages(file: Any) -> Iterator[tuple[tuple[int, ...], Any]]:
-    """Each message of a file, with the indexes that lead to it."""
+    """Yield each message of a file, with the indexes that lead to it."""
 
     def walk(messages: Iterable[Any], path: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Any]]:
         for index, message in enumerate(messages):
@@ -91,7 +94,7 @@ def _chosen(files: list[Any], name: str | None) -> Any:
 
 
 class _Converters:
-    """For each type of message, a function from it to plain objects."""
+    """Builds and caches, for each type of message, a function that turns it into plain objects."""
 
     def __init__(self) -> None:
         self._by_name: dict[str, _Convert] = {name: _or_null(convert) for name, convert in _WELL_KNOWN.items()}
@@ -149,7 +152,7 @@ def _key_text(key: object) -> str:
 
 
 def _or_null(convert: _Convert) -> _Convert:
-    """A value out of its type's range costs that field, not the record."""
+    """Wrap a conversion so that a value out of its type's range makes that field null, and the record stays."""
 
     def convert_or_null(message: Any) -> Any:
         try:
