@@ -1,1 +1,1 @@
-"""The lowest layer: columns of numbers and strings, hashes, and the compiler of kernels."""
+"""This lowest layer provides columns of numbers and strings, hashes, and the compiler of kernels."""

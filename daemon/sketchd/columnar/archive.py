@@ -1,4 +1,4 @@
-"""Named arrays and a JSON header as one checksummed file. Nothing in it is ever executed.
+"""Writes and reads named arrays and a JSON header as one checksummed file. Nothing in it is ever executed.
 
     8 bytes   "SKETCHD\\n"
     4 bytes   format version
@@ -30,7 +30,7 @@ _MAX_HEADER_BYTES = 64 << 20
 
 
 class NewerFormatError(StateError):
-    """The file is whole, but a later release wrote it."""
+    """The file is intact, but a later release wrote it."""
 
 
 class _Array(msgspec.Struct):
@@ -56,7 +56,10 @@ def write(file: BinaryIO, meta: dict[str, Any], state: State) -> None:
 
 
 def read(file: BinaryIO) -> tuple[dict[str, Any], State]:
-    """Raises StateError for any damage. Never allocates more for the arrays than the file's size."""
+    """Read a file's metadata and arrays. Raises StateError for any damage.
+
+    It never allocates more for the arrays than the file's size.
+    """
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
     header = _read_header(file)

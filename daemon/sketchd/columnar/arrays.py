@@ -1,4 +1,4 @@
-"""Names for the array types in use, and the few array chores that NumPy lacks."""
+"""Names the array types in use, and provides a few array operations that NumPy lacks."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -13,7 +13,7 @@ Ints: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 Words: TypeAlias = NDArray[np.uint64]
 State: TypeAlias = dict[str, NDArray[Any]]
-"""Named arrays: the form in which everything is saved."""
+"""Everything is saved in this form: arrays by name."""
 
 
 class StateError(ValueError):
@@ -26,7 +26,10 @@ def require(condition: bool | np.bool_, what: str) -> None:
 
 
 def stored(state: State, name: str, dtype: type[np.generic], *shape: int | None) -> NDArray[Any]:
-    """The array `name`, checked for type and shape (None is any length), because kernels check neither."""
+    """Return the saved array `name`, or raise StateError unless it has this type and shape.
+
+    None in `shape` allows any length. The check is needed because kernels check neither.
+    """
     array = state.get(name)
     if array is None:
         raise StateError(f"array {name} is missing")
@@ -45,7 +48,7 @@ def unnest(prefix: str, state: Mapping[str, NDArray[Any]]) -> State:
 
 
 def grown(array: NDArray[Any], length: int, fill: float = 0) -> NDArray[Any]:
-    """`array` if it has `length` rows, or else a longer copy with `fill` in the new ones."""
+    """Return `array` if it has at least `length` entries, or else a longer copy with `fill` in the new ones."""
     if length <= len(array):
         return array
     longer = np.full((max(length, len(array) * 5 // 4), *array.shape[1:]), fill, array.dtype)
@@ -54,14 +57,14 @@ def grown(array: NDArray[Any], length: int, fill: float = 0) -> NDArray[Any]:
 
 
 def offsets_of(lengths: Ints) -> Ints:
-    """Where each of consecutive runs starts, and after them where the last one ends."""
+    """Return where each of consecutive runs starts, followed by where the last one ends."""
     offsets = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=offsets[1:])
     return offsets
 
 
 def runs(lengths: Ints) -> Ints:
-    """For each element of consecutive runs, the index of its run."""
+    """Return the index of its run for each element of consecutive runs."""
     return np.repeat(np.arange(len(lengths)), lengths)
 
 
@@ -70,7 +73,7 @@ def sum_by(group: Ints, values: NDArray[Any], groups: int) -> Floats:
 
 
 def lowest_of_each(group: Ints, keys: NDArray[Any], count: int) -> Ints:
-    """The positions of each group's `count` lowest keys, by group and then by key."""
+    """Return the indices of each group's `count` lowest keys, ordered by group and then by key."""
     order = np.lexsort((keys, group))
     in_order = group[order]
     return order[np.arange(len(order)) - np.searchsorted(in_order, in_order) < count]

@@ -1,4 +1,4 @@
-"""Whole numbers as decimal text."""
+"""Formats arrays of integers as decimal text."""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""Hashes. They are part of the stored format: integer arithmetic alone, the same on every CPU, never to change."""
+"""Hashes bytes and words, and computes modulo a prime.
+
+The hashes are part of the stored format and must never change. They use only integer arithmetic, so they are the same
+on every CPU.
+"""
 
 import hashlib
 
@@ -19,7 +23,10 @@ _P5 = u64(0x27D4EB2F165667C5)
 
 
 def random_words(seed: int, purpose: str, count: int) -> Words:
-    """Independent random words for a seed. Each purpose has its own."""
+    """Derive independent random words from a seed.
+
+    Each `purpose` gives other words, so stored state depends on its spelling.
+    """
     stream = hashlib.shake_128(f"{seed}/{purpose}".encode()).digest(8 * count)
     return np.frombuffer(stream, "<u8").copy()
 
@@ -51,7 +58,7 @@ def _stripes(data: Bytes, at: int, count: int, seed: int) -> int:
 
 @inline
 def hash_bytes(data: Bytes, at: int, end: int, seed: int) -> int:
-    """XXH64 of data[at:end], with 1 in the place of 0, which marks a free slot in tables."""
+    """Return the XXH64 of data[at:end]. A hash of 0 becomes 1, because 0 marks a free slot in tables."""
     length = end - at
     state = (_stripes(data, at, length >> 5, seed) if length >= 32 else seed + _P5) + u64(length)
     at += length & ~31
@@ -72,14 +79,14 @@ def hash_bytes(data: Bytes, at: int, end: int, seed: int) -> int:
 
 @inline
 def mix(x: int) -> int:
-    """The finaliser of SplitMix64: a bijection under which each bit depends on all."""
+    """Scramble a word with SplitMix64's finaliser, a bijection in which each bit depends on all input bits."""
     x = (x ^ (x >> u64(30))) * u64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> u64(27))) * u64(0x94D049BB133111EB)
     return x ^ (x >> u64(31))
 
 
 def combine(first: Hashes, second: Hashes) -> Hashes:
-    """A hash of each ordered pair. It is never 0."""
+    """Hash each ordered pair of hashes into one, which is never 0."""
     pairs = np.empty(len(first), np.uint64)
     _combine(first, second, pairs)
     return pairs
@@ -105,14 +112,14 @@ def unit_interval(word: int) -> float:
 
 @inline
 def reduce_mod(x: int) -> int:
-    """x modulo PRIME, for any 64-bit x."""
+    """Return x modulo PRIME, for any 64-bit x."""
     x = (x & PRIME) + (x >> u64(61))
     return min(x, x - PRIME)
 
 
 @inline
 def multiply_mod(a: int, b: int) -> int:
-    """a × b modulo PRIME, for a and b below it."""
+    """Return a × b modulo PRIME, for a and b below PRIME."""
     low = a * b
     x = (low & PRIME) + ((low >> u64(61)) | (high_product(a, b) << u64(3)))
     return min(x, x - PRIME)
@@ -120,7 +127,7 @@ def multiply_mod(a: int, b: int) -> int:
 
 @kernel
 def invert_mod(a: int) -> int:
-    """1 / a modulo PRIME, by Fermat's little theorem."""
+    """Return 1 / a modulo PRIME, by Fermat's little theorem."""
     result, exponent = u64(1), PRIME - u64(2)
     while exponent:
         if exponent & u64(1):

@@ -1,4 +1,4 @@
-"""Small whole numbers for things that come and go, so that arrays can hold what belongs to them."""
+"""Numbers the hashes that come and go with small integers, so that their data can be kept in arrays."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +24,7 @@ class IdTable:
 
     @property
     def capacity(self) -> int:
-        """Every id is below this."""
+        """Return the bound that every id is below."""
         return len(self._hashes)
 
     @property
@@ -38,13 +38,13 @@ class IdTable:
         return self._hashes[ids]
 
     def find(self, hashes: Hashes) -> Ints:
-        """The id of each hash, or NO_ID."""
+        """Return the id of each hash, or NO_ID where it has none."""
         return self.assign(hashes, room=0)[0]
 
     def assign(self, hashes: Hashes, room: int | None = None) -> tuple[Ints, Ints]:
-        """The id of each hash, and the positions at which new ones were given out.
+        """Return the id of each hash, and the indices in `hashes` at which new ids were given out.
 
-        The first `room` newcomers are admitted. The others get NO_ID.
+        Only the first `room` new hashes get an id. The others get NO_ID.
         """
         room = len(hashes) if room is None else max(room, 0)
         ids, firsts = np.empty(len(hashes), np.int64), np.empty(min(room, len(hashes)), np.int64)
@@ -73,7 +73,10 @@ class IdTable:
 
 
 def _empty_slots(capacity: int) -> NDArray[np.int32]:
-    """At most half full. A small table is sparser, because a collision costs a mispredicted branch."""
+    """Make slots that will be at most half full.
+
+    A small table gets more to spare, because a collision costs a mispredicted branch.
+    """
     return np.full(2 * capacity + 2 * min(capacity, 1 << 14) + 16, NO_ID, np.int32)
 
 
@@ -96,7 +99,7 @@ def _index(slots: NDArray[np.int32], known: Hashes) -> None:
 def _assign(
     slots: NDArray[np.int32], known: Hashes, free: Ints, hashes: Hashes, start: int, ids: Ints, firsts: Ints
 ) -> tuple[int, int]:
-    """Stops early when the free ids run out. Returns how far it came, and how many ids it took."""
+    """Look up or give out ids until the free ones run out. Returns the index reached and the number of ids taken."""
     taken = 0
     for i in range(start, len(hashes)):
         slot = _probe(slots, known, hashes[i])

@@ -1,4 +1,4 @@
-"""Machine operations for kernels.
+"""Gives kernels the CPU instructions that Numba does not expose, such as bit counts, bit casts and prefetches.
 
 Numba turns a mix of signed and unsigned 64-bit integers into a float. Wrap every operand of unsigned
 arithmetic in `u64`, and every index in `i64`.
@@ -23,7 +23,7 @@ _Emit = Callable[..., Any]
 
 
 def _operation(result: Any, emit: _Emit, first: Any, second: Any = None) -> Any:
-    """A function for kernels of one or two arguments, whose body `emit` writes in LLVM's terms."""
+    """Define a function of one or two arguments for kernels. `emit` writes its body as LLVM instructions."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return emit(builder, *arguments)
@@ -69,7 +69,7 @@ def _prefetch(context: Any, array: Any, row: Any) -> Any:
 
 
 high_product: Callable[[int, int], int] = _operation(types.uint64, _high_product, types.uint64, types.uint64)
-"""The upper 64 bits of a × b."""
+"""Return the upper 64 bits of a × b."""
 
 leading_zeros: Callable[[int], int] = _operation(
     types.int64, lambda builder, a: builder.ctlz(a, ir.IntType(1)(0)), types.uint64
@@ -85,15 +85,15 @@ as_bits: Callable[[float], int] = _operation(
 )
 
 load_word: Callable[[Bytes, int], int] = intrinsic(_load)
-"""Eight bytes from any position of a byte array, little-endian. All eight must be inside it."""
+"""Load eight bytes, little-endian, from any offset of a byte array. All eight must be inside the array."""
 
 prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
-"""Start loading a row of an array into the cache. The row need not exist."""
+"""Start loading array[index] into the CPU's cache. The index may be out of range."""
 
 
 @inline
 def load_bytes(data: Bytes, at: int, count: int) -> int:
-    """Up to eight bytes, little-endian, with zeros above them."""
+    """Load up to eight bytes as a little-endian word, with zeros above them."""
     word = u64(0)
     if at + 8 <= len(data):
         return load_word(data, at) & ~((~word << u64(4 * count)) << u64(4 * count))
@@ -104,5 +104,5 @@ def load_bytes(data: Bytes, at: int, count: int) -> int:
 
 @inline
 def choose(condition: bool, this: int, otherwise: int) -> int:
-    """One of two unsigned words, without a branch."""
+    """Select one of two unsigned words without a branch."""
     return otherwise ^ ((this ^ otherwise) & (u64(0) - u64(condition)))

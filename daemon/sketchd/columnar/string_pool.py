@@ -1,4 +1,4 @@
-"""The text behind a hash, for the items that a sketch may have to name."""
+"""Maps hashes back to their text, for the items that a sketch may have to name."""
 
 from collections.abc import Callable
 
@@ -37,7 +37,7 @@ class StringPool:
         return self.nbytes > 2 * self._bytes_after_sweep + _SLACK_BYTES
 
     def put(self, hashes: Hashes, text_at: Callable[[Ints], StringArray]) -> None:
-        """Remember the texts of `hashes`. `text_at` is asked only for the positions of those that are new."""
+        """Remember the texts of `hashes`. `text_at` is called only with the indices of those that are new."""
         ids, firsts = self._ids.assign(hashes)
         if not len(firsts):
             return
@@ -52,7 +52,7 @@ class StringPool:
         self._used = end
 
     def get(self, hashes: Hashes) -> StringArray:
-        """The text of each hash; empty where it is unknown."""
+        """Return the text of each hash, or an empty text where the hash is unknown."""
         return StringArray(self._data, self._starts, self._ends).take(self._ids.find(hashes))
 
     def sweep(self, live: Hashes) -> None:

@@ -1,4 +1,4 @@
-"""A column of byte strings, as spans of one buffer."""
+"""Stores a column of byte strings as spans of one buffer."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ _LENGTH_BYTES = 4
 
 @dataclass(frozen=True, slots=True)
 class StringArray:
-    """Text i is data[starts[i]:ends[i]]. Spans may overlap and leave gaps."""
+    """Holds byte strings, of which string i is data[starts[i]:ends[i]]. The spans may overlap and leave gaps."""
 
     data: Bytes
     starts: Ints
@@ -32,7 +32,7 @@ class StringArray:
 
     @classmethod
     def laid_out(cls, data: Bytes, lengths: Ints) -> "StringArray":
-        """Texts that follow each other from the start of `data`."""
+        """Wrap strings that follow each other without gaps from the start of `data`."""
         offsets = offsets_of(lengths)
         return cls(data, offsets[:-1], offsets[1:])
 
@@ -57,7 +57,7 @@ class StringArray:
         return StringArray(self.data, self.starts[indices], self.ends[indices])
 
     def compact(self) -> "StringArray":
-        """A copy in a buffer of its own, without gaps."""
+        """Copy the strings into a buffer of their own, without gaps."""
         lengths = self.lengths
         copy = StringArray.laid_out(np.empty(lengths.sum(), np.uint8), lengths)
         _copy(self.data, self.starts, self.ends, copy.data, copy.starts)
@@ -87,7 +87,7 @@ class StringArray:
 
 
 def pack(columns: Sequence[StringArray], count: int) -> StringArray:
-    """Join the columns of each row into one text, each part after its length, so that `unpack` can part them."""
+    """Join the columns element by element, with each part after its length, so that `unpack` can split them again."""
     lengths = sum((column.lengths + _LENGTH_BYTES for column in columns), np.zeros(count, np.int64))
     rows = StringArray.laid_out(np.empty(lengths.sum(), np.uint8), lengths)
     cursors = rows.starts.copy()
@@ -137,7 +137,7 @@ def _append_part(source: Bytes, starts: Ints, ends: Ints, target: Bytes, cursors
 
 @inline
 def next_part(data: Bytes, at: int, limit: int) -> tuple[int, int]:
-    """The span of the part that begins at `at`, in a packed text that ends at `limit`."""
+    """Return the span of the part that begins at `at`, in a packed string that ends at `limit`."""
     start, length = min(at + _LENGTH_BYTES, limit), 0
     for shift in range(start - at):
         length |= i64(data[at + shift]) << (8 * shift)

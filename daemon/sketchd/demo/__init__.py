@@ -1,1 +1,1 @@
-"""The daemon on an embedded broker, with generated traffic."""
+"""Runs the daemon on an embedded broker, with generated traffic."""

@@ -22,7 +22,7 @@ class SendError(Exception):
 
 class Sender:
     def __init__(self, brokers: str | None) -> None:
-        """Without `brokers` it starts an embedded one, which lives as long as the sender."""
+        """Connect to `brokers`, or without them start an embedded broker, which lives as long as the sender."""
         self.sent = 0
         self._errors: list[KafkaError] = []
         self._producer = Producer(
@@ -41,7 +41,10 @@ class Sender:
         self.address = f"{broker.host}:{broker.port}"
 
     def ticks(self, duration_s: float, past_ms: int = 0) -> Iterator[tuple[float, list[WebRequest]]]:
-        """Once a second: the time so far, and the requests just stored. The first reach back by `past_ms`."""
+        """Send traffic once a second, and yield the time so far and the requests just stored.
+
+        The first requests reach back by `past_ms`.
+        """
         traffic, started_s, elapsed_s = Traffic(seed=time.time_ns()), 0.0, 0.0
         until_ms = time.time_ns() // 1_000_000 - past_ms
         while elapsed_s < duration_s:

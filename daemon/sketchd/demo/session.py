@@ -1,4 +1,4 @@
-"""Feeds the embedded broker, and sets what the daemon publishes beside the truth."""
+"""Feeds the embedded broker, and compares what the daemon publishes with the exact answers."""
 
 import time
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ class Comparison:
     events: int
     incident: bool
     rows: list[tuple[str, Series, float]]
-    """Sketch, estimate and exact answer."""
+    """Each entry has a sketch's name, its estimate and the exact answer."""
 
 
 class Demo:
@@ -40,7 +40,7 @@ class Demo:
         self._recent: list[WebRequest] = []
 
     def comparisons(self, duration_s: float) -> Iterator[Comparison]:
-        """One a second, while the daemon runs in another thread."""
+        """Send traffic and yield one comparison a second, while the daemon runs in another thread."""
         for tick, (elapsed_s, requests) in enumerate(self._sender.ticks(duration_s, _PAST_MS)):
             from_ms = time.time_ns() // 1_000_000 - _HISTORY_MS
             self._recent = [request for request in self._recent if request["ts"] > from_ms] + requests
@@ -52,7 +52,7 @@ class Demo:
                 return
 
     def _view_of_all(self) -> View | None:
-        """The first that includes every request so far: only then is the truth known."""
+        """Wait for the first view that includes every request so far, since only then are the exact answers known."""
         deadline_s = time.monotonic() + _TIMEOUT_S
         while time.monotonic() < deadline_s and not self.daemon.stopping:
             view = self.daemon.status_holder.status.view
@@ -62,7 +62,7 @@ class Demo:
         return None
 
     def _compare(self, view: View) -> Iterator[tuple[str, Series, float]]:
-        """All sketches have the same window."""
+        """Pair each series with its exact answer. This relies on all sketches having the same window."""
         window, now_ms = Window.of(view.sketches[0].plan), view.streams[0].clock_ms
         assert window is not None
         assert now_ms is not None

@@ -1,4 +1,4 @@
-"""Requests to an imaginary web shop, which a scraper hits now and then."""
+"""Generates requests to an imaginary web shop, which a scraper hits now and then."""
 
 from typing import Any
 
@@ -25,7 +25,7 @@ class Traffic:
         self._random = np.random.default_rng(seed)
 
     def requests(self, now_ms: int, span_s: float, elapsed_s: float) -> list[WebRequest]:
-        """Those of the `span_s` seconds up to now."""
+        """Generate the requests of the `span_s` seconds up to `now_ms`."""
         random = self._random
         count = random.poisson(REQUESTS_PER_S * span_s * (1 + 0.15 * np.sin(elapsed_s / 40)))
         requests = self._ordinary(count)

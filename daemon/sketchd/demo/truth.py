@@ -1,4 +1,4 @@
-"""The demo's exact answers, counted the plain way from the requests themselves."""
+"""Computes the demo's exact answers directly from the requests."""
 
 import math
 from collections import Counter
@@ -10,7 +10,7 @@ from sketchd.demo.traffic import WebRequest
 
 
 def exact_answer(sketch: str, labels: Mapping[str, str], requests: list[WebRequest], before: list[WebRequest]) -> float:
-    """For a series of a sketch in web.yaml, from the requests in its window and in the one before."""
+    """Compute a series of a sketch in web.yaml exactly, from the requests in its window and in the one before."""
     if "service" in labels:
         requests, before = ([r for r in window if r["service"] == labels["service"]] for window in (requests, before))
     match sketch:

@@ -1,1 +1,1 @@
-"""Grafana dashboards, in the JSON model that Grafana imports and provisions."""
+"""Builds Grafana dashboards, in the JSON model that Grafana imports and provisions."""

@@ -1,4 +1,4 @@
-"""The dashboard of the daemon itself. Each instance has its own lines: replicas read the same events."""
+"""Builds the dashboard of the daemon itself. Each instance is plotted apart, because replicas read the same events."""
 
 from sketchd.grafana import layout
 from sketchd.grafana.layout import JOB, PanelLine

@@ -1,4 +1,4 @@
-"""A dashboard's frame: its grid, its variables and its annotations."""
+"""Builds the frame of a dashboard: the placement of its panels, its variables and its annotations."""
 
 import hashlib
 import re
@@ -13,13 +13,13 @@ _HEIGHTS = {"row": 1, "stat": 3, "timeseries": 8, "table": 8}
 _ALL = {"text": ["All"], "value": ["$__all"]}
 
 PanelLine = Sequence[Json]
-"""Panels side by side."""
+"""These panels stand side by side."""
 
 
 def dashboard(
     title: str, description: str, variables: Sequence[Json], sections: Mapping[str, Sequence[PanelLine]]
 ) -> Json:
-    """`sections` are by their headings, and "" has none. The uid follows from the title."""
+    """Assemble a dashboard, whose uid follows from its title. `sections` are by heading, and "" shows no heading."""
     lines: list[PanelLine] = []
     for heading, section in sections.items():
         lines += [[{"type": "row", "title": heading, "collapsed": False, "panels": []}]] if heading else []
@@ -56,12 +56,15 @@ def one_of(name: str, label: str, query: str) -> Json:
 
 
 def any_of(name: str, label: str, query: str) -> Json:
-    """Its "All" also matches series that lack the label."""
+    """Define a variable with several values at once. Its "All" also matches series that lack the label."""
     return one_of(name, label, query) | {"multi": True, "includeAll": True, "allValue": ".*", "current": _ALL}
 
 
 def each_of(name: str, expression: str, label: str) -> Json:
-    """Hidden, for a panel to repeat over: the values of `label` in a result that has no other, the empty one too."""
+    """Define a hidden variable for a panel to repeat over.
+
+    It takes the values of `label`, the empty one too, from the result of `expression`, which must have no other label.
+    """
     regex = rf'/^\{{(?:{label}=")?(.*?)"?\}} \S+ \d+$/'
     variable = one_of(name, name, f"query_result({expression})")
     return variable | {"regex": regex, "hide": 2, "multi": True, "includeAll": True, "current": _ALL}
@@ -80,7 +83,7 @@ def fixed_choices(name: str, label: str, values: Sequence[str]) -> Json:
 
 
 def side_by_side(panels: Sequence[Json], most: int) -> list[PanelLine]:
-    """In as few lines as will do, about equally full."""
+    """Arrange panels in as few lines of at most `most` as possible, about equally full."""
     count = -(-len(panels) // most)
     return [panels[i * len(panels) // count : (i + 1) * len(panels) // count] for i in range(count)]
 
@@ -109,6 +112,6 @@ def _while_behind() -> Json:
 
 
 def _uid(title: str) -> str:
-    """Grafana allows 40 characters."""
+    """Derive a uid from a title, within the 40 characters that Grafana allows."""
     words = re.sub(r"[^a-z0-9]+", "-", title.lower())[:31].strip("-")
     return f"{words}-{hashlib.sha256(title.encode()).hexdigest()[:8]}".lstrip("-")

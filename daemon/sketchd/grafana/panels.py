@@ -1,4 +1,4 @@
-"""The kinds of panel in use."""
+"""Builds the kinds of panel that the dashboards use."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ COLORS = ("#5794F2", "#FF9830", "#73BF69", "#B877D9", "#F2495C", "#2BB8AA", "#E0
 
 
 class IntervalQueries(NamedTuple):
-    """Three queries with the same labels."""
+    """Holds the PromQL for an estimate and its two bounds. All three results have the same labels."""
 
     estimate: str
     lower: str
@@ -36,6 +36,7 @@ def stat(title: str, description: str, expression: str, *, unit: str = "short", 
 
 
 def binary_stat(title: str, description: str, expression: str, *, if_one: str, if_zero: str) -> Json:
+    """Build a panel that shows one word for the value 1 and another for 0."""
     panel = stat(title, description, expression)
     words = {"1": {"text": if_one, "color": "green"}, "0": {"text": if_zero, "color": "orange"}}
     panel["fieldConfig"]["defaults"]["mappings"] = [{"type": "value", "options": words}]
@@ -43,7 +44,7 @@ def binary_stat(title: str, description: str, expression: str, *, if_one: str, i
 
 
 def lines(title: str, description: str, queries: Mapping[str, str], unit: str = "short") -> Json:
-    """`queries` are by their legends."""
+    """Build a graph over time. `queries` maps each legend to its PromQL."""
     targets = [_target(_reference(i), expression, legend) for i, (legend, expression) in enumerate(queries.items())]
     custom = {"drawStyle": "line", "lineWidth": 2, "fillOpacity": 0, "showPoints": "never", "axisSoftMin": 0}
     defaults = {"unit": unit, "color": {"mode": "palette-classic-by-name"}, "custom": custom}
@@ -57,8 +58,10 @@ def lines(title: str, description: str, queries: Mapping[str, str], unit: str = 
 def bands(
     title: str, description: str, interval: IntervalQueries, legend: str, names: Sequence[str], unit: str
 ) -> Json:
-    """Lines inside shaded bands. Grafana shades only between series that it is given by name, so `names` has all
-    that `legend` can turn into."""
+    """Build a graph of estimates inside shaded bands.
+
+    Grafana shades only between series that it is given by name, so `names` must list all that `legend` can turn into.
+    """
     queries = {legend: interval.estimate, f"{legend} (lower)": interval.lower, f"{legend} (upper)": interval.upper}
     panel = lines(title, description, queries, unit)
     panel["options"]["legend"]["showLegend"] = len(names) > 1
@@ -73,7 +76,7 @@ def bands(
 
 
 def ranking(title: str, description: str, interval: IntervalQueries, labels: Sequence[str], unit: str) -> Json:
-    """A table, the largest first, with a bar for each estimate."""
+    """Build a table with a bar for each estimate, the largest first."""
     targets = [_target(_reference(i), query, instant=True) | {"format": "table"} for i, query in enumerate(interval)]
     columns = {"Value #A": "Estimate", "Value #B": "At least", "Value #C": "At most"}
     options = {"showHeader": True, "frameIndex": 0, "sortBy": [{"displayName": "Estimate", "desc": True}]}

@@ -1,4 +1,4 @@
-"""PromQL for a sketch's gauges.
+"""Writes the PromQL for a sketch's gauges.
 
 Nothing is summed over instances. In a cluster each series comes from one of them, and replicas all have the same, so
 the maximum is right for both.
@@ -28,16 +28,16 @@ class SketchQueries:
 
     @property
     def key_label(self) -> str:
-        """A panel repeats over one variable, so a key's labels are joined if it has several."""
+        """Return the label that identifies a key. A panel repeats over one variable, so several labels are joined."""
         by = list(self.plan.sketch.by)
         return by[0] if len(by) == 1 else _KEY
 
     def selected(self) -> IntervalQueries:
-        """All series that the dashboard's variables select."""
+        """Query all series that the dashboard's variables select."""
         return self._interval(self._selector)
 
     def of_one_key(self) -> IntervalQueries:
-        """The series of the key that a repeated panel is for."""
+        """Query the series of the key that a repeated panel is for."""
         key = f"${{{self.key_variable}}}"
         if self.key_label != _KEY:
             return self._interval(lambda suffix: f'{self.plan.metric}{suffix}{{{JOB}, {self.key_label}=~"{key}"}}')
@@ -54,7 +54,7 @@ class SketchQueries:
         return IntervalQueries(*(self._among(query, f"topk({count}, abs({interval.estimate}))") for query in interval))
 
     def largest_in_range(self, count: int) -> str:
-        """The same series from one end of the graph to the other."""
+        """Query the largest series of the time range, which stay the same from one end of the graph to the other."""
         peaks = f"abs(max_over_time({self._selector('')}[$__range] @ end()))"
         return self._among(self.selected().estimate, f"topk({count}, {self._merged('max', peaks, ' @ end()')})")
 
@@ -67,7 +67,7 @@ class SketchQueries:
         return IntervalQueries(*(self._merged(aggregation, selector(suffix)) for aggregation, suffix in ends))
 
     def _merged(self, aggregation: str, series: str, when: str = "") -> str:
-        """Over the instances. One that is behind counts only for keys that no other has."""
+        """Aggregate series over the instances. An instance that is behind counts only for keys that no other has."""
         of = aggregation + _by(self.plan.metric_labels)
         current = f"{series} and on (instance) sketchd_caught_up{{{JOB}}}{when} == 1"
         return f"{of} ({current}) or on ({', '.join(self.plan.sketch.by)}) {of} ({series})"

@@ -1,4 +1,4 @@
-"""The dashboard of a config's sketches."""
+"""Builds the dashboard of a config's sketches."""
 
 import re
 from collections.abc import Sequence
@@ -38,7 +38,7 @@ def _variables(plans: Sequence[Plan]) -> list[Json]:
 
 
 def _lines(plans: Sequence[Plan]) -> list[PanelLine]:
-    """First the sketches that take one panel, then those that take a line."""
+    """Lay out the sketches that take one panel first, then those that take a whole line."""
     panels_of = [(plan, _panels(plan)) for plan in plans]
     lone = [line[0] for plan, line in panels_of if len(line) == 1 and not _repeats(plan)]
     return [*layout.side_by_side(lone, 3), *(line for plan, line in panels_of if len(line) > 1 or _repeats(plan))]
@@ -62,7 +62,7 @@ def _panels(plan: Plan) -> PanelLine:
 
 
 def _bands(plan: Plan) -> tuple[str, list[str]] | None:
-    """The legend and the name of each band; None where they are unknown beforehand, too many, or of no width."""
+    """Return the legend and the name of each band, or None if they are unknown beforehand, too many, or of no width."""
     if _is_exact(plan) or plan.sketch.type == "top":
         return None
     if isinstance(plan.method, DDSketch):
@@ -94,7 +94,7 @@ def _description(plan: Plan) -> str:
 
 
 def _unit(plan: Plan) -> str:
-    """From the name of the field that is summed or ranked, as in latency_ms or bytesSent."""
+    """Guess the unit from the name of the field that is summed or ranked, as in latency_ms or bytesSent."""
     sketch = plan.sketch
     field = sketch.weight if sketch.type in ("total", "top", "frequency", "subset_sum") else sketch.value
     words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+", field)] if isinstance(field, str) else []

@@ -1,1 +1,1 @@
-"""What the daemon shows over HTTP. It reads only what the ingest thread has published."""
+"""Serves the metrics, the API and the status page over HTTP. It reads only what the ingest thread has published."""

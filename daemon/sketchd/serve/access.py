@@ -1,4 +1,4 @@
-"""TLS and credentials for the HTTP server, from files."""
+"""Loads the HTTP server's TLS certificate and credentials from files, and checks requests against them."""
 
 import base64
 import hmac
@@ -20,7 +20,7 @@ class AccessError(Exception):
 class Access:
     tls: ssl.SSLContext | None = None
     credentials: dict[str, bytes] = field(default_factory=dict, repr=False)
-    """By scheme, what must follow it in the Authorization header. If there are none, all are let in."""
+    """This maps each scheme to what must follow it in the Authorization header. If it is empty, all are let in."""
 
     @classmethod
     def of(cls, server: Server) -> "Access":

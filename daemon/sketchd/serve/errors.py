@@ -1,10 +1,10 @@
-"""A request that gets no answer, and why."""
+"""Defines the error with which a request is refused."""
 
 from http import HTTPStatus
 
 
 class HttpError(Exception):
-    """Its text is for the client."""
+    """A request cannot be answered. The message, the status and the details are sent to the client."""
 
     def __init__(self, message: str, status: HTTPStatus = HTTPStatus.BAD_REQUEST, **details: int) -> None:
         super().__init__(message)

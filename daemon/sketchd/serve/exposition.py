@@ -1,4 +1,4 @@
-"""A sketch's gauges in Prometheus's text format, written from columns, a piece at a time.
+"""Writes a sketch's gauges in Prometheus's text format, straight from columns and a piece at a time.
 
 prometheus-client would make several Python objects per series, under the GIL, on every scrape. Nor is the text kept
 for the next scrape: for small keys, it takes more memory than their sketches.
@@ -20,7 +20,7 @@ from sketchd.engine.extract import key_fields
 from sketchd.engine.view import Estimates
 
 PIECE_BYTES = 1 << 20
-"""The room for one piece, unless a single line needs more."""
+"""One piece has this much room, unless a single line needs more."""
 
 _BACKSLASH, _QUOTE, _LINE_FEED, _COMMA, _N, _CLOSE = b'\\"\n,n]'
 _UNBOUNDED = np.frombuffer(b"NaN +Inf-Inf", np.uint8)
@@ -28,7 +28,7 @@ _LONGEST_FIGURE = 25
 
 
 class _Spans(NamedTuple):
-    """Texts, as a kernel takes them."""
+    """Holds a `StringArray` as a tuple, which a kernel can take."""
 
     data: Bytes
     starts: Ints
@@ -40,7 +40,7 @@ class _Spans(NamedTuple):
 
 
 def render_sketch(estimates: Estimates, names: Collection[str] | None = None) -> Iterator[bytes]:
-    """All its gauges, or those named."""
+    """Yield the text of all of a sketch's gauges, or only of those in `names`."""
     estimates = estimates.held or estimates
     plan, answers = estimates.plan, estimates.answers
     percent = f"{100 * plan.method.confidence:g}%" if plan.method.has_variance else "certain"
@@ -61,7 +61,7 @@ def render_sketch(estimates: Estimates, names: Collection[str] | None = None) ->
 
 
 def _joints(plan: Plan, name: str) -> StringArray:
-    """What stands before each label's value, and after the last."""
+    """Return the fixed texts of a line: the one before each label's value, and the one after the last."""
     openings = [f'{label}="' for label in plan.metric_labels]
     if not openings:
         return StringArray.of([f"{name} "])
@@ -69,7 +69,7 @@ def _joints(plan: Plan, name: str) -> StringArray:
 
 
 def _pieces(estimates: Estimates) -> list[tuple[slice, int]]:
-    """Runs of answers, and the most that the lines of each can take."""
+    """Split the answers into runs, each with the most bytes that its lines can take."""
     plan, answers = estimates.plan, estimates.answers
     fixed_bytes = len(_joints(plan, plan.metric + max(plan.suffixes, key=len)).data) + _LONGEST_FIGURE
     label_bytes = estimates.key_labels.lengths[answers.sketch_index] + answers.label.lengths
@@ -108,7 +108,7 @@ def _write_escaped(data: Bytes, start: int, end: int, out: Bytes, to: int) -> in
 
 @inline
 def _write_key(joints: _Spans, parts: Ints, keys: _Spans, key: int, out: Bytes, to: int) -> int:
-    """Label i is part parts[i] of the packed key. It ends with the joint after the last."""
+    """Write a line's metric name and key labels, up to the joint after the last. Label i is the key's part parts[i]."""
     for label in range(len(parts)):
         start = end = keys.starts[key]
         for _ in range(parts[label] + 1):
@@ -119,7 +119,7 @@ def _write_key(joints: _Spans, parts: Ints, keys: _Spans, key: int, out: Bytes, 
 
 @inline
 def _write_figure(value: float, numerals: Bytes, at: int, out: Bytes, to: int) -> tuple[int, int]:
-    """Returns where the next numeral starts, and where the figure ends."""
+    """Write one value. Returns where the next numeral starts in `numerals`, and where this one ends in `out`."""
     first = to
     while numerals[u64(at)] != _COMMA and numerals[u64(at)] != _CLOSE:
         out[u64(to)] = numerals[u64(at)]
@@ -142,7 +142,10 @@ def _write_lines(
     numerals: Bytes,
     out: Bytes,
 ) -> int:
-    """`numerals` is the JSON array of `values`, with null for those that are not finite."""
+    """Write one line per value to `out`, and return the number of bytes written.
+
+    `numerals` is the JSON array of `values`, with null for those that are not finite.
+    """
     to, at, key_start, key_end = 0, 1, 0, 0
     for i in range(len(values)):
         if i and sketch_index[i] == sketch_index[i - 1]:

@@ -1,4 +1,4 @@
-"""The last few minutes of the largest series, for the status page."""
+"""Records the last few minutes of the largest series, for the status page."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,19 +13,19 @@ from sketchd.engine.view import Estimates, View
 EVERY_MS = 2500
 MAX_POINTS = 120
 MAX_SERIES = 8192
-"""Of all sketches together. At 32 bytes for each in each frame, the history takes at most 30 MiB."""
+"""All sketches share this limit. At 32 bytes per series and point, the history takes at most 30 MiB."""
 MAX_SERIES_PER_SKETCH = 2048
 
 
 @dataclass(frozen=True, slots=True)
 class RecordedSeries:
-    """Of one sketch at one time."""
+    """Holds the values of one sketch's largest series at one time."""
 
     sketch: SketchOptions
     series: Hashes
-    """Ascending."""
+    """These hashes of the series' labels ascend."""
     values: Floats
-    """For each series: estimate, lower, upper."""
+    """Each series has its estimate, its lower bound and its upper bound here."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +36,10 @@ class HistoryPoint:
 
 
 class History:
-    """The ingest thread records, with a few array operations per sketch. Any thread may read `frames`."""
+    """Keeps the latest points in time, which any thread may read from `points`.
+
+    The ingest thread records them, with a few array operations per sketch.
+    """
 
     def __init__(self) -> None:
         self.points: tuple[HistoryPoint, ...] = ()
@@ -60,7 +63,7 @@ class History:
 
 
 def past_values(points: tuple[HistoryPoint, ...], estimates: Estimates, at: Ints) -> Floats:
-    """By frame and answer: estimate, lower and upper; NaN where they were not recorded."""
+    """Return the estimate and both bounds by point and answer, or NaN where they were not recorded."""
     series = _identities(estimates, at)
     values = np.full((len(points), len(at), 3), np.nan)
     for index, point in enumerate(points):
@@ -78,7 +81,7 @@ def present_values(estimates: Estimates, at: Ints) -> Floats:
 
 
 def key_sizes(estimates: Estimates) -> Floats:
-    """For each answer, the largest estimate of its key."""
+    """Return for each answer the largest absolute estimate of its key."""
     sketch_index = estimates.answers.sketch_index
     sizes = np.zeros(sketch_index.max(initial=0) + 1)
     np.fmax.at(sizes, sketch_index, np.abs(estimates.answers.estimate))
@@ -97,11 +100,11 @@ def _largest(estimates: Estimates, limit: int) -> RecordedSeries:
 
 
 def _identities(estimates: Estimates, at: Ints) -> Hashes:
-    """By labels: a key's id goes to another key when it leaves."""
+    """Identify series by a hash of their labels, because the id of a key that leaves goes to another key."""
     chosen = estimates.take(at)
     return combine(chosen.packed_labels().hashes(0), chosen.answers.label.hashes(0))
 
 
 def _same(before: SketchOptions, now: SketchOptions) -> bool:
-    """A reload may give a name to another sketch."""
+    """Tell whether two sketches have the same options. A reload may give a name to another sketch."""
     return before is now or before == now

@@ -1,4 +1,4 @@
-"""The page at /metrics."""
+"""Renders the page at /metrics."""
 
 from collections.abc import Collection, Iterator
 
@@ -14,7 +14,10 @@ _PROCESS = ProcessCollector(registry=None)
 
 
 class MetricsPage:
-    """All metrics, or those named. The sketches' are rendered as they are read, and are the same each time."""
+    """Yields the text of all metrics, or of those in `names`.
+
+    The sketches' gauges are rendered while the page is read, and come out the same each time.
+    """
 
     def __init__(self, status: Status, names: Collection[str] | None = None) -> None:
         registry = CollectorRegistry(auto_describe=names is not None)

@@ -14,7 +14,7 @@ _MAX_WAIT_S = 2.0
 
 
 class TimeBudget:
-    """Earns SHARE of each second, and saves up to BURST_S, so that a person's few requests never wait."""
+    """Earns SHARE of each second as CPU time, and saves up to BURST_S, so that a person's few requests never wait."""
 
     def __init__(self, monotonic_s: Callable[[], float] = time.monotonic) -> None:
         self._monotonic_s = monotonic_s
@@ -23,7 +23,7 @@ class TimeBudget:
 
     @property
     def wait_s(self) -> float:
-        """How long until what has been spent is earned."""
+        """Return how long it will take to earn back what has been overspent."""
         return max(self._in_credit_from_s - self._monotonic_s(), 0)
 
     def spend(self, cpu_s: float) -> None:
@@ -33,7 +33,7 @@ class TimeBudget:
 
     @contextlib.contextmanager
     def spending(self) -> Iterator[None]:
-        """Charges the CPU time of this thread."""
+        """Charge the budget with the CPU time that this thread uses inside the block."""
         started_s = time.thread_time()
         try:
             yield

@@ -1,4 +1,4 @@
-"""What each path answers."""
+"""Maps the path of each request to its response."""
 
 import logging
 import time
@@ -34,7 +34,7 @@ class Response:
     status: HTTPStatus
     content_type: str
     body: Iterable[bytes]
-    """It can be read twice. Anything but a list is sent as it is made."""
+    """The body can be iterated twice. Anything but a list is sent while it is being made."""
 
     @classmethod
     def text(cls, status: HTTPStatus, text: str, kind: str = "text/plain") -> "Response":
@@ -42,7 +42,7 @@ class Response:
 
     @classmethod
     def json(cls, status: HTTPStatus, value: object) -> "Response":
-        """A figure that is not finite is null."""
+        """Make a JSON response. A number that is not finite becomes null."""
         return cls(status, "application/json", [msgspec.json.format(msgspec.json.encode(value)), b"\n"])
 
 

@@ -1,4 +1,4 @@
-"""The HTTP server."""
+"""Accepts HTTP connections, checks their credentials, and sends the responses of `Routes`."""
 
 import contextlib
 import logging
@@ -27,7 +27,7 @@ class ListenError(Exception):
 
 
 class HttpServer(socketserver.ThreadingTCPServer):
-    """A thread per connection, and one request on each.
+    """Serves each connection on a thread of its own, with one request per connection.
 
     At the limit, a new connection pushes out the oldest that has not sent its request, or failing that the oldest.
     Turning the new one away instead would let slow clients shut out every scrape.
@@ -118,11 +118,14 @@ class _Handler(BaseHTTPRequestHandler):
         return "sketchd"
 
     def log_message(self, format: str, *args: object) -> None:
-        """Scrapes are not logged."""
+        """Log nothing, so that scrapes do not fill the log."""
 
 
 def _chunks(pieces: Iterable[bytes]) -> Iterator[bytes]:
-    """The last, empty chunk lets a client tell a whole page from one that was cut off at the end of a line."""
+    """Frame the pieces for chunked transfer encoding.
+
+    The last, empty chunk lets a client tell a complete page from one that was cut off at the end of a line.
+    """
     for piece in filter(None, pieces):
         yield b"%x\r\n%b\r\n" % (len(piece), piece)
     yield b"0\r\n\r\n"

@@ -1,4 +1,4 @@
-"""Sketches on NumPy arrays, each estimate with its variance and an interval.."""
+"""Provides sketches on NumPy arrays. Each estimate comes with its variance and an interval."""
 
 from sketchd.columnar.arrays import StateError
 from sketchd.sketches.distinct.hll import HyperLogLog

@@ -1,4 +1,4 @@
-"""One sketch on NumPy arrays: the library's front door."""
+"""Provides `Sketch`, the library's interface to a single sketch."""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -29,6 +29,8 @@ Items = NDArray[Any] | Sequence[str | bytes | int | float]
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
+    """Holds an estimated value, its variance, and the bounds of its interval."""
+
     value: float
     variance: float
     lower: float
@@ -36,7 +38,7 @@ class Estimate:
 
 
 class Sketch:
-    """A vector of item weights, summarised by one method."""
+    """Summarises a vector of item weights by one method, which sets the guarantee, the memory and the update cost."""
 
     def __init__(self, method: Method[Any]) -> None:
         self.method = method
@@ -80,30 +82,33 @@ class Sketch:
         self._array.rewind()
 
     def estimate(self) -> Estimate:
-        """The answer, for a method that has one."""
+        """Return the estimate of a method that gives only one. Raises ValueError for the other methods."""
         if self.method.label is not None:
             raise ValueError(f"this sketch has one answer per {self.method.label}: call estimates()")
         return self.estimates()[""]
 
     def estimates(self) -> dict[str, Estimate]:
-        """The answers by item, subset or percentile."""
+        """Return the estimates by item, subset or percentile."""
         return dict(self.draws())
 
     def draws(self) -> list[tuple[str, Estimate]]:
-        """The answers in order. Unlike `estimates`, it lists an item as often as a sample drew it."""
+        """Return the labelled estimates in order. Unlike `estimates`, it lists an item as often as it was drawn."""
         return _listed(self._array.answers(_CELL, _CELL, 1))
 
     def distance(self, other: "Sketch") -> Estimate:
-        """How far this vector lies from that of `other`. Both must have the same `Distance` method, sizes and seed."""
+        """Estimate the distance from the vector of `other`.
+
+        Both sketches must have the same `Distance` method, sizes and seed.
+        """
         return _listed(self._compare(other))[0][1]
 
     def undersized_against(self, other: "Sketch") -> bool:
-        """As `undersized`, for the distance from `other`."""
+        """Tell whether the distance from `other` misses its target error. Its interval holds either way."""
         return len(self._compare(other).undersized) > 0
 
     @property
     def undersized(self) -> bool:
-        """Whether the sketch misses its target error on this data. Its intervals hold either way."""
+        """Tell whether the sketch misses its target error on this data. Its intervals hold either way."""
         return len(self._array.answers(_CELL, _CELL, 1).undersized) > 0
 
     def save(self) -> bytes:
@@ -113,7 +118,10 @@ class Sketch:
 
     @classmethod
     def load(cls, method: Method[Any], saved: bytes) -> "Sketch":
-        """Raises StateError if `saved` is damaged, or was made by another method, sizes or seed."""
+        """Restore a sketch from the bytes of `save`.
+
+        Raises StateError if they are damaged, or were made with another method, other sizes or another seed.
+        """
         meta, state = archive.read(io.BytesIO(saved))
         require(meta == _identity(method), f"it holds {meta}, not {_identity(method)}")
         sketch = cls(method)

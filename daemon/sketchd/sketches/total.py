@@ -1,4 +1,4 @@
-"""The sum of all weights."""
+"""Sums all weights exactly."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ _HIGH_UNIT = 2.0**51
 
 @dataclass(frozen=True, kw_only=True)
 class Total(RowMethod):
-    """Σx as a decimal, exact up to 10³¹ and rounded once, when it is read.
+    """Sums the weights as a decimal, which is exact up to 10³¹ and is rounded once, when it is read.
 
     Memory: 24 bytes. Update: one addition. Multiples of 2⁵¹ are summed apart from the rest, so that a large
     total still takes up small weights.

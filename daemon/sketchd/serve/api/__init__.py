@@ -1,1 +1,1 @@
-"""The read-only JSON API."""
+"""Implements the read-only JSON API."""

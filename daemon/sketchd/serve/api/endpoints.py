@@ -1,4 +1,4 @@
-"""The paths under /api/v1/: what each takes, and who answers it."""
+"""Lists the endpoints under /api/v1/ with their parameters, and dispatches requests to them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ Query = Callable[[KeyedSketch], Json]
 
 @dataclass(frozen=True, slots=True)
 class Endpoint:
-    """It either reads the published view, or puts a question to the ingest thread."""
+    """Describes an endpoint, which either reads the published view (`read`) or queries the ingest thread (`ask`)."""
 
     parameters: tuple[str, ...]
     read: Callable[[Estimates, Parameters], Json] | None = None
@@ -93,7 +93,7 @@ ENDPOINTS = {
 
 
 def answer(status_holder: StatusHolder, path: str, parameters: Parameters) -> Json:
-    """`path` is what follows /api/v1/. Raises Refusal."""
+    """Answer an API request, or raise HttpError. `path` is what follows /api/v1/."""
     status = status_holder.status
     if not status.view.sketches:
         raise HttpError("sketchd is starting. Try again shortly.", HTTPStatus.SERVICE_UNAVAILABLE)

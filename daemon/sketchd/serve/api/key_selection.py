@@ -1,4 +1,4 @@
-"""The keys that a question is about. This runs on the ingest thread."""
+"""Selects the keys that a query is about. This runs on the ingest thread."""
 
 from dataclasses import dataclass
 from http import HTTPStatus
@@ -20,7 +20,7 @@ MAX_READ_BYTES = 128 << 20
 
 @dataclass(frozen=True, slots=True)
 class KeySelection:
-    """The windows of some keys, taken as one vector."""
+    """Holds the cells in the windows of some keys, which a query adds up to one vector."""
 
     keys: int
     cells: Ints
@@ -28,7 +28,7 @@ class KeySelection:
 
     @property
     def group(self) -> tuple[Ints, Ints, int]:
-        """In the form that the bank takes."""
+        """Return the cells as a single group, in the arguments that `SketchArray.answers` takes."""
         return self.cells, np.zeros(len(self.cells), np.int64), 1
 
 

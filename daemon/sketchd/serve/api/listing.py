@@ -1,4 +1,4 @@
-"""Answers from the published view, which any thread may read."""
+"""Lists sketches, keys and estimates from the published view, which any thread may read."""
 
 import re
 from collections.abc import Sequence
@@ -72,7 +72,7 @@ def has_overflow(estimates: Estimates) -> bool:
 
 
 def selects(labels: Labels, names: Sequence[str], columns: Sequence[StringArray], count: int) -> Mask:
-    """Which of `count` keys are selected. columns[i] has their values of the label names[i]."""
+    """Mark which of `count` keys have these labels. columns[i] holds their values of the label names[i]."""
     mask = np.ones(count, np.bool_)
     for label, values in labels.items():
         mask &= np.isin(columns[names.index(label)].hashes(0), StringArray.of(values).hashes(0))
@@ -80,7 +80,7 @@ def selects(labels: Labels, names: Sequence[str], columns: Sequence[StringArray]
 
 
 def _page(estimates: Estimates, parameters: Parameters, most_keys: int) -> tuple[Ints, Json]:
-    """The first answer of each key on the page.
+    """Return the index of the first answer of each key on the page, and the reply's paging fields.
 
     Pages go by a hash of the labels, so keys that come and go between two requests shift no others.
     """

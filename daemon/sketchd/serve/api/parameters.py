@@ -1,4 +1,4 @@
-"""A request's query string, checked."""
+"""Reads and checks the parameters in a request's query string."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -18,7 +18,7 @@ MAX_WHERE_BRACKETS = 64  # PyYAML's time grows with the square of the nesting
 _EXAMPLE = "Write it as in {status: {gte: 500}}, with a space after each colon."
 
 Labels = Mapping[str, list[str]]
-"""Selects the keys that have, for each label named, one of its values."""
+"""This selects the keys that have, for each label named, one of its values."""
 
 
 class _Filter(Section):
@@ -30,7 +30,10 @@ class Parameters:
     query: Mapping[str, list[str]]
 
     def allow(self, names: Collection[str]) -> None:
-        """A misspelt parameter that was ignored would answer another question than the one meant."""
+        """Raise HttpError for a parameter that is not in `names`.
+
+        Ignoring a misspelt parameter would answer another question than the one meant.
+        """
         for name in self.query:
             if (name.partition(".")[0] + ".LABEL" if "." in name else name) not in names:
                 hint = suggest(name, names) if names else "This path takes none."
@@ -43,7 +46,7 @@ class Parameters:
         return values
 
     def one(self, name: str) -> str:
-        """Empty if it is not given."""
+        """Return a parameter's only value, or "" if it is not given. Raises HttpError if it is repeated."""
         values = self.query.get(name, [""])
         if len(values) > 1:
             raise HttpError(f"{quoted(name)} is given more than once. Keep one.")
@@ -56,7 +59,7 @@ class Parameters:
         return int(text)
 
     def labels(self, side: str, plan: Plan) -> Labels:
-        """From parameters such as key.service=shop."""
+        """Collect the labels from parameters such as key.service=shop, where `side` is "key"."""
         prefix = f"{side}."
         labels = {name.removeprefix(prefix): self.many(name) for name in self.query if name.startswith(prefix)}
         for label in labels:
@@ -66,7 +69,7 @@ class Parameters:
         return labels
 
     def conditions(self) -> Conditions:
-        """`where`, in YAML or JSON, as in a config. The outer braces may be left out."""
+        """Parse `where`, which is YAML or JSON as in a config. Its outer braces may be left out."""
         text = self.one("where").strip()
         if len(text) > MAX_WHERE_CHARACTERS or text.count("{") + text.count("[") > MAX_WHERE_BRACKETS:
             limits = f"{MAX_WHERE_CHARACTERS:,} characters and {MAX_WHERE_BRACKETS} pairs of brackets"

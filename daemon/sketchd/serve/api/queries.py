@@ -1,4 +1,4 @@
-"""Answers that need the sketches themselves. These run on the ingest thread, and change nothing."""
+"""Answers the queries that need the sketches themselves. They run on the ingest thread, and change nothing."""
 
 from collections.abc import Sequence
 from typing import cast

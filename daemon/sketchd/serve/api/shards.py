@@ -1,4 +1,4 @@
-"""In a cluster: which shard a request is about. An answer from some of the keys that it names would be wrong."""
+"""Works out which shard of a cluster a request is about. An answer from only some of its keys would be wrong."""
 
 import itertools
 import math
@@ -17,7 +17,10 @@ _MOST_KEYS = 1000
 
 
 def listing_warnings(cluster: ClusterStatus, plan: Plan, parameters: Parameters) -> list[str]:
-    """For a list of keys, which may come from any shards. Raises Refusal."""
+    """Return the warnings for a list of keys, which may come from any shards.
+
+    Raises HttpError if the keys are all on one shard, and this instance cannot answer for it.
+    """
     shards = _shards_of(cluster, plan, parameters.labels("key", plan))
     if len(shards) == 1:
         _require(cluster, plan, min(shards))
@@ -27,7 +30,10 @@ def listing_warnings(cluster: ClusterStatus, plan: Plan, parameters: Parameters)
 
 
 def only_shard(cluster: ClusterStatus, plan: Plan, parameters: Parameters) -> int:
-    """For a question that adds up or compares keys. Raises Refusal."""
+    """Return the shard for a query that adds up or compares keys.
+
+    Raises HttpError if the keys may lie on several shards, or this instance cannot answer for theirs.
+    """
     sides = [parameters.labels("key", plan), *filter(None, [parameters.labels("other", plan)])]
     shards = set().union(*(_shards_of(cluster, plan, labels) for labels in sides))
     if len(shards) > 1:
@@ -40,7 +46,7 @@ def only_shard(cluster: ClusterStatus, plan: Plan, parameters: Parameters) -> in
 
 
 def _shards_of(cluster: ClusterStatus, plan: Plan, labels: Labels) -> set[int]:
-    """Where the keys with these labels can be."""
+    """Return the shards on which keys with these labels can be."""
     named = {plan.sketch.by[label]: values for label, values in labels.items()}
     choices = [named.get(field, [""]) for field in key_fields(plan)]
     if not named.keys() >= set(partitioning_fields(plan)) or math.prod(map(len, choices)) > _MOST_KEYS:

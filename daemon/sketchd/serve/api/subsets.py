@@ -1,4 +1,7 @@
-"""Subset sums that are chosen after the fact. This runs on the ingest thread, and changes nothing."""
+"""Sums subsets that a query defines after the events were sampled.
+
+This runs on the ingest thread, and changes nothing.
+"""
 
 from dataclasses import dataclass, replace
 from typing import cast
@@ -89,7 +92,7 @@ def _check_kept(plan: Plan, field: str) -> None:
 
 
 def _columns(plan: Plan, records: StringArray) -> dict[str, Column]:
-    """An absent field and an empty one are kept alike."""
+    """Unpack the kept fields of sampled events into columns. An empty field was stored like an absent one."""
     fields = sorted(set(plan.sketch.keep))
     return {
         field: Column(np.where(texts.lengths > 0, SCALAR, ABSENT).astype(np.uint8), texts, plan.method.seed)
@@ -110,13 +113,19 @@ def _empty_as_absent(condition: Condition) -> Condition:
 
 
 def _groups(columns: list[Column]) -> tuple[Ints, Ints]:
-    """The first event of each group, and each event's group. Without columns there are none."""
+    """Group events by these columns. Returns the first event of each group, and each event's group.
+
+    Without columns there are no groups.
+    """
     hashes = key_hashes([column.hashes for column in columns], 0)
     _, firsts, group = np.unique(hashes, return_index=True, return_inverse=True)
     return firsts, group
 
 
 def _estimated(method: SubsetSum, rows: Words, answer: Ints, weights: Floats, count: int) -> Answers:
-    """A method expects the total and then one sum per subset, so the sums are given to it as its subsets."""
+    """Estimate `count` sums from a dense sketch.
+
+    A method expects the total and then one sum per subset, so the sums are given to it as its subsets.
+    """
     asked = replace(method, subsets=("",) * (count - 1))
     return Answers.of(*asked.sum_selected(rows, SelectedEvents(np.zeros(count, np.int64), answer, weights)))

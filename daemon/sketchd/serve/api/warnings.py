@@ -1,4 +1,4 @@
-"""Events that a sketch never saw. Its intervals do not allow for them, so the API and the page warn of them."""
+"""Warns API clients and the status page of events that a sketch never saw. Its intervals do not allow for them."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,10 @@ JOINED_LATE = "This sketch missed its stream's earlier events, so it is wrong wh
 
 
 def late_warnings(view: View, sketch: SketchView) -> Iterator[str]:
-    """Without retractions, a sketch that joined late is right about the events since its start."""
+    """Warn if a sketch joined its stream late and may see retractions of events that it missed.
+
+    Without retractions, such a sketch is right about the events since its start.
+    """
     plan = sketch.plan
     takes_retractions = plan.method.follows_deletions and (plan.stream.retracts or plan.sketch.deletions)
     if sketch.joined_late and takes_retractions and not _has_outlived_start(view, sketch):
@@ -18,7 +21,10 @@ def late_warnings(view: View, sketch: SketchView) -> Iterator[str]:
 
 
 def lost_warnings(status: Status, sketch: SketchView) -> Iterator[str]:
-    """A cluster's shuffle topic carries the events of every stream."""
+    """Warn of offsets that were deleted unread from a sketch's topics.
+
+    A cluster's shuffle topic counts for every sketch, because it carries the events of every stream.
+    """
     shuffle_topic = status.cluster.shuffle_topic if status.cluster else None
     for topic, offsets in status.lost.items():
         if offsets and (topic == shuffle_topic or sketch.plan.stream.reads(topic)):
@@ -30,7 +36,7 @@ def lost_offsets(topic: str, offsets: int) -> str:
 
 
 def _has_outlived_start(view: View, sketch: SketchView) -> bool:
-    """Whether every pane that lacks an event has expired. A missed event may have been dated ahead."""
+    """Tell whether every pane that lacks an event has expired. A missed event may have been dated ahead."""
     stream, window = sketch.plan.stream, Window.of(sketch.plan)
     clock_ms = next((shown.clock_ms for shown in view.streams if shown.name == stream.name), None)
     if window is None or clock_ms is None:

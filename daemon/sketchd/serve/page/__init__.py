@@ -1,1 +1,1 @@
-"""The status page. It is rendered on the server; its one script only reloads parts of it."""
+"""Implements the status page. It is rendered on the server, and its one script only reloads parts of it."""

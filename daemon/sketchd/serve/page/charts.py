@@ -1,4 +1,4 @@
-"""A series' past as SVG paths: a line inside its band."""
+"""Draws the history of a series as SVG paths: a line for the estimate, inside a band for the interval."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ class Chart:
     band: str
     low: float
     high: float
-    """The values at the bottom and the top."""
+    """The bottom of the chart stands for `low`, and the top for `high`."""
 
 
 def span_ms(times_ms: Ints) -> int:
@@ -25,9 +25,9 @@ def span_ms(times_ms: Ints) -> int:
 
 
 def draw(times_ms: Ints, values: Floats, beside: Floats | None = None) -> Chart | None:
-    """`values` has an estimate and its bounds for each time. Where there is no estimate, the paths have a gap.
+    """Draw a chart from an estimate and its bounds for each time. Returns None if there is no estimate at all.
 
-    The scale also covers the values `beside`.
+    Where an estimate is missing, the paths have a gap. The scale also covers the values in `beside`.
     """
     known = np.isfinite(values[:, 0])
     if not known.any():

@@ -1,4 +1,4 @@
-"""How the daemon is doing, in the page's terms."""
+"""Works out the event rate and the notices that the status page shows about the daemon and its sketches."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ _RATE_POINTS = 4
 
 
 def event_rates(points: tuple[HistoryPoint, ...]) -> Floats:
-    """Per second, over the few frames up to each; NaN for the first."""
+    """Return the events per second at each point, averaged over the few before it. The first is NaN."""
     events, times_ms = np.array([(point.events, point.taken_ms) for point in points], np.float64).reshape(-1, 2).T
     before = np.maximum(np.arange(len(points)) - _RATE_POINTS, 0)
     spans_s = (times_ms - times_ms[before]) / 1000

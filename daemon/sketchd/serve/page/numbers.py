@@ -1,4 +1,4 @@
-"""Figures as the page shows them."""
+"""Formats numbers and ages for the status page."""
 
 import math
 
@@ -6,7 +6,7 @@ _PREFIXES = ((1e12, "T"), (1e9, "G"), (1e6, "M"))
 
 
 def short(value: float | None) -> str:
-    """To four digits, or to its units."""
+    """Format a number to four significant digits, or from a thousand to a million as an integer."""
     if value is None or math.isnan(value):
         return "–"
     if math.isinf(value):

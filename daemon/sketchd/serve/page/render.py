@@ -1,4 +1,4 @@
-"""The page at /: all sketches, or with ?sketch=NAME one of them."""
+"""Renders the page at /, which shows all sketches, or with ?sketch=NAME one of them."""
 
 import functools
 from http import HTTPStatus

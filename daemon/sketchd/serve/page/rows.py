@@ -1,4 +1,4 @@
-"""The series of one sketch that a page shows, the largest keys first."""
+"""Selects the series of one sketch that a page shows, the largest keys first."""
 
 from dataclasses import dataclass
 
@@ -22,7 +22,7 @@ class Listing:
     sketch: SketchView
     rows: list[SeriesRow]
     found: int
-    """Series, on all pages."""
+    """This many series were found, on all pages together."""
     page: int
     pages: int
 
@@ -50,7 +50,7 @@ class RecentHistory:
 
 
 def _found(estimates: Estimates, search: str) -> Mask:
-    """The answers that have each word of the search in one of their labels, in upper or lower case."""
+    """Mark the answers that have each word of the search in one of their labels, in upper or lower case."""
     mask = np.ones(len(estimates.answers), np.bool_)
     words = search.encode().lower().split()
     columns = estimates.label_columns() if words else []

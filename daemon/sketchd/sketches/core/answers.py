@@ -1,4 +1,4 @@
-"""What sketches report."""
+"""Holds the estimates that sketches report, as columns."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,18 +11,18 @@ from sketchd.columnar.strings import StringArray
 
 @dataclass(frozen=True, slots=True)
 class Answers:
-    """Estimates for several sketches, each of which may have any number of them."""
+    """Holds the estimates of several sketches, each of which may have any number of them."""
 
     sketch_index: Ints
-    """For each estimate, the index of its sketch."""
+    """Estimate i belongs to the sketch sketch_index[i]."""
     label: StringArray
-    """What tells one sketch's estimates apart: an item, a subset, a percentile. Empty where it has only one."""
+    """This item, subset or percentile tells a sketch's estimates apart. It is empty where there is only one."""
     estimate: Floats
     variance: Floats
     lower: Floats
     upper: Floats
     undersized: Ints
-    """The sketches that miss their target error."""
+    """The sketches with these indices miss their target error."""
 
     @classmethod
     def of(
@@ -36,7 +36,10 @@ class Answers:
         sketch_index: Ints | None = None,
         label: StringArray | None = None,
     ) -> "Answers":
-        """`missed` marks the estimates that miss the target error. Without `sketch_index`, each sketch has one."""
+        """Build answers from columns. Without `sketch_index`, each sketch has one estimate.
+
+        `missed` marks the estimates that miss the target error.
+        """
         sketch_index = np.arange(len(estimate)) if sketch_index is None else sketch_index
         label = StringArray.blank(len(estimate)) if label is None else label
         undersized = sketch_index[:0] if missed is None else np.unique(sketch_index[missed])
@@ -52,7 +55,7 @@ class Answers:
 
     @classmethod
     def gather(cls, parts: Sequence["Answers"]) -> "Answers":
-        """All of `parts`, by ascending owner, sharing no memory with them."""
+        """Copy all of `parts` into one, ordered by sketch index. The result shares no memory with them."""
         parts = parts or [cls.none()]
         joined = cls(
             np.concatenate([part.sketch_index for part in parts]),
@@ -79,29 +82,35 @@ class Answers:
         )  # fmt: skip
 
     def renumbered(self, numbers: Ints) -> "Answers":
-        """The same, with sketch i called numbers[i]."""
+        """Return these answers with sketch i renumbered to numbers[i]."""
         return replace(self, sketch_index=numbers[self.sketch_index], undersized=numbers[self.undersized])
 
     def unknown_where(self, unknown: Mask) -> "Answers":
-        """The same, with NaN for the sketches that `unknown` marks. No size would help those."""
+        """Return these answers with NaN for the sketches that `unknown` marks.
+
+        Those no longer count as undersized, because no size would help them.
+        """
         figures = (self.estimate, self.variance, self.lower, self.upper)
         estimate, variance, lower, upper = (np.where(unknown[self.sketch_index], np.nan, figure) for figure in figures)
         undersized = self.undersized[~unknown[self.undersized]]
         return Answers(self.sketch_index, self.label, estimate, variance, lower, upper, undersized)
 
     def without(self, dropped: Mask) -> "Answers":
-        """The answers of the sketches that `dropped` does not mark."""
+        """Return the answers of the sketches that `dropped` does not mark."""
         kept = self.take(np.flatnonzero(~dropped[self.sketch_index]))
         return replace(kept, undersized=self.undersized[~dropped[self.undersized]])
 
 
 def misses(error: float | None, lower: Floats, upper: Floats, scale: Floats) -> Mask:
-    """Where an interval's half-width exceeds `error` × `scale`. A sketch that was given its size has no target."""
+    """Mark the intervals whose half-width exceeds `error` × `scale`.
+
+    `error` is None for a sketch that was given its size. That has no target, so nothing is marked.
+    """
     if error is None:
         return np.zeros(len(lower), np.bool_)
     return ~((upper - lower) / 2 <= error * np.abs(scale))
 
 
 def each_of(labels: StringArray, sketches: int) -> tuple[Ints, StringArray]:
-    """`sketch_index` and `label` for sketches that all have one estimate per label."""
+    """Return the columns `sketch_index` and `label` for sketches that all have one estimate per label."""
     return np.repeat(np.arange(sketches), len(labels)), labels.take(np.tile(np.arange(len(labels)), sketches))

@@ -1,8 +1,8 @@
-"""Weights as decimals, so that sums do not depend on their order, and 0.1 + 0.2 − 0.3 is 0.
+"""Represents weights as fixed-point decimals, so that sums do not depend on their order, and 0.1 + 0.2 − 0.3 is 0.
 
-An amount is `whole + attos / 10¹⁸`: a float with no fraction, and an integer with |attos| < 10¹⁸. A weight is
-read to 15 significant digits and 18 decimal places; whole numbers are taken as they are. Sums are exact while they
-stay below 2⁵³, and round like any float above.
+A weight is `integer + fraction_e18 / 10¹⁸`, where `integer` is a float with no fraction and `fraction_e18` is an
+integer below 10¹⁸ in size. A weight is read to 15 significant digits and 18 decimal places; whole numbers are taken as
+they are. Sums are exact while they stay below 2⁵³, and round like any float above.
 """
 
 import math
@@ -16,7 +16,7 @@ from sketchd.columnar.jit import inline, kernel
 
 ONE = 10**18
 MAX_WEIGHT = 1e30
-"""Larger weights are refused: powers of their sums would overflow."""
+"""Larger weights are refused, because powers of their sums would overflow."""
 
 _POWERS = np.array([10**n for n in range(19)], np.int64)
 _NANO = 10**9
@@ -29,7 +29,7 @@ def split(weights: Floats) -> tuple[Floats, Ints]:
 
 
 def join(integer: Floats, fraction_e18: Ints) -> Floats:
-    """The floats nearest to amounts, in arrays of any shape."""
+    """Convert fixed-point weights, in arrays of any shape, to the nearest floats."""
     if not fraction_e18.any():
         return integer
     values = np.empty(integer.shape)
@@ -39,7 +39,7 @@ def join(integer: Floats, fraction_e18: Ints) -> Floats:
 
 @inline
 def add(integer: float, fraction_e18: int, more_integer: float, more_fraction_e18: int) -> tuple[float, int]:
-    """The sum of two amounts, with both parts of one sign: each number has only one such form."""
+    """Add two fixed-point weights. Both parts of the sum have the same sign, so each number has only one form."""
     integer += more_integer
     fraction_e18 += more_fraction_e18
     if fraction_e18:
@@ -62,7 +62,7 @@ def value_of(integer: float, fraction_e18: int) -> float:
 
 @kernel
 def residue_of(integer: float, fraction_e18: int) -> int:
-    """The amount, counted in attos, modulo PRIME. Residues add as their amounts do."""
+    """Return weight × 10¹⁸ modulo PRIME. These residues add up as their weights do."""
     size = abs(integer)
     upper = np.floor(size * 2.0**-61)  # 2⁶¹ is 1 modulo PRIME
     units = reduce_mod(u64(upper) + u64(size - upper * 2.0**61))

@@ -1,7 +1,9 @@
-"""What a sketching method must provide.
+"""Defines what a sketching method must provide.
 
-A method sketches item vectors. `Bank` keeps a vector exact while that is smaller, so a method has two jobs: to answer
-from exact vectors, and to keep and answer from the dense form. Both work on many sketches in one call.
+A method summarises vectors of item weights. A sketch starts sparse, as the exact list of its items and their weights.
+When that outgrows the method's `exact_limit`, `SketchArray` turns it dense, into the method's own summary. So a method
+has two jobs: to answer from exact vectors, and to update and answer from the dense form. Both work on many sketches in
+one call.
 """
 
 from abc import ABC, abstractmethod
@@ -21,11 +23,11 @@ MAX_DENSE_BYTES = 1 << 28
 _ALWAYS_EXACT_BYTES = 32 * 24
 
 Reads = Literal["items", "values", "events", "weights"]
-"""What stands for the item: a field's text, a field's number, the event itself, or nothing."""
+"""This says what a method takes as the item: a field's text, a field's number, the event itself, or nothing."""
 
 
 class DenseStore(ABC):
-    """The dense sketches of one method, in slots numbered from 0."""
+    """Holds the dense sketches of one method, in slots numbered from 0."""
 
     @property
     @abstractmethod
@@ -33,19 +35,19 @@ class DenseStore(ABC):
 
     @abstractmethod
     def resize(self, slots: int) -> None:
-        """Have this many slots. New ones are empty sketches."""
+        """Set the number of slots. New slots hold empty sketches."""
 
     @abstractmethod
     def update(self, slots: Ints, updates: Updates) -> Ints | None:
-        """Apply each update to its slot. Returns the positions of those whose text must be remembered."""
+        """Apply each update to its slot. Returns the indices of the updates whose text must be remembered."""
 
     @abstractmethod
     def merge(self, slots: Ints, other: Self, other_slots: Ints) -> None:
-        """Add sketches of `other`. A slot may be named more than once."""
+        """Add the sketch in other_slots[i] of `other` to the one in slots[i]. A slot may be named more than once."""
 
     @abstractmethod
     def estimate(self, texts: StringPool) -> Answers:
-        """Answer for every slot. This is called on a copy, which it may spoil."""
+        """Compute the answers of every slot. This is called on a copy of the sketches, which it may overwrite."""
 
     @abstractmethod
     def clear(self, slots: Ints) -> None: ...
@@ -62,11 +64,11 @@ class DenseStore(ABC):
         """Fill empty slots from checked state."""
 
     def rewind(self, slots: Ints) -> None:
-        """Get ready for the same updates once more."""
+        """Prepare these sketches for a second pass over the same updates."""
         self.clear(slots)
 
     def named_items(self, slots: Ints) -> Hashes:
-        """The items whose text these sketches still need."""
+        """Return the items whose text these sketches still need."""
         return np.zeros(0, np.uint64)
 
 
@@ -75,28 +77,28 @@ S = TypeVar("S", bound=DenseStore)
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC, Generic[S]):
-    """A way to sketch, with its sizes and randomness. It holds no state."""
+    """Describes one way to sketch, with its sizes and its seed. It holds no state."""
 
     seed: int = 1
     confidence: float = 0.95
     error: float | None = None
-    """The target half-width of the interval. It sets the sizes that are not given."""
+    """The interval should have at most this half-width. It sets the sizes that are not given."""
 
     name: ClassVar[str]
     reads: ClassVar[Reads] = "items"
     label: ClassVar[str | None] = None
-    """What `Answers.label` holds, where a sketch has several estimates."""
+    """Where a sketch has several estimates, this says what `Answers.label` holds."""
     follows_deletions: ClassVar[bool] = False
     needs_text: ClassVar[bool] = False
     has_variance: ClassVar[bool] = True
     default_error: ClassVar[float | None] = None
-    """The target where neither `error` nor a size is given."""
+    """This is the target error where neither `error` nor a size is given."""
     sized_by: ClassVar[tuple[str, ...]] = ("size", "width")
-    """The native sizes that `error` stands in for."""
+    """These are the size options that `error` sets when they are not given."""
     merges: ClassVar[bool] = True
-    """Whether two sketches add up to the sketch of both streams. Windows need that."""
+    """If true, two sketches add up to the sketch of both streams. Windows need that."""
     passes: ClassVar[int] = 1
-    """How often the updates must be read, with a rewind in between."""
+    """The updates must be read this many times, with a rewind in between."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.seed < 2**64:
@@ -113,40 +115,43 @@ class Method(ABC, Generic[S]):
     @property
     @abstractmethod
     def dense_bytes(self) -> int:
-        """The size of one dense sketch."""
+        """Return the size of one dense sketch."""
 
     @property
     @abstractmethod
     def layout(self) -> dict[str, int | float | str]:
-        """All that gives stored state its meaning, the seed aside. Methods alike in name and layout share state."""
+        """Return the parameters, other than the seed, that give stored state its meaning.
+
+        Methods with the same name and layout can load each other's state. The keys are part of the stored format.
+        """
 
     @abstractmethod
     def new_store(self) -> S: ...
 
     @abstractmethod
     def exact(self, vectors: Entries, texts: StringPool) -> Answers:
-        """Answer from exact vectors, which hold no zero."""
+        """Compute the answers from exact vectors, in which no weight is 0."""
 
     @property
     def exact_limit(self) -> int:
-        """A vector turns dense when it has seen more items than this."""
+        """Return the most items that a sparse sketch holds. It turns dense when it has seen more."""
         return items_that_fit(max(self.dense_bytes, _ALWAYS_EXACT_BYTES))
 
     @property
     def answers_per_sketch(self) -> int:
-        """The most estimates that one sketch reports."""
+        """Return the most estimates that one sketch reports."""
         return 1
 
     @property
     def tail(self) -> float:
-        """The chance of missing on one side of the interval."""
+        """Return the chance that the truth lies beyond one given end of the interval."""
         return (1 - self.confidence) / 2
 
     @property
     def z(self) -> float:
-        """The interval's half-width in standard deviations of a normal estimate."""
+        """Return the interval's half-width, in standard deviations of a normally distributed estimate."""
         return float(special.ndtri(1 - self.tail))
 
     def target(self, size: object) -> float | None:
-        """The error to aim for: the one given, or else none if the size was given, or else the default."""
+        """Return the error to aim for: `error` if it is given, or else None if `size` is, or else the default."""
         return self.error or (self.default_error if size is None else None)

@@ -1,4 +1,8 @@
-"""Methods whose dense sketch is a fixed number of words: one row of an array, all zero when empty."""
+"""Provides the base of the methods whose dense sketch is a fixed number of 64-bit words.
+
+Those words are one row of a two-dimensional array, and are all zero while the sketch is empty. In this package, "row"
+always means that. The `depth` parts of a table such as Count-Min's, which lie inside one row, are "hash rows".
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -15,33 +19,35 @@ from sketchd.sketches.core.updates import Updates
 
 @dataclass(frozen=True, kw_only=True)
 class RowMethod(Method["RowStore"]):
+    """A subclass says how long a row is, and how to update, merge and estimate rows. Slot i is rows[i]."""
+
     @property
     @abstractmethod
     def words(self) -> int:
-        """The length of a row."""
+        """Return the length of a row, in 64-bit words."""
 
     @abstractmethod
     def update(self, rows: Words, slots: Ints, updates: Updates) -> Ints | None:
-        """As `Store.update`."""
+        """Apply each update to the row of its slot. Returns the indices of those whose text must be remembered."""
 
     @abstractmethod
     def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
-        """As `Store.merge`."""
+        """Add other[other_slots[i]] to rows[slots[i]]. A slot may be named more than once."""
 
     @abstractmethod
     def estimate(self, rows: Words, texts: StringPool) -> Answers:
-        """As `Store.estimate`."""
+        """Compute the answers of every row. The rows are a copy, which this may overwrite."""
 
     def named_items(self, rows: Words, slots: Ints) -> Hashes:
-        """As `Store.named_items`."""
+        """Return the items whose text these sketches still need."""
         return np.zeros(0, np.uint64)
 
     def rewind(self, rows: Words, slots: Ints) -> None:
-        """As `Store.rewind`."""
+        """Prepare these sketches for a second pass over the same updates."""
         rows[slots] = 0
 
     def is_sound(self, rows: Words) -> bool:
-        """Whether loaded rows are safe for the kernels: every count and index in them is within bounds."""
+        """Tell whether loaded rows are safe for the kernels: every count and index in them must be within bounds."""
         return True
 
     @property
@@ -56,7 +62,7 @@ class RowStore(DenseStore):
     def __init__(self, method: RowMethod) -> None:
         self._method = method
         self.rows: Words = np.zeros((0, method.words), np.uint64)
-        """Keep no view of this: `resize` moves it."""
+        """Keep no view of this array, because `resize` moves it."""
 
     @property
     def nbytes(self) -> int:

@@ -1,4 +1,4 @@
-"""Many sketches of one method, each exact while it is small."""
+"""Holds many sketches of one method, each of which is sparse and exact while it is small."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,7 +18,9 @@ _SCRATCH_BYTES = 8 << 20
 
 
 class SketchArray:
-    """Sketches in cells numbered from 0. One call updates any of them, and answers for sums of them.
+    """Holds one sketch in each of its cells, which are numbered from 0.
+
+    One call updates any number of cells, or answers for sums of cells.
 
     A cell turns dense with the update that takes it past the method's `exact_limit`, wherever in a batch that is.
     """
@@ -39,7 +41,7 @@ class SketchArray:
 
     @property
     def used_bytes(self) -> int:
-        """`nbytes`, less the dense slots that wait for reuse."""
+        """Return `nbytes` without the dense slots that wait to be reused."""
         return self.nbytes - self._dense.nbytes * len(self._free_slots) // max(self._slots, 1)
 
     def compact(self) -> None:
@@ -68,7 +70,7 @@ class SketchArray:
             self._sweep_texts()
 
     def merge(self, cells: Ints, other: "SketchArray", other_cells: Ints) -> None:
-        """Add cells of a bank whose method has the same name, layout and seed."""
+        """Add cells of another array, whose method must have the same name, layout and seed."""
         entries = other.entries(other_cells)
         self.update(np.repeat(cells, entries.lengths), entries.updates)
         dense = other._slot[other_cells] != _EXACT
@@ -87,12 +89,15 @@ class SketchArray:
         self._slot[cells] = _EXACT
 
     def rewind(self) -> None:
-        """Get every cell ready for the same updates once more. Only a method of two passes keeps anything."""
+        """Prepare every cell for a second pass over the same updates. Only a method of two passes keeps anything."""
         self._exact.clear(np.arange(len(self._slot)))
         self._dense.rewind(self._slot[self._slot != _EXACT])
 
     def answers(self, cells: Ints, group: Ints, groups: int) -> Answers:
-        """Answer for the sum of each group's cells. `group` ascends. A group without cells is empty."""
+        """Answer for the sum of each group's cells. A group without cells counts as an empty sketch.
+
+        cells[i] belongs to group[i], and `group` must ascend.
+        """
         dense = self.dense_groups(cells, group, groups)
         held_bytes = np.bincount(group, minlength=groups) * self._dense.nbytes / max(self._slots, 1)
         cost = self.exact_bytes(cells, group, groups) + dense * np.minimum(held_bytes, self.method.dense_bytes)
@@ -110,23 +115,23 @@ class SketchArray:
         return Answers.gather(parts)
 
     def dense_groups(self, cells: Ints, group: Ints, groups: int) -> Mask:
-        """Which groups have a dense cell."""
+        """Mark the groups that have a dense cell."""
         return sum_by(group, self._slot[cells] != _EXACT, groups) > 0
 
     def exact_bytes(self, cells: Ints, group: Ints, groups: int) -> Floats:
-        """What the entries of each group's cells take."""
+        """Return the memory that the sparse entries of each group's cells take."""
         return sum_by(group, self._exact.lengths(cells) * SLOT_BYTES, groups)
 
     def entries(self, cells: Ints) -> Entries:
-        """What these cells hold exactly: nothing, for a dense one."""
+        """Return the sparse entries of these cells. A dense cell has none."""
         return self._with_text(self._exact.entries(cells))
 
     def exact_sums(self, cells: Ints, group: Ints, groups: int) -> Entries:
-        """The sum of each group's cells, the dense ones left out."""
+        """Add up the sparse cells of each group, and leave out the dense ones."""
         return self._with_text(self._exact.sums(cells, group, groups))
 
     def dense_sums(self, cells: Ints, group: Ints, groups: int) -> DenseStore:
-        """The sum of each group's cells, as a new dense sketch."""
+        """Add up all the cells of each group into a new dense sketch."""
         sums: DenseStore = self.method.new_store()
         sums.resize(groups)
         slots = self._slot[cells]
@@ -135,7 +140,7 @@ class SketchArray:
         return sums
 
     def save(self, cells: Ints) -> State:
-        """A copy of these cells, which `load` takes in the same order."""
+        """Copy these cells into named arrays. `load` takes the cells in the same order."""
         slots = self._slot[cells]
         exact = self._exact.save(cells)
         state = {"is_dense": (slots != _EXACT).astype(np.uint8), **nest("exact", exact)}
@@ -145,7 +150,7 @@ class SketchArray:
         return state
 
     def load(self, cells: Ints, state: State) -> None:
-        """Fill empty cells, or raise StateError."""
+        """Load saved state into empty cells. Raises StateError if it does not fit."""
         dense = cells[stored(state, "is_dense", np.uint8, len(cells)) != 0]
         self._dense.check(len(dense), unnest("dense", state))
         self._make_dense(dense)
@@ -156,7 +161,7 @@ class SketchArray:
         self._make_dense(cells[(self._exact.lengths(cells) > self._limit) & (self._slot[cells] == _EXACT)])
 
     def _update_exact(self, cells: Ints, updates: Updates) -> Ints:
-        """Returns the positions of the updates that came after their cell had outgrown the limit."""
+        """Update sparse cells. Returns the indices of the updates that came after their cell had outgrown the limit."""
         outcomes = self._exact.add(cells, updates, self._limit)
         if self.method.needs_text:
             self._remember(updates.take(np.flatnonzero(outcomes == NEW_ITEM)))
@@ -193,14 +198,14 @@ class SketchArray:
 
 
 def _add_to_dense(entries: Entries, store: DenseStore, slots: Ints) -> None:
-    """Add exact vectors to dense sketches. Their items' texts are in the pool already."""
+    """Add exact vectors to dense sketches. Their items' texts are in the string pool already."""
     entries = entries.nonzero()
     if len(entries.updates):
         store.update(np.repeat(slots, entries.lengths), entries.updates)
 
 
 def chunks(groups: Ints, cost_bytes: Floats) -> Iterator[Ints]:
-    """`groups` in runs that each need about _SCRATCH_BYTES, so that answering for all takes little memory."""
+    """Split `groups` into runs that each need about _SCRATCH_BYTES, so that answering for all takes little memory."""
     if len(groups):
         run = np.cumsum(cost_bytes[groups]) // _SCRATCH_BYTES
         yield from np.split(groups, np.flatnonzero(np.diff(run)) + 1)

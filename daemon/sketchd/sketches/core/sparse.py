@@ -1,4 +1,4 @@
-"""Exact item vectors: many small hash tables in one heap."""
+"""Stores sparse sketches, which are exact vectors of item weights, as many small hash tables in one array."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ SLOT_BYTES = 24
 UNLIMITED = 1 << 62
 
 ADDED, NEW_ITEM, REFUSED = 0, 1, 2
-"""What became of an update."""
+"""An update was added to an item that was there, made a new item, or was refused by a vector over its limit."""
 
 _START, _SLOTS, _COUNT = 0, 1, 2  # columns of the directory
 _ITEM, _INTEGER, _FRACTION_E18 = 0, 1, 2  # columns of the heap
@@ -24,7 +24,10 @@ _AHEAD = 8
 
 
 def _even_multiplier(digits: int) -> int:
-    """2⁶⁴ × a continued fraction of ones and twos. Like the golden ratio, it spreads consecutive numbers evenly."""
+    """Return 2⁶⁴ × a continued fraction of ones and twos.
+
+    Like the golden ratio, it spreads consecutive numbers evenly.
+    """
     numerator, denominator = 0, 1
     for place in range(64):
         numerator, denominator = denominator, (1 + (digits >> place & 1)) * denominator + numerator
@@ -35,21 +38,21 @@ _MULTIPLIERS = np.array([_even_multiplier(word) for word in random_words(0, "vec
 
 
 def items_that_fit(budget_bytes: int) -> int:
-    """The largest `limit` under which a vector takes no more than the budget."""
+    """Return the largest `limit` under which a vector takes no more memory than the budget."""
     slots = 1 << max((budget_bytes // SLOT_BYTES).bit_length() - 1, 2)
     return slots * 3 // 4 - 1
 
 
 @dataclass(frozen=True, slots=True)
 class Entries:
-    """The entries of several vectors, one vector after the other."""
+    """Lists the items and weights of several vectors, one vector after the other."""
 
     lengths: Ints
     updates: Updates
 
     @property
     def sketch_index(self) -> Ints:
-        """For each entry, the index of its vector."""
+        """Return the index of its vector for each entry."""
         return runs(self.lengths)
 
     def nonzero(self) -> "Entries":
@@ -61,7 +64,7 @@ class Entries:
 
 
 class Vectors:
-    """Vectors numbered from 0, each a map from item to amount.
+    """Holds vectors numbered from 0, each of which maps items to fixed-point weights.
 
     An item whose weights cancel keeps its entry, so a vector's size does not depend on the order of its updates.
     Nor does its layout: the tables use ordered hashing (Amble and Knuth, 1974), which makes every sum over a vector
@@ -85,7 +88,7 @@ class Vectors:
         return lengths
 
     def add(self, vectors: Ints, updates: Updates, limit: int = UNLIMITED) -> Bytes:
-        """Apply each update to its vector, unless that holds more than `limit` items. Returns their fates."""
+        """Apply each update to its vector, unless that holds more than `limit` items. Returns each one's outcome."""
         outcomes = np.empty(len(vectors), np.uint8)
         done = 0
         while True:
@@ -98,7 +101,7 @@ class Vectors:
             self._make_room(2 * int(self._directory[vectors[done], _SLOTS]) + min(len(vectors) - done, 4096))
 
     def merge(self, vectors: Ints, other: "Vectors", other_vectors: Ints) -> None:
-        """Add vectors of `other`. The first that an empty one gets is copied as it lies."""
+        """Add vectors of `other` to these. The first that is added to an empty vector is copied without rehashing."""
         is_copied = np.zeros(len(vectors), np.bool_)
         is_copied[np.unique(vectors, return_index=True)[1]] = True
         is_copied &= self._directory[vectors, _SLOTS] == 0
@@ -123,7 +126,10 @@ class Vectors:
         return Entries(lengths, Updates(items[:total], integer[:total], fraction_e18[:total]))
 
     def sums(self, vectors: Ints, group: Ints, groups: int) -> Entries:
-        """The entries of each group's sum. `group` says to which each of `vectors` belongs, and ascends."""
+        """Add up the vectors of each group, and return the entries of the sums.
+
+        vectors[i] belongs to group[i], and `group` must ascend.
+        """
         if (np.diff(group) > 0).all():
             entries, lengths = self.entries(vectors), np.zeros(groups, np.int64)
             lengths[group] = entries.lengths
@@ -164,7 +170,7 @@ class Vectors:
         self.add(np.repeat(vectors, lengths), Updates(items, integer, fraction_e18))
 
     def _make_room(self, slots: int) -> None:
-        """Close the gaps that outgrown and cleared tables left, then resize the heap where it lies."""
+        """Close the gaps that outgrown and cleared tables left, then resize the heap in place."""
         live = np.flatnonzero(self._directory[:, _SLOTS])
         self._used = _close_gaps(self._directory, self._heap, live[np.argsort(self._directory[live, _START])])
         self._heap.resize((self._used * 11 // 8 + slots + _FIRST_SLOTS, 3), refcheck=False)
@@ -172,7 +178,11 @@ class Vectors:
 
 @inline
 def _home(item: int, slots: int) -> int:
-    """Each size of table has its own order, or a growing one filled from a larger one would take quadratic time."""
+    """Return the slot at which the search for an item starts.
+
+    Each size of table orders the items differently. Otherwise, filling a growing table from a larger one would take
+    quadratic time.
+    """
     return bucket_of((item ^ (item >> u64(32))) * _MULTIPLIERS[u64(leading_zeros(u64(slots)))], slots)
 
 
@@ -212,7 +222,7 @@ def _add(
     directory: Ints, heap: Words, used: int, limit: int, first: int,
     vectors: Ints, items: Hashes, integer: Floats, fraction_e18: Ints, outcomes: Bytes,
 ) -> tuple[int, int]:  # fmt: skip
-    """Stops early when the heap is full. Returns how far it came, and how much of the heap is used."""
+    """Apply updates until the heap is full. Returns the index reached, and how much of the heap is used."""
     for i in range(first, len(vectors)):
         if i + 2 * _AHEAD < len(vectors):  # with many vectors, waiting for memory is most of the work
             prefetch(directory, vectors[i + 2 * _AHEAD])
@@ -244,7 +254,10 @@ def _add(
 
 @kernel
 def _read(directory: Ints, heap: Words, vectors: Ints, items: Hashes, integer: Floats, fraction_e18: Ints) -> None:
-    """The outputs have one place to spare. `fraction_e18` is zero, and takes no memory for as long as it stays so."""
+    """Copy the vectors' entries to the output arrays, which must have one element to spare.
+
+    `fraction_e18` must be zero on entry. Only non-zero fractions are written, so it takes no memory until there is one.
+    """
     n = u64(0)
     for vector in vectors:
         start = directory[vector, _START]

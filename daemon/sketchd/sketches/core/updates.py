@@ -1,4 +1,4 @@
-"""A batch of changes to item vectors."""
+"""Represents a batch of changes to vectors of item weights."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,13 +19,13 @@ def no_text(positions: Ints) -> StringArray:
 
 @dataclass(frozen=True, slots=True)
 class Updates:
-    """Update i adds the amount (whole[i], attos[i]) to the item whose hash is items[i], which is never 0."""
+    """Update i adds the weight (integer[i], fraction_e18[i]) to the item with the hash items[i], which is never 0."""
 
     items: Hashes
     integer: Floats
     fraction_e18: Ints
     text_at: TextSource = no_text
-    """Gives the items' text at some positions. Few updates ever need theirs, so it is fetched on demand."""
+    """This returns the items' text at the given indices. Few updates ever need theirs, so it is fetched on demand."""
 
     @classmethod
     def of(cls, items: Hashes, weights: Floats, text_at: TextSource = no_text) -> "Updates":
@@ -51,7 +51,10 @@ class Updates:
 
 
 def value_items(values: Floats) -> Hashes:
-    """Numbers as items, for sketches of a field's values: 2⁶³ plus or minus the bits of the size, so in their order."""
+    """Encode numbers as items, for the sketches of a field's values.
+
+    An item is 2⁶³ plus or minus the bits of the absolute value, so items sort as their numbers do.
+    """
     sizes = np.abs(values).view(np.int64)
     return np.where(values < 0, -sizes, sizes).view(np.uint64) ^ ZERO_ITEM
 

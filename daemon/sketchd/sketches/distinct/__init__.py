@@ -1,1 +1,1 @@
-"""Sketches that count distinct items."""
+"""Provides the sketches that count distinct items."""

@@ -1,4 +1,4 @@
-"""Distinct counts by HyperLogLog."""
+"""Counts distinct items with HyperLogLog."""
 
 import math
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class HyperLogLog(RowMethod):
     """
 
     size: int | None = None
-    """Registers, rounded up to a power of two."""
+    """The sketch has this many registers, rounded up to a power of two."""
 
     name = "hll"
     default_error = DEFAULT_ERROR
@@ -74,7 +74,7 @@ class HyperLogLog(RowMethod):
 
 
 def _sigma(empty_share: Floats) -> Floats:
-    """Ertl's σ: what the empty registers stand for."""
+    """Compute Ertl's σ, the term that stands for the empty registers in the harmonic sum."""
     total, power = empty_share.copy(), empty_share
     for k in range(40):
         power = power * power
@@ -83,7 +83,10 @@ def _sigma(empty_share: Floats) -> Floats:
 
 
 def _variance(count: Floats, registers: int) -> Floats:
-    """From the Fisher information of a register, less the variance that taking the count as Poisson adds."""
+    """Compute the estimate's variance from the Fisher information of a register.
+
+    That takes the count as Poisson, so the variance which this adds is subtracted.
+    """
     load = (count / registers)[:, None]
     chance = 0.5 ** np.arange(_RANKS)
     at_most = np.exp(-load * chance)
@@ -113,7 +116,10 @@ def _merge(registers: Bytes, slots: Ints, other: Bytes, other_slots: Ints) -> No
 
 @kernel
 def _sum_ranks(registers: Bytes, empty: Floats, harmonic_sum: Floats) -> None:
-    """Σ 2^−rank over the occupied registers. Its halves are summed as integers, in whatever order the CPU likes."""
+    """Count the empty registers, and sum 2^−rank over the others.
+
+    The halves of the terms are summed as integers, so the CPU may add them in any order.
+    """
     for row in range(len(registers)):
         mine, zeros, high, low = registers[row], 0, u64(0), u64(0)
         for j in range(len(mine)):

@@ -1,4 +1,4 @@
-"""Distinct counts from the smallest hashes."""
+"""Counts distinct items from their smallest hashes."""
 
 import math
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class MinimumValues(RowMethod):
     """
 
     size: int | None = None
-    """Hashes kept."""
+    """The sketch keeps this many hashes."""
 
     name = "kmv"
     default_error = DEFAULT_ERROR

@@ -1,4 +1,4 @@
-"""Distinct counts under deletions."""
+"""Counts distinct items under deletions."""
 
 import functools
 import math
@@ -43,7 +43,7 @@ class L0(RowMethod):
     """
 
     width: int | None = None
-    """Counters per level, rounded up to a multiple of 4."""
+    """Each level has this many counters, rounded up to a multiple of 4."""
 
     name = "l0"
     default_error = DEFAULT_ERROR
@@ -98,7 +98,7 @@ class L0(RowMethod):
 
 @functools.cache
 def _primes() -> Residues:
-    """Those between 2¹⁵ and 2¹⁶, descending."""
+    """Return the primes between 2¹⁵ and 2¹⁶, in descending order."""
     is_prime = np.ones(1 << 16, np.bool_)
     for factor in range(2, 1 << 8):
         is_prime[2 * factor :: factor] = False
@@ -107,7 +107,7 @@ def _primes() -> Residues:
 
 @functools.lru_cache(maxsize=64)
 def _occupancy(width: int, levels: int) -> tuple[Floats, Floats, Floats]:
-    """Ascending counts of items; for each, the mean number of counters in use and the variance of the estimate."""
+    """Tabulate ascending counts of items, each with the mean number of counters in use and the estimate's variance."""
     chance = 0.5 ** np.minimum(np.arange(1, levels + 1), levels - 1) / width
     counts = np.append(np.arange(64.0), np.geomspace(64, 2 / chance[-1], 2048))
     load = counts[:, None] * chance
@@ -124,7 +124,7 @@ def _occupancy(width: int, levels: int) -> tuple[Floats, Floats, Floats]:
 
 @inline
 def _residue(integer: float, fraction_e18: int, prime: int) -> int:
-    """The amount, counted in attos, modulo a small prime."""
+    """Return weight × 10¹⁸ modulo a small prime."""
     if abs(integer) < 2.0**62:
         units = i64(integer) % prime
     else:

@@ -1,4 +1,4 @@
-"""How much two sets share, from their smallest hashes.
+"""Estimates how much two sets share, from their smallest hashes.
 
 Below the lower of the two sketches' thresholds θ, both hold every hash, so each part of the union is sampled at the
 rate θ. Dasgupta, Lang, Rhodes and Thaler, "A framework for estimating stream expression cardinalities" (2016).
@@ -16,7 +16,7 @@ PARTS = ("both", "either", "only_key", "only_other", "jaccard")
 
 
 def exact_overlap(items: Hashes, other_items: Hashes) -> Answers:
-    """Jaccard's index of two empty sets is NaN."""
+    """Count each of PARTS for two exact sets. Jaccard's index of two empty sets is NaN."""
     counts = _counts(items, other_items)
     return Answers.exact(np.append(counts, counts[0] / counts[1] if counts[1] else np.nan), label=StringArray.of(PARTS))
 
@@ -40,7 +40,10 @@ def _counts(items: Hashes, other_items: Hashes) -> Floats:
 
 
 def _sizes(counts: Floats, rate: float, tail: float) -> Floats:
-    """The bounds are the sizes at which so many, or so few, hashes below the threshold have the chance `tail`."""
+    """Estimate the sizes of sets from their counts of hashes below the threshold.
+
+    The bounds are the sizes at which so many, or so few, such hashes have the chance `tail`.
+    """
     estimate = counts / rate
     lower = np.where(counts > 0, special.bdtrin(np.maximum(counts - 1, 0), 1 - tail, rate), 0)
     upper = special.bdtrin(counts, tail, rate)
@@ -48,7 +51,7 @@ def _sizes(counts: Floats, rate: float, tail: float) -> Floats:
 
 
 def _jaccard(both: float, either: float, rate: float, tail: float) -> Floats:
-    """With Clopper and Pearson's interval."""
+    """Estimate Jaccard's index, with Clopper and Pearson's interval."""
     share = both / either
     lower = special.betaincinv(both, either - both + 1, tail) if both else 0
     upper = special.betaincinv(both + 1, either - both, 1 - tail) if both < either else 1

@@ -1,1 +1,1 @@
-"""Sketches of the weights of single items, and of the heaviest items."""
+"""Provides the sketches of single items' weights, and of the heaviest items."""

@@ -1,4 +1,4 @@
-"""The heaviest items."""
+"""Finds the heaviest items and estimates their weights."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,10 +21,10 @@ from sketchd.sketches.structures.iblt import Iblt
 
 @dataclass(frozen=True, kw_only=True)
 class Top(PointMethod):
-    """Two grids: one chooses the items, and the other weighs them.
+    """Finds the heaviest items with two count tables: one selects the items, and the other estimates their weights.
 
-    The largest readings of a grid are those with the luckiest noise, so on flat data they are all far too high. The
-    second grid had no say in the choice, and its intervals hold.
+    The largest point estimates of a table are those with the luckiest noise, so on flat data they are all far too high.
+    The second table has no say in the selection, so its intervals hold.
     """
 
     k: int = 10
@@ -99,7 +99,7 @@ class Top(PointMethod):
         return replace(answers, undersized=np.union1d(answers.undersized, lacking))
 
     def _lacking(self, rows: Words, answers: Answers, items: Hashes) -> Ints:
-        """The sketches whose counters show an item heavier than one that is reported."""
+        """Return the sketches whose counters show an unreported item that is heavier than a reported one."""
         last = np.full(len(rows), np.inf)
         np.minimum.at(last, answers.sketch_index, np.maximum(np.abs(answers.lower), np.abs(answers.upper)))
         last[np.bincount(answers.sketch_index, minlength=len(rows)) < self.k] = 0
@@ -109,7 +109,7 @@ class Top(PointMethod):
         )
 
     def _best(self, lengths: Ints, sizes: Floats, items: Hashes) -> Ints:
-        """The positions of each run's k largest sizes, zeros left out."""
+        """Return the indices of each run's k largest sizes, without those that are 0."""
         best = np.full((len(lengths), self.k), -1)
         _select(offsets_of(lengths), sizes, items, best)
         return best[best >= 0]
@@ -119,9 +119,10 @@ class Top(PointMethod):
 class CountMinTop(Top):
     """Finds the k heaviest items, and weighs them as `CountMin` does.
 
-    Memory: twice `CountMin`'s, and the text of up to max(8k, 256) candidates. Update: one counter per row of each
-    grid. An item with more than 1/128 of the weight, noise aside, is always a candidate, in merged sketches too.
-    After Cormode and Muthukrishnan (2005).
+    Memory: twice `CountMin`'s, and the text of up to max(8k, 256) candidates. Update: one counter per hash row of each
+    of two count tables. An item with more than 1/128 of the weight, noise aside, is always a candidate, in merged
+    sketches too. After Cormode and Muthukrishnan, "An improved data stream summary: the count-min sketch and its
+    applications" (2005).
     """
 
     name = "count_min"
@@ -131,8 +132,9 @@ class CountMinTop(Top):
 class CountSketchTop(Top):
     """Finds the k items of largest |x| under deletions, and weighs them as `CountSketch` does.
 
-    Memory: twice `CountSketch`'s, 24 KiB, and the text of up to max(8k, 512) candidates. Update: one counter per
-    row of each grid, and three buckets per 7 bytes of text. After Charikar, Chen and Farach-Colton (2002).
+    Memory: twice `CountSketch`'s, 24 KiB, and the text of up to max(8k, 512) candidates. Update: one counter per hash
+    row of each of two count tables, and three buckets per 7 bytes of text. After Charikar, Chen and Farach-Colton,
+    "Finding frequent items in data streams" (2002).
 
     An item that rose because its rivals were deleted is found if it was among the 256 heaviest before, or is
     updated again, or is one of the last 100 or so items left and has at most 91 bytes. Otherwise the counters

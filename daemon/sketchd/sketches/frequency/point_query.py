@@ -1,7 +1,7 @@
-"""Estimates of single items' weights, with the error read off the sketch's own counters.
+"""Estimates the weights of single items, and reads the error off the sketch's own counters.
 
-What other items add to an item's counter looks like any other counter of the grid. So the counters are a sample of
-the noise, and the error of a reading is distributed as the least (or the median) of `depth` draws from it.
+What other items add to an item's counter looks like any other counter of the count table. So the counters are a sample
+of the noise, and the error of a point estimate is distributed as the least (or the median) of `depth` draws from it.
 """
 
 import math
@@ -29,12 +29,12 @@ _SHARES = np.diff(_EDGES) / (_EDGES[-1] - _EDGES[0])
 
 @dataclass(frozen=True, kw_only=True)
 class PointMethod(RowMethod):
-    """A grid at the start of the row, and estimates from it. `error` is relative to the sketch's total weight."""
+    """Estimates item weights from a count table at the start of the row. `error` is relative to the total weight."""
 
     width: int | None = None
     depth: int = 5
     fractions: bool = True
-    """Whether weights may have fractions that must cancel exactly."""
+    """If true, weights may have fractions, and those cancel exactly."""
 
     label: ClassVar[str | None] = "item"
     default_error = DEFAULT_ERROR
@@ -65,7 +65,7 @@ class PointMethod(RowMethod):
         return {"width": self.table.width, "depth": self.depth, "fractions": self.table.counters.fractions}
 
     def weigh(self, rows: Words, slots: Ints, items: Hashes, label: StringArray) -> Answers:
-        """Estimate items[i] in sketch slots[i]. The items must have been chosen without a look at the grid."""
+        """Estimate items[i] in sketch slots[i]. The items must have been selected without a look at `table`."""
         hash_rows = self.table.hash_rows(rows)
         noise, (low, high) = self._noise(hash_rows)
         point_estimates = self.table.point_estimates(rows, slots, items)
@@ -83,7 +83,7 @@ class PointMethod(RowMethod):
         return Answers.of(estimate, variance, lower, upper, missed=missed, sketch_index=slots, label=label)
 
     def _noise(self, hash_rows: Floats) -> tuple[Floats, Floats]:
-        """Per sketch, the error of a reading at _CHANCES, and at the two ends of the interval."""
+        """Return for each sketch the error of a point estimate at _CHANCES, and at the two ends of the interval."""
         counters = hash_rows.reshape(len(hash_rows), -1)
         order = self.depth // 2 + 1 if self.table.signed else 1
         chances = np.append(_CHANCES, [self.tail, 1 - self.tail])
@@ -99,6 +99,6 @@ class PointMethod(RowMethod):
 
 
 def total_weight(hash_rows: Floats) -> Floats:
-    """Σ|x| of each sketch; a lower bound on it where signs cancel."""
+    """Return Σ|x| of each sketch, or a lower bound on it where signs cancel."""
     total: Floats = np.abs(hash_rows).sum(axis=2).max(axis=1)
     return total

@@ -1,4 +1,4 @@
-"""The weights of named items."""
+"""Estimates the weights of items that are named in advance."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +18,7 @@ from sketchd.sketches.frequency.point_query import PointMethod
 @dataclass(frozen=True, kw_only=True)
 class Frequency(PointMethod):
     watch: tuple[str, ...] = ()
-    """The items to report. The state answers for any, so this may change."""
+    """These items are reported. The state can answer for any item, so the list may change."""
 
     @cached_property
     def _watched(self) -> tuple[StringArray, Hashes]:
@@ -60,9 +60,9 @@ class Frequency(PointMethod):
 class CountMin(Frequency):
     """Estimates any item's weight to within `error` × Σx, for weights that are never negative.
 
-    Memory: 8 × depth × width bytes, with width = 2/error. Update: one counter per row. Cormode and Muthukrishnan,
-    "An improved data stream summary: the count-min sketch and its applications" (2005), less the noise that the
-    other counters show, after Ting, "Count-Min: optimal estimation and tight error bounds using empirical error
+    Memory: 8 × depth × width bytes, with width = 2/error. Update: one counter per hash row. Cormode and Muthukrishnan,
+    "An improved data stream summary: the count-min sketch and its applications" (2005), less the noise that the other
+    counters show, after Ting, "Count-Min: optimal estimation and tight error bounds using empirical error
     distributions" (2018).
     """
 
@@ -73,7 +73,7 @@ class CountMin(Frequency):
 class CountSketch(Frequency):
     """Estimates any item's weight without bias, to within about √(F₂/width), under weights of either sign.
 
-    Memory: 8 × depth × width bytes, twice that with `fractions`. Update: one counter per row. Charikar, Chen and
+    Memory: 8 × depth × width bytes, twice that with `fractions`. Update: one counter per hash row. Charikar, Chen and
     Farach-Colton, "Finding frequent items in data streams" (2002).
     """
 

@@ -1,1 +1,1 @@
-"""Sketches of frequency moments, entropy and distances."""
+"""Provides the sketches of frequency moments, entropy and distances."""

@@ -1,4 +1,4 @@
-"""The second frequency moment from signed sums."""
+"""Estimates the second frequency moment from signed sums."""
 
 import math
 from dataclasses import dataclass
@@ -24,19 +24,19 @@ _NEAR_NORMAL_WIDTH = 8
 class Ams(LinearMoment):
     """Estimates Σx² without bias, with a variance of at most 2F₂²/(depth × width).
 
-    Memory: 8 × depth × width bytes, twice that with `fractions`. Update: one counter per row. Alon, Matias and
-    Szegedy, "The space complexity of approximating the frequency moments" (1996), in the bucketed form of Thorup
-    and Zhang (2004). Signs and buckets come from cubic polynomials, so they are 4-wise independent; each value has bits
-    enough for two rows.
+    Memory: 8 × depth × width bytes, twice that with `fractions`. Update: one counter per hash row. Alon, Matias and
+    Szegedy, "The space complexity of approximating the frequency moments" (1996), in the bucketed form of Thorup and
+    Zhang (2004). Signs and buckets come from cubic polynomials, so they are 4-wise independent; each value has bits
+    enough for two hash rows.
 
-    The interval is Student's t over the rows. A normal one from the variance formula would be narrower, and would
+    The interval is Student's t over the hash rows. A normal one from the variance formula would be narrower, and would
     fail on a few heavy items, whose rare collisions are far from normal.
     """
 
     width: int | None = None
     depth: int = 8
     fractions: bool = True
-    """Whether weights may have fractions that must cancel exactly."""
+    """If true, weights may have fractions, and those cancel exactly."""
 
     name = "ams"
 

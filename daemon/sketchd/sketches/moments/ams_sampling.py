@@ -1,4 +1,4 @@
-"""Frequency moments from uniform positions in the stream."""
+"""Estimates frequency moments from uniformly sampled positions in the stream."""
 
 import math
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class AmsSampling(Moment, RowMethod):
     """
 
     size: int | None = None
-    """Copies."""
+    """The sketch samples this many positions, each of which is called a copy."""
 
     name = "ams_sampling"
     merges = False
@@ -42,7 +42,7 @@ class AmsSampling(Moment, RowMethod):
 
     @cached_property
     def _reservoir(self) -> AmsReservoir:
-        """By default, enough for data whose heaviest item has a tenth of the weight."""
+        """Size the reservoir. The default is enough for data whose heaviest item has a tenth of the weight."""
         return AmsReservoir(max(self.size or math.ceil(4 * self.p * (self.z / self.moment_error) ** 2), 32))
 
     @cached_property
@@ -61,7 +61,7 @@ class AmsSampling(Moment, RowMethod):
         self._reservoir.update(rows, slots, updates.items, updates.weights, self._seed_word)
 
     def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
-        """Only into empty sketches: that is a copy."""
+        """Copy sketches into empty ones. Raises ValueError for any other merge."""
         if self._reservoir.length(rows)[slots].any() or len(np.unique(slots)) < len(slots):
             raise ValueError(f'cannot merge sketches of method "{self.name}"')
         rows[slots] = other[other_slots]
@@ -80,7 +80,7 @@ class AmsSampling(Moment, RowMethod):
         return self.report(estimate, variance, estimate - down, estimate + up, self.size)
 
     def _slopes(self, rows: Words) -> Floats:
-        """By row and copy: how fast x^p grows at its r."""
+        """Return, by row and copy, how fast x^p grows at the copy's r."""
         counts = np.maximum(self._reservoir.counts(rows), 0)
         rounded_up = np.maximum(np.ceil(counts), 2)
         steps = np.where(counts > 1, -(rounded_up**self.p) * np.expm1(self.p * np.log1p(-1 / rounded_up)), 1)
@@ -92,8 +92,11 @@ class AmsSampling(Moment, RowMethod):
 class TwoPass(AmsSampling):
     """Estimates Σx^p for p ≥ 1 and positive weights that can be read twice, with less variance than `AmsSampling`.
 
-    Memory, update and paper: as `AmsSampling`. The first pass picks positions as that does. After a rewind, the second
-    counts their items exactly, and each copy estimates m x^(p−1). Until the rewind, it answers as `AmsSampling`.
+    Memory: 72 bytes per copy. Update: one look-up in each pass, and in the first also the moves of `AmsSampling`. Alon,
+    Matias and Szegedy, "The space complexity of approximating the frequency moments" (1996).
+
+    The first pass picks positions as `AmsSampling` does. After a rewind, the second counts their items exactly, and
+    each copy estimates m x^(p−1). Until the rewind, it answers as `AmsSampling`.
     """
 
     name = "two_pass"

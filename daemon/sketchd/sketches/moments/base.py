@@ -1,4 +1,4 @@
-"""What all estimators of a frequency moment share."""
+"""Provides the base class of all estimators of a frequency moment."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -31,7 +31,7 @@ class Moment(Method[Any]):
 
     @property
     def moment_error(self) -> float:
-        """The relative error in F_p that meets the target. A p-th root divides relative errors by p."""
+        """Return the relative error in F_p that meets the target. A p-th root divides relative errors by p."""
         error = self.error or DEFAULT_ERROR
         return 1 - (1 + error) ** -self.p if self.norm else error
 
@@ -49,7 +49,7 @@ class Moment(Method[Any]):
             )
 
     def report(self, estimate: Floats, variance: Floats, lower: Floats, upper: Floats, size: int | None) -> Answers:
-        """Turn figures for F_p into answers. `size` is the native size, if one was given."""
+        """Turn figures for F_p into answers. `size` is the method's size option, or None if that was not given."""
         lower = np.maximum(lower, 0)
         if self.norm:
             relative = np.sqrt(variance) / np.where(estimate > 0, estimate, 1) / self.p

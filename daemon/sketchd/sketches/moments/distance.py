@@ -1,4 +1,4 @@
-"""The distance between two item vectors, from the difference of their sketches."""
+"""Estimates the distance between two vectors of item weights from the difference of their sketches."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
@@ -21,7 +21,10 @@ _ROUNDING = 2.0**-50  # of a counter or a weight, read and divided by a total
 
 
 class Side(NamedTuple):
-    """Vectors that are each the sum of a group of cells, as in `Bank.answers`."""
+    """Names the vectors on one side of a comparison.
+
+    Each is the sum of a group of cells, as in `SketchArray.answers`.
+    """
 
     array: SketchArray
     cells: Ints
@@ -37,7 +40,7 @@ class Side(NamedTuple):
         return self.array.exact_bytes(self.cells, self.group, self.groups)
 
     def take(self, chosen: Ints) -> "Side":
-        """The groups `chosen`, which ascend."""
+        """Return only the groups `chosen`, which must ascend."""
         span = slice(*np.searchsorted(self.group, [chosen[0], chosen[-1] + 1]))
         kept = np.isin(self.group[span], chosen)
         return Side(self.array, self.cells[span][kept], np.searchsorted(chosen, self.group[span][kept]), len(chosen))
@@ -58,7 +61,7 @@ class Distance(LinearMoment):
     """Divide each side by its total weight first. The distance is NaN unless both totals are positive."""
 
     def between(self, mine: Side, theirs: Side, partners: Ints) -> Answers:
-        """The distance of each of `mine` from the one of `theirs` that `partners` names."""
+        """Estimate the distance of each vector i of `mine` from the vector partners[i] of `theirs`."""
         dense = mine.dense | theirs.dense[partners]
         cost = mine.exact_bytes + theirs.exact_bytes[partners] + 2 * dense * self.dense_bytes
         parts = []
@@ -91,7 +94,7 @@ class Distance(LinearMoment):
 
     @property
     def _moment(self) -> LinearMoment:
-        """The method that a subclass names after this one."""
+        """Return the moment estimator, which is the base class that a subclass lists after `Distance`."""
         return cast(LinearMoment, super())
 
     @property
@@ -130,31 +133,45 @@ class Distance(LinearMoment):
 
 @dataclass(frozen=True, kw_only=True)
 class AmsDistance(Distance, Ams):
-    """The Euclidean distance, the cheapest to update. Guarantee for x − y, cost and paper: as `Ams`."""
+    """Estimates the Euclidean distance, and is the cheapest of the distances to update.
+
+    The squared distance has the guarantee of `Ams` for x − y. Memory: 8 × depth × width bytes, twice that with
+    `fractions`, and 16 for the total. Update: one counter per hash row, and the total. Alon, Matias and Szegedy, "The
+    space complexity of approximating the frequency moments" (1996).
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class GaussianDistance(Distance, Gaussian):
-    """The Euclidean distance with an exact interval. Guarantee for x − y, cost and paper: as `Gaussian`."""
+    """Estimates the Euclidean distance, with an exact chi-squared interval.
+
+    The squared distance has the guarantee of `Gaussian` for x − y. Memory: 24 bytes per counter, and 16 for the total.
+    Update: the total, and every counter once for each distinct item of a batch. Johnson and Lindenstrauss, "Extensions
+    of Lipschitz mappings into a Hilbert space" (1984).
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class StableDistance(Distance, Stable):
-    """The distance for any 0 < p ≤ 2. Guarantee for x − y, cost and paper: as `Stable`.
+    """Estimates the distance ‖x − y‖_p for any 0 < p ≤ 2.
+
+    Its p-th power has the guarantee of `Stable` for x − y. Memory: 24 bytes per counter from p = 0.6 up, at most 128
+    below, and 16 for the total. Update: the total, and every counter once for each distinct item of a batch. Indyk,
+    "Stable distributions, pseudorandom generators, embeddings, and data stream computation" (2006).
 
     Normalized, at p = 1, it is twice the total variation distance.
     """
 
 
 def _picked(entries: Entries, vectors: Ints) -> Entries:
-    """The entries of these vectors, which may repeat."""
+    """Return the entries of these vectors, which may repeat."""
     lengths = entries.lengths[vectors]
     moves = offsets_of(entries.lengths)[vectors] - offsets_of(lengths)[:-1]
     return Entries(lengths, entries.updates.take(np.arange(lengths.sum()) + np.repeat(moves, lengths)))
 
 
 def _combined(x: Entries, x_times: int, y: Entries, y_times: int) -> Entries:
-    """x_times × x + y_times × y, with an entry for every item of either."""
+    """Return x_times × x + y_times × y, with an entry for every item of either."""
     sums = Vectors(len(x.lengths))
     for side, times in ((x, x_times), (y, y_times)):
         sums.add(
@@ -165,6 +182,6 @@ def _combined(x: Entries, x_times: int, y: Entries, y_times: int) -> Entries:
 
 
 def _gaps(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """|x − y|, or 0 where rounding alone can explain it, and how far off that may be."""
+    """Return |x − y|, or 0 where rounding alone can explain it, and a bound on the error of that."""
     gaps, slack = np.abs(x - y), _ROUNDING * (np.abs(x) + np.abs(y))
     return np.where(np.isinf(slack), np.inf, np.where(gaps > slack, gaps, 0)), 2 * slack

@@ -1,4 +1,4 @@
-"""Shannon entropy from projections onto skewed stable variates."""
+"""Estimates Shannon entropy from projections onto skewed stable variates."""
 
 import math
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ class Entropy(RowMethod):
     """
 
     size: int | None = None
-    """The number of counters."""
+    """The sketch has this many counters."""
 
     name = "stable"
     follows_deletions = True
@@ -96,7 +96,10 @@ class Entropy(RowMethod):
 
 
 def _shows_negative_entries(shifted: Floats) -> Mask:
-    """Only a negative entry gives the counters a left tail: no Landau variate lies 4 below the first quartile."""
+    """Mark the sketches whose counters have a left tail, which only a negative entry can cause.
+
+    No Landau variate lies 4 below the first quartile.
+    """
     slack = 12 / math.sqrt(shifted.shape[1])  # five standard errors of the quartile
     far: Mask = np.quantile(shifted, 0.25, axis=1) - shifted.min(axis=1) > 4 + slack
     return far

@@ -1,4 +1,4 @@
-"""Frequency moments above 2, from items drawn in proportion to x²."""
+"""Estimates frequency moments above 2 from items drawn in proportion to x²."""
 
 import math
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class L2Sampling(Moment, PrecisionMethod):
 
     p: float = 3
     size: int | None = None
-    """Draws."""
+    """The sketch draws this many items."""
 
     name = "l2_sampling"
     label: ClassVar[str | None] = None
@@ -70,7 +70,7 @@ class L2Sampling(Moment, PrecisionMethod):
         )
 
     def _draw(self, leaders: Leaders) -> tuple[Floats, Ints]:
-        """τ of each sketch, and the positions of the items above it."""
+        """Return the threshold τ of each sketch, and the indices of the items above it."""
         sketch_index, priority = leaders.weights.sketch_index, leaders.sizes / np.sqrt(uniforms(leaders.items))
         best = lowest_of_each(sketch_index, -priority, self.draws + 1)
         last = best[np.arange(len(best)) - np.searchsorted(sketch_index[best], sketch_index[best]) == self.draws]

@@ -1,4 +1,7 @@
-"""Moment estimators whose counters are a linear map of the vector, so that two sketches give their difference."""
+"""Provides the base class of the moment estimators whose counters are a linear map of the vector.
+
+Two such sketches can be subtracted, which gives the sketch of the difference of their vectors.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -16,14 +19,14 @@ class LinearMoment(Moment, RowMethod):
 
     @abstractmethod
     def read(self, rows: Words) -> Floats:
-        """The counters of each sketch."""
+        """Decode each row into its counters, as floats."""
 
     @abstractmethod
     def weigh(self, counters: Floats) -> Answers:
-        """Answer from counters, whose signs do not matter."""
+        """Estimate the moment from each sketch's counters, whose signs do not matter."""
 
     def difference(self, rows: Words, other: Words) -> Floats:
-        """The counters of x − y. This may spoil `rows`."""
+        """Return the counters of x − y, where `rows` sketches x and `other` sketches y. This may overwrite `rows`."""
         return self.read(rows) - self.read(other)
 
     def estimate(self, rows: Words, texts: StringPool) -> Answers:

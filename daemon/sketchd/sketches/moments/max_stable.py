@@ -1,4 +1,4 @@
-"""Moments above the second, from the largest of randomly scaled items."""
+"""Estimates moments above the second from the largest of randomly scaled items."""
 
 import math
 from dataclasses import dataclass
@@ -30,13 +30,13 @@ _USUAL_BIAS, _BIAS_SPREAD, _MOST_BIAS = 1.1, 0.25, 1.4
 class MaxStable(Moment, RowMethod):
     """Estimates Σ|x|^p for p > 2, with a relative standard error of 1.07/√depth if the buckets suffice.
 
-    Memory: 16 × depth × width bytes. Update: one counter per row, once for each distinct item of a batch. Andoni,
-    "High frequency moments via max-stability" (2012). Each row divides x_i by an exponential variate's p-th root and
-    adds it to a signed bucket. The largest bucket to the power −p is then exponential with rate F_p.
+    Memory: 16 × depth × width bytes. Update: one counter per hash row, once for each distinct item of a batch. Andoni,
+    "High frequency moments via max-stability" (2012). Each hash row divides x_i by an exponential variate's p-th root
+    and adds it to a signed bucket. The largest bucket to the power −p is then exponential with rate F_p.
 
     A bucket's other items are noise that raises the estimate: n equal items need a width of some 30·n^(1−2/p)·ln n.
-    Folding each row in half doubles that noise, and so measures its effect. The estimate is corrected by it, and the
-    interval widened, down to 0 if need be. Where there is only noise, the estimate is NaN, below an upper bound.
+    Folding each hash row in half doubles that noise, and so measures its effect. The estimate is corrected by it, and
+    the interval widened, down to 0 if need be. Where there is only noise, the estimate is NaN, below an upper bound.
     """
 
     p: float = 3
@@ -114,7 +114,7 @@ def _censor(draws: Floats, counted: int) -> Floats:
 
 
 def _excess(draws: Floats, noisier: Floats) -> tuple[Floats, Floats]:
-    """By what share twice the noise raises the estimate, and the standard error of that."""
+    """Return the share by which twice the noise raises the estimate, and the standard error of that share."""
     ratio = draws.sum(axis=1) / noisier.sum(axis=1)
     spread = (draws - ratio[:, None] * noisier).std(axis=1, ddof=1)
     return np.maximum(ratio - 1, 0), spread * math.sqrt(draws.shape[1]) / noisier.sum(axis=1)

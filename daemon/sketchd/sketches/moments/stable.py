@@ -1,4 +1,4 @@
-"""Moments up to the second, from projections onto stable variates."""
+"""Estimates moments up to the second from projections onto stable variates."""
 
 import math
 from abc import abstractmethod
@@ -32,10 +32,13 @@ _SPREAD = (1.24, 1.39, 1.58, 1.72, 1.76, 1.76)
 
 @dataclass(frozen=True, kw_only=True)
 class StableProjection(LinearMoment):
-    """Each counter is Σ x_i × a p-stable variate, and so is itself ‖x‖_p × such a variate, whatever x is."""
+    """Projects the vector onto p-stable variates.
+
+    Each counter is Σ x_i × a p-stable variate, and so is itself ‖x‖_p × such a variate, whatever x is.
+    """
 
     size: int | None = None
-    """The number of counters."""
+    """The sketch has this many counters."""
     randomness: Randomness = "hash"
 
     def __post_init__(self) -> None:
@@ -45,7 +48,7 @@ class StableProjection(LinearMoment):
     @property
     @abstractmethod
     def _needed(self) -> float:
-        """The size that meets the target error."""
+        """Return the number of counters that meets the target error."""
 
     @cached_property
     def _counters(self) -> WideCounters:
@@ -115,7 +118,7 @@ class Stable(StableProjection):
 
     @cached_property
     def _ranks(self) -> list[int]:
-        """Among the sorted counters: the lower bound, the estimate and the upper bound, counted from 1."""
+        """Return the ranks of the lower bound, the estimate and the upper bound among the sorted counters, from 1."""
         size = self._counters.length
         at_most = special.bdtr(np.arange(size + 1), size, self._quantile)
         lower, upper = np.searchsorted(at_most, [self.tail, 1 - self.tail]).tolist()

@@ -1,1 +1,1 @@
-"""Sketches of quantiles."""
+"""Provides the sketch of quantiles."""

@@ -1,4 +1,4 @@
-"""Percentiles from buckets of bounded relative width."""
+"""Estimates percentiles from buckets of bounded relative width."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -48,12 +48,12 @@ class DDSketch(Method["BucketStore"]):
 
     @cached_property
     def step(self) -> int:
-        """How many consecutive floats share a bucket."""
+        """Return the number of consecutive floats that share a bucket."""
         return int(2**53 * (self.error or DEFAULT_ERROR))
 
     @property
     def dense_bytes(self) -> int:
-        """For values that span six decades."""
+        """Return the size of a dense sketch whose values span six decades."""
         return 2 * SLOT_BYTES * _USUAL_OCTAVES * 2**52 // self.step
 
     @property
@@ -76,14 +76,14 @@ class DDSketch(Method["BucketStore"]):
         return Answers.exact(np.where(found, item_values(found), np.nan), sketch_index=sketch_index, label=label)
 
     def find(self, vectors: Entries) -> tuple[Ints, StringArray, Hashes]:
-        """The owner and label of each answer, and the item at its percentile; 0 where there is none."""
+        """Return each answer's sketch index and label, and the item at its percentile, or 0 where there is none."""
         shares = np.array(self.percentiles, np.float64) / 100
         found = find_percentiles(vectors.lengths, vectors.updates.items, vectors.updates.weights, shares)
         return *each_of(StringArray.of(f"{p:.15g}" for p in self.percentiles), len(found)), found.ravel()
 
 
 class BucketStore(DenseStore):
-    """Vectors whose items are buckets, numbered outwards from the one of zero, which is 2⁶³."""
+    """Stores dense DDSketches as vectors whose items are buckets, numbered outwards from 2⁶³, the bucket of zero."""
 
     def __init__(self, method: DDSketch) -> None:
         self._method = method

@@ -1,4 +1,4 @@
-"""Weighted percentiles of many short lists, without sorting them."""
+"""Finds weighted percentiles of many short lists, without sorting them."""
 
 import numpy as np
 
@@ -11,9 +11,9 @@ _LARGEST = u64(2**64 - 1)
 
 
 def find_percentiles(lengths: Ints, ranks: Words, weights: Floats, shares: Floats) -> Words:
-    """For each list and share, the least rank with that share of the weight at or below it; 0 for an empty list.
+    """Find, for each list and share, the least rank with that share of the weight at or below it.
 
-    Only positive weights count.
+    Only positive weights count. An empty list gives 0.
     """
     found = np.zeros((len(lengths), len(shares)), np.uint64)
     scratch = np.empty(1 << _MOST_BITS), np.empty((1 << _MOST_BITS, 2), np.uint64)
@@ -23,7 +23,7 @@ def find_percentiles(lengths: Ints, ranks: Words, weights: Floats, shares: Float
 
 @inline
 def _fill_bins(ranks: Words, weights: Floats, low: int, high: int, sums: Floats, edges: Words) -> None:
-    """Spread the ranks from low to high over the bins: each bin's weight, and its least and greatest rank."""
+    """Spread the ranks from low to high over the bins, and record each bin's weight and its least and greatest rank."""
     shift = u64(max(64 - leading_zeros(high - low) - (63 - leading_zeros(u64(len(sums)))), 0))
     for bin_ in range(len(sums)):
         sums[bin_], edges[bin_, 0], edges[bin_, 1] = 0.0, _LARGEST, 0

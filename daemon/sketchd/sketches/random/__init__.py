@@ -1,1 +1,1 @@
-"""Random variates and projections that give the same bits on every machine."""
+"""Provides random variates and projections that give the same bits on every machine."""

@@ -1,4 +1,4 @@
-"""Where an item's column of a random matrix comes from. No matrix is stored, and all of this is stored format.
+"""Generates an item's column of a random matrix, so that no matrix is stored. All this is part of the stored format.
 
 Each source gives an item two words, a start and a stride. Word j of its column is a fixed bijection of
 start + j × stride, so it is as independent between items as the starts and strides are.
@@ -31,7 +31,7 @@ def check_randomness(randomness: str) -> None:
 
 
 def columns_of(items: Hashes, randomness: Randomness, seed: int) -> Words:
-    """For each item, its start and stride."""
+    """Return the start and the stride of each item's column."""
     columns = np.empty((len(items), 2), np.uint64)
     if randomness == "hash":
         columns[:, 0], columns[:, 1] = items ^ _keys(seed, "hash", 1)[0, 0], GOLDEN
@@ -64,7 +64,9 @@ def _polynomials(coefficients: Words, items: Hashes, columns: Words) -> None:
 
 @kernel
 def _nisan(keys: Words, items: Hashes, columns: Words) -> None:
-    """From the seed block, each set bit of the item applies that level's pairwise independent hash, z → az + b.
+    """Compute the block of Nisan's generator that each item numbers.
+
+    Starting from the seed block, each set bit of the item applies that level's pairwise independent hash, z → az + b.
 
     Blocks are complex numbers modulo PRIME, which form a field because PRIME is 3 modulo 4.
     """

@@ -1,4 +1,4 @@
-"""Elementary functions that give the same bits on every CPU and platform, for tables that stored state depends on.
+"""Computes elementary functions to the same bits on every CPU and platform, for tables that stored state depends on.
 
 The C library's and NumPy's differ in the last bit between machines. These use only +, −, × and ÷, which IEEE 754
 fixes, each as a NumPy call of its own, so that none is fused with the next.
@@ -28,7 +28,7 @@ def log(x: Floats) -> Floats:
 
 
 def exp(x: Floats) -> Floats:
-    """Arguments beyond ±700 count as ±700."""
+    """Return e^x. Arguments beyond ±700 count as ±700."""
     x = np.clip(x, -700, 700)
     exponent = np.rint(x / LN2)
     power: Floats = np.ldexp(_polynomial(_EXP, x - exponent * LN2), exponent.astype(np.int32))
@@ -36,13 +36,13 @@ def exp(x: Floats) -> Floats:
 
 
 def sin_pi(x: Floats) -> Floats:
-    """sin(πx), for |x| ≤ 1/2."""
+    """Return sin(πx), for |x| ≤ 1/2."""
     angle = math.pi * x
     return angle * _polynomial(_SIN, angle * angle)
 
 
 def interpolate(x: Floats, known_x: Floats, known_y: Floats) -> Floats:
-    """As `np.interp`."""
+    """Interpolate linearly between known points, as `np.interp` does."""
     right = np.clip(np.searchsorted(known_x, x), 1, len(known_x) - 1)
     left = right - 1
     span = known_x[right] - known_x[left]

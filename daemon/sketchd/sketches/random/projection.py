@@ -1,4 +1,4 @@
-"""Multiplies item vectors by a dense random matrix, in whole numbers."""
+"""Multiplies vectors of item weights by a random matrix, in integer arithmetic."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from sketchd.sketches.structures.wide_counters import DIGIT_BITS, Terms, WideCou
 
 LEAST_SIZE = 32
 EXACT_ITEMS = 383
-"""The most that stay exact. An exact pane beside a dense one is projected anew at every refresh."""
+"""At most this many items stay sparse, because a sparse pane beside a dense one is projected anew at every refresh."""
 
 _LANES = 4  # variates drawn from one random word
 _EACH_LANE = u64(0x0001_0001_0001_0001)
@@ -24,7 +24,7 @@ _FULL_LOAD = (1 << (63 - MANTISSA_BITS)) - (1 << DIGIT_BITS)
 
 
 def projection_size(given: int | None, needed: float) -> int:
-    """The number of counters: a whole number of lanes."""
+    """Return the number of counters, rounded up to a multiple of the lanes in a random word."""
     if given is not None and given < LEAST_SIZE:
         raise ValueError(f"size must be at least {LEAST_SIZE}")
     return _LANES * int(np.ceil((given or max(needed, LEAST_SIZE)) / _LANES))
@@ -47,7 +47,10 @@ class Projection(NamedTuple):
 def _update(
     counters: WideCounters, variates: Variates, rows: Words, terms: Terms, columns: Words, blocks: Ints, sums: Ints
 ) -> None:
-    """Common variates are summed in single words, which reach the wide counters when full or at the end of a run."""
+    """Add each term times its column of variates to the counters.
+
+    Common variates are summed in single words, which are added to the wide counters when full or at the end of a run.
+    """
     for run in range(len(terms.slots)):
         row, end, load = rows[terms.slots[run]], terms.offsets[run + 1], 0
         for i in range(terms.offsets[run], end):
@@ -64,7 +67,7 @@ def _update(
 
 @kernel
 def _add_common(variates: Variates, sums: Ints, start: int, stride: int, digit: int, blocks: Ints) -> int:
-    """Also lists the blocks that have a rare variate, and returns their number."""
+    """Add an item's common variates to `sums`. List the blocks that have a rare variate, and return their number."""
     found = u64(0)
     for block in range(len(blocks)):
         word = word_at(start, stride, block)
@@ -80,7 +83,7 @@ def _add_rare(
     counters: WideCounters, variates: Variates, row: Words, terms: Terms,
     blocks: Ints, start: int, stride: int, digit: int,
 ) -> None:  # fmt: skip
-    """A further word says where in its cell a rare variate lies."""
+    """Add an item's rare variates to the wide counters. A further random word says where in its bin each one lies."""
     for block in blocks:
         word = word_at(start, stride, block)
         rare = _rare_lanes(variates, word)
@@ -105,5 +108,5 @@ def _rare_lanes(variates: Variates, word: int) -> int:
 
 @inline
 def _bin(word: int, lane: int) -> int:
-    """A cell's number and, above that, a sign bit."""
+    """Return one lane of a random word: a bin's number and, above that, a sign bit."""
     return (word >> u64(16 * lane)) & u64(2 * _BINS - 1)

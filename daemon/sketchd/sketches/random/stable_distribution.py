@@ -1,7 +1,9 @@
-"""Quantiles of stable laws. Variates are made from them, so they are part of the stored format, to the last bit.
+"""Tabulates the quantiles of stable distributions.
 
-Chambers, Mallows and Stuck (1976) write a stable variate, or its logarithm, as a(θ) + c·ln W, with θ uniform,
-W standard exponential and a monotone. Averaging the tail of a(θ) over W gives the tail of the law.
+Variates are made from these tables, so every bit of them is part of the stored format.
+
+Chambers, Mallows and Stuck (1976) write a stable variate, or its logarithm, as a(θ) + c·ln W, with θ uniform, W
+standard exponential and a monotone. Averaging the tail of a(θ) over W gives the tail of the distribution.
 """
 
 import functools
@@ -17,7 +19,7 @@ from sketchd.sketches.random.portable_math import exp, interpolate, log, sin_pi
 @dataclass(frozen=True, slots=True)
 class QuantileTable:
     log_odds: Floats
-    """Of staying below each value. Both ascend."""
+    """A variate stays below values[i] with the log odds log_odds[i]. Both arrays ascend."""
     values: Floats
 
     def exceeded_with(self, chance: Floats) -> Floats:
@@ -26,7 +28,7 @@ class QuantileTable:
 
 @functools.cache
 def log_stable(p: float) -> QuantileTable:
-    """The law of ln|X|, where X has the characteristic function exp(−|t|^p)."""
+    """Tabulate the distribution of ln|X|, where X has the characteristic function exp(−|t|^p)."""
     above, below = _chances()  # θ = below × π/2
     gap = abs(1 - p)
     sine = sin_pi(np.minimum(p / 2 * below, 1 - p / 2 + p / 2 * above))
@@ -37,20 +39,20 @@ def log_stable(p: float) -> QuantileTable:
 
 @functools.cache
 def landau() -> QuantileTable:
-    """The 1-stable law that is skewed wholly to the right, placed so that E exp(−tX) = t^t."""
+    """Tabulate the 1-stable distribution that is skewed wholly to the right, placed so that E exp(−tX) = t^t."""
     above, below = _chances()
     angle, sine, cosine = math.pi * below, sin_pi(np.minimum(above, below)), sin_pi(above - 0.5)
     return _mixed(log(angle / sine) - angle * cosine / sine, -1)
 
 
 def _chances() -> tuple[Floats, Floats]:
-    """Chances that fall from 1 to 0, ever closer together at both ends, and 1 less each of them."""
+    """Return chances that fall from 1 to 0, ever closer together at both ends, and their complements."""
     odds = exp(np.arange(-16 * 64, 40 * 64) / 64)
     return 1 / (1 + odds), odds / (1 + odds)
 
 
 def _mixed(a: Floats, c: float) -> QuantileTable:
-    """The law of a(θ) + c·ln W, where a(θ) exceeds the entries of `a` with the chances of `_chances`."""
+    """Tabulate the distribution of a(θ) + c·ln W, where a(θ) exceeds the entries of `a` with the chances `_chances`."""
     above, below = _chances()
     a = np.maximum.accumulate(a)
     alike = np.maximum(-log(above), below) if c > 0 else np.maximum(-log(below), above)  # W, as far out as θ
@@ -63,7 +65,7 @@ def _mixed(a: Floats, c: float) -> QuantileTable:
 
 
 def _exponential_nodes() -> tuple[Floats, Floats]:
-    """Values of ln W and their weights: the trapezoid rule, with its points closest around W = 1."""
+    """Return values of ln W and their weights for the trapezoid rule. The points are closest around W = 1."""
     step = np.arange(-510, 200) / 100
     log_w = step * (1 + step * step / 4)
     weights = exp(log_w - exp(log_w)) * (1 + 3 * step * step / 4)

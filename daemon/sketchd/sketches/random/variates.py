@@ -1,4 +1,4 @@
-"""Random variates as whole numbers, looked up in tables. They are part of the stored format."""
+"""Builds the tables in which random variates are looked up, as integers. They are part of the stored format."""
 
 import functools
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from sketchd.sketches.random.portable_math import LN2, exp, log
 from sketchd.sketches.random.stable_distribution import landau, log_stable
 
 TAIL_BITS = 44
-"""The tables follow a law's tail down to a chance of 2⁻⁴⁴, which serves for 10¹¹ items."""
+"""The tables follow a distribution's tail down to a chance of 2⁻⁴⁴, which is enough for 10¹¹ items."""
 MANTISSA_BITS = 39
 BIN_BITS = 12
 
@@ -22,21 +22,21 @@ _RARE_BINS = 16
 
 
 class Variates(NamedTuple):
-    """A law cut into cells of equal chance, the largest values first, and its tail cut more finely."""
+    """Tabulates a distribution in bins of equal chance, the largest values first, and its tail more finely."""
 
     common: Ints
-    """By a cell's number and, above that, a sign bit: its value, or 0 for a rare cell."""
+    """This holds each bin's value, or 0 for a rare bin. The index is the bin's number with a sign bit above it."""
     rare_bins: int
-    """For so many of the first cells, the finer tables must be asked."""
+    """This many of the first bins are rare: their values must be looked up in the finer tables."""
     mantissas: Ints
     shifts: Ints
-    """By `tail_index`: the value is mantissa × 2^shift."""
+    """A rare value is mantissas[i] × 2^shifts[i], where i is its `tail_index`."""
     symmetric: bool
 
 
 @inline
 def tail_index(word: int) -> int:
-    """The place in `tail_chances` of word / 2⁶⁴."""
+    """Return the index in `tail_chances` of the chance word / 2⁶⁴."""
     octave = min(leading_zeros(word), TAIL_BITS - 1)
     return (octave << _STEP_BITS) + i64((word << u64(octave + 1)) >> u64(64 - _STEP_BITS))
 
@@ -49,7 +49,7 @@ def tail_chances() -> Floats:
 
 @functools.cache
 def stable_variates(p: float, point: int, most_bits: int) -> Variates:
-    """p-stable variates × 2^point. Those that would need more than `most_bits` are cut down to that."""
+    """Tabulate p-stable variates × 2^point. Those that would need more than `most_bits` are cut down to that."""
 
     def exceeded_with(chance: Floats) -> tuple[Floats, Floats]:
         bits = np.minimum(log_stable(p).exceeded_with(chance) / LN2 + point, most_bits - 0.5)
@@ -61,7 +61,7 @@ def stable_variates(p: float, point: int, most_bits: int) -> Variates:
 
 @functools.cache
 def landau_variates(point: int) -> Variates:
-    """Variates of `landau` × 2^point."""
+    """Tabulate variates of the `landau` distribution × 2^point."""
 
     def exceeded_with(chance: Floats) -> tuple[Floats, Floats]:
         values = np.ldexp(landau().exceeded_with(chance), point)
@@ -73,7 +73,7 @@ def landau_variates(point: int) -> Variates:
 
 @functools.cache
 def frechet_variates(p: float, point: int) -> Ints:
-    """By `tail_index`: E^(−1/p) × 2^point, for a standard exponential E."""
+    """Tabulate E^(−1/p) × 2^point by `tail_index`, for a standard exponential E."""
     chance = tail_chances()
     exponential = np.where(chance < 1e-6, chance, -log(1 - chance))
     return _rounded(np.ldexp(exp(-log(exponential) / p), point))

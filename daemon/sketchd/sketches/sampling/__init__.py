@@ -1,1 +1,1 @@
-"""Sketches that sample events or items."""
+"""Provides the sketches that sample events or items."""

@@ -1,4 +1,4 @@
-"""What is known for certain beside a sample of events: their number, and by sign their sum and the largest."""
+"""Keeps exact figures beside a sample of events: their number, and for each sign their sum and the largest weight."""
 
 from typing import NamedTuple
 
@@ -32,11 +32,11 @@ class EventStats(NamedTuple):
         return self._sums.read(rows)[:, _EVENTS]
 
     def weight(self, rows: Words, sign: int) -> Floats:
-        """Σ|w| of the events of this sign."""
+        """Return Σ|w| over the events of this sign."""
         return self._sums.read(rows)[:, _POSITIVE if sign > 0 else _NEGATIVE]
 
     def total(self, rows: Words) -> Floats:
-        """Σw, in which the two signs cancel exactly."""
+        """Return Σw, in which the two signs cancel exactly."""
         integer = rows.view(np.float64)[:, self.start :]
         fraction_e18 = rows.view(np.int64)[:, self.start + self._sums.length :]
         return join(
@@ -44,7 +44,7 @@ class EventStats(NamedTuple):
         )
 
     def largest(self, rows: Words, sign: int) -> Floats:
-        """The largest |w| among the events of this sign."""
+        """Return the largest |w| among the events of this sign."""
         return self._largest(rows)[:, _POSITIVE if sign > 0 else _NEGATIVE]
 
     def is_sound(self, rows: Words) -> bool:

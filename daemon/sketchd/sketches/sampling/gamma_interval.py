@@ -1,6 +1,6 @@
-"""Intervals for sums of rare draws, which are skewed and may have missed the largest terms.
+"""Computes intervals for sums of rare draws, which are skewed and may have missed the largest terms.
 
-After Fay and Feuer, "Confidence intervals for directly standardized rates: a method based on the gamma
+They follow Fay and Feuer, "Confidence intervals for directly standardized rates: a method based on the gamma
 distribution" (1997).
 """
 
@@ -11,14 +11,17 @@ from sketchd.columnar.arrays import Floats
 
 
 def poisson_margins(mass: Floats, unit: Floats, tail: float) -> tuple[Floats, Floats]:
-    """How far below and above `mass`, a Poisson count times `unit`, its mean may lie."""
+    """Return how far below and above `mass` its mean may lie, where `mass` is a Poisson count times `unit`."""
     count = mass / np.where(unit > 0, unit, 1)
     lower = np.where(count > 0, special.gammaincinv(np.maximum(count, 1e-3), tail), 0)
     return unit * np.maximum(count - lower, 0), unit * (special.gammaincinv(count + 1, 1 - tail) - count)
 
 
 def gamma_margins(mass: Floats, variance: Floats, unit: Floats, tail: float) -> tuple[Floats, Floats]:
-    """As `poisson_reach`, for terms of unequal size. The upper end allows for one more term, of size `unit`."""
+    """Return how far below and above `mass` its mean may lie, where `mass` is a sum of terms of unequal size.
+
+    The upper margin allows for one more term, of size `unit`.
+    """
     lower = _gamma_quantile(mass, variance, tail)
     upper = _gamma_quantile(mass + unit, variance + unit**2, 1 - tail)
     return np.maximum(mass - lower, 0), np.maximum(upper - mass, 0)

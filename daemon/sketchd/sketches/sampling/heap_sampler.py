@@ -1,4 +1,4 @@
-"""The rows of the event samplers: a heap of events, and for some a tally after it."""
+"""Lays out the row of an event sampler: a heap of events, which some samplers follow with exact `EventStats`."""
 
 from abc import abstractmethod
 from dataclasses import dataclass

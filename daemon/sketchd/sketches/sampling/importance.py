@@ -1,4 +1,4 @@
-"""Subset sums from events that are each kept or dropped on their own."""
+"""Estimates subset sums from events that are each kept or dropped independently."""
 
 import math
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ class Importance(Priority, CountingSampler):
 
     @cached_property
     def kept(self) -> int:
-        """How many events the sample has on average. That number varies, and so does the error."""
+        """Return the average number of events in the sample. That number varies, and so does the error."""
         fixed = super().kept
         return fixed if self.size or not self.error else fixed + math.ceil(3 * math.sqrt(fixed))
 

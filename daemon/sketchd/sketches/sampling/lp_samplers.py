@@ -1,4 +1,4 @@
-"""Items drawn from a vector, under deletions."""
+"""Draws items from a vector, under deletions."""
 
 import math
 from dataclasses import dataclass, replace
@@ -26,10 +26,13 @@ MAX_TEXT_BYTES = 1024
 
 @dataclass(frozen=True, kw_only=True)
 class Sample(RowMethod):
-    """One answer per draw: the item, and its weight. A sketch with a failed draw has fewer, and is undersized."""
+    """Reports one answer per draw: the item and its weight.
+
+    A sketch with a failed draw has fewer answers, and is undersized.
+    """
 
     size: int = 10
-    """Draws."""
+    """The sketch makes this many draws."""
     text_bytes: int = 64
     """A longer item is drawn like any other, and shown as this much of its text, "…" and its hash."""
 
@@ -55,7 +58,7 @@ class Sample(RowMethod):
         return self.text_bytes + 1  # one more tells that there was more
 
     def shown(self, texts: StringArray, items: Hashes) -> StringArray:
-        """The labels of these items."""
+        """Return the labels of these items: their text, cut short and followed by the hash where it is too long."""
         long = np.flatnonzero(texts.lengths > self.text_bytes)
         if not len(long):
             return texts
@@ -114,13 +117,13 @@ class L0Sample(Sample):
 class L2Sample(Sample, PrecisionMethod):
     """Makes `size` independent draws, each of an item with chance x²/F₂. So a heavy item comes up more than once.
 
-    Memory: 10 KiB × (size + 10) for the grids, half that without `fractions`, and an `L0Sample` of 18 + size/2. Update:
-    ten counters, and three buckets per 7 bytes of text. Andoni, Krauthgamer and Onak, "Streaming algorithms via
+    Memory: 10 KiB × (size + 10) for the count tables, half that without `fractions`, and an `L0Sample` of 18 + size/2.
+    Update: ten counters, and three buckets per 7 bytes of text. Andoni, Krauthgamer and Onak, "Streaming algorithms via
     precision sampling" (2011).
 
-    Each item rings at random times, at the rate x², and the draws are the first rings. Its first is at E/x², for the
-    exponential E = −ln(1 − u), so the items that ring first are among those with the largest |x|/√u. A ring that might
-    come after that of an item which the sketch cannot name is a failed draw.
+    Each item has a Poisson clock that rings at the rate x², and the draws are the first rings of all clocks. An item's
+    first ring is at E/x², for the exponential E = −ln(1 − u), so the items that ring first are among those with the
+    largest |x|/√u. A ring that might come after that of an item which the sketch cannot name is a failed draw.
     """
 
     name = "l2"
@@ -144,7 +147,7 @@ class L2Sample(Sample, PrecisionMethod):
         return Answers.exact(drawn.weights, sketch_index=sketch_index[at], label=self.shown(drawn.texts(), drawn.items))
 
     def _rings(self, sketch_index: Ints, items: Hashes, sizes: Floats, sketches: int) -> tuple[Ints, Floats]:
-        """The first rings of each sketch: which item, and when."""
+        """Find the first `size` rings of each sketch. Returns the index of each one's item, and its time."""
         firsts = -np.log1p(-uniforms(items)) / sizes**2
         soonest = lowest_of_each(sketch_index, firsts, self.size)
         offsets = offsets_of(np.bincount(sketch_index[soonest], minlength=sketches))

@@ -3,9 +3,9 @@
 That is how to draw items in proportion to x², under deletions: precision sampling, after Andoni, Krauthgamer and Onak
 (2011) and Jowhari, Sağlam and Tardos (2011). An item gets there by a low u or by a large x.
 
-- Those with a low u come back from an `Inventory`, exactly, even if they were last seen before their rivals left.
-- Those with a large x stand out in a count sketch of the scaled weights, and are kept as `Candidates`. One grid chooses
-  them and another weighs them, as for `top`.
+- Those with a low u are recovered from a `LevelledIblt`, exactly, even if they were last seen before their rivals left.
+- Those with a large x stand out in a count sketch of the scaled weights, and are kept in a `CandidateSet`. One count
+  table selects them and another weighs them, as for `top`.
 - An item that is neither, because it rose over a crowd when heavier rivals were deleted and was not seen since, has no
   name here. The counters still show how large it is, so the caller knows down to where the list is complete.
 """
@@ -38,13 +38,15 @@ _NANO = 10**9
 
 @dataclass(frozen=True, slots=True)
 class Leaders:
+    """Holds the items that were found to have the largest |x|/√u."""
+
     weights: Answers
-    """Of the items found, with their text as the label."""
+    """These are the estimated weights of the items, labelled with their text."""
     items: Hashes
     sizes: Floats
-    """|x| by the grid that chooses. Rank by this, so that the estimates owe nothing to the choice."""
+    """This is |x| by the selection table. Rank by it, so that `weights` is independent of the selection."""
     hidden: Floats
-    """By sketch, the largest |x|/√u that an item which was not found may have."""
+    """In sketch i, an item that was not found has an |x|/√u of at most hidden[i]."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +56,7 @@ class PrecisionMethod(PointMethod):
     @property
     @abstractmethod
     def draws(self) -> int:
-        """How many of the largest must be found."""
+        """Return how many of the largest items must be found."""
 
     @property
     def stored_text_bytes(self) -> int:
@@ -105,7 +107,7 @@ class PrecisionMethod(PointMethod):
         return finite and self._candidates.is_sound(rows) and self._iblt.is_sound(rows)
 
     def leaders(self, rows: Words, texts: StringPool) -> Leaders:
-        """It spoils the rows."""
+        """Find the items with the largest |x|/√u in each sketch. This overwrites the rows."""
         known = self._iblt.recover(rows)
         exact = known.updates
         # Take the recovered items out of the count tables, where they would be noise for the rest.
@@ -129,7 +131,10 @@ class PrecisionMethod(PointMethod):
         )
 
     def _standing_out(self, rows: Words, known: Recovered, texts: StringPool) -> tuple[Answers, Hashes, Floats]:
-        """The candidates that both grids show well above the noise: scaled weights, hashes, and sizes to rank by."""
+        """Find the candidates that both count tables show well above the noise.
+
+        Returns their scaled weights, their hashes, and the sizes to rank them by.
+        """
         sketch_index, items = self._candidates.members(rows, np.arange(len(rows)))
         items, recovered = _byteswapped(items), IdTable()
         recovered.assign(combine(known.sketch_index.view(np.uint64), known.updates.items))
@@ -153,23 +158,29 @@ class PrecisionMethod(PointMethod):
 
 
 def uniforms(items: Hashes) -> Floats:
-    """Each item's u."""
+    """Return each item's u, which is its hash as a number between 0 and 1."""
     return ((items >> np.uint64(12)).astype(np.float64) + 0.5) * 2.0**-52
 
 
 def _byteswapped(items: Hashes) -> Hashes:
-    """To and from the names in the grids and the set. Candidates tend to low hashes, and would crowd one end of it."""
+    """Convert hashes to or from the form that the count tables and the candidate set use.
+
+    Candidates tend to have low hashes, and would otherwise crowd one end of the set.
+    """
     return items.byteswap()
 
 
 def _factors(items: Hashes) -> Floats:
-    """Whole numbers in proportion to 1/√u, so that scaled weights cancel. IEEE 754 fixes every bit of a square root."""
+    """Return integers in proportion to 1/√u, so that scaled weights cancel exactly.
+
+    They are the same on every CPU, because IEEE 754 fixes every bit of a square root.
+    """
     return np.rint(_LEAST_FACTOR / np.sqrt(uniforms(items)))
 
 
 @kernel
 def _multiply(integer: Floats, fraction_e18: Ints, factors: Floats) -> None:
-    """In place and exactly, for factors below 10⁹."""
+    """Multiply fixed-point weights in place. The products are exact for factors below 10⁹."""
     for i in range(len(integer)):
         integer[i] *= factors[i]
         if fraction_e18[i]:

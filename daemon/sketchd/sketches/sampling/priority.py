@@ -1,4 +1,4 @@
-"""Subset sums from a priority sample of the events."""
+"""Estimates subset sums from a priority sample of the events."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -32,7 +32,7 @@ class Priority(HeapSampler):
         return PriorityHeap(self.kept + 1, by_weight=True)
 
     def thresholds(self, rows: Words) -> Floats:
-        """τ of each sketch: an event is in its sample with chance min(1, |w|/τ)."""
+        """Return the threshold τ of each sketch. An event is in the sample with chance min(1, |w|/τ)."""
         return self._heap.floor(rows)
 
     def sample(self, rows: Words) -> EventSample:

@@ -1,4 +1,4 @@
-"""Subset sums from a uniform sample of the events."""
+"""Estimates subset sums from a uniform sample of the events."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,7 @@ from sketchd.sketches.structures.priority_heap import PriorityHeap
 
 @dataclass(frozen=True, kw_only=True)
 class Reservoir(CountingSampler):
-    """Keeps `size` of the N events, all alike likely, and scales a subset's sum by N/size. The total is exact.
+    """Keeps `size` of the N events, all equally likely, and scales a subset's sum by N/size. The total is exact.
 
     Memory: 24 bytes and the kept fields per sampled event. Update: two additions and one comparison, for all but the
     few events that are kept. Vitter, "Random sampling with a reservoir" (1985); here the events with the lowest
@@ -48,7 +48,7 @@ class Reservoir(CountingSampler):
     def _sum_of_sign(
         self, rows: Words, selection: SelectedEvents, scale: Floats, sign: int
     ) -> tuple[Floats, Floats, Floats]:
-        """Σ|w| over each subset's events of one sign, and how far below and above it the truth may lie."""
+        """Estimate Σ|w| over each subset's events of one sign, and how far below and above that the truth may lie."""
         sketch, sizes = selection.sketch, np.maximum(sign * selection.weights, 0)
         total, largest = self._stats.weight(rows, sign)[sketch], self._stats.largest(rows, sign)[sketch]
 

@@ -1,4 +1,4 @@
-"""What all samplers of events share.
+"""Provides the base class and the records that all samplers of events share.
 
 Here the item is the event itself: its hash is its identity and its random draw. Its text is a record of the subsets
 that it belongs to and the fields that are kept.
@@ -30,7 +30,7 @@ DEFAULT_SIZE = 1024
 
 @dataclass(frozen=True, slots=True)
 class EventSample:
-    """The events that several sketches hold."""
+    """Lists the events that several sketches hold."""
 
     sketch_index: Ints
     events: Hashes
@@ -39,12 +39,12 @@ class EventSample:
 
 @dataclass(frozen=True, slots=True)
 class SelectedEvents:
-    """Sums that are asked for, and the sampled events that count towards them."""
+    """Lists the sums that are asked for, and the sampled events that count towards them."""
 
     sketch: Ints
-    """For each sum, the sketch that it is taken from."""
+    """Sum i is taken from the sketch sketch[i]."""
     answer: Ints
-    """For each selected event, its sum. An event that counts towards several is listed once for each."""
+    """Event i counts towards the sum answer[i]. An event that counts towards several is listed once for each."""
     weights: Floats
 
     def sum(self, values: Floats) -> Floats:
@@ -52,7 +52,10 @@ class SelectedEvents:
 
 
 def event_records(memberships: Mask, kept: Sequence[StringArray]) -> StringArray:
-    """The texts of events. memberships[i, j] says whether event i is in subset j."""
+    """Pack each event's subsets and kept fields into its text.
+
+    memberships[i, j] says whether event i is in subset j.
+    """
     bits = np.packbits(memberships, axis=1)
     return pack([StringArray.laid_out(bits.ravel(), np.full(len(bits), bits.shape[1])), *kept], len(bits))
 
@@ -62,7 +65,7 @@ def kept_fields(records: StringArray, count: int) -> list[StringArray]:
 
 
 def exact_sums(answer: Ints, events: Updates, count: int) -> Floats:
-    """`count` sums, with event i in the sum answer[i]."""
+    """Add up the events' weights exactly into `count` sums, with event i in the sum answer[i]."""
     integer, fraction_e18 = np.zeros(count), np.zeros(count, np.int64)
     _sum_weights(answer, events.integer, events.fraction_e18, integer, fraction_e18)
     return join(integer, fraction_e18)
@@ -73,7 +76,7 @@ class SubsetSum(RowMethod):
     """Reports the weight of all events and of each named subset. `error` is relative to the total."""
 
     size: int | None = None
-    """Events kept."""
+    """The sketch keeps this many events."""
     subsets: tuple[str, ...] = ()
 
     reads: ClassVar[Reads] = "events"
@@ -83,11 +86,11 @@ class SubsetSum(RowMethod):
 
     @abstractmethod
     def sample(self, rows: Words) -> EventSample:
-        """The events that estimates are made from. It may spoil the rows for further updates."""
+        """Return the events that estimates are made from. This may leave the rows unfit for further updates."""
 
     @abstractmethod
     def sum_selected(self, rows: Words, selection: SelectedEvents) -> tuple[Floats, Floats, Floats, Floats]:
-        """Estimate, variance, lower and upper bound of each sum over events of `sample`."""
+        """Return the estimate, variance, lower bound and upper bound of each sum over events of `sample`."""
 
     @cached_property
     def kept(self) -> int:
@@ -121,7 +124,7 @@ class SubsetSum(RowMethod):
         )
 
     def _members(self, sketch_index: Ints, records: StringArray) -> tuple[Ints, Ints]:
-        """Each pair of an event and an answer that it counts towards."""
+        """List each pair of an event and an answer that it counts towards."""
         [bits] = unpack(records, 1)
         member = np.zeros((len(sketch_index), self.answers_per_sketch), np.bool_)
         member[:, 0] = True

@@ -1,1 +1,1 @@
-"""The data structures that lie inside dense sketches."""
+"""Provides the data structures that lie inside the row of a dense sketch."""

@@ -1,8 +1,8 @@
-"""Uniform positions in a stream, each with its item and how much of that item has come since.
+"""Samples uniform positions in a stream, and counts how much of each position's item has come since.
 
-Lay the weights end to end; m is their length so far. A copy that is placed at m keeps its place until the stream
-reaches m/u, for a uniform u, so copies wait in a heap and no coin is tossed per copy and update. A hash table counts
-each item that some copy is on, once for all of them.
+Lay the weights end to end, and let m be their length so far. A copy is one independent sample of a position. A copy
+that is placed at m keeps its place until the stream reaches m/u, for a uniform u, so copies wait in a heap and no coin
+is tossed per copy and update. A hash table counts each item that some copy is on, once for all of them.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ _UNTIL, _ITEM, _BEFORE = 0, 1, 2  # of a copy: where it moves on, its item, and 
 
 
 class AmsReservoir(NamedTuple):
-    """They fill the row."""
+    """Describes a reservoir with this many copies, which fills a whole row."""
 
     copies: int
 
@@ -31,13 +31,13 @@ class AmsReservoir(NamedTuple):
         _update(self.copies, u64(seed_word), rows, slots, items, weights)
 
     def rewind(self, rows: Words, slots: Ints) -> None:
-        """Keep the positions where they are, and count their items afresh."""
+        """Keep the sampled positions, and start to count their items from 0."""
         rows[slots, _REWOUND], rows[slots, _LENGTH_AGAIN] = 1, 0
         self._copies(rows)[slots, :, _BEFORE] = 0
         self._table(rows)[slots, :, 1] = 0
 
     def counts(self, rows: Words) -> Floats:
-        """By row and copy: its item's weight from its position on, or since the rewind."""
+        """Return, by row and copy, the weight of the copy's item from its position on, or since the rewind."""
         counts = np.empty((len(rows), self.copies))
         _counts(self.copies, rows, counts)
         return counts
@@ -69,7 +69,7 @@ class AmsReservoir(NamedTuple):
 
 @inline
 def _find(copies: int, row: Words, item: int) -> int:
-    """Where in the row the item is, or would go. Its count follows it."""
+    """Return the index in the row at which the item is, or would go. The next word is its count."""
     table, slot = _COPIES + 3 * copies, bucket_of(item, 3 * copies)
     while row[table + 2 * slot] and row[table + 2 * slot] != item:
         slot = slot + 1 if slot + 1 < 3 * copies else 0

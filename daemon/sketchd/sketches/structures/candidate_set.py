@@ -1,7 +1,7 @@
-"""The items that might be a sketch's heaviest: a hash set inside its row.
+"""Tracks the items that might be a sketch's heaviest, in a hash set inside its row.
 
-An item joins when its reading beats the floor. When the set is full, all members are read afresh, the heavier half
-stays, and the lightest of those is the new floor.
+An item joins when its point estimate exceeds the floor. When the set is full, it is pruned: all members are estimated
+again, the heavier half stays, and the lightest of those sets the new floor.
 """
 
 from typing import NamedTuple
@@ -20,31 +20,40 @@ _COUNT, _FLOOR, _AGE, _TABLE = 0, 1, 2, 3
 class CandidateSet(NamedTuple):
     start: int
     keep: int
-    """So many survive a pruning; the set holds twice as many."""
+    """This many members survive a pruning. The set has room for twice as many."""
 
     @property
     def end(self) -> int:
         return self.start + _TABLE + 3 * self.keep
 
     def offer(self, count_table: CountTable, rows: Words, slots: Ints, items: Hashes) -> Ints:
-        """Consider items whose weights are in the grid already. Returns the positions of those that joined."""
+        """Admit the items that are heavy enough. Returns the indices of those that joined.
+
+        Their weights must be in the count table already.
+        """
         joined = np.zeros(len(items), np.bool_)
         scratch = np.empty(2 * self.keep, np.uint64), np.empty((2, 2 * self.keep)), np.empty(MAX_DEPTH)
         _offer(self, count_table, rows, slots, items, joined, *scratch)
         return np.flatnonzero(joined)
 
     def shortlist(self, rows: Words, slots: Ints, items: Hashes, point_estimates: Floats) -> Ints:
-        """The positions worth offering: above the floor, and not plainly members. For weights that never shrink."""
+        """Return the indices of the items worth offering: those above the floor that are not plainly members.
+
+        This is valid only for weights that never shrink.
+        """
         at = np.empty(len(items) + 1, np.int64)
         return at[: _shortlist(self, rows, slots, items, point_estimates, at)]
 
     def members(self, rows: Words, slots: Ints) -> tuple[Ints, Hashes]:
-        """All members of these sketches, and for each the position of its sketch in `slots`."""
+        """List all members of these sketches. Returns the index in `slots` of each one's sketch, and its hash."""
         tables = rows[slots, self.start + _TABLE : self.end]
         return np.nonzero(tables)[0].copy(), tables[tables != 0]
 
     def merge(self, count_table: CountTable, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
-        """Once the grids are merged, which outdates the floor."""
+        """Reset the floor, which a merge outdates, and offer the members of other sets.
+
+        The count tables must have been merged first.
+        """
         rows[slots, self.start + _FLOOR] = 0
         position, items = self.members(other, other_slots)
         self.offer(count_table, rows, slots[position], items)
@@ -79,7 +88,7 @@ def _shortlist(where: CandidateSet, rows: Words, slots: Ints, items: Hashes, poi
 
 @kernel
 def _nth_largest(values: Floats, n: int) -> float:
-    """Hoare's selection. It reorders `values`; n counts from 0."""
+    """Find the n-th largest value, counted from 0, by Hoare's selection. This reorders `values`."""
     low, high = 0, len(values) - 1
     while low < high:
         pivot, i, j = values[n], low, high

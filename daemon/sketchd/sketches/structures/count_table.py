@@ -1,4 +1,8 @@
-"""The table under Count-Min and Count Sketch: lines of counters, in each of which an item has one."""
+"""Implements the table of counters under Count-Min and Count Sketch.
+
+The table has `depth` hash rows of `width` counters, all inside the row of one dense sketch. An item has one counter in
+each hash row. Its point estimate is the least of those counters, or in a signed table their median.
+"""
 
 from typing import NamedTuple
 
@@ -20,7 +24,7 @@ class CountTable(NamedTuple):
     width: int
     signed: bool
     multipliers: Words
-    """One odd word per line. Multiply-shift hashing makes the buckets pairwise independent."""
+    """Each hash row has one odd multiplier. Multiply-shift hashing makes the buckets pairwise independent."""
 
     @classmethod
     def at(
@@ -30,7 +34,10 @@ class CountTable(NamedTuple):
         return cls(Counters(start, depth * width, fractions), width, signed, multipliers)
 
     def update(self, rows: Words, slots: Ints, updates: Updates) -> Floats | None:
-        """An unsigned grid also returns each item's reading just after its update, which costs it nothing."""
+        """Add each update to its item's counters.
+
+        An unsigned table also returns each item's point estimate just after its update, which costs nothing more.
+        """
         if self.signed:
             _update(self, rows, slots, updates.items, updates.integer, updates.fraction_e18)
             return None
@@ -40,17 +47,17 @@ class CountTable(NamedTuple):
         return point_estimates
 
     def hash_rows(self, rows: Words) -> Floats:
-        """All counters, by sketch, line and bucket."""
+        """Return all counters, indexed by sketch, hash row and bucket."""
         return self.counters.read(rows).reshape(len(rows), len(self.multipliers), self.width)
 
     def point_estimates(self, rows: Words, slots: Ints, items: Hashes) -> Floats:
-        """The least of each item's counters, or the median of the signed ones."""
+        """Return the least of each item's counters, or in a signed table their median."""
         point_estimates = np.empty(len(items))
         _read(self, rows, slots, items, np.empty(MAX_DEPTH), point_estimates)
         return point_estimates
 
     def unexplained(self, rows: Words, slots: Ints, items: Hashes, values: Floats) -> Floats:
-        """By sketch, about how heavy an item every line still shows once these are taken out."""
+        """Estimate for each sketch how heavy an item every hash row still shows once these items are subtracted."""
         hash_rows = self.hash_rows(rows).copy()
         _subtract(self, hash_rows.reshape(len(hash_rows), -1), slots, items, values)
         rest = np.abs(hash_rows)
@@ -60,7 +67,7 @@ class CountTable(NamedTuple):
 
 @inline
 def locate(table: CountTable, hash_row: int, item: int) -> tuple[int, int]:
-    """The index and sign of an item's counter."""
+    """Return the index and the sign of an item's counter in one hash row."""
     word = table.multipliers[hash_row] * item
     sign = 1 - 2 * i64(word >> u64(63)) if table.signed else 1
     return hash_row * table.width + bucket_of(word << u64(1), table.width), sign
@@ -97,7 +104,7 @@ def _update_unsigned(
     table: CountTable, counters: Floats, row_words: int, slots: Ints, items: Hashes, weights: Floats,
     places: Words, least: Floats,
 ) -> None:  # fmt: skip
-    """A block's counters are all on their way into the cache before the first is needed."""
+    """Apply the updates in blocks, and prefetch all of a block's counters before the first is needed."""
     for first in range(0, len(slots), _BLOCK):
         count = min(_BLOCK, len(slots) - first)
         for i in range(count):

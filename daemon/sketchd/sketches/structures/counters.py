@@ -1,7 +1,7 @@
-"""Runs of counters inside a row, which add amounts without rounding.
+"""Implements runs of counters inside a row, which add fixed-point weights without rounding.
 
-A run holds `count` floats. If it takes fractions, `count` more words follow: each counter's attos, so that
-deleting a fractional weight cancels it exactly. A run without them adds fractions as floats.
+A run holds `length` floats. If it takes fractions, `length` more words follow with each counter's `fraction_e18`, so
+that deleting a fractional weight cancels it exactly. A run without them adds fractions as floats.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from sketchd.sketches.core.updates import Updates
 
 
 class Counters(NamedTuple):
-    """Where the counters lie in a row."""
+    """Describes where a run of counters lies in a row."""
 
     start: int
     length: int

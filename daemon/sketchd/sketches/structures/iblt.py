@@ -1,9 +1,9 @@
-"""Gets a vector's items back, text and all, once few enough of them are left.
+"""Recovers a vector's items with their text, once few enough of them are left.
 
-An invertible Bloom lookup table (Goodrich and Mitzenmacher, 2011) inside a row. Each item adds its weight × (1, hash,
-length, text) to three buckets, modulo a prime, so deletions cancel exactly. A bucket with one item left gives that
-item by a division; its text must hash to its hash, so a wrong item is never returned. Taking it out of its other
-buckets frees more.
+This is an invertible Bloom lookup table, or IBLT (Goodrich and Mitzenmacher, 2011), inside a row. Each item adds its
+weight × (1, hash, length, text) to three buckets, modulo a prime, so deletions cancel exactly. A bucket with one item
+left gives that item by a division; its text must hash to its hash, so a wrong item is never returned. Taking it out of
+its other buckets frees more.
 """
 
 from typing import NamedTuple
@@ -35,9 +35,9 @@ _BYTES_PER_WORD = 7
 class Iblt(NamedTuple):
     start: int
     width: int
-    """Buckets in each of three lines. Up to about 1.5 × width items come back."""
+    """Each of the three hash rows has this many buckets. Up to about 1.5 × width items can be recovered."""
     text_words: int
-    """An item of more than 7 × text_words bytes cannot come back."""
+    """An item of more than 7 × text_words bytes cannot be recovered."""
 
     @property
     def end(self) -> int:
@@ -61,7 +61,7 @@ class Iblt(NamedTuple):
         _merge(self.start, self.end, rows, slots, other, other_slots)
 
     def peel(self, rows: Words, seed: int) -> tuple[Ints, Hashes, StringArray]:
-        """The items that come back, each with its row. They are taken out of the rows."""
+        """Remove the items that can be recovered from the rows. Returns each one's sketch index, hash and text."""
         most = len(rows) * _HASH_ROWS * self.width
         sketch_index, items, lengths = np.empty(most, np.int64), np.empty(most, np.uint64), np.empty(most, np.int64)
         data = np.empty((most + 1, _BYTES_PER_WORD * self.text_words), np.uint8)
@@ -114,7 +114,10 @@ def _merge(start: int, end: int, rows: Words, slots: Ints, other: Words, other_s
 
 @kernel
 def lone_item(bucket: Words, seed: int, text: Bytes) -> tuple[int, int]:
-    """The hash and length of the bucket's item, whose text is then in `text`; hash 0 unless it has just one."""
+    """Decode a bucket's only item into `text`, and return its hash and length.
+
+    The hash is 0 unless the bucket holds exactly one item.
+    """
     inverse = invert_mod(bucket[_WEIGHT])
     length = i64(multiply_mod(bucket[_LENGTH], inverse))
     if not 0 <= length <= len(text):

@@ -1,8 +1,8 @@
-"""Gets back the items with the lowest hashes that a vector has left, with exact weights, however large it once was.
+"""Recovers the items with the lowest hashes that a vector has left, with exact weights, however large it once was.
 
-An item is in level j if its hash starts with j zeros, and each level is a `Recovery` table with a counter beside every
-bucket. The crowded levels give nothing back; the others give all that they hold. What goes into a table is a record:
-the item's hash, then the start of its text. So a long text is cut short, and keeps no item from coming back.
+An item is in level j if its hash starts with j zeros, and each level is an `Iblt` with a counter beside every bucket.
+Crowded levels yield nothing, and the others yield all that they hold. A table stores a record of each item: its hash,
+then the start of its text. So a long text is cut short, and does not keep its item from being recovered.
 """
 
 from dataclasses import dataclass
@@ -29,14 +29,16 @@ _MOST_PER_WIDTH = 8
 
 @dataclass(frozen=True, slots=True)
 class Recovered:
+    """Holds the items that were recovered from several sketches, with their weights."""
+
     sketch_index: Ints
-    """For each item, its row, ascending."""
+    """Item i came from the sketch sketch_index[i]. The indices ascend."""
     updates: Updates
     solved: Mask
-    """By row and level: whether all of its items came back."""
+    """This marks, by sketch and level, where all items were recovered."""
 
     def settles(self, sketch_index: Ints, items: Hashes) -> Mask:
-        """Whether each item is in a solved level: then it came back, or its weight is 0."""
+        """Mark the items that are in a solved level. Each of those was recovered, or has the weight 0."""
         starts = np.uint64(1) << np.arange(65 - LEVELS, 64, dtype=np.uint64)
         settled: Mask = self.solved[sketch_index, LEVELS - 1 - np.searchsorted(starts, items, side="right")]
         return settled
@@ -45,7 +47,7 @@ class Recovered:
 class LevelledIblt(NamedTuple):
     start: int
     width: int
-    """From about 2 × width to 5 × width items come back, of a vector that has as many and at most 10⁸ × width."""
+    """About 2 × width to 5 × width items are recovered, if the vector has that many and at most 10⁸ × width."""
     text_bytes: int
 
     @property
@@ -87,7 +89,7 @@ class LevelledIblt(NamedTuple):
 
     @property
     def _top(self) -> Iblt:
-        """The table of level 0. The others follow it."""
+        """Return the table of level 0. Those of the other levels follow it in the row."""
         return Iblt(self.start, self.width, -(-(_HASH_BYTES + self.text_bytes) // 7))
 
     @property

@@ -1,4 +1,4 @@
-"""The events of highest priority, in a heap inside a row. What it holds does not depend on their order."""
+"""Keeps the events of highest priority in a heap inside a row. Which events it holds does not depend on their order."""
 
 from typing import NamedTuple
 
@@ -16,18 +16,18 @@ _POSITIVE, _NEGATIVE = 1, 2
 
 
 class PriorityHeap(NamedTuple):
-    """It lies at the start of the row."""
+    """Describes a heap of events at the start of a row."""
 
     capacity: int
     by_weight: bool
-    """Whether an event's priority is |w|/u or 1/u, for its uniform draw u."""
+    """An event with the uniform draw u has the priority |w|/u if this is true, and 1/u otherwise."""
 
     @property
     def end(self) -> int:
         return _HEAP + 3 * self.capacity
 
     def offer(self, rows: Words, slots: Ints, events: Hashes, weights: Floats) -> Ints:
-        """Returns the positions of the events that got in."""
+        """Admit the events whose priority is high enough. Returns the indices of those that got in."""
         kept = np.zeros(len(slots), np.bool_)
         _offer(self, rows, slots, events, weights, kept)
         return np.flatnonzero(kept)
@@ -41,18 +41,18 @@ class PriorityHeap(NamedTuple):
         return _listed(self._heaps(rows)[slots]).events
 
     def floor(self, rows: Words) -> Floats:
-        """Every event of a higher priority is held. It is 0 until the heap is full."""
+        """Return for each row the priority above which every event is held. It is 0 until the heap is full."""
         return np.where(rows[:, _COUNT] == self.capacity, rows.view(np.float64)[:, _HEAP + _PRIORITY], 0)
 
     def above(self, rows: Words, thresholds: Floats) -> EventSample:
-        """The events whose priority exceeds their row's threshold, in an order that the heap's history does not set."""
+        """Return the events whose priority exceeds their row's threshold, ordered by hash and not by arrival."""
         heaps = self._heaps(rows)
         heaps = np.take_along_axis(heaps, np.argsort(heaps[:, :, _EVENT], axis=1)[:, :, None], axis=1)
         heaps[:, :, _EVENT] *= heaps.view(np.float64)[:, :, _PRIORITY] > thresholds[:, None]
         return _listed(heaps)
 
     def has_seen(self, rows: Words, sign: int) -> Mask:
-        """Whether any event, held or not, had a weight of this sign."""
+        """Mark the rows in which any event, held or not, had a weight of this sign."""
         seen: Mask = (rows[:, _SIGNS] & np.uint64(_POSITIVE if sign > 0 else _NEGATIVE)) != 0
         return seen
 

@@ -1,7 +1,7 @@
-"""Runs of counters that hold sums of amount × variate without rounding, however large the variates are.
+"""Implements counters that hold sums of weight × variate without rounding, however large the variates are.
 
-A counter is a two's complement integer of several words, the lowest first, and counts attos × 2^−point. It wraps
-around, so a deletion cancels even what overflowed.
+A counter is a two's complement integer of several words, the lowest first, and counts units of 10⁻¹⁸ × 2^−point. It
+wraps around, so a deletion cancels even what overflowed.
 """
 
 from collections.abc import Iterator
@@ -20,11 +20,11 @@ DIGIT_BITS = 20
 
 
 class WideCounters(NamedTuple):
-    """The counters that a row starts with."""
+    """Describes a run of wide counters at the start of a row."""
 
     length: int
     words: int
-    """In each counter."""
+    """Each counter has this many words."""
     point: int
     trusted_bits: int
     """A counter that needs more bits may have wrapped around."""
@@ -35,11 +35,11 @@ class WideCounters(NamedTuple):
 
     @property
     def ceiling(self) -> float:
-        """The largest value that can be read."""
+        """Return the largest value that can be read."""
         return 2.0 ** (self.trusted_bits - self.point) / ONE
 
     def read(self, rows: Words) -> Floats:
-        """The values, infinite where they are out of range."""
+        """Return the counters as floats, which are infinite where a counter is out of range."""
         values = np.empty((len(rows), self.length))
         _read(self, rows, values)
         return values
@@ -49,18 +49,18 @@ class WideCounters(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """Updates whose amounts are digits × factor × 2^shift attos, in runs that each belong to one slot."""
+    """Holds updates whose weights are digits × factor × 2^shift × 10⁻¹⁸, in runs that each belong to one slot."""
 
     slots: Ints
     offsets: Ints
-    """Where each run starts, and where the last one ends."""
+    """Run i goes from offsets[i] to offsets[i + 1]."""
     digits: Ints
     factor: int
     shift: int
 
 
 def terms_of(slots: Ints, updates: Updates) -> Iterator[tuple[Hashes, Terms]]:
-    """Items and terms that add up to `updates`. Equal items are summed first, so each costs its variates once."""
+    """Yield items and terms that add up to `updates`. Equal items are summed first, so each costs its variates once."""
     distinct, vectors = np.unique(slots, return_inverse=True)
     sums = Vectors(len(distinct))
     sums.add(vectors, updates)
@@ -74,7 +74,10 @@ def terms_of(slots: Ints, updates: Updates) -> Iterator[tuple[Hashes, Terms]]:
 
 
 def _digits(updates: Updates) -> Iterator[tuple[Ints, int, int]]:
-    """Fractions are cut at decimal places, so that a sum of money has only one digit there."""
+    """Split weights into small digits, each with its factor and shift.
+
+    Fractions are cut at decimal places, so that the cents of a sum of money make only one digit.
+    """
     if updates.fraction_e18.any():
         for factor in (1, 10**6, 10**12):
             yield np.sign(updates.fraction_e18) * (np.abs(updates.fraction_e18) // factor % 10**6), factor, 0
