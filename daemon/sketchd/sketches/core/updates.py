@@ -13,8 +13,8 @@ ZERO_ITEM = np.uint64(1 << 63)
 TextSource = Callable[[Ints], StringArray]
 
 
-def no_text(positions: Ints) -> StringArray:
-    return StringArray.blank(len(positions))
+def no_text(indices: Ints) -> StringArray:
+    return StringArray.blank(len(indices))
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,12 +41,12 @@ class Updates:
     def texts(self) -> StringArray:
         return self.text_at(np.arange(len(self)))
 
-    def take(self, positions: Ints) -> "Updates":
+    def take(self, indices: Ints) -> "Updates":
         return Updates(
-            self.items[positions],
-            self.integer[positions],
-            self.fraction_e18[positions],
-            lambda inner: self.text_at(positions[inner]),
+            self.items[indices],
+            self.integer[indices],
+            self.fraction_e18[indices],
+            lambda inner: self.text_at(indices[inner]),
         )
 
 

@@ -106,8 +106,8 @@ class TwoPass(AmsSampling):
         self._reservoir.rewind(rows, slots)
 
     def _slopes(self, rows: Words) -> Floats:
-        positions = self._reservoir
-        rewound = positions.is_rewound(rows)
-        if not np.allclose(positions.length_since_rewind(rows)[rewound], positions.length(rows)[rewound], 1e-9, 0):
+        reservoir = self._reservoir
+        rewound = reservoir.is_rewound(rows)
+        if not np.allclose(reservoir.length_since_rewind(rows)[rewound], reservoir.length(rows)[rewound], 1e-9, 0):
             raise ValueError("the second pass did not read the same updates as the first")
-        return np.where(rewound[:, None], np.maximum(positions.counts(rows), 0) ** (self.p - 1), super()._slopes(rows))
+        return np.where(rewound[:, None], np.maximum(reservoir.counts(rows), 0) ** (self.p - 1), super()._slopes(rows))
