@@ -1,9 +1,11 @@
 """Events written in each format by its usual library, and what a stream makes of them."""
 
 import csv
+import datetime as dt
 import io
 import json
 from collections import Counter
+from decimal import Decimal
 
 from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroSerializer
@@ -21,6 +23,21 @@ from tests.support.engines import config_of, records_of
 
 def avro_record(name="Event", /, **types):
     return {"type": "record", "name": name, "fields": [{"name": field, "type": kind} for field, kind in types.items()]}
+
+
+MOMENT = dt.datetime(2024, 1, 31, 9, 5, 7, 250_000, tzinfo=dt.UTC)
+SIMPLE = avro_record(a="string")
+PROTO = """syntax = "proto3"; package shop;
+import "google/protobuf/timestamp.proto"; import "google/protobuf/wrappers.proto";
+import "google/protobuf/duration.proto"; import "google/protobuf/any.proto"; import "place.proto";
+message Other { string x = 1; message Inner { string user_id = 1; } }
+message Event {
+  enum Kind { VIEW = 0; BUY = 1; }
+  uint64 user_id = 1; Kind kind = 2; float price = 3; optional int32 age = 4; bytes raw = 5; Place place = 6;
+  repeated string tags = 7; map<string, Kind> kinds = 8; google.protobuf.Timestamp at = 9;
+  google.protobuf.Int64Value maybe = 10; google.protobuf.Duration took = 11; google.protobuf.Any extra = 12;
+}"""
+PLACE = 'syntax = "proto3"; package shop; message Place { string city = 1; Place within = 2; }'
 
 
 def proto_class(path, text, name="Event"):
@@ -87,3 +104,16 @@ class Reading:
 def _values(column):
     special = {ABSENT: None, COMPOSITE: ...}
     return [special.get(kind, text.decode()) for kind, text in zip(column.kinds, column.texts.to_bytes(), strict=True)]
+
+
+def plain(number):
+    text = format(Decimal(number), "f")
+    text = text.rstrip("0").rstrip(".") if "." in text else text
+    return "0" if text == "-0" else text
+
+
+def number_text(rng):
+    digits = lambda most: "".join(rng.choices("0012345678909", k=rng.randint(1, most)))  # noqa: E731
+    fraction = rng.choice(["", f".{digits(22)}"])
+    exponent = rng.choice(["", "", f"{rng.choice('eE')}{rng.choice(['', '+', '-'])}{rng.randrange(331)}"])
+    return f"{rng.choice(['', '-'])}{int(digits(22))}{fraction}{exponent}"

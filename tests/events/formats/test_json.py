@@ -4,8 +4,6 @@ import base64
 import json
 import math
 import random
-import struct
-from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -13,26 +11,12 @@ import pytest
 from sketchd.columnar.strings import StringArray
 from sketchd.events.formats.json.scanner import MAX_DEPTH, JsonScanner
 from sketchd.events.records import MAX_RECORD_BYTES
-from sketchd.events.values.numbers import parse_numbers
 from tests.support.engines import Rig, records_of
-from tests.support.formats import Reading
+from tests.support.formats import Reading, plain
 
 NAMES = ["a", "b", "é", "a long name", 'q"\n']
 PATHS = {"a": ["a"], "é": ["é"], "b.a": ["b", "a"], "b[1]": ["b", 1], "a[0].a long name": ["a", 0, "a long name"]}
 PATHS['q"\n.b'] = ['q"\n', "b"]
-
-
-def plain(number):
-    text = format(Decimal(number), "f")
-    text = text.rstrip("0").rstrip(".") if "." in text else text
-    return "0" if text == "-0" else text
-
-
-def number_text(rng):
-    digits = lambda most: "".join(rng.choices("0012345678909", k=rng.randint(1, most)))  # noqa: E731
-    fraction = rng.choice(["", f".{digits(22)}"])
-    exponent = rng.choice(["", "", f"{rng.choice('eE')}{rng.choice(['', '+', '-'])}{rng.randrange(331)}"])
-    return f"{rng.choice(['', '-'])}{int(digits(22))}{fraction}{exponent}"
 
 
 def random_value(rng, depth):
@@ -125,24 +109,6 @@ def test_records_of_very_many_values_are_read_one_by_one(padding):
     assert Reading("a").of(*records, records[0][:-1]) == ["0", "1", "2"]
 
 
-def test_numbers_have_decimals_shortest_plain_spelling():
-    rng = random.Random(3)
-    numbers = [number_text(rng) for _ in range(10_000)]
-    assert Reading("a").of(*(f'{{"a":{number}}}' for number in numbers)) == list(map(plain, numbers))
-
-
-def test_floats_are_the_nearest():
-    rng = random.Random(4)
-    texts = [number_text(rng) for _ in range(10_000)]
-    texts += [repr(struct.unpack("d", rng.randbytes(8))[0]) for _ in range(10_000)]
-    texts += ["9007199254740993", "9007199254740993.0000001", "4.9e-324", "2.2250738585072011e-308", " +5. ", ".5"]
-    wanted = np.array(list(map(float, texts)))
-    np.testing.assert_array_equal(parse_numbers(StringArray.of(texts)), np.where(np.isfinite(wanted), wanted, np.nan))
-    assert np.isnan(
-        parse_numbers(StringArray.of(["", "-", ".", "1e", "e5", "0x10", "1_000", "1,5", "inf", "1 2"]))
-    ).all()
-
-
 @pytest.mark.parametrize(
     ("record", "value"),
     [
@@ -208,26 +174,3 @@ def test_long_values_with_one_prefix_stay_apart():
     rig.send({"a": "x" * 60_000 + "1"}, {"a": "x" * 60_000 + "2"}, {"a": "x" * 70_000})
     assert (rig.estimates("items"), len(rig.estimates("keys"))) == ({(): 2}, 2)
     assert rig.skipped("items") == rig.skipped("keys") == {"too_long": 1}
-
-
-def test_a_regex_that_would_backtrack_for_ever_ends():
-    rig = Rig({"name": "n", "type": "total", "where": {"a": {"regex": "^(a+)+$"}}})
-    assert rig.send({"a": "a" * 50_000 + "!"}, {"a": "aaa"}).estimates("n") == {(): 1}
-
-
-def test_a_mistyped_field_is_named_once_with_its_neighbours(caplog):
-    rig = Rig("{name: n, type: distinct, item: userid, by: [path, note, zzz]}")
-    for _ in range(3):
-        rig.send(*[{"userId": 1, "request": {"path": "/"}, "note": None}] * 600)
-    assert [message.split(" is not in any of the first 1,200 events. ") for message in caplog.messages] == [
-        ['stream events: field "path"', 'Did you mean "request.path"?'],
-        ['stream events: field "zzz"', 'They have "userId", "request.path", "note".'],
-        ['stream events: field "userid"', 'Did you mean "userId"?'],
-    ]
-
-
-def test_on_a_slow_topic_a_mistyped_time_field_is_named_after_some_refreshes(caplog):
-    rig = Rig("{name: n, type: total}", stream={"time": "timestmp"}).send({"timestamp": 1})
-    for _ in range(10):
-        rig.view()
-    assert caplog.messages == ['stream events: field "timestmp" is not in the first event. Did you mean "timestamp"?']
