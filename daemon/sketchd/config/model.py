@@ -184,7 +184,7 @@ class SketchOptions(Section):
         default=(), min_length=1, description="The items to report."
     )
     p: Annotated[float | None, ThroughMethod(when="")] = Field(default=None, gt=0, description="The power.")
-    norm: Annotated[bool, KeepsState()] = Field(default=False, description="Report the p-th root of the moment.")
+    norm: Annotated[bool, ThroughMethod()] = Field(default=False, description="Report the p-th root of the moment.")
     randomness: Annotated[Randomness | None, ThroughMethod(when="")] = Field(
         default=None, description="Where variates come from. Default: hash."
     )

@@ -1,0 +1,90 @@
+"""Each option says what editing it does to stored state, and what it says is true."""
+
+from pathlib import Path
+from typing import Annotated
+
+import pytest
+
+from sketchd.config.model import SketchOptions, Stream
+from sketchd.config.state_effects import InDefinition, KeepsState, declares_state_effects, state_effects
+from sketchd.config.state_table import table_text
+from sketchd.config.values import Section
+from tests.support.engines import config_of
+
+TOP = {"name": "n", "type": "top", "item": "a", "window": "10m"}
+MOMENT = TOP | {"type": "moment", "p": 1}
+DISTANCE = TOP | {"type": "distance", "by": "v", "against": {"v": "old"}}
+QUANTILE = {"name": "n", "type": "quantile", "value": "a"}
+SUBSETS = {"name": "n", "type": "subset_sum"}
+SAMPLE = {"name": "n", "type": "sample", "item": "a"}
+CSV, DEBEZIUM = {"format": "csv"}, {"format": "debezium"}
+
+# For each option: a sketch, and another value for the option.
+SKETCH_EDITS = {
+    "name": (TOP, "other"), "type": (TOP, "distinct"), "method": (TOP, "count_sketch"), "help": (TOP, "Busy."),
+    "by": (TOP, "b"), "where": (TOP, {"b": "x"}), "weight": (TOP, "w"), "deletions": (TOP, True),
+    "window": (TOP | {"step": "1m"}, "5m"), "step": (TOP, "1m"), "closed": (TOP | {"step": "1m"}, True),
+    "max_keys": (TOP, 5), "idle": (TOP, "1h"), "error": (TOP, 0.1), "size": (SAMPLE, 3), "width": (TOP, 64),
+    "depth": (TOP, 3), "item": (TOP, "b"), "k": (TOP, 33), "watch": (TOP | {"type": "frequency", "watch": "x"}, "y"),
+    "p": (MOMENT, 0.5), "norm": (MOMENT, True), "randomness": (MOMENT, "kwise"), "against": (DISTANCE, "previous"),
+    "normalize": (DISTANCE, True), "value": (QUANTILE, "b"), "percentiles": (QUANTILE, [75]), "keep": (SUBSETS, "b"),
+    "subsets": (SUBSETS, {"some": {"b": "x"}}), "text_bytes": (SAMPLE, 8),
+}  # fmt: skip
+# For each option: the stream's other options, and another value for the option.
+STREAM_EDITS = {
+    "name": ({}, "other"), "topics": ({}, "other"), "start": ({}, "latest"), "format": ({}, "debezium"),
+    "time": ({}, "t"), "time_format": ({"time": "t"}, "epoch_s"), "timezone": ({"time": "t"}, "Asia/Tokyo"),
+    "clock": ({}, "event"), "max_ahead": ({}, "1m"), "retract_when": ({}, {"op": "d"}), "dead_letter": ({}, "dead"),
+    "sketches": ({}, [TOP, QUANTILE | {"name": "more"}]), "encoding": ({}, "cp1252"),
+    "columns": (CSV | {"columns": ["a", "b"]}, ["b", "a"]), "separator": (CSV, ";"), "quote": (CSV, "'"),
+    "decimal": (CSV, ","), "nulls": (CSV, []), "verbatim": (CSV, "a"), "schema": ({"format": "avro"}, "a.avsc"),
+    "message": ({"format": "protobuf"}, "Event"), "converter": (DEBEZIUM, "avro"), "scales": (DEBEZIUM, {"a": 2}),
+}  # fmt: skip
+
+
+def effects_of(model):
+    return {model.model_fields[name].alias or name: effect for name, effect in state_effects(model).items()}
+
+
+def definition(sketch, stream=None, **settings):
+    return config_of(sketch, stream=stream, **settings).plans[0].definition
+
+
+@pytest.mark.parametrize(("option", "effect"), effects_of(SketchOptions).items())
+def test_editing_an_option_of_a_sketch_does_what_it_declares(option, effect):
+    sketch, value = SKETCH_EDITS[option]
+    assert (definition(sketch) == definition(sketch | {option: value})) == isinstance(effect, KeepsState)
+
+
+@pytest.mark.parametrize(("option", "effect"), effects_of(Stream).items())
+def test_editing_an_option_of_a_stream_does_what_it_declares(option, effect):
+    stream, value = STREAM_EDITS[option]
+    assert (definition(TOP, stream) == definition(TOP, stream | {option: value})) == isinstance(effect, KeepsState)
+
+
+def test_k_up_to_32_keeps_the_state():
+    assert definition(TOP | {"k": 1}) == definition(TOP | {"k": 32})
+
+
+def test_options_at_their_defaults_add_no_entry():
+    """If a new option did, its release would empty every stored sketch. The seed 0 is an entry like any other."""
+    assert list(definition("{name: n, type: distinct, item: a}", seed=0)) == [
+        "type", "method", "layout", "seed", "stream", "weight", "item",
+    ]  # fmt: skip
+
+
+def test_an_option_needs_exactly_one_declaration():
+    class Undeclared(Section):
+        option: int = 0
+
+    class DeclaredTwice(Section):
+        option: Annotated[int, KeepsState(), InDefinition()] = 0
+
+    for model in (Undeclared, DeclaredTwice):
+        with pytest.raises(TypeError, match=f"{model.__name__}.option"):
+            declares_state_effects(model)
+
+
+def test_the_manuals_table_is_current():
+    page = (Path(__file__).parents[2] / "docs" / "snapshots.md").read_text()
+    assert f"\n\n{table_text()}\n" in page, "paste the output of: python -m sketchd.config.state_table"
