@@ -1,0 +1,30 @@
+# The sketches of config/web.yaml, over windows short enough to watch.
+kafka:
+  bootstrap.servers: ${BROKERS}
+server: {listen: "${LISTEN}", refresh: 500ms}
+snapshots: {path: "${STATE}"}
+seed: ${SEED} # new for each run, or the same items would always collide
+
+x-recent: &recent {window: 10s, step: 2s, closed: true}
+
+streams:
+  - name: requests
+    topics: [web.requests]
+    time: ts
+    sketches:
+      - {<<: *recent, name: skew, type: moment, p: 2, item: user.id, help: "Each user's requests, squared and summed."}
+      - {<<: *recent, name: path_entropy, type: entropy, item: path}
+      - <<: *recent
+        name: bytes_served
+        type: subset_sum
+        weight: bytes
+        size: 2048
+        keep: [service, path, country, status]
+        subsets:
+          errors: {status: {gte: 500}}
+      - {<<: *recent, name: visitors, type: distinct, method: kmv, by: [service], item: user.id, error: 0.05}
+      - {<<: *recent, name: drift, type: distance, by: [service], item: path, against: previous, normalize: true}
+      - {<<: *recent, name: hot_paths, type: top, item: path, k: 3, error: 0.02}
+      - {<<: *recent, name: requests, type: total, by: [service]}
+      - {<<: *recent, name: latency, type: quantile, value: latency_ms, percentiles: [50, 99]}
+      - {<<: *recent, name: statuses, type: frequency, item: status, watch: [404, 503]}
