@@ -46,15 +46,71 @@ def require_java():
     require_programs("Apache Kafka (Java 17 or newer, fetched by Maven)", "java", "mvn")
 
 
-class Broker(Process):
+def new_cluster_id():
+    return base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+
+
+class Kafka:
+    """What tests do as clients. A subclass has a `bootstrap`, and the `wait_until` and `failure` of a Process."""
+
+    replicas = 1
+
+    def client_config(self, extra=None):
+        return {"bootstrap.servers": self.bootstrap, **(extra or {})}
+
+    def admin(self):
+        """An admin client. Keep a reference to it until its futures are done."""
+        return AdminClient(self.client_config({"log_level": 0}))  # a future tells of its own failure
+
+    def create_topic(self, prefix="events", *, partitions=1, config=None, name=None):
+        """Creates a topic, waits until it can be read, and returns its name: unique, unless one is given."""
+        name = name or f"{prefix}-{uuid.uuid4().hex[:12]}"
+        admin = self.admin()
+        topic = NewTopic(name, partitions, self.replicas, config=config or {})
+        admin.create_topics([topic])[name].result(_TIMEOUT_S)
+        self.wait_until(lambda: _has_leaders(admin, name, partitions), f"the leaders of {name}")
+        return name
+
+    def produce(self, topic, values, **fields):
+        """Writes one record per value, and returns when all are stored.
+
+        Bytes, text and None go as they are, anything else as JSON. `fields` (`key`, `partition`,
+        `timestamp`, `headers`) apply to every record.
+        """
+        errors = []
+        settings = {
+            "enable.idempotence": True,
+            "log_level": 0,  # it retries while a broker is fresh or down, and a failed delivery is told below
+            "delivery.report.only.error": True,
+            "on_delivery": lambda error, _record: errors.append(error),
+            "message.timeout.ms": _TIMEOUT_S * 1000,
+        }
+        producer = Producer(self.client_config(settings))
+        for value in values:
+            payload = value if value is None or isinstance(value, bytes | str) else json.dumps(value)
+            try:
+                producer.produce(topic, payload, **fields)
+            except BufferError:
+                producer.flush(_TIMEOUT_S)
+                producer.produce(topic, payload, **fields)
+        unsent = producer.flush(_TIMEOUT_S)
+        if unsent or errors:
+            raise self.failure(f"{unsent + len(errors)} records did not reach {topic}: {errors[:1]}")
+
+
+class Broker(Kafka, Process):
     """Kafka with its data and log in `folder`, and a plain listener at `bootstrap`.
 
     `properties` add to or replace the server's. `listeners` maps further listeners' names to their security
     protocols, as in `{"SECURE": "SASL_SSL"}`; `addresses` then tells where each one is. The helper methods
-    use the plain listener, so a broker with ACLs needs `super.users=User:ANONYMOUS`.
+    use the plain listener, so a broker with ACLs needs `super.users=User:ANONYMOUS`. The nodes of one Kafka cluster
+    share a `cluster_id`, and must know each other's `controller_port`.
     """
 
-    def __init__(self, folder, *, port=None, properties=None, listeners=None, jvm_options=QUICK_START_JVM):
+    def __init__(
+        self, folder, *, port=None, properties=None, listeners=None, jvm_options=QUICK_START_JVM,
+        cluster_id=None, controller_port=None,
+    ):  # fmt: skip
         require_java()
         self.folder = Path(folder)
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -62,7 +118,10 @@ class Broker(Process):
         self.addresses = {name: f"{LOOPBACK}:{free_port()}" for name in protocols}
         if port is not None:
             self.addresses["PLAINTEXT"] = f"{LOOPBACK}:{port}"
+        if controller_port is not None:
+            self.addresses["CONTROLLER"] = f"{LOOPBACK}:{controller_port}"
         self.bootstrap = self.addresses["PLAINTEXT"]
+        self._cluster_id = cluster_id or new_cluster_id()
         self._properties_path = self.folder / "server.properties"
         self._write_properties(protocols, properties or {})
         self._java = ["java", *jvm_options, "-cp", maven_classpath(Path(__file__).with_name("kafka_jars"))]
@@ -84,54 +143,12 @@ class Broker(Process):
 
     def start(self):
         if not (self.folder / "data" / "meta.properties").exists():
-            cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-            options = [f"--cluster-id={cluster_id}", f"--config={self._properties_path}"]
+            options = [f"--cluster-id={self._cluster_id}", f"--config={self._properties_path}"]
             run_quietly(*self._java, "kafka.tools.StorageTool", "format", *options)
         earlier = len(self.log)
         self.spawn()
         self.wait_until(lambda: "Kafka Server started" in self.log[earlier:], "its start", _TIMEOUT_S, 0.1)
         return self
-
-    def client_config(self, extra=None):
-        return {"bootstrap.servers": self.bootstrap, **(extra or {})}
-
-    def admin(self):
-        """An admin client. Keep a reference to it until its futures are done."""
-        return AdminClient(self.client_config({"log_level": 0}))  # a future tells of its own failure
-
-    def create_topic(self, prefix="events", *, partitions=1, config=None, name=None):
-        """Creates a topic, waits until it can be read, and returns its name: unique, unless one is given."""
-        name = name or f"{prefix}-{uuid.uuid4().hex[:12]}"
-        admin = self.admin()
-        admin.create_topics([NewTopic(name, partitions, 1, config=config or {})])[name].result(_TIMEOUT_S)
-        self.wait_until(lambda: _has_leaders(admin, name, partitions), f"the leaders of {name}")
-        return name
-
-    def produce(self, topic, values, **fields):
-        """Writes one record per value, and returns when all are stored.
-
-        Bytes, text and None go as they are, anything else as JSON. `fields` (`key`, `partition`,
-        `timestamp`, `headers`) apply to every record.
-        """
-        errors = []
-        settings = {
-            "enable.idempotence": True,
-            "log_level": 3,  # a fresh broker makes the first producer retry, with a warning
-            "delivery.report.only.error": True,
-            "on_delivery": lambda error, _record: errors.append(error),
-            "message.timeout.ms": _TIMEOUT_S * 1000,
-        }
-        producer = Producer(self.client_config(settings))
-        for value in values:
-            payload = value if value is None or isinstance(value, bytes | str) else json.dumps(value)
-            try:
-                producer.produce(topic, payload, **fields)
-            except BufferError:
-                producer.flush(_TIMEOUT_S)
-                producer.produce(topic, payload, **fields)
-        unsent = producer.flush(_TIMEOUT_S)
-        if unsent or errors:
-            raise self.failure(f"{unsent + len(errors)} records did not reach {topic}: {errors[:1]}")
 
 
 def _has_leaders(admin, topic, partitions):
