@@ -46,7 +46,8 @@ soak-memory: .venv
 	$(BIN)/python -m tests.benchmarks.endurance 10
 
 soak-cluster: .venv
-	SKETCHD_SOAK_FAULTS=50 $(BIN)/pytest --capture=no tests/cluster/test_faults.py tests/cluster/test_acls.py
+	SKETCHD_SOAK_FAULTS=50 $(BIN)/pytest --capture=no tests/cluster/test_faults.py tests/cluster/test_acls.py \
+	  tests/cluster/slow_checks.py
 
 dashboards: .venv ## Write the shipped Grafana dashboards anew
 	$(BIN)/sketchd dashboard --health > deploy/grafana/dashboards/health.json

@@ -1,5 +1,6 @@
 """Three instances export what one process does, whatever happens to them. SKETCHD_SOAK_FAULTS=50 makes it long."""
 
+import contextlib
 import os
 import random
 import socket
@@ -22,6 +23,36 @@ from tests.support.load import SKETCHES, Load
 SHARDS = 6
 OF_ALL_KEYS = {"name": "all_skew", "type": "moment", "p": 2, "item": "u", "weight": "w"}
 BROKER = {"transaction.abort.timed.out.transaction.cleanup.interval.ms": 1000}
+
+
+def prepare(kafka):
+    """Returns a stream on a new topic, the config of a cluster that reads it, and the load for it."""
+    topic = kafka.create_topic(partitions=4)
+    stream = {"name": "s", "topics": [topic], "time": "ts", "clock": "event", "sketches": [*SKETCHES, OF_ALL_KEYS]}
+    return stream, cluster_config(kafka, stream, shards=SHARDS), Load(kafka, topic, pause_s=0.5)
+
+
+@contextlib.contextmanager
+def running(load):
+    load.start()
+    try:
+        yield
+        assert load.is_alive()
+    finally:
+        load.stopping.set()
+        load.join()
+
+
+def assert_as_one_process(kafka, stream, load, instances, start_daemon):
+    single = start_daemon(config_for(kafka, stream))
+    scrapes = settled(instances)
+    expected = single.wait_for(
+        lambda m: m.value("sketchd_caught_up") and m.sum("sketchd_consumer_lag") == 0, timeout_s=300
+    )
+    assert differences(all_series(scrapes), series_in(expected.text), exact=["sketch_bytes", "sketch_recent{"]) == []
+    assert expected.by("sketch_bytes", "k") == {str(k): cents / 100 for k, cents in enumerate(load.cents)}
+    assert expected.value("sketch_all_skew_variance") > 0
+    assert sum(metrics.sum("sketchd_lost_events_total") for metrics in scrapes) == 0
 
 
 def wait_for_handover(instances):
@@ -63,30 +94,14 @@ def restart_the_broker(kafka, victim, others):
 
 def test_joins_leaves_kills_freezes_and_a_broker_restart_change_no_answer(start_kafka, start_daemon):
     kafka, draw = start_kafka(properties=BROKER), random.Random(1)
-    topic = kafka.create_topic(partitions=4)
-    stream = {"name": "s", "topics": [topic], "time": "ts", "clock": "event", "sketches": [*SKETCHES, OF_ALL_KEYS]}
-    config, load = cluster_config(kafka, stream, shards=SHARDS), Load(kafka, topic, pause_s=0.5)
+    stream, config, load = prepare(kafka)
     faults = [kill, freeze_past_the_session, leave_and_join, restart_the_broker]
     faults += draw.choices(faults, [4, 3, 2, 1], k=int(os.environ.get("SKETCHD_SOAK_FAULTS", 4)) - 4)
-    load.start()
-    try:
+    with running(load):
         instances = [start_daemon(config) for _ in range(3)]
         for number, fault in enumerate(faults, 1):
             time.sleep(draw.uniform(0, 2))
             draw.shuffle(instances)
             print(f"fault {number} of {len(faults)}: {fault.__name__}", flush=True)
             fault(kafka, instances[0], instances[1:])
-        assert load.is_alive()
-    finally:
-        load.stopping.set()
-        load.join()
-
-    single = start_daemon(config_for(kafka, stream))
-    scrapes = settled(instances)
-    expected = single.wait_for(
-        lambda m: m.value("sketchd_caught_up") and m.sum("sketchd_consumer_lag") == 0, timeout_s=300
-    )
-    assert differences(all_series(scrapes), series_in(expected.text), exact=["sketch_bytes", "sketch_recent{"]) == []
-    assert expected.by("sketch_bytes", "k") == {str(k): cents / 100 for k, cents in enumerate(load.cents)}
-    assert expected.value("sketch_all_skew_variance") > 0
-    assert sum(metrics.sum("sketchd_lost_events_total") for metrics in scrapes) == 0
+    assert_as_one_process(kafka, stream, load, instances, start_daemon)
