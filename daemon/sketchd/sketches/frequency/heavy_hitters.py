@@ -38,7 +38,7 @@ class Top(PointMethod):
 
     @cached_property
     def _selection_table(self) -> CountTable:
-        return self.new_table(self.table.counters.end, "choice")  # stored state depends on this name
+        return self.new_grid(self.grid.counters.end, "choice")  # stored state depends on this name
 
     @cached_property
     def _candidates(self) -> CandidateSet:
@@ -57,7 +57,7 @@ class Top(PointMethod):
         return self.k
 
     def update(self, rows: Words, slots: Ints, updates: Updates) -> Ints:
-        self.table.update(rows, slots, updates)
+        self.grid.update(rows, slots, updates)
         point_estimates = self._selection_table.update(rows, slots, updates)
         if point_estimates is None:
             return self._candidates.offer(self._selection_table, rows, slots, updates.items)
@@ -65,7 +65,7 @@ class Top(PointMethod):
         return at[self._candidates.offer(self._selection_table, rows, slots[at], updates.items[at])]
 
     def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
-        self.table.counters.merge(rows, slots, other, other_slots)
+        self.grid.counters.merge(rows, slots, other, other_slots)
         self._selection_table.counters.merge(rows, slots, other, other_slots)
         self._candidates.merge(self._selection_table, rows, slots, other, other_slots)
 
@@ -73,7 +73,7 @@ class Top(PointMethod):
         return self._candidates.members(rows, slots)[1]
 
     def is_sound(self, rows: Words) -> bool:
-        counters = (table.counters.read(rows) for table in (self.table, self._selection_table))
+        counters = (table.counters.read(rows) for table in (self.grid, self._selection_table))
         return self._candidates.is_sound(rows) and all(np.isfinite(values).all() for values in counters)
 
     def exact(self, vectors: Entries, texts: StringPool) -> Answers:
@@ -87,10 +87,10 @@ class Top(PointMethod):
 
     def _rank(self, rows: Words, sketch_index: Ints, items: Hashes, texts: StringPool) -> Answers:
         chosen_by = np.abs(self._selection_table.point_estimates(rows, sketch_index, items))
-        checked = np.abs(self.table.point_estimates(rows, sketch_index, items))
+        checked = np.abs(self.grid.point_estimates(rows, sketch_index, items))
         # An item that shares most of its counters with heavy ones looks heavy. The second table may veto it, but only
         # where the two differ by more than any noise, or it would have a say in the selection after all.
-        typical = np.abs(self.table.hash_rows(rows)).mean(axis=(1, 2))
+        typical = np.abs(self.grid.hash_rows(rows)).mean(axis=(1, 2))
         sizes = np.where(chosen_by > 2 * checked + 4 * typical[sketch_index], checked, chosen_by)
         best = self._best(np.bincount(sketch_index, minlength=len(rows)), sizes, items)
         answers = self.weigh(rows, sketch_index[best], items[best], texts.get(items[best]))
@@ -103,9 +103,9 @@ class Top(PointMethod):
         last = np.full(len(rows), np.inf)
         np.minimum.at(last, answers.sketch_index, np.maximum(np.abs(answers.lower), np.abs(answers.upper)))
         last[np.bincount(answers.sketch_index, minlength=len(rows)) < self.k] = 0
-        allowed = (self.error or DEFAULT_ERROR) * total_weight(self.table.hash_rows(rows))
+        allowed = (self.error or DEFAULT_ERROR) * total_weight(self.grid.hash_rows(rows))
         return np.flatnonzero(
-            self.table.unexplained(rows, answers.sketch_index, items, answers.estimate) > last + allowed
+            self.grid.unexplained(rows, answers.sketch_index, items, answers.estimate) > last + allowed
         )
 
     def _best(self, lengths: Ints, sizes: Floats, items: Hashes) -> Ints:

@@ -49,10 +49,11 @@ class PointMethod(RowMethod):
         super().__post_init__()
 
     @cached_property
-    def table(self) -> CountTable:
-        return self.new_table(0, "estimates")
+    def grid(self) -> CountTable:
+        """This is the table that estimates are read from. Its name is public, so it stays."""
+        return self.new_grid(0, "estimates")
 
-    def new_table(self, start: int, purpose: str) -> CountTable:
+    def new_grid(self, start: int, purpose: str) -> CountTable:
         width = self.width or max(math.ceil(2 / (self.error or DEFAULT_ERROR)), 32)
         signed = self.follows_deletions
         fractions = signed and self.fractions
@@ -62,20 +63,20 @@ class PointMethod(RowMethod):
 
     @property
     def layout(self) -> dict[str, int | float | str]:
-        return {"width": self.table.width, "depth": self.depth, "fractions": self.table.counters.fractions}
+        return {"width": self.grid.width, "depth": self.depth, "fractions": self.grid.counters.fractions}
 
     def weigh(self, rows: Words, slots: Ints, items: Hashes, label: StringArray) -> Answers:
         """Estimate items[i] in sketch slots[i]. The items must have been selected without a look at `table`."""
-        hash_rows = self.table.hash_rows(rows)
+        hash_rows = self.grid.hash_rows(rows)
         noise, (low, high) = self._noise(hash_rows)
-        point_estimates = self.table.point_estimates(rows, slots, items)
-        least = -np.inf if self.table.signed else 0.0
+        point_estimates = self.grid.point_estimates(rows, slots, items)
+        least = -np.inf if self.grid.signed else 0.0
         lower = np.maximum(point_estimates - high[slots], least)
         upper = np.maximum(point_estimates - low[slots], least)
-        if not self.table.counters.fractions:
+        if not self.grid.counters.fractions:
             rounding = 1e-9 * np.abs(point_estimates) * (hash_rows != np.floor(hash_rows)).any(axis=(1, 2))[slots]
             lower, upper = np.maximum(lower - rounding, least), upper + rounding
-        bias = np.zeros(len(rows)) if self.table.signed else (noise * _SHARES).sum(axis=1)
+        bias = np.zeros(len(rows)) if self.grid.signed else (noise * _SHARES).sum(axis=1)
         estimate = np.clip(point_estimates - bias[slots], lower, upper)
         errors = np.maximum((noise - bias[:, None])[slots], least - estimate[:, None])
         variance = (errors**2 * _SHARES).sum(axis=1)
@@ -85,15 +86,15 @@ class PointMethod(RowMethod):
     def _noise(self, hash_rows: Floats) -> tuple[Floats, Floats]:
         """Return for each sketch the error of a point estimate at _CHANCES, and at the two ends of the interval."""
         counters = hash_rows.reshape(len(hash_rows), -1)
-        order = self.depth // 2 + 1 if self.table.signed else 1
+        order = self.depth // 2 + 1 if self.grid.signed else 1
         chances = np.append(_CHANCES, [self.tail, 1 - self.tail])
         ranks = special.betaincinv(order, self.depth - order + 1, chances)
         signs: Floats | float = 1.0
-        if self.table.signed:
+        if self.grid.signed:
             counters, signs, ranks = np.abs(counters), np.sign(ranks - 0.5), np.abs(2 * ranks - 1)
         places = np.minimum(ranks * counters.shape[1], counters.shape[1] - 1).astype(np.int64)
         errors = np.sort(counters, axis=1)[:, places] * signs
-        if not self.table.signed and self.table.width * (1 - self.confidence) < 1:
+        if not self.grid.signed and self.grid.width * (1 - self.confidence) < 1:
             errors[:, -2] = 0  # too often the least counter is the item's own, and then says nothing of its noise
         return errors[:, :-2], errors[:, -2:].T
 

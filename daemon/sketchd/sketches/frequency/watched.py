@@ -27,17 +27,17 @@ class Frequency(PointMethod):
 
     @property
     def words(self) -> int:
-        return self.table.counters.end
+        return self.grid.counters.end
 
     @property
     def answers_per_sketch(self) -> int:
         return len(set(self.watch))
 
     def update(self, rows: Words, slots: Ints, updates: Updates) -> None:
-        self.table.update(rows, slots, updates)
+        self.grid.update(rows, slots, updates)
 
     def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
-        self.table.counters.merge(rows, slots, other, other_slots)
+        self.grid.counters.merge(rows, slots, other, other_slots)
 
     def estimate(self, rows: Words, texts: StringPool) -> Answers:
         names, hashes = self._watched

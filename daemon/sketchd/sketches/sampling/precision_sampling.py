@@ -62,7 +62,7 @@ class PrecisionMethod(PointMethod):
     def stored_text_bytes(self) -> int:
         return 0
 
-    def new_table(self, start: int, purpose: str) -> CountTable:
+    def new_grid(self, start: int, purpose: str) -> CountTable:
         width = self.width or _COUNTERS_PER_DRAW * (self.draws + 10)
         return CountTable.at(
             start, self.depth, width, signed=True, fractions=self.fractions, seed=self.seed, purpose=purpose
@@ -70,11 +70,11 @@ class PrecisionMethod(PointMethod):
 
     @cached_property
     def _selection_table(self) -> CountTable:
-        return self.new_table(self.table.counters.end, "choice")  # stored state depends on this name
+        return self.new_grid(self.grid.counters.end, "choice")  # stored state depends on this name
 
     @cached_property
     def _candidates(self) -> CandidateSet:
-        return CandidateSet(self._selection_table.counters.end, max(self.table.width // 4, 4 * self.draws, 512))
+        return CandidateSet(self._selection_table.counters.end, max(self.grid.width // 4, 4 * self.draws, 512))
 
     @cached_property
     def _iblt(self) -> LevelledIblt:
@@ -95,7 +95,7 @@ class PrecisionMethod(PointMethod):
         return joined if self.needs_text else None
 
     def merge(self, rows: Words, slots: Ints, other: Words, other_slots: Ints) -> None:
-        for part in (self._iblt, self.table.counters, self._selection_table.counters):
+        for part in (self._iblt, self.grid.counters, self._selection_table.counters):
             part.merge(rows, slots, other, other_slots)
         self._candidates.merge(self._selection_table, rows, slots, other, other_slots)
 
@@ -103,7 +103,7 @@ class PrecisionMethod(PointMethod):
         return _byteswapped(self._candidates.members(rows, slots if self.needs_text else slots[:0])[1])
 
     def is_sound(self, rows: Words) -> bool:
-        finite = all(np.isfinite(table.counters.read(rows)).all() for table in (self.table, self._selection_table))
+        finite = all(np.isfinite(table.counters.read(rows)).all() for table in (self.grid, self._selection_table))
         return finite and self._candidates.is_sound(rows) and self._iblt.is_sound(rows)
 
     def leaders(self, rows: Words, texts: StringPool) -> Leaders:
@@ -113,7 +113,7 @@ class PrecisionMethod(PointMethod):
         # Take the recovered items out of the count tables, where they would be noise for the rest.
         self._add_scaled(rows, known.sketch_index, Updates(exact.items, -exact.integer, -exact.fraction_e18))
         scaled, items, chosen_by = self._standing_out(rows, known, texts)
-        unexplained = self.table.unexplained(rows, scaled.sketch_index, _byteswapped(items), scaled.estimate)
+        unexplained = self.grid.unexplained(rows, scaled.sketch_index, _byteswapped(items), scaled.estimate)
         hidden = unexplained * ~known.solved.all(axis=1)
         factor = _factors(items)
         weighed = Answers.of(
@@ -153,7 +153,7 @@ class PrecisionMethod(PointMethod):
     def _add_scaled(self, rows: Words, slots: Ints, updates: Updates) -> None:
         scaled = Updates(_byteswapped(updates.items), updates.integer.copy(), updates.fraction_e18.copy())
         _multiply(scaled.integer, scaled.fraction_e18, _factors(updates.items))
-        self.table.update(rows, slots, scaled)
+        self.grid.update(rows, slots, scaled)
         self._selection_table.update(rows, slots, scaled)
 
 
