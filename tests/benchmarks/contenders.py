@@ -99,6 +99,8 @@ class Sketchd(NamedTuple):
     warm_up_share: float = 0.1
     stream: dict | None = None
     settings: dict | None = None
+    commit: str | None = None
+    """With this, the source of that commit is run, on the same dependencies."""
 
     def config(self, race):
         sketches = [{"by": ["service"], "max_keys": race.workload.keys, **s} for s in self.sketches]
@@ -114,10 +116,19 @@ class Sketchd(NamedTuple):
         return config
 
     def run(self, race, folder):
-        with Daemon(folder, self.config(race)) as daemon:
+        env = {"PYTHONPATH": str(_source_of(self.commit))} if self.commit else None
+        with Daemon(folder, self.config(race), env=env) as daemon:
             with Usage(daemon.pid) as usage:
                 marks = _follow(daemon, race)
             return Outcome(marks, usage, scraped_answers(daemon.scrape()))
+
+
+def _source_of(commit):
+    def build(folder):
+        run_quietly("git", "-C", _CHECKOUT, "archive", "--output", folder / "source.tar", commit, "daemon")
+        run_quietly("tar", "-C", folder, "-xf", folder / "source.tar")
+
+    return cached_folder("release", commit.encode(), build) / "daemon"
 
 
 def last_mark(daemon):
@@ -183,6 +194,7 @@ CONTENDERS = {  # they run in this order, so the closest comparisons are neighbo
     "bare-loop-1000": Peer(lambda: _python("bare_loop"), batch_records=CHUNK_MESSAGES),
     "bare-loop": Peer(lambda: _python("bare_loop")),
     "sketchd": Sketchd(tuning.SKETCHD),
+    "sketchd-0.1.0": Sketchd(tuning.SKETCHD, commit="5b32245"),
     "sketchd-many-keys": Sketchd(tuning.SKETCHD),
     "sketchd-ten-sketches": Sketchd(tuning.TEN_SKETCHES, stream={"time": "ts", "clock": "event"}),
     "kafka-streams-2-threads": _kafka_streams(threads=2),
