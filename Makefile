@@ -30,7 +30,7 @@ bench: .venv ## Run the benchmarks; ARGS=--help lists the options (needs Java 17
 calibrate: .venv ## Measure how well every interval holds, into docs/accuracy.md; ARGS=--help lists the options
 	@$(BIN)/python -m tests.sketches.contract.calibrate $(ARGS)
 
-soak: soak-simulation soak-fuzz soak-bounds soak-memory soak-cluster ## Run the long checks, which take about an hour
+soak: soak-simulation soak-fuzz soak-bounds soak-memory soak-cluster ## Run the long checks, which take about two hours
 
 soak-simulation: .venv
 	$(BIN)/python -m tests.simulation one-process 10000
