@@ -108,7 +108,7 @@ def test_a_small_canary_is_compared_with_a_dense_baseline(method, p):
     drift.send(40, dict.fromkeys(range(10), 1), service="api", version="broken")
     drift.restart()
     series = drift.series()
-    assert series["api/stable"][1:] == (0, 0, 0, 0)
+    assert series["api/stable"][1:5] == (0, 0, 0, 0)
     assert series["api/alike"].upper < 1e-9
     broken, truth = series["api/broken"], (10 * (0.1 - 0.0005) ** p + 1990 * 0.0005**p) ** (1 / p)
     assert broken.lower < broken.upper

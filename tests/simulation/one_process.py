@@ -66,7 +66,7 @@ class Simulation:
         self._writer, self._status_holder = SimulatedHelpers(), StatusHolder()
         try:
             self._loop = self._loop_class(
-                self._config, self._folder, self._writer, open_source, self._status_holder, self._clock
+                self._config, self._folder, self._writer, open_source, self._status_holder, self._clock, None
             )
         except SnapshotError:
             if not self.disk.full:

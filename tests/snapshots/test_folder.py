@@ -95,12 +95,14 @@ def test_inspect_describes_the_newest(state):
     assert ["users", "events", "distinct", "hll", "all", "1"] in [line[:6] for line in lines]
 
 
-def test_a_sketch_that_is_added_later_says_so_and_warns_where_events_are_retracted(state, caplog):
+def test_a_sketch_that_is_added_later_says_so(state, caplog):
     def new_engine():
         return Rig(COUNT, stream={"retract_when": {"gone": True}}).engine
 
     engine, _, _ = restore(SnapshotFolder(Disk(state), keep=3), new_engine)
-    assert "sketch n will be wrong wherever an event from before its start is retracted" in caplog.text
+    assert (
+        "sketch n starts empty, because its definition has changed (retract_when). It reads its history" in caplog.text
+    )
     restarted = new_engine()
     restarted.restore(engine.save())
     assert restarted.refresh(NOW_MS).sketches[0].joined_late

@@ -37,7 +37,7 @@ from sketchd.runtime.logs import start_logging
 def audit(config_path: Path, files: tuple[str, ...], stream: str | None, output: str, rows: int) -> None:
     """Replay files or topics, and show each sketch's error and coverage against the exact answers.
 
-    The exact answers keep every item in memory, up to limits.memory.
+    The exact answers know no idle and no limit on keys. They keep every item in memory, up to limits.memory.
     """
     start_logging()
     logging.root.handlers[0].addFilter(OncePerWhile())  # both engines would give the same advice
@@ -52,9 +52,10 @@ def audit(config_path: Path, files: tuple[str, ...], stream: str | None, output:
         limit = format_size(config.settings.limits.memory_bytes)
         message = f"the exact answers outgrew limits.memory ({limit}), most of all those of {quoted(str(error))}."
         raise click.ClickException(f"{message} Audit fewer events, or raise the limit.") from None
-    view, exact_view = engine.refresh(clock.wall_ms()), exact.refresh(clock.wall_ms())
+    view = engine.refresh(clock.wall_ms())
+    exact.refresh(view.taken_ms)
     warn_of_missing_times(config, files)
-    audits = list(map(audit_sketch, view.sketches, exact_view.sketches, exact.sketches.values()))
+    audits = list(map(audit_sketch, engine.sketches.values(), exact.sketches.values()))
     if output == "json":
         print_json({"sketches": [_summary(one) | {"series": _series(one)} for one in audits]})
     else:
@@ -77,6 +78,7 @@ def _summary(audit: Audit) -> dict[str, Any]:
         "target_error": target_error(plan) if takes_error(plan) else None,
         "undersized_keys": len(audit.answers.undersized),
         "missed_items": audit.missed_items,
+        "missed_keys": audit.missed_keys,
         "memory_bytes": audit.view.memory_bytes,
         "exact_memory_bytes": audit.exact_bytes,
     }
@@ -85,7 +87,7 @@ def _summary(audit: Audit) -> dict[str, Any]:
 def _series(audit: Audit) -> list[dict[str, Any]]:
     columns = audit.view.estimates.series(), audit.exact.tolist(), audit.errors.tolist(), audit.covered.tolist()
     return [
-        series._asdict() | {"exact": exact, "error": error, "covered": covered}
+        series.as_json() | {"exact": exact, "error": error, "covered": covered}
         for series, exact, error, covered in zip(*columns, strict=True)
     ]
 
@@ -102,6 +104,8 @@ def _print_tables(view: View, audits: Sequence[Audit], rows: int) -> None:
     for one in audits:
         if one.missed_items:
             out.print(f"{one.view.plan.name}: {one.missed_items:,} of the truly heaviest items are not reported")
+        if one.missed_keys:
+            out.print(f"{one.view.plan.name}: {one.missed_keys:,} keys overflowed or went idle, and are not shown")
 
 
 def _worst(audits: Sequence[Audit], rows: int, confidence: str) -> Table:

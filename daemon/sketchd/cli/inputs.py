@@ -17,6 +17,7 @@ from sketchd.clock import Clock
 from sketchd.config.model import Stream
 from sketchd.config.plan import Config
 from sketchd.config.problems import either, quoted, suggest
+from sketchd.engine.completeness.gaps import OffsetGap
 from sketchd.engine.engine import Engine
 from sketchd.events.files import FileError, read_file
 from sketchd.events.records import Records
@@ -77,7 +78,7 @@ def _feed_once(engines: Sequence[Engine], files: Sequence[str], goal: TopicMetad
     config, clock, checksum = engines[0].config, Clock(), 0
     stream, twice = config.settings.streams[0], any(plan.method.passes > 1 for plan in config.plans)
     with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
-        for records in _from_files(files, stream, progress) if files else _from_topics(config, goal, progress):
+        for records in _from_files(files, stream, progress) if files else _from_topics(engines, goal, progress):
             wall_ms = clock.wall_ms()
             for engine in engines:
                 engine.ingest(records, wall_ms, into=stream.name if files else None)
@@ -86,13 +87,17 @@ def _feed_once(engines: Sequence[Engine], files: Sequence[str], goal: TopicMetad
     return checksum % 2**64
 
 
-def _from_topics(config: Config, goal: TopicMetadata | None, progress: Progress) -> Iterator[Records]:
+def _from_topics(engines: Sequence[Engine], goal: TopicMetadata | None, progress: Progress) -> Iterator[Records]:
     task = progress.add_task("topics", total=None)
 
     def report(done: int, total: int) -> None:
         progress.update(task, completed=done, total=total)
 
-    return read_backlog(config.settings, report, goal)
+    def note_gaps(gaps: list[OffsetGap]) -> None:
+        for engine in engines:
+            engine.note_gaps(gaps, Clock().wall_ms())
+
+    return read_backlog(engines[0].config.settings, report, goal, note_gaps)
 
 
 def _from_files(files: Sequence[str], stream: Stream, progress: Progress) -> Iterator[Records]:

@@ -17,6 +17,7 @@ COMMANDS = {
     "audit": "As replay, beside the exact answers: error and coverage.",
     "dashboard": "Print a Grafana dashboard for a config.",
     "init": "Sample a file or a topic, and print a first config.",
+    "rebuild": "Set a sketch's state aside, so that it is filled anew.",
     "snapshot": "Describe or check stored state.",
     "cluster": "Move state into a cluster, or copy it out.",
 }

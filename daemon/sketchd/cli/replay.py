@@ -103,7 +103,7 @@ def _print_json(view: View) -> None:
             "keys": sketch.keys,
             "undersized_keys": len(sketch.estimates.answers.undersized),
             "skipped": _by_reason(sketch.skipped),
-            "series": [series._asdict() for series in sketch.estimates.series()],
+            "series": [series.as_json() for series in sketch.estimates.series()],
         }
         for sketch in view.sketches
     ]

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from confluent_kafka import KafkaException
 
@@ -30,12 +31,12 @@ def share_of(config: Config, state: SavedState, sources: Mapping[str, str], shar
         partitioner = Partitioner(plan, ClusterClients(config.settings).shards)
         if plan.name in sources and partitioner.uses(shard):
             saved = state.sketches[sources[plan.name]]
-            sketch = keyed_sketch(plan, StreamClock(follows_events=False, max_ahead_ms=0), saved.since_ms)
-            sketch.load(saved.arrays)
+            sketch = keyed_sketch(plan, StreamClock(plan.stream), saved.since_ms)
+            sketch.restore(saved)
             keys = sketch.keys.ids()
             sketch.keep_only(keys[partitioner.shards_of(sketch.keys.labels(keys)) == shard])
             sketches[plan.name] = ClusterShard.save_sketch(sketch)
-    return SavedState(state.event_clocks_ms, sketches)
+    return replace(state, sketches=sketches)
 
 
 def import_snapshot(config: Config, snapshot: Snapshot, sources: Mapping[str, str]) -> None:

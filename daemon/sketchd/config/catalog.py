@@ -16,7 +16,7 @@ _CHOOSING = ("p", "deletions", "randomness")
 """These options choose the default method. A size that it refuses must not quietly bring in another method."""
 COMMON_OPTIONS = (
     "name", "type", "method", "help", "by", "where", "weight", "deletions",
-    "window", "step", "closed", "max_keys", "idle",
+    "window", "step", "closed", "max_keys", "idle", "backfill",
 )  # fmt: skip
 
 

@@ -162,6 +162,10 @@ class SketchOptions(Section):
     idle_ms: Annotated[Duration | None, KeepsState()] = Field(
         default=None, alias="idle", description="Drop a key unseen for so long."
     )
+    backfill: Annotated[bool | None, KeepsState()] = Field(
+        default=None,
+        description="Whether a new sketch reads the history that it lacks. Default: with a window or retractions.",
+    )
 
     error: Annotated[float | None, ThroughMethod()] = Field(
         default=None, gt=0, lt=1, description="The target half-width of the interval, relative."
@@ -349,6 +353,11 @@ class Stream(Section):
     @property
     def retracts(self) -> bool:
         return bool(self.retract_when) or FORMATS[self.format].retracts
+
+    @property
+    def follows_table(self) -> bool:
+        """Return whether the events are changes to a table, each of which retracts exactly a row that was added."""
+        return FORMATS[self.format].retracts and not self.retract_when
 
     @property
     def fields(self) -> list[str]:

@@ -47,6 +47,32 @@ class Plan:
         """Return whether this is a sample. That exports only how many items it holds, as each would be a new series."""
         return isinstance(self.method, Sample)
 
+    @cached_property
+    def takes_retractions(self) -> bool:
+        """Return whether a later event can undo an earlier one, so that the sketch needs its whole history."""
+        return self.method.follows_deletions and bool(self.stream.retracts or self.sketch.deletions)
+
+    @cached_property
+    def counts_rows(self) -> bool:
+        """Return whether each cell counts things that were added and not yet retracted, which cannot be negative.
+
+        That is not so where the sketch tells the two apart, or puts a retraction into a later pane.
+        """
+        sketch, stream = self.sketch, self.stream
+        if not (stream.retracts and self.takes_retractions) or isinstance(sketch.weight, str) or sketch.weight < 0:
+            return False
+        of_change = [field for field in sketch.fields if field.startswith("$") and field not in ("$key", "$topic")]
+        is_dated_by_row = stream.follows_table and stream.time is not None and not stream.time.startswith("$")
+        tells_apart = of_change or stream.retract_when.keys() & sketch.fields
+        return not tells_apart and (is_dated_by_row or not sketch.window_ms)
+
+    @property
+    def backfills(self) -> bool:
+        """Return whether the sketch reads the history that it lacks."""
+        if self.sketch.backfill is not None:
+            return self.sketch.backfill
+        return bool(self.sketch.window_ms or self.takes_retractions) and self.stream.start != "latest"
+
     @property
     def suffixes(self) -> tuple[str, ...]:
         """Return the suffixes of the gauges that the sketch exports."""

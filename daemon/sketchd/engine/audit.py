@@ -6,7 +6,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Floats, Hashes, Ints, Mask, sum_by
 from sketchd.columnar.hashing import combine
-from sketchd.columnar.id_table import IdTable
+from sketchd.columnar.id_table import NO_ID, IdTable
 from sketchd.config.plan import Config
 from sketchd.engine.engine import Engine
 from sketchd.engine.keyed import KeyedSketch
@@ -18,6 +18,7 @@ from sketchd.sketches.frequency.heavy_hitters import Top
 from sketchd.sketches.sampling.lp_samplers import Sample
 
 _ROUNDING = 1e-12
+_UNLIMITED = 1 << 50
 
 
 class TooLargeError(Exception):
@@ -25,16 +26,23 @@ class TooLargeError(Exception):
 
 
 def without_memory_limit(config: Config) -> Config:
-    """Lift the limit for both engines of an audit. They differ in size, so it would give them different keys."""
-    limits = config.settings.limits.model_copy(update={"memory_bytes": 1 << 62})
-    return replace(config, settings=config.settings.model_copy(update={"limits": limits}))
+    """Lift `limits.memory`, which an audit needs for the exact answers."""
+    return _with_limits(config, memory_bytes=_UNLIMITED)
+
+
+def _with_limits(config: Config, **limits: int) -> Config:
+    changed = config.settings.limits.model_copy(update=limits)
+    return replace(config, settings=config.settings.model_copy(update={"limits": changed}))
 
 
 class ExactEngine(Engine):
-    """Keeps every vector whole. Given the same batches, it numbers keys as any other engine does."""
+    """Keeps every vector whole, and every key: none overflows, and none goes idle."""
 
     def __init__(self, config: Config, wall_ms: int) -> None:
-        super().__init__(without_memory_limit(config), wall_ms, lambda *rejects: None, replay=True)
+        unlimited = {"max_keys": _UNLIMITED, "idle_ms": None}
+        plans = tuple(replace(plan, sketch=plan.sketch.model_copy(update=unlimited)) for plan in config.plans)
+        whole = replace(_with_limits(config, memory_bytes=_UNLIMITED, series=_UNLIMITED), plans=plans)
+        super().__init__(whole, wall_ms, lambda *rejects: None, replay=True)
         self._limit_bytes = config.settings.limits.memory_bytes
         for sketch in self.sketches.values():
             sketch.array = SketchArray(sketch.plan.method, always_exact=True)
@@ -57,6 +65,8 @@ class Audit:
     exact_bytes: int
     missed_items: int
     """For `top`, this counts the unreported items that are heavier than a reported one, or had a free place."""
+    missed_keys: int
+    """This counts the keys whose true answer is not 0, and that the sketch does not show."""
 
     @property
     def answers(self) -> Answers:
@@ -83,29 +93,43 @@ class Audit:
         return np.where(np.abs(errors) > _ROUNDING, errors, 0)
 
 
-def audit_sketch(view: SketchView, exact_view: SketchView, exact_sketch: KeyedSketch) -> Audit:
+def audit_sketch(sketch: KeyedSketch, exact_sketch: KeyedSketch) -> Audit:
+    """Compare two sketches that have been refreshed. The overflow key is no real key, and is left out."""
+    view, exact_view, exact_keys = sketch.view(), exact_sketch.view(), exact_sketch.keys.ids()
+    if sketch.plan.sketch.by:
+        is_overflow = np.arange(len(sketch.keys.changed)) == sketch.keys.overflow_id()
+        view = replace(view, estimates=replace(view.estimates, answers=view.estimates.answers.without(is_overflow)))
+    own_ids = np.full(len(exact_sketch.keys.changed), NO_ID)  # by the exact sketch's key ids
+    own_ids[exact_keys] = sketch.keys.find(exact_sketch.keys.hashes(exact_keys))
     method, answers, truths = view.plan.method, view.estimates.answers, exact_view.estimates.answers
+    is_unshown = (own_ids[truths.sketch_index] == NO_ID) & (np.abs(truths.estimate) > 0)
+    missed_keys = len(np.unique(truths.sketch_index[is_unshown]))
+    truths = truths.without(own_ids == NO_ID).renumbered(own_ids)
     if method.label == "item":
-        return _audit_items(view, exact_view, exact_sketch)
-    exact = _look_up(_names(truths), truths.estimate, _names(answers))
-    scale = exact[np.searchsorted(answers.sketch_index, answers.sketch_index)] if method.reads == "events" else exact
-    return Audit(view, exact, scale, exact_view.memory_bytes, 0)
+        exact, scale = _weights_of_items(answers, exact_sketch, own_ids)
+    else:
+        exact = scale = _look_up(_names(truths), truths.estimate, _names(answers))
+    if method.reads == "events":
+        scale = exact[np.searchsorted(answers.sketch_index, answers.sketch_index)]
+    missed_items = _missed(view.estimates, exact, truths) if isinstance(method, Top) else 0
+    return Audit(view, exact, scale, exact_view.memory_bytes, missed_items, missed_keys)
 
 
-def _audit_items(view: SketchView, exact_view: SketchView, exact_sketch: KeyedSketch) -> Audit:
-    """A sketch may name other items than the exact answer does, so their weights come from the vectors."""
-    method, answers, keys = view.plan.method, view.estimates.answers, exact_sketch.keys.ids()
+def _weights_of_items(answers: Answers, exact_sketch: KeyedSketch, own_ids: Ints) -> tuple[Floats, Floats]:
+    """Return the true weight of each answer's item, and what its error is relative to.
+
+    A sketch may name other items than the exact answer does, so their weights come from the vectors.
+    """
+    method, keys = exact_sketch.plan.method, np.flatnonzero(own_ids != NO_ID)
     entries = exact_sketch.array.exact_sums(*exact_sketch.window_cells(keys)).nonzero()
-    sketch_index, items, weights = keys[entries.sketch_index], entries.updates.items, entries.updates.weights
+    sketch_index, items, weights = own_ids[keys[entries.sketch_index]], entries.updates.items, entries.updates.weights
     if isinstance(method, Sample):
         items = method.shown(entries.updates.texts(), items).hashes(method.seed)
     exact = _look_up(
         _pairs(sketch_index, items), weights, _pairs(answers.sketch_index, answers.label.hashes(method.seed))
     )
-    gross = sum_by(sketch_index, np.abs(weights), len(exact_sketch.keys.changed))
-    scale = exact if isinstance(method, Sample) else gross[answers.sketch_index]
-    missed = _missed(view.estimates, exact, exact_view.estimates.answers) if isinstance(method, Top) else 0
-    return Audit(view, exact, scale, exact_view.memory_bytes, missed)
+    gross = sum_by(sketch_index, np.abs(weights), max(own_ids.max(initial=0), answers.sketch_index.max(initial=0)) + 1)
+    return exact, exact if isinstance(method, Sample) else gross[answers.sketch_index]
 
 
 def _missed(estimates: Estimates, exact: Floats, true_top: Answers) -> int:

@@ -1,61 +1,56 @@
-"""Notices when one event takes an event clock far ahead of the rest of its stream."""
+"""Names the events that are dated far ahead of the rest of their stream."""
 
 import logging
-from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.engine.stream_clock import Timing
+from sketchd.engine.stream_clock import StreamClock, Timing
 from sketchd.events.batch import Events
 from sketchd.events.records import NO_TIME
 
-_EVENTS_TO_JUDGE = 10
 _MOST_WARNINGS = 10
 
 log = logging.getLogger(__name__)
 
 
-class _Jump(NamedTuple):
-    origin: str
-    to_ms: int
-    from_nowhere: bool
+class ClockJumpLog:
+    """Warns of the jumps that an event clock has not followed, since a producer's clock is then likely wrong."""
 
-
-class ClockJumpDetector:
-    """A quiet spell looks the same at first, so a jump is judged by whether the next events follow it."""
-
-    def __init__(self, stream: str, window_ms: int) -> None:
+    def __init__(self, stream: str, clock: StreamClock) -> None:
         self._stream = stream
-        self._window_ms = window_ms
-        self._jump: _Jump | None = None
-        self._followed: list[bool] = []
+        self._clock = clock
+        self._origins: dict[int, str] = {}  # of the unsettled events, by their times
         self._warnings = 0
 
-    def observe(self, events: Events, timing: Timing, before_ms: int) -> None:
-        """Look for a jump in a batch. `before_ms` is the clock before the batch."""
-        first = 0
-        if len(events) and timing.arrivals_ms[-1] - before_ms > self._window_ms:
-            steps_ms = np.diff(timing.arrivals_ms, prepend=before_ms)
-            for at in np.flatnonzero(steps_ms > self._window_ms)[-1:].tolist():
-                origin, to_ms = events.records.envelope.origin(int(events.rows[at])), int(timing.arrivals_ms[at])
-                self._jump, self._followed, first = _Jump(origin, to_ms, to_ms - steps_ms[at] == NO_TIME), [], at + 1
-        if self._jump is not None:
-            next_ms = timing.times_ms[first : first + _EVENTS_TO_JUDGE - len(self._followed)]
-            self._followed += (next_ms > self._jump.to_ms - self._window_ms).tolist()
-            if len(self._followed) == _EVENTS_TO_JUDGE:
-                self.judge()
+    def observe(self, events: Events, timing: Timing) -> None:
+        """Look at a batch that the clock has just moved past."""
+        clock = self._clock
+        for time_ms in {clock.dismissed_ms, *clock.unsettled_ms} - {NO_TIME}:
+            for at in np.flatnonzero(timing.times_ms == time_ms)[-1:].tolist():
+                self._origins[time_ms] = events.records.envelope.origin(int(events.rows[at]))
+        if clock.dismissed_ms != NO_TIME:
+            self._warn(clock.dismissed_ms)
+        self._origins = {time_ms: origin for time_ms, origin in self._origins.items() if time_ms in clock.unsettled_ms}
 
-    def judge(self) -> None:
-        """Warn of a jump that no event has followed. At the end of a replay, this need not wait for more events."""
-        jump, self._jump = self._jump, None
-        if jump is None or any(self._followed) or (jump.from_nowhere and not self._followed):
+    def finish(self) -> None:
+        """Warn of a jump that the stream ends with."""
+        clock = self._clock
+        *before_ms, last_ms = sorted([NO_TIME, clock.settled_ms, *clock.unsettled_ms])
+        if before_ms[-1] != NO_TIME and last_ms - before_ms[-1] > clock.jump_ms:
+            self._warn(last_ms)
+
+    def _warn(self, time_ms: int) -> None:
+        if (origin := self._origins.pop(time_ms, None)) is None or self._warnings >= _MOST_WARNINGS:
             return
         self._warnings += 1
-        if self._warnings <= _MOST_WARNINGS:
-            log.warning(
-                "stream %s: %s is dated %sZ, more than a window after the events around it. "
-                "Windows now end there, and what is older has left them or is skipped as late.",
-                self._stream,
-                jump.origin,
-                np.datetime64(jump.to_ms // 1000, "s"),
-            )
+        is_far = time_ms - self._clock.settled_ms > self._clock.jump_ms
+        log.warning(
+            "stream %s: %s is dated %sZ, %s the events around it. %s",
+            self._stream,
+            origin,
+            np.datetime64(time_ms // 1000, "s"),
+            "more than a window after" if is_far else "in the future, and after",
+            "No event follows it, so windows end there."
+            if self._clock.now_ms >= time_ms
+            else "Windows stay where they are, and count it when they get there.",
+        )

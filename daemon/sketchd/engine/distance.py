@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from sketchd.columnar.arrays import Ints, State, stored
+from sketchd.columnar.arrays import Bytes, Ints, State, stored
 from sketchd.columnar.id_table import NO_ID
 from sketchd.columnar.strings import StringArray, unpack
 from sketchd.config.plan import Plan
@@ -31,8 +31,8 @@ class AgainstPrevious(KeyedSketch):
     events there are, and its first pane will do.
     """
 
-    def __init__(self, plan: Plan, clock: StreamClock, since_ms: int, *, replay: bool) -> None:
-        super().__init__(plan, clock, since_ms)
+    def __init__(self, plan: Plan, clock: StreamClock, since_ms: int, *, backfills: bool, replay: bool) -> None:
+        super().__init__(plan, clock, since_ms, backfills=backfills)
         self._panes = cast(Window, self._window)
         self._grace_ms = self._panes.step_ms if replay else -(-self._panes.step_ms * self._panes.panes // 100)
         self._earliest_ms = _NEVER
@@ -86,6 +86,14 @@ class AgainstKey(KeyedSketch):
         mine, theirs = (Side(self.array, *self.window_cells(chosen)) for chosen in (keys[stale], needed))
         fresh = cast(Distance, self.plan.method).between(mine, theirs, partners).renumbered(keys[stale])
         return Answers.gather([fresh, _unknown(keys[absent])])
+
+    def own_reasons(self) -> Bytes:
+        """A key is also incomplete where its reference is."""
+        reasons, keys = super().own_reasons(), self.keys.ids()
+        if reasons.any():
+            references = self._references(keys)
+            reasons[keys[references != NO_ID]] |= reasons[references[references != NO_ID]]
+        return reasons
 
     def _references(self, keys: Ints) -> Ints:
         sketch, seed, fields = self.plan.sketch, self.plan.method.seed, key_fields(self.plan)

@@ -1,14 +1,18 @@
 """The pipeline of one process without its I/O: an ingest whose updates go straight into one shard."""
 
-from collections.abc import Collection, Mapping
+import functools
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from sketchd.config.model import Stream
 from sketchd.config.plan import Config
+from sketchd.engine.completeness.gaps import Gap, GapNews
 from sketchd.engine.ingest import Ingest, OnRejects, StreamBatch
 from sketchd.engine.keyed import KeyedSketch
 from sketchd.engine.shard import Each, Shard, SketchChange, find_sources, keyed_sketch
 from sketchd.engine.state import SavedState
 from sketchd.engine.stream_clock import Timing
+from sketchd.engine.stream_reader import StreamReader
 from sketchd.engine.view import View
 
 
@@ -26,18 +30,23 @@ class DirectTransport:
             changes.append(SketchChange(sketch, batch.truncates, [(keyed, timing)]))
         self._shard.apply(changes)
 
+    def send_gaps(self, reader: StreamReader, news: GapNews) -> None:
+        self._shard.learn(reader.stream.name, news)
+
 
 class Engine(Ingest):
     """Holds all streams and their sketches. One thread owns an engine."""
 
     def __init__(self, config: Config, wall_ms: int, on_rejects: OnRejects, *, replay: bool = False) -> None:
         self.config = config
-        self.shard = Shard(config.settings)
+        self.shard = Shard(config.settings, is_replay=replay)
         self.sketches = self.shard.sketches
         super().__init__(config.settings, config.plans, DirectTransport(self.shard), on_rejects, replay=replay)
         self.shard.clocks.update({name: reader.clock for name, reader in self.streams.items()})
         for plan in config.plans:
-            sketch = keyed_sketch(plan, self.shard.clocks[plan.stream.name], wall_ms, replay=replay)
+            sketch = keyed_sketch(
+                plan, self.shard.clocks[plan.stream.name], wall_ms, backfills=not replay, replay=replay
+            )
             sketch.joined_late &= not replay  # which starts at the earliest event, whatever `start` says
             self.sketches[plan.name] = sketch
         self._is_second_pass = False
@@ -79,18 +88,30 @@ class Engine(Ingest):
         """Name the earlier sketch that each of ours goes on from: one of equal definition, under whatever name."""
         return find_sources(self.definitions, earlier)
 
-    def restore(self, saved: SavedState, begun_topics: Collection[str] = ()) -> dict[str, str]:
+    def restore(self, saved: SavedState, read: Sequence[Gap] = ()) -> dict[str, str]:
         """Fill a new engine, and return its `sources`. Raises StateError, after which it must not be used.
 
-        A sketch without a source has joined late if it reads one of `begun_topics`.
+        `read` describes what has been read of each topic, which a sketch without a source lacks.
         """
         sources = self.sources(saved.definitions)
-        self.shard.restore(saved, sources, lambda stream: any(map(stream.reads, begun_topics)))
+        self.shard.restore(saved, sources, functools.partial(_of_stream, read))
         return sources
 
-    def take_over(self, old: "Engine", begun_topics: Collection[str] = ()) -> None:
+    def rebuild(self, name: str, read: Sequence[Gap], wall_ms: int) -> None:
+        """Replace a sketch with an empty one that lacks all that was `read`, and asks for a backfill if it may."""
+        old = self.sketches[name]
+        new = keyed_sketch(old.plan, self.shard.clocks[old.plan.stream.name], wall_ms, backfills=True)
+        new.keep_counters(old)
+        new.join_late(_of_stream(read, old.plan.stream), backfill=old.plan.sketch.backfill is not False)
+        self.sketches[name] = new
+
+    def take_over(self, old: "Engine", read: Sequence[Gap] = ()) -> None:
         """Do as `restore` does, but from a running engine, which must not be used afterwards. Counters go on."""
         sources = self.sources(old.definitions)
-        self.shard.take_over(old.shard, sources, lambda stream: any(map(stream.reads, begun_topics)))
+        self.shard.take_over(old.shard, sources, functools.partial(_of_stream, read))
         for name in self.streams.keys() & old.streams.keys():
             self.streams[name].keep_counters(old.streams[name])
+
+
+def _of_stream(gaps: Sequence[Gap], stream: Stream) -> list[Gap]:
+    return [gap for gap in gaps if stream.reads(gap.topic)]

@@ -1,7 +1,7 @@
 """Turns records into each sketch's updates, and hands them to a transport. One process and a router both do this."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -10,6 +10,7 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes
 from sketchd.config.model import Settings, Stream
 from sketchd.config.plan import Plan
+from sketchd.engine.completeness.gaps import GapNews, OffsetGap
 from sketchd.engine.extract import KeyedUpdates, Skip, extract_updates
 from sketchd.engine.stream_clock import Timing
 from sketchd.engine.stream_reader import StreamReader
@@ -49,6 +50,9 @@ class Transport(Protocol):
     def send(self, batch: StreamBatch, timing: Timing) -> None:
         """Take a batch's updates. The stream's clock has moved past the batch already."""
 
+    def send_gaps(self, reader: StreamReader, news: GapNews) -> None:
+        """Tell all sketches of a stream of events that they lack."""
+
 
 class Ingest:
     """Decodes the records of all streams. One thread owns it, but another may `prepare` a batch beside `apply`."""
@@ -62,7 +66,7 @@ class Ingest:
         *,
         replay: bool = False,
     ) -> None:
-        """It extracts updates for `plans`. In a replay, every stream is on the event clock."""
+        """It extracts updates for `plans`, and in a replay puts every stream on the event clock."""
         self.streams = {stream.name: StreamReader(settings, stream, replay=replay) for stream in settings.streams}
         self._plans = list(plans)
         self._transport = transport
@@ -83,9 +87,18 @@ class Ingest:
     def apply(self, batches: list[StreamBatch], wall_ms: int) -> None:
         """Count the prepared batches, move their streams' clocks, and send their updates."""
         for batch in batches:
-            self._transport.send(batch, batch.reader.observe(batch.decoded, wall_ms))
+            timing = batch.reader.observe(batch.decoded, wall_ms)
+            self._transport.send(batch, timing)
+            if news := batch.reader.gaps.observe(batch.decoded, timing, wall_ms):
+                self._transport.send_gaps(batch.reader, news)
             if batch.decoded.reject_codes.any():
                 self._on_rejects(batch.reader.stream, batch.decoded.events.records, batch.decoded.reject_codes)
+
+    def note_gaps(self, gaps: Sequence[OffsetGap], wall_ms: int) -> None:
+        """Tell the sketches of the records that the source has passed over, before those that follow are applied."""
+        for reader in self.streams.values():
+            if news := reader.gaps.open(gaps, wall_ms):
+                self._transport.send_gaps(reader, news)
 
     def stream_views(self) -> tuple[StreamView, ...]:
         """Return the streams' counters, and log what looks like a mistake in the config."""

@@ -1,36 +1,40 @@
 """Holds one configured sketch, with a cell for each key and pane."""
 
-import logging
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from sketchd.columnar.arrays import Ints, Mask, State, nest, require, stored, unnest
+from sketchd.columnar.arrays import Bytes, Ints, Mask, State, nest, require, stored, unnest
 from sketchd.columnar.id_table import NO_ID
-from sketchd.columnar.strings import StringArray
 from sketchd.config.plan import Plan
 from sketchd.engine.cells import Cells
+from sketchd.engine.completeness.below_zero import below_zero, passes_below_zero
+from sketchd.engine.completeness.completeness import Completeness
+from sketchd.engine.completeness.gaps import Cause, Gap, Reason, late_start
+from sketchd.engine.estimate_cache import EstimateCache
 from sketchd.engine.extract import KeyedUpdates, Skip
 from sketchd.engine.groups import Groups, group
 from sketchd.engine.keys import NEVER_IDLE, Keys
+from sketchd.engine.state import SavedSketch
 from sketchd.engine.stream_clock import StreamClock, Timing
-from sketchd.engine.view import KEY_LIMITS, Estimates, SketchView
+from sketchd.engine.view import KEY_LIMITS, SketchView
 from sketchd.engine.window import Window
 from sketchd.events.records import NO_TIME
 from sketchd.sketches.core.answers import Answers
-from sketchd.sketches.core.sketch_array import SketchArray
+from sketchd.sketches.core.row_method import RowStore
+from sketchd.sketches.core.sketch_array import SketchArray, chunks
+from sketchd.sketches.core.updates import Updates
 
 _ARRAY_PREFIX = "bank"  # the stored name of the SketchArray
-
-log = logging.getLogger(__name__)
 
 
 class KeyedSketch:
     """Without a window, all events are in pane 0. Without `by`, there is one key, and it never leaves."""
 
-    def __init__(self, plan: Plan, clock: StreamClock, since_ms: int) -> None:
+    def __init__(self, plan: Plan, clock: StreamClock, since_ms: int, *, backfills: bool) -> None:
+        """With `backfills`, its owner reads the history that it lacks."""
         self.plan = plan
         self.since_ms = since_ms
         self.joined_late = plan.stream.start == "latest"
@@ -39,12 +43,16 @@ class KeyedSketch:
         self.keys = Keys(len(plan.sketch.by), plan.method.seed)
         self.cells = Cells()
         self.array = SketchArray(plan.method)
+        self.completeness = Completeness(plan, clock, backfills=backfills)
+        self.went_below_zero = False
+        """This is true if a count of a table's rows was negative in the last batch, even for a moment."""
         self._clock = clock
         self._window = Window.of(plan)
-        self._last_pane: int | None = None
+        self._last_panes: tuple[int, int] | None = None
         self._overflowed: Counter[str] = Counter()
         self._shed = 0
-        self._estimates = Estimates(plan, Answers.none(), StringArray.blank(0))
+        self._below_zero_since_ms: dict[int, int] = {}  # by key id
+        self._cache = EstimateCache(plan)
         if not plan.sketch.by:
             self.keys.admit_overflow()
 
@@ -52,7 +60,7 @@ class KeyedSketch:
     def cost_bytes(self) -> int:
         """This counts towards `limits.memory`. It is the state, and what it takes to show it."""
         shown = len(self.keys) * self.plan.published_key_bytes
-        return self.keys.nbytes + self.cells.nbytes + self.array.used_bytes + shown
+        return self.keys.nbytes + self.cells.nbytes + self.array.used_bytes + self.completeness.overflows.nbytes + shown
 
     @property
     def most_series(self) -> int:
@@ -65,16 +73,17 @@ class KeyedSketch:
 
     def apply(self, keyed: KeyedUpdates, timing: Timing, room: Mapping[str, int]) -> None:
         """Add a batch, once the window has slid to its end. `room` is how many new keys each limit allows."""
+        self.completeness.note_weights(keyed.updates)
         # On the event clock a key can go idle within a batch, so each event must be looked at in its turn.
-        idle_ms = self.plan.sketch.idle_ms if self._clock.tells_idleness else None
-        groups = group(keyed, timing, self._window, self._clock.now_ms, singly=idle_ms is not None)
+        idle_ms = self._idle_ms if self._clock.tells_idleness and not self.completeness.is_signed else None
+        groups = group(keyed, timing, self._window, self._clock.settled_ms, singly=idle_ms is not None)
         self.skipped[Skip.LATE] += groups.late
         self.skipped[Skip.FUTURE] += groups.future
         keyed = keyed if groups.kept is None else keyed.take(groups.kept)
         keys = self._admit(keyed, groups, room)
         counts = self._touch(keys, groups, idle_ms or NEVER_IDLE)
         if self._window:
-            counts &= groups.pane >= self._window.oldest_held(self._clock.now_ms)
+            counts &= groups.pane >= self._window.oldest_held(self._clock.settled_ms)
         cell_of_group = np.full(len(keys), NO_ID)
         cell_of_group[counts] = self.cells.assign(keys[counts], groups.pane[counts])
         cells, updates = cell_of_group[groups.of_event], keyed.updates
@@ -82,32 +91,68 @@ class KeyedSketch:
             at = np.flatnonzero((cells != NO_ID) & ((updates.integer != 0) | (updates.fraction_e18 != 0)))
             cells, updates = cells[at], updates.take(at)
         self.array.reserve(self.cells.capacity)
+        self.went_below_zero = keyed.events is None and self._passes_below_zero(cells, updates)
         self.array.update(cells, updates)
 
     def slide(self) -> None:
         """Follow the clock: drop the panes and keys that the window has left behind."""
-        window, now_ms = self._window, self._clock.now_ms
-        if window is None or window.last(now_ms) == self._last_pane:
+        window, settled_ms = self._window, self._clock.settled_ms
+        self.completeness.follow_clock()
+        if window is None or (panes := (window.last(settled_ms), window.last(self._clock.now_ms))) == self._last_panes:
             return
-        self._last_pane = window.last(now_ms)
+        self._last_panes = panes
         cells, keys = self.cells.ids(), self.keys.ids()
         self.keys.changed[self.cells.key[cells]] = True
-        self._clear(cells[self.cells.pane[cells] < window.oldest_held(now_ms)])
-        self._drop(keys[self.keys.newest_pane[keys] < window.oldest_remembered(now_ms)])
+        self._clear(cells[self.cells.pane[cells] < window.oldest_held(settled_ms)])
+        self._drop(keys[self.keys.newest_pane[keys] < window.oldest_remembered(settled_ms)])
+        self.completeness.overflows.forget_before(window.oldest_held(settled_ms))
 
     def drop_idle(self) -> None:
-        if (idle_ms := self.plan.sketch.idle_ms) is not None:
-            keys = self.keys.ids()
-            self._drop(keys[self.keys.seen_ms[keys] < self._clock.now_ms - idle_ms])
+        """Drop the idle keys. Where a later event could retract an earlier one, only those that are empty go."""
+        if self._idle_ms is None:
+            return
+        keys = self.keys.ids()
+        keys = keys[self.keys.seen_ms[keys] < self._clock.settled_ms - self._idle_ms]
+        if self.completeness.is_signed:
+            keys = keys[~self.keys.is_spared[keys]]
+            self.keys.is_spared[keys] = self._hold_anything(keys)
+            keys = keys[~self.keys.is_spared[keys]]
+        self._drop(keys)
 
-    def join_late(self) -> None:
-        if self.plan.stream.retracts and not self.joined_late:
-            log.error("sketch %s will be wrong wherever an event from before its start is retracted", self.plan.name)
-        self.joined_late = True
+    def check_counts(self, wall_ms: int, *, is_timed: bool) -> int | None:
+        """Look for counts below zero. Returns for how long the oldest of them has been so, if there is one.
+
+        Without `is_timed`, that time starts anew.
+        """
+        if not self._can_tell_below_zero:
+            self._below_zero_since_ms = {}
+            return None
+        changed = self.keys.changed_ids()
+        cells, _ = self.cells.of(self._trusted(changed), self.completeness.oldest_pane, -NO_TIME)
+        negative = np.unique(self.cells.key[cells[below_zero(self.array, cells)]]).tolist()
+        before = self._below_zero_since_ms if is_timed else dict.fromkeys(self._below_zero_since_ms, wall_ms)
+        unchanged = {key: since_ms for key, since_ms in before.items() if not self.keys.changed[key]}
+        self._below_zero_since_ms = unchanged | {key: before.get(key, wall_ms) for key in negative}
+        return max(wall_ms - min(self._below_zero_since_ms.values()), 0) if self._below_zero_since_ms else None
+
+    def join_late(self, gaps: Iterable[Gap], *, backfill: bool | None = None) -> None:
+        """Note that the stream had events before this sketch's first. `backfill` overrides the sketch's option."""
+        for gap in gaps:
+            self.completeness.add(gap, backfill=backfill)
+            self.joined_late = True
+
+    def end_backfill(self, gap_id: str, *, is_filled: bool) -> None:
+        self.completeness.end_backfill(gap_id, is_filled=is_filled)
+        self.keys.changed[self.keys.ids()] = True
+        if is_filled:
+            self.joined_late = any(
+                gap.cause in (Cause.LATE_START, Cause.TRIMMED) for gap in self.completeness.open_gaps()
+            )
 
     def empty(self) -> None:
-        """Forget all events."""
+        """Forget all events, and with them those that were missing."""
         self._drop(self.keys.ids())
+        self.completeness.clear()
 
     def discard(self) -> None:
         """Free its memory without writing to any. It must not be used afterwards."""
@@ -133,7 +178,8 @@ class KeyedSketch:
         keys = np.sort(keys[np.argsort(self.keys.seen_ms[keys], kind="stable")[: math.ceil(share * len(keys))]])
         cells, _ = self.cells.of(keys, NO_TIME, -NO_TIME)
         into, panes = np.full(len(cells), overflow), self.cells.pane[cells]
-        self.keys.touch(into, np.full(len(cells), self._clock.now_ms), panes, NEVER_IDLE)
+        self.completeness.overflows.add(self.keys.hashes(self.cells.key[cells]), panes)
+        self.keys.touch(into, np.full(len(cells), self._clock.settled_ms), panes, NEVER_IDLE)
         targets = self.cells.assign(into, panes)
         self.array.reserve(self.cells.capacity)
         self.array.merge(targets, self.array, cells)
@@ -146,6 +192,7 @@ class KeyedSketch:
         if share and old.plan.method == self.plan.method:
             self.keys, self.cells, self.array = old.keys, old.cells, old.array
             self.keys.changed[:] = True
+            self.completeness.load(old.completeness.save())
         else:
             self.load(old.save())
         self.since_ms, self.joined_late = old.since_ms, old.joined_late
@@ -159,19 +206,32 @@ class KeyedSketch:
         panes = (window.first(now_ms), window.last(now_ms)) if window else (0, 0)
         return *self.cells.of(keys, *panes), len(keys)
 
+    def own_reasons(self) -> Bytes:
+        """Return by key id why each key is incomplete, beside the reasons that all keys share."""
+        reasons = np.zeros(len(self.keys.changed), np.uint8)
+        keys = self.keys.ids()
+        reasons[keys[self.keys.overflowed_pane[keys] >= self.completeness.oldest_pane]] = Reason.OVERFLOWED.value
+        reasons[list(self._below_zero_since_ms)] |= Reason.UNMATCHED.value
+        return reasons
+
     def view(self) -> SketchView:
         """Return the present view. It estimates anew only the keys that have changed."""
-        changed = self.keys.changed
-        if changed.any():
-            fresh = self._estimate_changed()
-            answers = Answers.gather([self._estimates.answers.without(changed), fresh])
-            labels = self.keys.labels(np.arange(self.keys.ids().max(initial=-1) + 1))
-            self._estimates = Estimates(self.plan, answers, labels, self._held(answers, labels))
-            changed[:] = False
-        skipped = {reason: self.skipped[reason] for reason in Skip}
-        overflowed = {limit: self._overflowed[limit] for limit in KEY_LIMITS}
-        counters = skipped, overflowed, self._shed
-        return SketchView(self._estimates, len(self.keys), self.cost_bytes, self.since_ms, self.joined_late, *counters)
+        if self.keys.changed.any():
+            self._cache.update(self.keys, self._estimate_changed())
+        keys = self._shown_keys()
+        estimates, incomplete = self._cache.publish(self.completeness, self.own_reasons(), keys)
+        return SketchView(
+            estimates=estimates,
+            keys=len(keys),
+            memory_bytes=self.cost_bytes,
+            since_ms=self.since_ms,
+            joined_late=self.joined_late,
+            skipped={reason: self.skipped[reason] for reason in Skip},
+            overflowed={limit: self._overflowed[limit] for limit in KEY_LIMITS},
+            shed=self._shed,
+            incomplete=incomplete,
+            gaps=self.completeness.shown_gaps(),
+        )
 
     @property
     def newest_pane_ms(self) -> int:
@@ -183,7 +243,9 @@ class KeyedSketch:
         keys, cells = self.keys.ids(), self.cells.ids()
         of_cells = {"key": np.searchsorted(keys, self.cells.key[cells]), "pane": self.cells.pane[cells]}
         late = {"joined_late": np.array([self.joined_late], np.uint8)}
-        tables = nest("keys", self.keys.save(keys)) | nest("cells", of_cells)
+        tables = (
+            nest("keys", self.keys.save(keys)) | nest("cells", of_cells) | nest("missing", self.completeness.save())
+        )
         return late | tables | nest(_ARRAY_PREFIX, self.array.save(cells))
 
     def load(self, state: State) -> None:
@@ -196,13 +258,75 @@ class KeyedSketch:
         require(len(self.cells.ids()) == len(cells), "a cell is stored twice")
         self.array.reserve(self.cells.capacity)
         self.array.load(cells, unnest(_ARRAY_PREFIX, state))
+        if missing := unnest("missing", state):
+            self.completeness.load(missing)
+        else:
+            self._infer_completeness()
 
-    def _held(self, answers: Answers, labels: StringArray) -> Estimates | None:
-        if not self.plan.is_sample:
-            return None
-        keys = self.keys.ids()
-        draws = np.bincount(answers.sketch_index, minlength=len(self.keys.changed))[keys].astype(np.float64)
-        return Estimates(self.plan, Answers.exact(draws, sketch_index=keys), labels)
+    def restore(self, saved: SavedSketch) -> None:
+        self.since_ms = saved.since_ms
+        self.load(saved.arrays)
+
+    @property
+    def _idle_ms(self) -> int | None:
+        """While a backfill runs, a key's newest event may be among those not read yet."""
+        return None if self.completeness.is_backfilling else self.plan.sketch.idle_ms
+
+    @property
+    def _can_tell_below_zero(self) -> bool:
+        """Behind a gap, a negative count is no news."""
+        return self.plan.counts_rows and self.plan.method.reads != "events" and not self.completeness.open_gaps()
+
+    def _infer_completeness(self) -> None:
+        """Work out what release 0.1.0 did not store, from what it did."""
+        if self.joined_late:
+            self.completeness.add(late_start("", None, self.since_ms))
+        if (overflow := self.keys.overflow_id()) != NO_ID and self.plan.sketch.by:
+            pane, keys = int(self.keys.newest_pane[overflow]), self.keys.ids()
+            self.completeness.overflows.add_every_key(pane)
+            if self._window or self.plan.sketch.idle_ms:  # otherwise no key has left, so none came in late
+                self.keys.overflowed_pane[keys[keys != overflow]] = pane
+
+    def _trusted(self, keys: Ints) -> Ints:
+        """Leave out the keys that share events with the overflow key, and that key itself."""
+        is_whole = self.keys.overflowed_pane[keys] < self.completeness.oldest_pane
+        return keys[is_whole & (keys != self.keys.overflow_id()) if self.plan.sketch.by else is_whole]
+
+    def _passes_below_zero(self, cells: Ints, updates: Updates) -> bool:
+        if not (self.plan.stream.follows_table and self.plan.method.reads == "weights" and self._can_tell_below_zero):
+            return False
+        is_trusted = np.zeros(len(self.keys.changed), np.bool_)
+        is_trusted[self._trusted(self.keys.ids())] = True
+        at = np.flatnonzero(is_trusted[self.cells.key[cells]])
+        return passes_below_zero(self.array, cells[at], updates.weights[at], float(self.plan.sketch.weight))
+
+    def _hold_anything(self, keys: Ints) -> Mask:
+        """Mark which of these ascending keys differ from a key that has had no event."""
+        if not len(keys):
+            return np.zeros(0, np.bool_)
+        cells, key = self.cells.of(keys, NO_TIME, -NO_TIME)
+        each = np.arange(len(cells))
+        is_used = self.array.entries(cells).nonzero().lengths > 0
+        dense = np.flatnonzero(self.array.dense_groups(cells, each, len(cells)))
+        for at in chunks(dense, np.full(len(cells), self.plan.method.dense_bytes)):
+            sums = self.array.dense_sums(cells[at], each[: len(at)], len(at))
+            if isinstance(sums, RowStore):
+                is_used[at] = sums.rows.any(axis=1)
+            else:
+                answers = sums.estimate(self.array.texts)
+                is_used[at[answers.sketch_index[~np.isnan(answers.estimate)]]] = True
+        return np.bincount(key[is_used], minlength=len(keys)) > 0
+
+    def _shown_keys(self) -> Ints:
+        """Leave out the keys that an unsettled jump of the clock has left behind. They return if it was false."""
+        keys, now_ms = self.keys.ids(), self._clock.now_ms
+        if now_ms == self._clock.settled_ms or not self.plan.sketch.by:
+            return keys
+        if self._window:
+            keys = keys[self.keys.newest_pane[keys] >= self._window.oldest_remembered(now_ms)]
+        if self._idle_ms is not None and self._clock.tells_idleness and not self.completeness.is_signed:
+            keys = keys[self.keys.seen_ms[keys] >= now_ms - self._idle_ms]
+        return keys
 
     def _estimate_changed(self) -> Answers:
         keys = self.keys.changed_ids()
@@ -213,10 +337,14 @@ class KeyedSketch:
         tightest = min(room, key=room.__getitem__)
         # A key that was admitted late would have its events in two keys in the first pass, and in one in the second.
         most = 0 if self.plan.method.passes > 1 and self._overflowed.total() else room[tightest]
-        hashes = keyed.keys[groups.first]
+        hashes, overflows = keyed.keys[groups.first], self.completeness.overflows
         keys, refused = self.keys.admit(hashes, lambda at: keyed.labels_at(groups.first[at]), most)
+        if overflows.nbytes:
+            new = np.flatnonzero((self.keys.newest_pane[keys] == NO_TIME) & ~refused)
+            self.keys.overflowed_pane[keys[new]] = overflows.newest_panes(hashes[new])
         if refused.any():
             self._overflowed[tightest] += keyed.count(refused[groups.of_event])
+            overflows.add(hashes[refused], groups.pane[refused])
         return keys
 
     def _touch(self, keys: Ints, groups: Groups, idle_ms: int) -> Mask:
@@ -242,5 +370,6 @@ class KeyedSketch:
 
     def _clear(self, cells: Ints) -> None:
         self.keys.changed[self.cells.key[cells]] = True
+        self.keys.is_spared[self.cells.key[cells]] = False
         self.array.clear(cells)
         self.cells.release(cells)

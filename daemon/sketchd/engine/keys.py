@@ -23,6 +23,10 @@ class Keys:
         self._labels = StringPool()
         self.seen_ms = np.zeros(0, np.int64)
         self.newest_pane = np.zeros(0, np.int64)
+        self.overflowed_pane = np.zeros(0, np.int64)
+        """Before a key was admitted, its events of up to this pane may have gone to the overflow key."""
+        self.is_spared = np.zeros(0, np.bool_)
+        """This marks the idle keys that were found not to be empty, so that they are not looked at again."""
         self.changed = np.zeros(0, np.bool_)
         """This marks the keys whose published estimates are out of date, or that have left."""
         self._label_count, self._seed = label_count, seed
@@ -39,13 +43,17 @@ class Keys:
 
     @property
     def nbytes(self) -> int:
-        arrays = self.seen_ms.nbytes + self.newest_pane.nbytes + self.changed.nbytes
-        return self._table.nbytes + self._labels.nbytes + arrays
+        arrays = self.seen_ms, self.newest_pane, self.overflowed_pane, self.is_spared, self.changed
+        return self._table.nbytes + self._labels.nbytes + sum(array.nbytes for array in arrays)
 
     @property
     def regular(self) -> int:
         """This counts the keys other than the overflow key."""
-        return len(self) - int(self.find(self._overflow)[0] != NO_ID)
+        return len(self) - int(self.overflow_id() != NO_ID)
+
+    def overflow_id(self) -> int:
+        """Return the overflow key's id, or NO_ID."""
+        return int(self.find(self._overflow)[0])
 
     def ids(self) -> Ints:
         return self._table.ids()
@@ -80,6 +88,7 @@ class Keys:
         """Note events in order. Marks each that found its key idle for longer than `idle_ms`, and starts it anew."""
         restarts = np.empty(len(ids), np.bool_)
         _touch(self.seen_ms, self.newest_pane, self.changed, ids, arrivals_ms, panes, idle_ms, restarts)
+        self.is_spared[ids] = False
         return restarts
 
     def release(self, ids: Ints) -> None:
@@ -90,6 +99,7 @@ class Keys:
 
     def save(self, ids: Ints) -> State:
         state = {"hashes": self.hashes(ids), "seen_ms": self.seen_ms[ids], "newest_pane": self.newest_pane[ids]}
+        state["overflowed_pane"] = self.overflowed_pane[ids]
         return state | nest("labels", self.labels(ids).save())
 
     def load(self, state: State) -> Ints:
@@ -99,6 +109,8 @@ class Keys:
         ids = self._assign(hashes, StringArray.load(unnest("labels", state), len(hashes)).take, len(hashes))
         self.seen_ms[ids] = stored(state, "seen_ms", np.int64, len(ids))
         self.newest_pane[ids] = stored(state, "newest_pane", np.int64, len(ids))
+        if "overflowed_pane" in state:  # release 0.1.0 did not store it
+            self.overflowed_pane[ids] = stored(state, "overflowed_pane", np.int64, len(ids))
         return ids
 
     def _assign(self, hashes: Hashes, labels_at: TextSource, room: int) -> Ints:
@@ -107,9 +119,12 @@ class Keys:
             self._labels.put(hashes[firsts], lambda at: labels_at(firsts[at]))
             self.seen_ms = grown(self.seen_ms, self._table.capacity)
             self.newest_pane = grown(self.newest_pane, self._table.capacity)
+            self.overflowed_pane = grown(self.overflowed_pane, self._table.capacity)
+            self.is_spared = grown(self.is_spared, self._table.capacity)
             self.changed = grown(self.changed, self._table.capacity)
             new = ids[firsts]
             self.seen_ms[new], self.newest_pane[new], self.changed[new] = NO_TIME, NO_TIME, True
+            self.overflowed_pane[new] = NO_TIME
         return ids
 
 

@@ -1,10 +1,12 @@
 """Holds sketches, and applies, estimates, saves and restores them. One process has one shard, and a cluster several."""
 
+import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from sketchd.config.model import Settings, Stream
 from sketchd.config.plan import Plan
+from sketchd.engine.completeness.gaps import Cause, Gap, GapNews, unknown_gap
 from sketchd.engine.distance import AgainstKey, AgainstPrevious
 from sketchd.engine.extract import KeyedUpdates
 from sketchd.engine.keyed import KeyedSketch
@@ -16,8 +18,12 @@ from sketchd.events.records import NO_TIME
 Each = Callable[[Callable[[KeyedSketch], Any], Iterable[KeyedSketch]], Iterable[Any]]
 """This is `map`, or an executor's. Sketches share no state, so several may be estimated or copied at once."""
 
-HasBegun = Callable[[Stream], bool]
-"""This tells whether a stream's topics have been read before."""
+Missed = Callable[[Stream], list[Gap]]
+"""This describes the records that have been read for a stream so far, which a sketch that starts now lacks."""
+
+_BELOW_ZERO_PATIENCE_MS = 10_000  # a retraction may be read before the event that it retracts, from another partition
+
+log = logging.getLogger(__name__)
 
 
 class SketchChange(NamedTuple):
@@ -32,8 +38,9 @@ class SketchChange(NamedTuple):
 class Shard:
     """One thread owns a shard. After an error it may hold half a change, and must not be used."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, *, is_replay: bool = False) -> None:
         self.settings = settings
+        self._is_replay = is_replay
         self.clocks: dict[str, StreamClock] = {}
         self.sketches: dict[str, KeyedSketch] = {}
 
@@ -44,15 +51,25 @@ class Shard:
     def apply(self, changes: Iterable[SketchChange]) -> None:
         """Change the sketches within the limits. Their streams' clocks must have moved past the changes already."""
         limiter = KeyLimiter(self.settings.limits, list(self.sketches.values()))
+        below_zero = []
         for sketch, truncates, updates in changes:
             sketch.slide()
             if truncates:
                 sketch.empty()
             for keyed, timing in updates:
                 sketch.apply(keyed, timing, limiter.room(sketch))
+                if sketch.went_below_zero:
+                    below_zero.append(sketch)
             if self.clocks[sketch.plan.stream.name].tells_idleness:
                 sketch.drop_idle()
+        for sketch in below_zero:  # only now, since a truncate in the same batch would have cleared the others' marks
+            self._note_below_zero(sketch)
         limiter.enforce()
+
+    def learn(self, stream: str, news: GapNews) -> None:
+        """Tell the sketches of a stream of events that they lack."""
+        for sketch in self._sketches_of(stream):
+            sketch.completeness.learn(news)
 
     def set_behind(self, is_behind: bool) -> None:
         """Say whether a backlog remains. While it does, no key is idle, because its events may be in the backlog."""
@@ -68,55 +85,79 @@ class Shard:
             sketch.slide()
             if caught_up:
                 sketch.drop_idle()
+            # One process reads the changes to a table's row in their order, and a replay has all events there are.
+            is_certain = self._is_replay or (sketch.plan.stream.follows_table and self.settings.cluster is None)
+            for_ms = sketch.check_counts(wall_ms, is_timed=caught_up)
+            if for_ms is not None and (is_certain or for_ms >= _BELOW_ZERO_PATIENCE_MS):
+                self._note_below_zero(sketch)
 
     def save(self, names: Collection[str] | None = None, *, each: Each = map) -> SavedState:
         """Return a copy of all sketches, or of those named, that shares no memory with the shard."""
         chosen = {name: sketch for name, sketch in self.sketches.items() if names is None or name in names}
-        event_clocks_ms = {name: clock.now_ms for name, clock in self.clocks.items() if clock.follows_events}
-        return SavedState(event_clocks_ms, dict(zip(chosen, each(self.save_sketch, chosen.values()), strict=True)))
+        return SavedState(
+            event_clocks_ms={name: clock.settled_ms for name, clock in self.clocks.items() if clock.follows_events},
+            sketches=dict(zip(chosen, each(self.save_sketch, chosen.values()), strict=True)),
+            unsettled_ms={name: clock.unsettled_ms[:] for name, clock in self.clocks.items() if clock.unsettled_ms},
+        )
 
     @staticmethod
     def save_sketch(sketch: KeyedSketch) -> SavedSketch:
         return SavedSketch(sketch.plan.definition, sketch.since_ms, sketch.save())
 
-    def restore(self, saved: SavedState, sources: Mapping[str, str], has_begun: HasBegun) -> None:
+    def restore(self, saved: SavedState, sources: Mapping[str, str], missed: Missed) -> None:
         """Load saved state into the empty sketches, each from the one that `sources` names. Raises StateError."""
         for name, source in sources.items():
-            self.sketches[name].load(saved.sketches[source].arrays)
-            self.sketches[name].since_ms = saved.sketches[source].since_ms
-        self._mark_late(sources, has_begun)
+            self.sketches[name].restore(saved.sketches[source])
         for stream in self.clocks:
-            self._resume_clock(stream, saved.event_clocks_ms.get(stream, NO_TIME), by_events=True)
+            settled_ms, unsettled_ms = saved.event_clocks_ms.get(stream, NO_TIME), saved.unsettled_ms.get(stream, [])
+            self._resume_clock(stream, settled_ms, unsettled_ms, by_events=True)
+        self._mark_late(sources, missed)
 
-    def take_over(self, old: "Shard", sources: Mapping[str, str], has_begun: HasBegun) -> None:
+    def take_over(self, old: "Shard", sources: Mapping[str, str], missed: Missed) -> None:
         """Do as `restore` does, but from a running shard, which must not be used afterwards. Counters go on."""
         for name in self.sketches.keys() & old.sketches.keys():
             self.sketches[name].keep_counters(old.sketches[name])
         for name, source in sources.items():
             self.sketches[name].take_over(old.sketches[source], share=name == source)
-        self._mark_late(sources, has_begun)
         for stream in self.clocks.keys() & old.clocks.keys():
-            self._resume_clock(stream, old.clocks[stream].now_ms, by_events=old.clocks[stream].follows_events)
+            earlier = old.clocks[stream]
+            self._resume_clock(stream, earlier.settled_ms, earlier.unsettled_ms, by_events=earlier.follows_events)
+            self.clocks[stream].lead_ms = earlier.lead_ms
+        self._mark_late(sources, missed)
 
-    def _mark_late(self, sources: Collection[str], has_begun: HasBegun) -> None:
+    def _mark_late(self, sources: Collection[str], missed: Missed) -> None:
         for name, sketch in self.sketches.items():
-            if name not in sources and has_begun(sketch.plan.stream):
-                sketch.join_late()
+            if name not in sources:
+                sketch.join_late(missed(sketch.plan.stream))
 
-    def _resume_clock(self, stream: str, earlier_ms: int, *, by_events: bool) -> None:
+    def _resume_clock(self, stream: str, settled_ms: int, unsettled_ms: list[int], *, by_events: bool) -> None:
         """Go on from an earlier clock of the same kind. An event clock without one starts at the newest pane."""
         clock = self.clocks[stream]
-        clock.now_ms = earlier_ms if by_events == clock.follows_events else NO_TIME
+        clock.resume(*((settled_ms, unsettled_ms) if by_events == clock.follows_events else (NO_TIME, [])))
         if clock.follows_events and clock.now_ms == NO_TIME:
-            own = (sketch for sketch in self.sketches.values() if sketch.plan.stream.name == stream)
-            clock.now_ms = max((sketch.newest_pane_ms for sketch in own), default=NO_TIME)
+            clock.resume(max((sketch.newest_pane_ms for sketch in self._sketches_of(stream)), default=NO_TIME))
+
+    def _note_below_zero(self, sketch: KeyedSketch) -> None:
+        """Mark a sketch as lacking what it has retracted. On a table, so do the other sketches that were there."""
+        stream = sketch.plan.stream
+        if sketch.completeness.open_gaps():
+            return
+        log.error("sketch %s has retracted more than it had counted, so its bounds are open", sketch.plan.name)
+        now_ms = self.clocks[stream.name].now_ms
+        for lacking in self._sketches_of(stream.name) if stream.follows_table else [sketch]:
+            lacking.completeness.add(unknown_gap(Cause.BELOW_ZERO, "", now_ms))
+
+    def _sketches_of(self, stream: str) -> list[KeyedSketch]:
+        return [sketch for sketch in self.sketches.values() if sketch.plan.stream.name == stream]
 
 
-def keyed_sketch(plan: Plan, clock: StreamClock, since_ms: int, *, replay: bool = False) -> KeyedSketch:
+def keyed_sketch(
+    plan: Plan, clock: StreamClock, since_ms: int, *, backfills: bool = False, replay: bool = False
+) -> KeyedSketch:
     """Make an empty sketch of the class that its plan needs."""
     if plan.sketch.against == "previous":
-        return AgainstPrevious(plan, clock, since_ms, replay=replay)
-    return (AgainstKey if plan.sketch.against else KeyedSketch)(plan, clock, since_ms)
+        return AgainstPrevious(plan, clock, since_ms, backfills=backfills, replay=replay)
+    return (AgainstKey if plan.sketch.against else KeyedSketch)(plan, clock, since_ms, backfills=backfills)
 
 
 def find_sources(wanted: Mapping[str, object], earlier: Mapping[str, object]) -> dict[str, str]:

@@ -19,6 +19,8 @@ class SavedState:
     event_clocks_ms: dict[str, int] = field(default_factory=dict)
     """This has the clock of each stream that follows its events."""
     sketches: dict[str, SavedSketch] = field(default_factory=dict)
+    unsettled_ms: dict[str, list[int]] = field(default_factory=dict)
+    """This has the times of the events that would make such a clock jump, where its stream has ended with some."""
 
     @property
     def definitions(self) -> dict[str, dict[str, Any]]:

@@ -5,7 +5,8 @@ from collections import Counter
 import numpy as np
 
 from sketchd.config.model import Settings, Stream
-from sketchd.engine.clock_jumps import ClockJumpDetector
+from sketchd.engine.clock_jumps import ClockJumpLog
+from sketchd.engine.completeness.gap_dating import GapDating
 from sketchd.engine.stream_clock import StreamClock, Timing
 from sketchd.engine.view import StreamView
 from sketchd.events.decoder import Decoded, Decoder
@@ -18,32 +19,29 @@ class StreamReader:
     def __init__(self, settings: Settings, stream: Stream, *, replay: bool = False) -> None:
         self.stream = stream
         self.decoder = Decoder(stream, settings.seed, settings.schema_registry)
-        self.clock = StreamClock(follows_events=replay or stream.clock == "event", max_ahead_ms=stream.max_ahead_ms)
-        windows_ms = [sketch.window_ms for sketch in stream.sketches if sketch.window_ms]
-        self._jumps = (
-            ClockJumpDetector(stream.name, min(windows_ms)) if windows_ms and self.clock.follows_events else None
-        )
+        self.clock = StreamClock(stream, replay=replay)
+        self.gaps = GapDating(stream)
+        self._jumps = ClockJumpLog(stream.name, self.clock)
         self._is_replay = replay
         self._events = 0
         self._rejected: Counter[int] = Counter()
 
     def observe(self, decoded: Decoded, wall_ms: int) -> Timing:
         """Count a batch, and move the clock past it."""
-        events, before_ms = decoded.events, self.clock.now_ms
+        events = decoded.events
         self._events += len(events.records)
         if decoded.reject_codes.any():
             self._rejected.update(dict(enumerate(np.bincount(decoded.reject_codes).tolist())))
         times_ms = events.times_ms if self.stream.needs_time else np.full(len(events), NO_TIME)
         timing = self.clock.observe(times_ms, wall_ms)
-        if self._jumps:
-            self._jumps.observe(events, timing, before_ms)
+        self._jumps.observe(events, timing)
         return timing
 
     def advise(self) -> None:
         """Log what looks like a mistake in the config or the input. A replay has no more events to wait for."""
         self.decoder.watch.remind(at_end=self._is_replay)
-        if self._jumps and self._is_replay:
-            self._jumps.judge()
+        if self._is_replay:
+            self._jumps.finish()
 
     def keep_counters(self, old: "StreamReader") -> None:
         self._events, self._rejected = old._events, old._rejected

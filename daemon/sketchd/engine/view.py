@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from sketchd.columnar.arrays import Ints
+from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.strings import StringArray, unpack
 from sketchd.config.plan import Plan
+from sketchd.engine.completeness.gaps import Reason, ShownGap
 from sketchd.engine.extract import Skip, key_fields
 from sketchd.events.records import Reject
 from sketchd.sketches.core.answers import Answers
@@ -20,6 +21,12 @@ class Series(NamedTuple):
     variance: float | None
     lower: float
     upper: float
+    incomplete: tuple[str, ...] = ()
+    """These are the reasons for which the bounds allow for missing events."""
+
+    def as_json(self) -> dict[str, Any]:
+        """Return the fields by name. Only an incomplete series has that field."""
+        return {name: value for name, value in self._asdict().items() if name != "incomplete" or value}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +40,11 @@ class Estimates:
     """These are the packed labels, by key id."""
     held: "Estimates | None" = None
     """For a sample, this says how many draws each key holds."""
+    reasons: Bytes | None = None
+    """This has the value of each key's Reason, by key id. It is 0 for a key that is complete."""
 
     def take(self, at: Ints) -> "Estimates":
-        return Estimates(self.plan, self.answers.take(at), self.key_labels)
+        return Estimates(self.plan, self.answers.take(at), self.key_labels, None, self.reasons)
 
     def packed_labels(self) -> StringArray:
         """Return the packed labels of each answer's key."""
@@ -53,7 +62,9 @@ class Estimates:
         columns = [column.to_strings() for column in self.label_columns()]
         a = self.answers
         variances = a.variance.tolist() if self.plan.method.has_variance else [None] * len(a)
-        figures = zip(a.estimate.tolist(), variances, a.lower.tolist(), a.upper.tolist(), strict=True)
+        reasons = [0] * len(a) if self.reasons is None else self.reasons[a.sketch_index].tolist()
+        incomplete = [Reason(value).labels if value else () for value in reasons]
+        figures = zip(a.estimate.tolist(), variances, a.lower.tolist(), a.upper.tolist(), incomplete, strict=True)
         for index, row in enumerate(figures):
             yield Series({name: column[index] for name, column in zip(self.plan.labels, columns, strict=True)}, *row)
 
@@ -70,6 +81,10 @@ class SketchView:
     """This counts the events that went to the overflow key, by the limit that sent them there."""
     shed: int
     """This counts the keys that were merged into it to free memory."""
+    incomplete: Mapping[Reason, int]
+    """This counts the keys whose bounds allow for missing events, by reason."""
+    gaps: tuple[ShownGap, ...]
+    """Every key may lack these events, also one that is not shown."""
 
     @property
     def plan(self) -> Plan:

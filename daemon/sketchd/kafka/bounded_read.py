@@ -4,16 +4,14 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
 from sketchd.config.model import Settings
+from sketchd.engine.completeness.gaps import OffsetGap
 from sketchd.events.records import Records
 from sketchd.kafka.errors import SourceError
-from sketchd.kafka.messages import KafkaEnvelope, Needs
+from sketchd.kafka.messages import Needs, records_before
 from sketchd.kafka.metadata import TopicMetadata
 from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.source import KafkaSource
-from sketchd.kafka.watermarks import Partition
 
 _CONNECT_TIMEOUT_S = 15.0
 _STALL_TIMEOUT_S = 60.0
@@ -26,20 +24,27 @@ def present_end(settings: Settings) -> TopicMetadata:
 
 
 def read_backlog(
-    settings: Settings, report: Callable[[int, int], None], goal: TopicMetadata | None = None
+    settings: Settings,
+    report: Callable[[int, int], None],
+    goal: TopicMetadata | None = None,
+    on_gaps: Callable[[list[OffsetGap]], None] = lambda gaps: None,
 ) -> Iterator[Records]:
     """Yield all records, and commit nothing. `report` is told how many offsets are done, and of how many.
 
-    Raises SourceError.
+    `on_gaps` is told of the records that Kafka no longer has. Raises SourceError.
     """
     with contextlib.closing(_from_the_start(settings)) as source:
         present = _first_metadata(source)
         goal = goal or present
+        on_gaps(source.tracker.take_gaps())
+        ends = {partition: end for partition, (_, end) in goal.watermarks.items()}
         total = sum(end - start for start, end in goal.watermarks.values())
         deadline_s = time.monotonic() + _STALL_TIMEOUT_S
         while not source.tracker.has_reached(goal):
-            for records in source.poll(0.1):
-                yield _before(goal, records)
+            polled = source.poll(0.1)
+            on_gaps(source.tracker.take_gaps())
+            for records in polled:
+                yield records_before(ends, records)
                 deadline_s = time.monotonic() + _STALL_TIMEOUT_S
             if time.monotonic() > deadline_s:
                 raise SourceError(f"Kafka has sent nothing for {_STALL_TIMEOUT_S:.0f} s, and the topics are not read")
@@ -62,15 +67,3 @@ def _first_metadata(source: KafkaSource) -> TopicMetadata:
         if time.monotonic() > deadline_s or (metadata is not None and metadata.absent):
             raise SourceError("; ".join(metadata.problems) if metadata else "Kafka does not answer")
         time.sleep(0.1)
-
-
-def _before(goal: TopicMetadata, records: Records) -> Records:
-    """Leave out the records that were written after the goal was taken."""
-    numbers, position = np.unique(records.partitions, return_inverse=True)
-    ends = [goal.watermarks.get(Partition(records.topic, number), (0, 0))[1] for number in numbers.tolist()]
-    at = np.flatnonzero(records.offsets < np.array(ends)[position])
-    if len(at) == len(records):
-        return records
-    assert isinstance(records.envelope, KafkaEnvelope)
-    envelope = records.envelope.take(at)
-    return Records(records.topic, records.values.take(at), envelope.partitions, envelope.offsets, envelope)

@@ -5,8 +5,8 @@ stay in the CPU's cache from the client making them to Python freeing them, whic
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from operator import itemgetter, not_
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from sketchd.columnar.arrays import Ints
 from sketchd.config.model import Stream
 from sketchd.events.records import NO_TIME, Records
 from sketchd.kafka.value_buffer import ValueBuffer
+from sketchd.kafka.watermarks import Partition
 
 CHUNK_MESSAGES = 1000
 
@@ -121,6 +122,19 @@ class MessageBuffer:
         stamps_ms = _integers(stamps, count if self._needs.timestamps else 0)
         buffer.numbers.append((*_partitions_and_offsets(messages), stamps_ms))
         buffer.messages += messages if self._needs.messages else ()
+
+
+def records_before(ends: Mapping[Partition, int], records: Records) -> Records:
+    """Leave out the records at or past their partitions' ends. A partition without an end has none before it."""
+    numbers, position = np.unique(records.partitions, return_inverse=True)
+    own_ends = np.array([ends.get(Partition(records.topic, number), 0) for number in numbers.tolist()])
+    at = np.flatnonzero(records.offsets < own_ends[position])
+    if len(at) == len(records):
+        return records
+    assert isinstance(records.envelope, KafkaEnvelope)
+    envelope = records.envelope.take(at)
+    numbers, offsets = envelope.partitions, envelope.offsets
+    return replace(records, values=records.values.take(at), partitions=numbers, offsets=offsets, envelope=envelope)
 
 
 def _partitions_and_offsets(messages: list[Message]) -> tuple[Ints, Ints]:

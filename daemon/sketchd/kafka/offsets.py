@@ -6,6 +6,7 @@ from collections import Counter
 
 import numpy as np
 
+from sketchd.engine.completeness.gaps import Cause, OffsetGap
 from sketchd.events.records import Records
 from sketchd.kafka.metadata import TopicMetadata
 from sketchd.kafka.watermarks import Partition, Watermarks
@@ -20,6 +21,8 @@ class OffsetTracker:
     def __init__(self, positions: Positions) -> None:
         self._topics = copy.deepcopy(positions)
         self.lost: Counter[str] = Counter()
+        self.gaps: list[OffsetGap] = []
+        """These say which records were passed over. Whoever tells the sketches of them takes them from here."""
         self.jumps = 0
         """This counts the offsets that were not reached by reading. A start from an older snapshot might set others."""
 
@@ -61,19 +64,31 @@ class OffsetTracker:
         """
         position = self._topics.setdefault(partition.topic, TopicPosition({}))
         offset = position.offsets.get(partition.number, watermarks.end if at_end else watermarks.start)
+        if partition.number not in position.offsets and offset:
+            self.note_gap(Cause.LATE_START if at_end else Cause.TRIMMED, partition, offset)
         if offset < watermarks.start:
             log.error(
                 "%s: offsets %d to %d were deleted before they were read", partition, offset, watermarks.start - 1
             )
             self.lost[partition.topic] += watermarks.start - offset
+            self.note_gap(Cause.LOST, partition, watermarks.start, watermarks.start - offset)
         elif offset > watermarks.end:
             message = "%s: the log was cut back from offset %d to %d; records that Kafka has lost stay counted"
             log.error(message, partition, offset, watermarks.end)
             position.epoch += 1
+            self.note_gap(Cause.LOST, partition, watermarks.end)
         offset = min(max(offset, watermarks.start), watermarks.end)
         self.jumps += position.offsets.get(partition.number) != offset
         position.offsets[partition.number] = offset
         return offset
+
+    def note_gap(self, cause: Cause, partition: Partition, offset: int, records: int | None = None) -> None:
+        """Note that reading goes on at an offset, without so many records before it."""
+        self.gaps.append(OffsetGap(cause, *partition, offset, self.epoch(partition.topic), records))
+
+    def take_gaps(self) -> list[OffsetGap]:
+        gaps, self.gaps = self.gaps, []
+        return gaps
 
     def is_replaced(self, topic: str, id_: str) -> bool:
         """Note the topic's id, and tell whether it has changed."""

@@ -17,7 +17,7 @@ from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.properties import connection_properties, consumer_properties
 from sketchd.kafka.timeouts import StallWatch
 from sketchd.kafka.topic_ids import TopicIds
-from sketchd.kafka.watermarks import Partition
+from sketchd.kafka.watermarks import Partition, Watermarks
 from sketchd.snapshots.snapshot import Positions
 
 BATCH_RECORDS = 50_000  # each batch costs some milliseconds, however small
@@ -189,12 +189,15 @@ class KafkaSource:
             if self._only is not None and partition not in self._only:
                 continue
             if partition not in self._ends:
-                offset = self.tracker.resolve_start_offset(partition, watermarks, at_end=partition.topic in latest)
+                offset = self._start_offset(partition, watermarks, at_end=partition.topic in latest)
                 self._consumer.incremental_assign([TopicPartition(*partition, offset)])
                 log.debug("reading %s from offset %d", partition, offset)
             self._ends[partition] = watermarks.end
         if not metadata.problems and not self._unassigned_s:
             self._catch_up.add(metadata.started_s, metadata)
+
+    def _start_offset(self, partition: Partition, watermarks: Watermarks, *, at_end: bool) -> int:
+        return self.tracker.resolve_start_offset(partition, watermarks, at_end=at_end)
 
     def _unassign_topic(self, topic: str) -> None:
         """Stop reading a topic until later metadata says where its partitions are."""

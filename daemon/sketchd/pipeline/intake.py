@@ -67,17 +67,24 @@ class Intake:
                 if polling:
                     self._enqueue(polling.result())
             self._first_prepared = preparing.result()
+            self.note_gaps(ingest, source)
             return
         self.flush(ingest)
         if not self._waiting:
             self._enqueue(source.poll(timeout_s))
-            if self._waiting and not _can_overlap(ingest, self._waiting[0]):
-                self.flush(ingest)
+        self.note_gaps(ingest, source)
+        if self._waiting and not _can_overlap(ingest, self._waiting[0]):
+            self.flush(ingest, 0)
 
-    def flush(self, ingest: Ingest) -> None:
+    def note_gaps(self, ingest: Ingest, source: Source) -> None:
+        """Tell the sketches of records that the source has passed over. No offset beyond them may be stored before."""
+        if source.tracker.gaps:
+            ingest.note_gaps(source.tracker.take_gaps(), self._clock.wall_ms())
+
+    def flush(self, ingest: Ingest, schema_wait_s: float = _SCHEMA_WAIT_S) -> None:
         """Apply all batches but those that wait for a schema."""
         self._apply_prepared(ingest)
-        while self._waiting and ingest.is_ready(self._waiting[0], _SCHEMA_WAIT_S):
+        while self._waiting and ingest.is_ready(self._waiting[0], schema_wait_s):
             ingest.ingest(self._waiting.popleft(), self._clock.wall_ms())
 
     def discard(self) -> None:

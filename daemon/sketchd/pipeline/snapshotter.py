@@ -86,6 +86,9 @@ class Snapshotter(Generic[S]):
         self._under_way = _UnderWay(last, positions, taken_ms, pending.on_stored, written)
         self._schedule(shard)
 
+    def make_due(self, shard: S) -> None:
+        self.shards[shard].next_due_s = -math.inf
+
     def skip(self, shard: S) -> None:
         """Count a shard as saved now, because the store has it as it is."""
         self.shards[shard].taken_ms = self._clock.wall_ms()

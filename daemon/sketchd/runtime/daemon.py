@@ -5,7 +5,7 @@ import gc
 import logging
 import os
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -16,8 +16,10 @@ from sketchd.config.plan import Config
 from sketchd.config.problems import ConfigError
 from sketchd.kafka.clients import REAL_KAFKA
 from sketchd.kafka.errors import SourceError
+from sketchd.kafka.history import HistorySource
 from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.source import KafkaSource
+from sketchd.kafka.watermarks import Partition
 from sketchd.runtime.cluster_loop import ClusterLoop
 from sketchd.runtime.loop import HELPERS, Loop
 from sketchd.runtime.warmup import warm_up
@@ -82,7 +84,7 @@ class Daemon:
         loop: Loop | ClusterLoop
         if settings.cluster is None:
             helpers = parts.enter_context(ThreadPoolExecutor(HELPERS, "helper"))
-            loop = Loop(self._config, folder, helpers, _open_source, self.status_holder, Clock())
+            loop = Loop(self._config, folder, helpers, _open_source, self.status_holder, Clock(), _open_history)
         else:
             loop = ClusterLoop(self._config, self.status_holder, REAL_KAFKA)
         parts.callback(loop.close)
@@ -119,6 +121,12 @@ def _open_source(settings: Settings, tracker: OffsetTracker) -> KafkaSource:
     source = KafkaSource(settings.kafka, settings.streams, tracker)
     source.connect(_CONNECT_S)
     return source
+
+
+def _open_history(
+    settings: Settings, tracker: OffsetTracker, ends: Mapping[Partition, int], from_ms: int | None
+) -> HistorySource:
+    return HistorySource(settings.kafka, settings.streams, tracker, ends, from_ms)
 
 
 def _fixed_at_start(settings: Settings) -> dict[str, object]:

@@ -12,16 +12,19 @@ from sketchd.engine.shard import Shard
 from sketchd.kafka.dead_letters import DeadLetters
 from sketchd.kafka.messages import Needs
 from sketchd.kafka.offsets import OffsetTracker
+from sketchd.kafka.source import BATCH_RECORDS
 from sketchd.pipeline import intake
+from sketchd.pipeline.backfill import Backfill, OpenHistory
 from sketchd.pipeline.intake import Intake, Source
 from sketchd.pipeline.publisher import Publisher
 from sketchd.pipeline.rejects import RejectHandler
 from sketchd.pipeline.snapshotter import LastSnapshot, Snapshotter
 from sketchd.runtime.allocator import release_freed_memory
-from sketchd.runtime.restore import begun_topics, log_empty_sketches, restore, set_aside
+from sketchd.runtime.rebuild import RebuildRequests, rebuild
+from sketchd.runtime.restore import history_before, log_empty_sketches, restore, set_aside
 from sketchd.serve.status import StatusHolder
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder
-from sketchd.snapshots.snapshot import Snapshot
+from sketchd.snapshots.snapshot import Positions, Snapshot
 
 HELPERS = intake.HELPERS + 1  # one more thread writes snapshots
 _LETTERS_RETRY_S = 1.0
@@ -43,6 +46,7 @@ class Loop:
         open_source: OpenSource,
         status_holder: StatusHolder,
         clock: Clock,
+        open_history: OpenHistory,
     ) -> None:
         self.publisher = Publisher(status_holder, clock)
         self._folder = folder
@@ -52,14 +56,25 @@ class Loop:
         self._letters_due_s = clock.monotonic_s()
         self._helpers = helpers
         self._intake = Intake(helpers, clock)
-        self.engine, positions, restored_ms = restore(folder, lambda: self._new_engine(config))
+        self.engine, positions, restored_ms = restore(folder, lambda: self._new_engine(config), clock)
         self.source = open_source(config.settings, OffsetTracker(positions))
         self._snapshotter: Snapshotter[Shard] = Snapshotter(folder, helpers, clock)
         self._snapshotter.shards = {self.engine.shard: LastSnapshot(restored_ms)}
         self._jumps_stored = 0
+        self._backfill = Backfill(open_history, helpers, clock)
+        self._rebuilds = RebuildRequests(folder, clock)
 
     def step(self) -> None:
-        self._intake.advance(self.engine, self.source, self.publisher.poll_timeout_s)
+        timeout_s = self.publisher.poll_timeout_s
+        self._intake.advance(self.engine, self.source, 0 if self._backfill.is_running else timeout_s)
+        # The live stream comes first: history is read only while that has no backlog.
+        if self._intake.last_poll_records < BATCH_RECORDS and self._backfill.step(
+            self.engine.shard, self._applied, timeout_s
+        ):
+            self._snapshotter.make_due(self.engine.shard)
+            self.publisher.make_due()
+        for name in self._rebuilds.take():
+            self._rebuild(name)
         self._collect_snapshot(wait=False)
         # An offset that was not reached by reading is stored at once: after a crash, "latest" would be a later one.
         has_jumped = self.source.tracker.jumps > self._jumps_stored
@@ -80,11 +95,12 @@ class Loop:
         old, engine = self.engine, self._new_engine(config)
         sources = engine.sources(old.definitions)
         unused = old.save(set(old.sketches) - set(sources.values()))
-        set_aside(self._folder, Snapshot(self._clock.wall_ms(), self._intake.applied(self.source), unused))
+        set_aside(self._folder, Snapshot(self._clock.wall_ms(), self._applied(), unused))
+        read = history_before(self._applied(), self._clock.wall_ms())
         if _what_is_read(config.settings) != _what_is_read(old.config.settings):
             outdated, self.source = self.source, self._open_source(config.settings, self.source.tracker)
             outdated.close()
-        engine.take_over(old, begun_topics(self._intake.applied(self.source)))
+        engine.take_over(old, read)
         log_empty_sketches(engine, sources, old.definitions)
         self.engine, self._rejects.settings = engine, config.settings
         self._snapshotter.shards = {engine.shard: LastSnapshot(self._snapshotter.status.last_success_ms)}
@@ -93,6 +109,7 @@ class Loop:
     def finish(self) -> bool:
         """Take a last snapshot. Returns whether it was written."""
         self._intake.flush(self.engine)
+        self._intake.note_gaps(self.engine, self.source)
         self._collect_snapshot(wait=True)
         if not self._rejects.settle(_LAST_LETTERS_WAIT_S):
             log.error("Kafka has not taken the last dead letters, so no snapshot may cover their records")
@@ -101,7 +118,22 @@ class Loop:
         return self._collect_snapshot(wait=True)
 
     def close(self) -> None:
+        self._backfill.close()
         self.source.close()
+
+    def _applied(self) -> Positions:
+        return self._intake.applied(self.source)
+
+    def _rebuild(self, name: str) -> None:
+        """Do what `sketchd rebuild` has asked for. The request stays until a snapshot has the outcome."""
+        self._collect_snapshot(wait=True)
+        try:
+            rebuild(self._folder, self.engine, name, self._applied(), self._clock.wall_ms())
+        except SnapshotError as error:
+            log.error("%s", error)
+        self._rebuilds.note_done(name)
+        self._snapshotter.make_due(self.engine.shard)
+        self.publisher.make_due()
 
     def _new_engine(self, config: Config) -> Engine:
         engine = Engine(config, self._clock.wall_ms(), self._rejects)
@@ -117,13 +149,14 @@ class Loop:
         return settled
 
     def _begin_snapshot(self) -> None:
-        self._snapshotter.begin(self.engine.shard, self._intake.applied(self.source))
+        self._snapshotter.begin(self.engine.shard, self._applied())
         self._jumps_stored = self.source.tracker.jumps
 
     def _collect_snapshot(self, *, wait: bool) -> bool:
         stored = self._snapshotter.collect(wait=wait)
         if stored is not None:
             self.source.commit(stored)
+            self._rebuilds.confirm()
             if self.publisher.holder.status.caught_up:  # in a backlog, the memory would be needed again at once
                 release_freed_memory()
         return stored is not None

@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from sketchd.clock import Clock
+from sketchd.engine.completeness.gaps import Gap, History, Reason, late_start
 from sketchd.engine.engine import Engine
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder
 from sketchd.snapshots.snapshot import Positions, Snapshot
@@ -12,12 +14,18 @@ from sketchd.snapshots.snapshot import Positions, Snapshot
 log = logging.getLogger(__name__)
 
 
-def restore(folder: SnapshotFolder, new_engine: Callable[[], Engine]) -> tuple[Engine, Positions, int | None]:
+def restore(
+    folder: SnapshotFolder, new_engine: Callable[[], Engine], clock: Clock | None = None
+) -> tuple[Engine, Positions, int | None]:
     """Return an engine with the newest snapshot's state, its positions, and when it was taken, if there is one."""
 
     def use(snapshot: Snapshot) -> tuple[Engine, Snapshot, dict[str, str]]:
         engine = new_engine()
-        return engine, snapshot, engine.restore(snapshot.state, begun_topics(snapshot.positions))
+        return (
+            engine,
+            snapshot,
+            engine.restore(snapshot.state, history_before(snapshot.positions, (clock or Clock()).wall_ms())),
+        )
 
     loaded = folder.load(use)
     if loaded is None:
@@ -29,9 +37,10 @@ def restore(folder: SnapshotFolder, new_engine: Callable[[], Engine]) -> tuple[E
     return engine, snapshot.positions, snapshot.taken_ms
 
 
-def begun_topics(positions: Positions) -> list[str]:
-    """Return the topics in which records have been passed."""
-    return [topic for topic, position in positions.items() if any(position.offsets.values())]
+def history_before(positions: Positions, wall_ms: int) -> list[Gap]:
+    """Describe the records that a sketch lacks if it starts at these positions."""
+    ends = {topic: {number: at for number, at in of.offsets.items() if at} for topic, of in positions.items()}
+    return [late_start(topic, History(positions[topic].epoch, own), wall_ms) for topic, own in ends.items() if own]
 
 
 def set_aside(folder: SnapshotFolder, unused: Snapshot) -> None:
@@ -49,8 +58,12 @@ def log_empty_sketches(engine: Engine, sources: Mapping[str, str], before: Mappi
     for name, new in engine.definitions.items():
         if name in sources:
             continue
+        completeness = engine.sketches[name].completeness
+        then = "reads its history" if completeness.is_backfilling else "counts from here on"
         if old := before.get(name):
             changed = ", ".join(sorted(part for part in old | new if old.get(part) != new.get(part)))
-            log.warning("sketch %s starts empty, because its definition has changed (%s)", name, changed)
+            log.warning("sketch %s starts empty, because its definition has changed (%s). It %s", name, changed, then)
         else:
-            log.info("sketch %s is new, and counts from here on", name)
+            log.info("sketch %s is new, and %s", name, then)
+        if Reason.UNMATCHED in completeness.lacking()[0]:
+            log.error("sketch %s lacks events that may yet be retracted, so its bounds are open", name)

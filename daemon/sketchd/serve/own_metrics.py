@@ -112,6 +112,14 @@ OWN_METRICS = (
         "Keys that miss the sketch's target error. Their intervals still hold.",
         lambda s: len(s.estimates.answers.undersized),
     ),
+    OwnMetric(
+        "sketchd_incomplete_keys",
+        ("sketch", "reason"),
+        "Keys that lack events. Their bounds allow for that, and their variance is NaN.",
+        lambda status: [
+            ((s.plan.name, *why.labels), n) for s in status.view.sketches for why, n in s.incomplete.items()
+        ],
+    ),
     _per_sketch(
         "sketchd_sketch_memory_bytes",
         "Memory of the sketch's state and its published estimates.",
@@ -124,7 +132,7 @@ OWN_METRICS = (
     ),
     _per_sketch(
         "sketchd_sketch_joined_late",
-        "1 if the sketch missed its stream's earlier events, whose retractions then make it wrong.",
+        "1 if the sketch missed its stream's earlier events, and has not read them since.",
         lambda s: s.joined_late,
     ),
     _single(

@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 _GENERATION = re.compile(r"snapshot-(\d{12})\.sketchd")
 _ANY_NUMBERED = re.compile(r"snapshot-(\d{12})\.")
+_REQUEST = re.compile(r"rebuild-(\w+)\.request", re.ASCII)
+_SET_ASIDE = "set-aside-"
 _UNFINISHED = "unfinished.tmp"
 
 log = logging.getLogger(__name__)
@@ -25,6 +27,10 @@ log = logging.getLogger(__name__)
 
 class SnapshotError(Exception):
     """The daemon cannot start from this folder. The text says why, and what to do."""
+
+
+class FolderLockedError(SnapshotError):
+    """Another process holds the folder."""
 
 
 def generations(names: Iterable[str]) -> list[str]:
@@ -45,7 +51,7 @@ class SnapshotFolder:
             raise SnapshotError(f"cannot keep snapshots in {folder}: {error.strerror}. Set snapshots.path.") from None
         if holder is not None:
             other = f"process {holder}" if holder else "another process"
-            raise SnapshotError(f"{folder} is locked by {other}. Give each sketchd a snapshots.path of its own.")
+            raise FolderLockedError(f"{folder} is locked by {other}. Give each sketchd a snapshots.path of its own.")
 
     def unlock(self) -> None:
         self._disk.unlock()
@@ -102,9 +108,22 @@ class SnapshotFolder:
     def set_aside(self, snapshot: Snapshot) -> str:
         """Keep a snapshot outside the generations, for good. Returns its name."""
         definitions = {name: sketch.definition for name, sketch in snapshot.state.sketches.items()}
-        name = f"set-aside-{snapshot.taken_ms}-{zlib.crc32(repr(definitions).encode()):08x}.sketchd"
+        name = f"{_SET_ASIDE}{snapshot.taken_ms}-{zlib.crc32(repr(definitions).encode()):08x}.sketchd"
         self._put(name, lambda file: write_snapshot(file, snapshot))
         return name
+
+    def request_rebuild(self, sketch: str) -> None:
+        """Leave a note that asks the process which holds the folder to rebuild a sketch. Raises OSError."""
+        self._disk.write(f"rebuild-{sketch}.request", lambda file: None)
+
+    def rebuild_requests(self) -> list[str]:
+        return [match[1] for match in map(_REQUEST.fullmatch, self._disk.names()) if match]
+
+    def remove_request(self, sketch: str) -> None:
+        self._disk.remove(f"rebuild-{sketch}.request")
+
+    def set_aside_files(self) -> set[str]:
+        return {name for name in self._disk.names() if name.startswith(_SET_ASIDE)}
 
     def _put(self, name: str, fill: Fill) -> int:
         try:

@@ -44,6 +44,7 @@ class _Meta(msgspec.Struct):
     topics: dict[str, TopicPosition]
     event_clocks_ms: dict[str, _Whole]
     sketches: dict[str, _SketchMeta]
+    unsettled_ms: dict[str, list[_Whole]] = {}
 
 
 def write_snapshot(file: BinaryIO, snapshot: Snapshot) -> None:
@@ -52,7 +53,8 @@ def write_snapshot(file: BinaryIO, snapshot: Snapshot) -> None:
     for name, sketch in snapshot.state.sketches.items():
         arrays |= nest(name, sketch.arrays)
         sketches[name] = _SketchMeta(sketch.definition, sketch.since_ms)
-    meta = _Meta(snapshot.written_by, snapshot.taken_ms, snapshot.positions, snapshot.state.event_clocks_ms, sketches)
+    clocks_ms, unsettled_ms = snapshot.state.event_clocks_ms, snapshot.state.unsettled_ms
+    meta = _Meta(snapshot.written_by, snapshot.taken_ms, snapshot.positions, clocks_ms, sketches, unsettled_ms)
     archive.write(file, msgspec.to_builtins(meta, str_keys=True), arrays)
 
 
@@ -64,4 +66,5 @@ def read_snapshot(file: BinaryIO) -> Snapshot:
     except msgspec.ValidationError as error:
         raise StateError(f"it is no snapshot: {error}") from None
     sketches = {name: SavedSketch(s.definition, s.since_ms, unnest(name, arrays)) for name, s in meta.sketches.items()}
-    return Snapshot(meta.taken_ms, meta.topics, SavedState(meta.event_clocks_ms, sketches), meta.written_by)
+    state = SavedState(meta.event_clocks_ms, sketches, meta.unsettled_ms)
+    return Snapshot(meta.taken_ms, meta.topics, state, meta.written_by)

@@ -75,4 +75,6 @@ def restore(
         log.error(message, number, clients.shuffle, assigned.offset, end)
     nearest = min(max(assigned.offset, start), end)
     assigned.offset, assigned.lost = nearest, abs(nearest - assigned.offset)
+    if assigned.lost:
+        shard.note_lost(clients.shuffle, clock.wall_ms())
     return assigned

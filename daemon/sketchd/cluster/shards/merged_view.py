@@ -10,6 +10,7 @@ from sketchd.cluster.shards.assigned_shard import AssignedShard
 from sketchd.cluster.shuffle.outbox import IngestCounts
 from sketchd.columnar.strings import StringArray
 from sketchd.config.plan import Config, Plan
+from sketchd.engine.completeness.gaps import Reason
 from sketchd.engine.extract import Skip
 from sketchd.engine.view import KEY_LIMITS, Estimates, SketchView, View
 from sketchd.events.records import NO_TIME
@@ -72,6 +73,8 @@ class MergedView:
             skipped={reason: counts[reason] for reason in Skip},
             overflowed={limit: counts[limit] for limit in KEY_LIMITS},
             shed=counts[_SHED],
+            incomplete={reason: sum(view.incomplete[reason] for view in shown) for reason in Reason},
+            gaps=tuple(dict.fromkeys(gap for view in shown for gap in view.gaps)),
         )
 
 
@@ -90,4 +93,5 @@ def _joined(plan: Plan, parts: Sequence[Estimates], *, of_draws: bool = False) -
     labels = StringArray.concatenate([StringArray.blank(0), *(part.key_labels for part in parts)])
     has_draws = plan.is_sample and not of_draws
     held = _joined(plan, [part.held for part in parts if part.held], of_draws=True) if has_draws else None
-    return Estimates(plan, Answers.gather(answers), labels, held)
+    reasons = [np.zeros(len(part.key_labels), np.uint8) if part.reasons is None else part.reasons for part in parts]
+    return Estimates(plan, Answers.gather(answers), labels, held, np.concatenate([np.zeros(0, np.uint8), *reasons]))

@@ -19,6 +19,7 @@ from sketchd.cluster.shuffle.update_batch import UpdateBatch
 from sketchd.columnar.arrays import require, stored
 from sketchd.config.model import Stream
 from sketchd.config.plan import Config, Plan
+from sketchd.engine.completeness.gaps import Cause, late_start, unknown_gap
 from sketchd.engine.keyed import KeyedSketch
 from sketchd.engine.partitioner import Partitioner, overflow_label
 from sketchd.engine.shard import Shard, SketchChange, find_sources, keyed_sketch
@@ -56,7 +57,7 @@ class ClusterShard(Shard):
         """No sketch goes on from this state. It is removed from here once it is stored."""
         self._shards = config.settings.cluster.shards
         self._settle_ms = settle_ms
-        self._saved_clocks_ms = saved.event_clocks_ms
+        self._saved = replace(saved, sketches={})
         self._origins: dict[str, _Origin] = {}  # with the names of `sketches`
         self._known: set[str] = set()  # the ids of the specs that are kept, or that belong to another shard
         self._unsettled_until_ms: dict[str, int] = {}  # by spec id
@@ -71,7 +72,7 @@ class ClusterShard(Shard):
                 self._admit(plan, wall_ms, wall_ms, is_unconfigured=True)
         wanted = {name: origin.spec_id for name, origin in self._origins.items()}
         sources = find_sources(wanted, {name: spec_id_of(plan) for name, plan in specs.items()})
-        self.restore(saved, sources, self._has_begun)
+        self.restore(saved, sources, lambda stream: [late_start("", None, wall_ms)] * self._has_begun(stream))
 
     def find(self, name: str) -> KeyedSketch | None:
         """Return one of the config's sketches, unless it is withheld or belongs to another shard."""
@@ -80,14 +81,24 @@ class ClusterShard(Shard):
 
     def apply_message(self, message: ShuffleMessage, wall_ms: int) -> None:
         """Follow the router's config and clocks, and apply its updates. Raises StateError."""
-        self._follow_config(message, wall_ms)
-        before_ms = {name: clock.now_ms for name, clock in self.clocks.items()}
+        new = self._follow_config(message, wall_ms)
+        before_ms = {name: clock.settled_ms for name, clock in self.clocks.items()}
         for name, clock in self.clocks.items():
             clock.tick(wall_ms)
-            newest_ms = message.streams.get(name, StreamProgress()).newest_ms
-            if clock.follows_events and newest_ms is not None:
-                clock.now_ms = max(clock.now_ms, newest_ms)
+            if clock.follows_events and (progress := message.streams.get(name)):
+                clock.follow_other(NO_TIME if progress.newest_ms is None else progress.newest_ms, progress.unsettled_ms)
+        for sketch in new:  # by now the clock is past all that they have missed
+            sketch.join_late([late_start("", None, message.sent_ms)])
         self.apply(self._changes(message, before_ms))
+        for name, origin in self._origins.items():
+            if origin.spec_id in message.specs:
+                sketch = self.sketches[name]
+                sketch.completeness.learn(message.streams[sketch.plan.stream.name].gaps)
+
+    def note_lost(self, topic: str, wall_ms: int) -> None:
+        """Note that shuffle messages are missing, which may have had events for any sketch."""
+        for sketch in self.sketches.values():
+            sketch.completeness.add(unknown_gap(Cause.LOST, topic, wall_ms))
 
     def refresh(self, wall_ms: int, *, caught_up: bool) -> dict[str, SketchView]:
         """Move the windows to now, and estimate the config's sketches. Ask `find` which of them may be shown."""
@@ -120,14 +131,18 @@ class ClusterShard(Shard):
             ]
             yield SketchChange(self.sketches[name], progress.truncates, updates)
 
-    def _follow_config(self, message: ShuffleMessage, wall_ms: int) -> None:
-        """Take in the sketches that the router has and we lack, and restart those that it lacks."""
+    def _follow_config(self, message: ShuffleMessage, wall_ms: int) -> list[KeyedSketch]:
+        """Take in the sketches that the router has and we lack, and restart those that it lacks.
+
+        Returns the sketches that start now, and so have missed events.
+        """
+        late = []
         for spec_id in sorted(message.specs.keys() - self._known):
             plan = read_spec(message.specs[spec_id])
             require(spec_id_of(plan) == spec_id, f"this release identifies sketch {plan.name} otherwise")
             admitted = self._admit(plan, message.sent_ms, wall_ms, is_unconfigured=True)
             if admitted and self._has_begun(plan.stream):
-                admitted.join_late()
+                late.append(admitted)
         self._read_topics.update(message.topics)
         missed = set()
         for name, origin in list(self._origins.items()):
@@ -135,20 +150,21 @@ class ClusterShard(Shard):
                 origin.named_ms = wall_ms
             elif any(map(self.sketches[name].plan.stream.reads, message.topics)):
                 missed.add(origin.spec_id)
-                self._restart(name, message.sent_ms)
+                late += self._restart(name, message.sent_ms)
         self._unsettled_until_ms |= dict.fromkeys(missed, wall_ms + self._settle_ms)
+        return late
 
-    def _restart(self, name: str, since_ms: int) -> None:
-        """Empty a sketch that has missed events, or drop it if it is unconfigured."""
+    def _restart(self, name: str, since_ms: int) -> list[KeyedSketch]:
+        """Replace a sketch that has missed events, or drop it if it is unconfigured. Returns what replaces it."""
         origin, old = self._origins[name], self.sketches[name]
         if origin.spec_id not in self._unsettled_until_ms:
             self._put_aside(name, "an instance whose config lacks it has read its topics")
         if origin.is_unconfigured:
             self._dismiss(name)
-            return
+            return []
         new = self.sketches[name] = self._new_sketch(old.plan, since_ms)
         new.keep_counters(old)
-        new.join_late()
+        return [new]
 
     def _has_begun(self, stream: Stream) -> bool:
         """Return whether a stream's topics have been read before, even if no key of theirs came to this shard."""
@@ -185,10 +201,11 @@ class ClusterShard(Shard):
     def _clock_of(self, stream: Stream) -> StreamClock:
         if stream.name not in self.clocks:
             own = next((own for own in self.settings.streams if own.name == stream.name), stream)
-            clock = StreamClock(follows_events=own.clock == "event", max_ahead_ms=own.max_ahead_ms)
+            clock = StreamClock(own)
             clock.is_behind = True
             if clock.follows_events:
-                clock.now_ms = self._saved_clocks_ms.get(own.name, NO_TIME)
+                settled_ms = self._saved.event_clocks_ms.get(own.name, NO_TIME)
+                clock.resume(settled_ms, self._saved.unsettled_ms.get(own.name, []))
             self.clocks[own.name] = clock
         return self.clocks[stream.name]
 

@@ -9,6 +9,7 @@ import msgspec
 from sketchd.cluster.shuffle.update_batch import PackedBatch
 from sketchd.columnar.archive import NewerFormatError
 from sketchd.columnar.arrays import StateError
+from sketchd.engine.completeness.gaps import GapNews, Whole
 
 FORMAT_VERSION = 1
 _MAGIC = b"SKETCHD"
@@ -19,9 +20,12 @@ class StreamProgress(msgspec.Struct, rename={"truncates": "empties"}):
 
     earliest_ms: int | None = None
     newest_ms: int | None = None
-    """These two are the range of the believable event times."""
+    """These two are the range of the believable event times. On an event clock, the newest is a settled one."""
     truncates: bool = False
     """If this is true, the stream's sketches are emptied before this message's updates."""
+    unsettled_ms: list[Whole] = []
+    """The events end with these times, which would make an event clock jump."""
+    gaps: GapNews = msgspec.field(default_factory=GapNews)
 
 
 class ShuffleMessage(msgspec.Struct, rename={"specs": "recipes", "batches": "parts"}):

@@ -9,9 +9,11 @@ from sketchd.cluster.shuffle.message import ShuffleMessage, StreamProgress, writ
 from sketchd.cluster.shuffle.sketch_spec import spec_id_of, write_spec
 from sketchd.cluster.shuffle.update_batch import PackedBatch, UpdateBatch
 from sketchd.config.plan import Config, Plan
+from sketchd.engine.completeness.gaps import GapNews
 from sketchd.engine.extract import Skip
 from sketchd.engine.ingest import Ingest, OnRejects, StreamBatch
-from sketchd.engine.stream_clock import Timing
+from sketchd.engine.stream_clock import EVENTS_TO_SETTLE, Timing
+from sketchd.engine.stream_reader import StreamReader
 from sketchd.engine.view import StreamView
 from sketchd.events.records import NO_TIME
 
@@ -53,16 +55,29 @@ class Outbox:
         stream = batch.reader.stream
         self._topics.add(batch.decoded.events.records.topic)
         progress = self._progress[stream.name]
-        progress.truncates |= batch.truncates
+        clock = batch.reader.clock
+        if batch.truncates:
+            progress.truncates, progress.gaps = True, GapNews()
         if stream.needs_time and len(dated := timing.times_ms[~timing.ahead & (timing.times_ms != NO_TIME)]):
-            known = [time_ms for time_ms in (progress.earliest_ms, progress.newest_ms) if time_ms is not None]
-            progress.earliest_ms, progress.newest_ms = min([int(dated.min()), *known]), max([int(dated.max()), *known])
+            earliest_ms, newest_ms = int(dated.min()), clock.settled_ms if clock.follows_events else int(dated.max())
+            progress.earliest_ms = min(earliest_ms, progress.earliest_ms or earliest_ms)
+            # The shards were sent the earlier of the unsettled times with their own events.
+            own_ms = [*progress.unsettled_ms, *dated[-EVENTS_TO_SETTLE:].tolist()]
+            progress.unsettled_ms = [time_ms for time_ms in clock.unsettled_ms if time_ms in own_ms]
+            if dated.min() <= newest_ms:  # otherwise all of them are unsettled
+                progress.newest_ms = max(newest_ms, progress.newest_ms or newest_ms)
         for plan, keyed, skipped in batch.updates:
             combiner = self._combiners[self._spec_ids[plan.name]]
             combiner.skipped.update(skipped)
             if batch.truncates:
                 combiner.clear()
-            combiner.add(keyed, timing, batch.reader.clock.now_ms)
+            combiner.add(keyed, timing, clock.settled_ms)
+
+    def send_gaps(self, reader: StreamReader, news: GapNews) -> None:
+        gaps = self._progress[reader.stream.name].gaps
+        gaps.opened += news.opened
+        gaps.ends_ms |= news.ends_ms
+        self._topics.update(gap.topic for gap in news.opened)
 
     def take(self, wall_ms: int) -> list[tuple[int, bytes]]:
         """Empty the outbox into pairs of a shard and a message. If anything was sent, each shard gets at least one."""
@@ -97,6 +112,8 @@ class Outbox:
                 progress.earliest_ms,
                 progress.newest_ms if last or name not in self._idling else None,
                 progress.truncates and first,
+                progress.unsettled_ms if last else [],
+                progress.gaps if first else GapNews(),
             )
             for name, progress in self._progress.items()
         }
@@ -113,7 +130,7 @@ class ShuffleIngest(Ingest):
         """Forget what is in the outbox, and what it did to the clocks, because it will be read again."""
         self.outbox.clear()
         for reader in self.streams.values():
-            reader.clock.now_ms = NO_TIME
+            reader.clock.resume(NO_TIME)
 
     def counts(self) -> IngestCounts:
         return IngestCounts(self.stream_views(), self.outbox.skipped())

@@ -16,6 +16,7 @@ from sketchd.cluster.coordination.progress import ProgressMonitor
 from sketchd.cluster.coordination.transactions import Entry, Transactions, is_rebalance
 from sketchd.cluster.shuffle.outbox import IngestCounts, ShuffleIngest
 from sketchd.config.plan import Config
+from sketchd.engine.completeness.gaps import Cause
 from sketchd.kafka.errors import fault_log
 from sketchd.kafka.metadata import TopicMetadata
 from sketchd.kafka.offsets import OffsetTracker
@@ -133,23 +134,26 @@ class Router:
         if progress.started_s <= self._read_after_s:
             return
         clients, positions = self._clients, copy.deepcopy(progress.positions)
-        if self._fix_starts(positions, metadata):
+        if (latest := self._fix_starts(positions, metadata)) is not None:
             self._committed = self._of_share(positions)
             tracker, streams = OffsetTracker(positions), clients.settings.streams
+            for partition in (p for p in metadata.watermarks if p.topic in latest and tracker.offset(p)):
+                tracker.note_gap(Cause.LATE_START, partition, metadata.watermarks[partition].end)
             self._source = KafkaSource(clients.for_reading, streams, tracker, self._share, factory=clients.factory)
             self._source.connect(1.0)
 
-    def _fix_starts(self, positions: Positions, metadata: TopicMetadata) -> bool:
-        """Give each new topic a position. Returns False while the ends of one that starts at `latest` are unknown."""
-        self._starts = []
+    def _fix_starts(self, positions: Positions, metadata: TopicMetadata) -> set[str] | None:
+        """Give each new topic a position. Returns those that start at `latest`, or None until their ends are known."""
+        self._starts, latest = [], set()
         for topic in {partition.topic for partition in self._share} - positions.keys():
             positions[topic] = TopicPosition({})
             if metadata.starts_at_end(topic, self._clients.settings.streams):
                 if topic not in metadata.complete:
-                    return False
+                    return None
+                latest.add(topic)
                 positions[topic].offsets = {p.number: w.end for p, w in metadata.watermarks.items() if p.topic == topic}
                 self._starts.append(start_entry(self._clients, topic, positions[topic].offsets))
-        return True
+        return latest
 
     def _reached(self) -> dict[Partition, CommittedOffset]:
         """Return the offsets that the outbox reaches to."""
@@ -162,6 +166,8 @@ class Router:
         """Write the messages and the offsets that they reach to, or neither."""
         self._commit_due_s = self._clock.monotonic_s() + self._every_s
         self._intake.flush(self._ingest)
+        if self._source:
+            self._intake.note_gaps(self._ingest, self._source)
         reached = self._reached()
         moved = {partition: at for partition, at in reached.items() if at != self._committed.get(partition)}
         if not (moved or (self._starts and reached)) or not self._rejects.settle():

@@ -9,6 +9,8 @@ import msgspec
 
 from sketchd.columnar.arrays import StateError, require
 from sketchd.config.catalog import build_method
+from sketchd.config.conditions import Condition
+from sketchd.config.format_catalog import DEFAULT_FORMAT, FORMATS
 from sketchd.config.model import SketchOptions, Stream
 from sketchd.config.plan import Plan
 from sketchd.engine.partitioner import partitioning_fields
@@ -30,6 +32,11 @@ class _SpecPlan(Plan):
     stored_definition: dict[str, Any]
 
     @functools.cached_property
+    def counts_rows(self) -> bool:
+        """The spec lacks the conditions that would tell. The owner that exports the sketch looks at its counts."""
+        return False
+
+    @functools.cached_property
     def definition(self) -> dict[str, Any]:
         return self.stored_definition
 
@@ -40,7 +47,10 @@ def spec_id_of(plan: Plan) -> str:
 
 
 def write_spec(plan: Plan) -> bytes:
-    sketch = {name: getattr(plan.sketch, name) for name in sorted(plan.sketch.model_fields_set - {"where", "help"})}
+    sketch = {
+        name: getattr(plan.sketch, name)
+        for name in sorted(plan.sketch.model_fields_set - {"where", "help", "backfill"})
+    }
     sketch |= {"method": plan.method.name, "subsets": {name: {} for name in plan.sketch.subsets}}
     stream = {name: getattr(plan.stream, name) for name in _STREAM_OPTIONS}
     return msgspec.json.encode(_Spec(plan.definition, sketch, stream, plan.method.confidence), order="sorted")
@@ -52,12 +62,22 @@ def read_spec(text: bytes) -> Plan:
     try:
         spec = msgspec.json.decode(text, type=_Spec)
         sketch = SketchOptions.model_construct(**_with_tuples(spec.sketch))
-        stream = Stream.model_construct(sketches=(sketch,), **_with_tuples(spec.stream))
+        stream = Stream.model_construct(sketches=(sketch,), **_with_tuples(spec.stream), **_reading(spec.definition))
         method = build_method(sketch, deletions=False, seed=spec.definition["seed"], confidence=spec.confidence)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise StateError(f"it has a sketch that this release cannot build ({error})") from None
     require(method.layout == spec.definition.get("layout", {}), f"this release lays out sketch {sketch.name} otherwise")
+    require(stream.format in FORMATS, f"this release does not know the format of sketch {sketch.name}")
     return _SpecPlan(sketch, stream, method, spec.definition)
+
+
+def _reading(definition: dict[str, Any]) -> dict[str, Any]:
+    """Return as much of a stream's options as tells whether it retracts, and where its times come from."""
+    return {
+        "format": definition.get("format", DEFAULT_FORMAT),
+        "time": definition.get("time"),
+        "retract_when": dict.fromkeys(definition.get("retract_when", ()), Condition.model_construct()),
+    }
 
 
 def _with_tuples(options: dict[str, Any]) -> dict[str, Any]:

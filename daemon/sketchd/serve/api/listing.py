@@ -55,7 +55,7 @@ def list_estimates(estimates: Estimates, parameters: Parameters) -> Json:
     found = estimates.take(np.flatnonzero(np.isin(sketch_index, sketch_index[firsts]))).series()
     ordered = sorted(found, key=lambda series: [series.labels[label] for label in plan.sketch.by])
     warnings = [OVERFLOWING] if has_overflow(estimates) else []
-    return {"series": [series._asdict() for series in ordered], **paging, "warnings": warnings}
+    return {"series": [series.as_json() for series in ordered], **paging, "warnings": warnings}
 
 
 def has_overflow(estimates: Estimates) -> bool:

@@ -1,0 +1,154 @@
+"""Holds all that one sketch knows about the events that it lacks."""
+
+import copy
+import math
+
+import msgspec
+import numpy as np
+
+from sketchd.columnar.arrays import State, StateError, nest, stored, unnest
+from sketchd.config.plan import Plan
+from sketchd.engine.completeness.gaps import Cause, Gap, GapNews, Reason, ShownGap, sum_if_known
+from sketchd.engine.completeness.overflow_filter import OverflowFilter
+from sketchd.engine.stream_clock import StreamClock
+from sketchd.engine.window import Window
+from sketchd.events.records import NO_TIME
+from sketchd.sketches.core.updates import Updates
+
+_MOST_GAPS = 32
+
+
+class _Stored(msgspec.Struct):
+    gaps: list[Gap]
+    has_negative_weights: bool
+
+
+class Completeness:
+    """A gap concerns every key. It is kept for as long as the window reaches back to it, or without one for good."""
+
+    def __init__(self, plan: Plan, clock: StreamClock, *, backfills: bool) -> None:
+        """Without `backfills`, nobody will read the history that the sketch lacks."""
+        self.gaps: list[Gap] = []
+        self.overflows = OverflowFilter(plan.sketch.max_keys)
+        self.has_negative_weights = False
+        self._plan = plan
+        self._clock = clock
+        self._window = Window.of(plan)
+        self._backfills = backfills
+
+    @property
+    def is_signed(self) -> bool:
+        """This is true if an event that the sketch has not seen may have a negative weight."""
+        return self._plan.takes_retractions or self.has_negative_weights
+
+    @property
+    def is_backfilling(self) -> bool:
+        return any(gap.history for gap in self.gaps)
+
+    @property
+    def oldest_pane(self) -> int:
+        """The answers depend on the panes from this one on."""
+        return self._window.oldest_held(self._clock.now_ms) if self._window else 0
+
+    def note_weights(self, updates: Updates) -> None:
+        if not self.is_signed and self._plan.method.follows_deletions and len(updates):
+            self.has_negative_weights = bool(updates.integer.min() < 0 or updates.fraction_e18.min() < 0)
+
+    def learn(self, news: GapNews) -> None:
+        for gap in news.opened:
+            self.add(gap)
+        for gap in self.gaps:
+            gap.until_ms = min(gap.until_ms, news.ends_ms.get(gap.id, gap.until_ms))
+
+    def add(self, gap: Gap, *, backfill: bool | None = None) -> None:
+        """Note a gap, if it matters to this sketch. `backfill` overrides the sketch's option."""
+        gap = copy.deepcopy(gap)
+        if not (self._backfills and (self._plan.backfills if backfill is None else backfill)):
+            gap.history = None
+        gap.awaits_clock = gap.cause == Cause.LATE_START and self._clock.follows_events
+        if self.reason_of(gap) and all(gap.id != other.id for other in self.gaps):
+            self.gaps.append(gap)
+            self.follow_clock()
+            self._keep_bounded()
+
+    def follow_clock(self) -> None:
+        """Date the late starts by the clock, and drop what the window has left behind for good."""
+        clock = self._clock
+        for gap in (gap for gap in self.gaps if gap.cause == Cause.LATE_START):
+            if not clock.follows_events:
+                gap.until_ms = max(gap.until_ms, gap.noticed_ms + clock.lead_ms)
+            elif gap.awaits_clock and clock.settled_ms != NO_TIME and not (gap.history and gap.history.reached):
+                newest_ms = max([clock.settled_ms, *clock.unsettled_ms])
+                gap.until_ms, gap.awaits_clock = min(newest_ms, gap.noticed_ms + self._plan.stream.max_ahead_ms), False
+        if self._window:
+            oldest = self._window.oldest_held(clock.settled_ms)
+            self.gaps = [gap for gap in self.gaps if self._window.pane(gap.until_ms) >= oldest]
+
+    def reason_of(self, gap: Gap) -> Reason:
+        """Return what a gap means to this sketch, which may be nothing."""
+        if gap.cause == Cause.LOST:
+            return Reason.LOST
+        if gap.history:
+            return Reason.FILLING
+        if self._plan.takes_retractions:
+            return Reason.UNMATCHED
+        # Without a window or retractions, the question is about the events since the sketch's start.
+        return Reason.FILLING if self._window and gap.cause in (Cause.LATE_START, Cause.TRIMMED) else Reason(0)
+
+    def open_gaps(self) -> list[Gap]:
+        """Return the gaps that the answers depend on now."""
+        window, oldest = self._window, self.oldest_pane
+        return [gap for gap in self.gaps if window is None or window.pane(gap.until_ms) >= oldest]
+
+    def shown_gaps(self) -> tuple[ShownGap, ...]:
+        """Describe the open gaps in a form that does not change afterwards."""
+        return tuple(
+            ShownGap(self.reason_of(gap), gap.cause, gap.topic, gap.records, gap.history is not None)
+            for gap in self.open_gaps()
+        )
+
+    def lacking(self) -> tuple[Reason, float]:
+        """Return why every key is incomplete, and how many events each may lack."""
+        reasons, events = Reason(0), 0.0
+        for gap in self.open_gaps():
+            reasons |= self.reason_of(gap)
+            # A lost change to a table may have been a truncate.
+            events += math.inf if gap.records is None or self._plan.stream.follows_table else gap.records
+        return reasons, events
+
+    def end_backfill(self, gap_id: str, *, is_filled: bool) -> None:
+        """Close a late start whose history has been read, or else leave it open without a backfill."""
+        for gap in self.gaps:
+            gap.history = None if gap.id == gap_id else gap.history
+        self.gaps = [gap for gap in self.gaps if self.reason_of(gap) and not (is_filled and gap.id == gap_id)]
+
+    def clear(self) -> None:
+        """Forget what was missing, because the sketch is now rightly empty."""
+        self.gaps = []
+        self.overflows.clear()
+
+    def save(self) -> State:
+        text = msgspec.json.encode(_Stored(self.gaps, self.has_negative_weights))
+        return {"gaps": np.frombuffer(text, np.uint8), **nest("overflows", self.overflows.save())}
+
+    def load(self, state: State) -> None:
+        """Load saved state. Raises StateError if it does not fit."""
+        try:
+            found = msgspec.json.decode(stored(state, "gaps", np.uint8, None).tobytes(), type=_Stored)
+        except (msgspec.DecodeError, UnicodeDecodeError) as error:
+            raise StateError(f"its list of missing events is unreadable: {error}") from None
+        self.gaps, self.has_negative_weights = found.gaps, found.has_negative_weights
+        self.overflows.load(unnest("overflows", state))
+        for gap in self.gaps[:]:
+            if gap.history and (not self._backfills or self._plan.sketch.backfill is False):
+                self.end_backfill(gap.id, is_filled=False)
+
+    def _keep_bounded(self) -> None:
+        """Join the oldest gaps of one cause, where there are too many. That errs towards incomplete."""
+        for cause in Cause:
+            alike = [gap for gap in self.gaps if gap.cause == cause and not gap.history]
+            if len(alike) > _MOST_GAPS:
+                first, second = alike[:2]
+                self.gaps.remove(second)
+                first.id, first.until_ms = f"{second.id} and earlier", max(first.until_ms, second.until_ms)
+                first.noticed_ms, first.records = second.noticed_ms, sum_if_known([first.records, second.records])

@@ -1,0 +1,92 @@
+"""Works out how new the events in a gap can be, so that a window is complete again as soon as it has passed them.
+
+When a gap is noticed, all that is known is that its events are older than that moment. The first records after it in
+each partition tell more: the missing events are no newer than they are, give or take the disorder among them.
+"""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchd.columnar.arrays import Ints
+from sketchd.config.model import Stream
+from sketchd.engine.completeness.gaps import Cause, Gap, GapNews, History, OffsetGap, late_start, sum_if_known
+from sketchd.engine.stream_clock import Timing
+from sketchd.events.decoder import Decoded
+from sketchd.events.records import NO_TIME, Reject
+
+_SAMPLE_EVENTS = 1000
+_MOST_UNDATED = 64
+_NOT_RETRACTED = [reason for reason in Reject if reason.name in ("CANNOT_RETRACT", "CANNOT_TRUNCATE")]
+
+
+@dataclass(slots=True)
+class _Undated:
+    gap: Gap
+    offsets: dict[int, int]
+    """These partitions have had no event since the gap, which ends at this offset."""
+    until_ms: int = NO_TIME
+    """This is the latest date that the other partitions have given."""
+
+
+class GapDating:
+    """Follows one stream. A gap that it forgets, as in a crash, keeps the date of when it was noticed."""
+
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
+        self._undated: list[_Undated] = []
+
+    def open(self, offset_gaps: Iterable[OffsetGap], wall_ms: int) -> GapNews:
+        """Turn a source's gaps into one for each topic and cause."""
+        own = sorted((gap for gap in offset_gaps if self._stream.reads(gap.topic)), key=lambda gap: gap[:5])
+        return GapNews([self._open(list(parts), wall_ms) for _, parts in itertools.groupby(own, lambda gap: gap[:2])])
+
+    def observe(self, decoded: Decoded, timing: Timing, wall_ms: int) -> GapNews:
+        """Open a gap if the batch has changes that cannot be retracted, and date the gaps that it follows."""
+        news = self.open(_not_retracted(decoded), wall_ms) if self._stream.retracts else GapNews()
+        for undated in self._undated:
+            if undated.gap.topic == decoded.events.records.topic:
+                self._date(undated, decoded, timing)
+                if not undated.offsets:
+                    news.ends_ms[undated.gap.id] = undated.until_ms
+        self._undated = [undated for undated in self._undated if undated.offsets]
+        return news
+
+    def _open(self, parts: list[OffsetGap], wall_ms: int) -> Gap:
+        cause, topic, partition, offset, epoch, _ = parts[0]
+        offsets = {part.partition: part.offset for part in parts}
+        if cause == Cause.LATE_START:
+            return late_start(topic, History(epoch, offsets), wall_ms)
+        records = sum_if_known([part.records for part in parts])
+        gap = Gap(f"{cause} {topic} {epoch} {partition} {offset}", cause, topic, wall_ms, wall_ms, records)
+        if self._stream.needs_time:
+            self._undated = [*self._undated[1 - _MOST_UNDATED :], _Undated(gap, offsets)]
+        return gap
+
+    def _date(self, undated: _Undated, decoded: Decoded, timing: Timing) -> None:
+        records, rows = decoded.events.records, decoded.events.rows
+        partitions, offsets = records.partitions[rows], records.offsets[rows]
+        for number in undated.offsets.keys() & set(np.unique(partitions).tolist()):
+            after = (partitions == number) & (offsets >= undated.offsets[number]) & (timing.times_ms != NO_TIME)
+            if len(at := np.flatnonzero(after & ~timing.ahead)[:_SAMPLE_EVENTS]):
+                del undated.offsets[number]
+                newest_ms = self._newest_before(timing.times_ms[at], timing.arrivals_ms[at])
+                undated.until_ms = max(undated.until_ms, newest_ms)
+
+    def _newest_before(self, times_ms: Ints, arrivals_ms: Ints) -> int:
+        """Return the latest time that an event just before these can have."""
+        if self._stream.retracts and self._stream.time:  # a retraction may bear the date of a row of any age
+            return int(max(arrivals_ms.max(), times_ms.max()))
+        return int(times_ms[0] + (np.maximum.accumulate(times_ms) - times_ms).max())
+
+
+def _not_retracted(decoded: Decoded) -> list[OffsetGap]:
+    """Return a gap at the last change in each partition that did not say what to retract."""
+    if not decoded.reject_codes.any():
+        return []
+    records, at = decoded.events.records, np.flatnonzero(np.isin(decoded.reject_codes, _NOT_RETRACTED))[::-1]
+    numbers, lasts = np.unique(records.partitions[at], return_index=True)
+    places = zip(numbers.tolist(), records.offsets[at[lasts]].tolist(), strict=True)
+    return [OffsetGap(Cause.NOT_RETRACTED, records.topic, number, offset, records.epoch) for number, offset in places]

@@ -1,0 +1,109 @@
+"""Describes events that all keys of a sketch may lack. Snapshots and shuffle messages store these descriptions."""
+
+import enum
+from typing import Annotated, NamedTuple
+
+import msgspec
+
+Whole = Annotated[int, msgspec.Meta(ge=-(1 << 62), le=1 << 62)]
+Offsets = dict[Annotated[int, msgspec.Meta(ge=0, lt=1 << 31)], Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]]
+
+
+class Reason(enum.Flag):
+    """Says why a key is incomplete. The names, in lower case, are the values of a metric's label."""
+
+    FILLING = enum.auto()
+    OVERFLOWED = enum.auto()
+    LOST = enum.auto()
+    UNMATCHED = enum.auto()
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(str(reason.name).lower() for reason in self)
+
+
+class Cause(enum.StrEnum):
+    """Says how a gap came about. What it means to a sketch depends on the sketch's window and retractions."""
+
+    LATE_START = enum.auto()
+    """The sketch began after these records, which Kafka may still have."""
+    TRIMMED = enum.auto()
+    """The topic's oldest records were gone when it was first read."""
+    LOST = enum.auto()
+    """Records that were due to be read were deleted, or cut from the log."""
+    NOT_RETRACTED = enum.auto()
+    """A change to a table did not say what to retract."""
+    BELOW_ZERO = enum.auto()
+    """More was retracted than had been counted."""
+
+
+class OffsetGap(NamedTuple):
+    """Says that a source goes on at an offset without having read what comes before it."""
+
+    cause: Cause
+    topic: str
+    partition: int
+    offset: int
+    epoch: int
+    records: int | None = None
+    """At most so many records are missing, if that is known."""
+
+
+class History(msgspec.Struct):
+    """Says which records of a topic a sketch lacks because it started late, and how far a backfill has read them."""
+
+    epoch: Whole
+    ends: Offsets
+    """The sketch has counted each partition from this offset on."""
+    reached: Offsets = {}
+    """The backfill goes on at these offsets. It has not begun in a partition that is absent here."""
+
+
+class Gap(msgspec.Struct):
+    id: str
+    cause: Cause
+    topic: str
+    noticed_ms: Whole
+    until_ms: Whole
+    """No missing event is dated later than this."""
+    records: Whole | None = None
+    """At most so many records are missing, if that is known."""
+    history: History | None = None
+    """A sketch keeps this only while a backfill is to read it."""
+    awaits_clock: bool = False
+    """If this is true, `until_ms` comes down to the event clock as soon as that is known."""
+
+
+class GapNews(msgspec.Struct):
+    """Holds what a stream's reader has learnt of gaps since it last told its sketches."""
+
+    opened: list[Gap] = []
+    ends_ms: dict[str, Whole] = {}
+    """These are earlier values of `until_ms`, by the ids of gaps that were opened before."""
+
+    def __bool__(self) -> bool:
+        return bool(self.opened or self.ends_ms)
+
+
+class ShownGap(NamedTuple):
+    """Describes a gap to those who read a sketch's answers."""
+
+    reason: Reason
+    cause: Cause
+    topic: str
+    records: int | None
+    is_backfilling: bool
+
+
+def sum_if_known(counts: list[int | None]) -> int | None:
+    return None if None in counts else sum(count or 0 for count in counts)
+
+
+def late_start(topic: str, history: History | None, wall_ms: int) -> Gap:
+    """Describe the records of a topic that come before a sketch's start."""
+    return Gap(f"{Cause.LATE_START} {topic}", Cause.LATE_START, topic, wall_ms, wall_ms, history=history)
+
+
+def unknown_gap(cause: Cause, topic: str, until_ms: int) -> Gap:
+    """Describe a gap that has no known offsets."""
+    return Gap(f"{cause} {topic} {until_ms}", cause, topic, until_ms, until_ms)

@@ -1,0 +1,73 @@
+"""Sets a sketch's state aside, so that it is filled anew: in a stopped daemon's folder, or by asking a running one."""
+
+import functools
+import logging
+import math
+
+from sketchd.clock import Clock
+from sketchd.config.plan import Config
+from sketchd.engine.engine import Engine
+from sketchd.runtime.restore import history_before, restore
+from sketchd.snapshots.folder import SnapshotError, SnapshotFolder
+from sketchd.snapshots.snapshot import Positions, Snapshot, write_snapshot
+
+_LOOK_EVERY_S = 1.0
+
+log = logging.getLogger(__name__)
+
+
+def rebuild(folder: SnapshotFolder, engine: Engine, name: str, positions: Positions, wall_ms: int) -> None:
+    """Keep a sketch's state in the folder, and empty the sketch. After a SnapshotError, nothing has changed."""
+    if name not in engine.sketches:
+        raise SnapshotError(f"cannot rebuild sketch {name}, because the running config lacks it.")
+    try:
+        file = folder.set_aside(Snapshot(wall_ms, positions, engine.save([name])))
+    except OSError as error:
+        raise SnapshotError(f"cannot set aside the state of {name}: {error.strerror}.") from None
+    engine.rebuild(name, history_before(positions, wall_ms), wall_ms)
+    log.info("sketch %s is rebuilt; its state is kept in %s", name, file)
+
+
+def rebuild_stored(folder: SnapshotFolder, config: Config, name: str, clock: Clock) -> None:
+    """Add a snapshot in which the sketch is empty, to a folder that we have locked. Raises SnapshotError."""
+    engine, positions, taken_ms = restore(folder, lambda: Engine(config, clock.wall_ms(), lambda *rejects: None), clock)
+    if taken_ms is None:
+        raise SnapshotError("there is no snapshot, so the sketch has no state. The next start reads its topics anew.")
+    rebuild(folder, engine, name, positions, clock.wall_ms())
+    try:
+        folder.save(functools.partial(write_snapshot, snapshot=Snapshot(clock.wall_ms(), positions, engine.save())))
+    except OSError as error:
+        raise SnapshotError(f"cannot write a snapshot: {error.strerror}. The sketch keeps its state.") from None
+
+
+class RebuildRequests:
+    """Follows the requests that `sketchd rebuild` leaves in a running daemon's folder."""
+
+    def __init__(self, folder: SnapshotFolder, clock: Clock) -> None:
+        self._folder = folder
+        self._clock = clock
+        self._due_s = -math.inf
+        self._taken: set[str] = set()
+
+    def take(self) -> list[str]:
+        """Return the names of the sketches that have newly been asked for."""
+        if self._clock.monotonic_s() < self._due_s:
+            return []
+        self._due_s = self._clock.monotonic_s() + _LOOK_EVERY_S
+        try:
+            return [name for name in self._folder.rebuild_requests() if name not in self._taken]
+        except OSError:  # the next snapshot fails too, and says why
+            return []
+
+    def note_done(self, name: str) -> None:
+        """Note that the next snapshot to begin will have a request's outcome."""
+        self._taken.add(name)
+
+    def confirm(self) -> None:
+        """Remove the requests whose outcome a snapshot now has."""
+        for name in sorted(self._taken):
+            try:
+                self._folder.remove_request(name)
+                self._taken.remove(name)
+            except OSError as error:
+                log.error("cannot remove the request to rebuild %s: %s", name, error.strerror)
