@@ -6,9 +6,10 @@ import logging
 from concurrent.futures import ProcessPoolExecutor
 
 from tests.simulation.cluster import ClusterSimulation
+from tests.simulation.incomplete import IncompleteSimulation
 from tests.simulation.one_process import Simulation
 
-SIMULATIONS = {"one-process": Simulation, "cluster": ClusterSimulation}
+SIMULATIONS = {"one-process": Simulation, "cluster": ClusterSimulation, "incomplete": IncompleteSimulation}
 
 
 def run(name, seed):
@@ -30,7 +31,7 @@ def main():
     with ProcessPoolExecutor(initializer=logs) as pool:
         for done, _ in enumerate(pool.map(functools.partial(run, options.name), seeds, chunksize=20), 1):
             if done % 500 == 0 or done == len(seeds):
-                print(f"{options.name}, {done:,} seeds: nothing lost or counted twice", flush=True)
+                print(f"{options.name}, {done:,} seeds: every answer is true", flush=True)
 
 
 if __name__ == "__main__":

@@ -95,6 +95,7 @@ class Engine(Ingest):
         """
         sources = self.sources(saved.definitions)
         self.shard.restore(saved, sources, functools.partial(_of_stream, read))
+        self._resume_dating()
         return sources
 
     def rebuild(self, name: str, read: Sequence[Gap], wall_ms: int) -> None:
@@ -109,8 +110,14 @@ class Engine(Ingest):
         """Do as `restore` does, but from a running engine, which must not be used afterwards. Counters go on."""
         sources = self.sources(old.definitions)
         self.shard.take_over(old.shard, sources, functools.partial(_of_stream, read))
+        self._resume_dating()
         for name in self.streams.keys() & old.streams.keys():
             self.streams[name].keep_counters(old.streams[name])
+
+    def _resume_dating(self) -> None:
+        for sketch in self.sketches.values():
+            reader = self.streams[sketch.plan.stream.name]
+            reader.gaps.resume(gap for gap in sketch.completeness.gaps if not gap.is_in_history)
 
 
 def _of_stream(gaps: Sequence[Gap], stream: Stream) -> list[Gap]:

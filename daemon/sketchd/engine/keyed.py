@@ -274,8 +274,9 @@ class KeyedSketch:
 
     @property
     def _can_tell_below_zero(self) -> bool:
-        """Behind a gap, a negative count is no news."""
-        return self.plan.counts_rows and self.plan.method.reads != "events" and not self.completeness.open_gaps()
+        """Behind a gap of another cause, a negative count says nothing about the stream's other sketches."""
+        is_whole = all(gap.cause == Cause.BELOW_ZERO for gap in self.completeness.open_gaps())
+        return self.plan.counts_rows and self.plan.method.reads != "events" and is_whole
 
     def _infer_completeness(self) -> None:
         """Work out what release 0.1.0 did not store, from what it did."""

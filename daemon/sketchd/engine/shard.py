@@ -138,14 +138,14 @@ class Shard:
             clock.resume(max((sketch.newest_pane_ms for sketch in self._sketches_of(stream)), default=NO_TIME))
 
     def _note_below_zero(self, sketch: KeyedSketch) -> None:
-        """Mark a sketch as lacking what it has retracted. On a table, so do the other sketches that were there."""
+        """Mark a sketch as lacking what it has retracted. On a table, that holds for every sketch of the stream."""
         stream = sketch.plan.stream
-        if sketch.completeness.open_gaps():
-            return
-        log.error("sketch %s has retracted more than it had counted, so its bounds are open", sketch.plan.name)
-        now_ms = self.clocks[stream.name].now_ms
+        gap = unknown_gap(Cause.BELOW_ZERO, "", self.clocks[stream.name].now_ms)
         for lacking in self._sketches_of(stream.name) if stream.follows_table else [sketch]:
-            lacking.completeness.add(unknown_gap(Cause.BELOW_ZERO, "", now_ms))
+            if all(own.cause != Cause.BELOW_ZERO for own in lacking.completeness.open_gaps()):
+                lacking.completeness.add(gap)
+                if lacking is sketch:
+                    log.error("sketch %s has retracted more than it had; its bounds are open", sketch.plan.name)
 
     def _sketches_of(self, stream: str) -> list[KeyedSketch]:
         return [sketch for sketch in self.sketches.values() if sketch.plan.stream.name == stream]

@@ -82,7 +82,7 @@ class _Job:
 
     def send_gaps(self, reader: StreamReader, news: GapNews) -> None:
         for gap in news.opened:
-            gap.until_ms = min(gap.until_ms, self.gap.until_ms)
+            gap.until_ms, gap.is_in_history = min(gap.until_ms, self.gap.until_ms), True
         for sketch in self.gaps:
             sketch.completeness.learn(news)
 
@@ -143,7 +143,9 @@ class Backfill:
         ends = {Partition(topic, number): end for number, end in history.ends.items()}
         source = self._open_history(settings, tracker, ends, job.oldest_needed_ms())
         log.info("reading the history of topic %s for %s", topic, job.names)
-        self._running = job, Ingest(settings, plans, job, lambda *rejects: None), source
+        ingest = Ingest(settings, plans, job, lambda *rejects: None)
+        ingest.streams[stream.name].gaps.resume(g for s in job.gaps for g in s.completeness.gaps if g.is_in_history)
+        self._running = job, ingest, source
 
     def _advance(
         self, job: _Job, ingest: Ingest, source: Source, live: Callable[[], Positions], timeout_s: float

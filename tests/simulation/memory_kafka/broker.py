@@ -27,6 +27,7 @@ class Record(NamedTuple):
     key: bytes | None
     value: bytes | None
     transaction: Transaction | None
+    timestamp_ms: int
 
 
 class Log:
@@ -40,15 +41,20 @@ class Log:
     def end(self, *, committed=False):
         return min(self._open.values()) if committed and self._open else len(self._records)
 
-    def append(self, key, value, transaction=None):
+    def append(self, key, value, transaction=None, timestamp_ms=0):
         if transaction is not None and transaction not in self._open:
             self._open[transaction] = len(self._records)
             transaction.logs.append(self)
-        self._records.append(Record(key, value, transaction))
+        self._records.append(Record(key, value, transaction, timestamp_ms))
 
     def mark_end(self, transaction):
         del self._open[transaction]
         self._records.append(None)
+
+    def first_since(self, timestamp_ms):
+        """Return the offset of the first record that is no older, or None."""
+        records = enumerate(self._records[self.start :], self.start)
+        return next((offset for offset, record in records if record and record.timestamp_ms >= timestamp_ms), None)
 
     def read(self, offset, *, committed):
         """Return the record at an offset, or None if a consumer passes over it."""

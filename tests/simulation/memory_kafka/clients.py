@@ -66,16 +66,16 @@ class _TransactionalProducer:
     def begin_transaction(self):
         self._raise_failed_delivery()
 
-    def produce(self, topic, value, key, partition):
-        self._queue.append((topic, partition, key, value))
+    def produce(self, topic, value, key, partition, timestamp=0):
+        self._queue.append((topic, partition, key, value, timestamp))
 
     def flush(self, timeout_s):
         self._connection.round_trip()
         while self._queue:
-            topic, partition, key, value = self._queue.popleft()
+            topic, partition, key, value, timestamp_ms = self._queue.popleft()
             try:
                 self._step("before a record")
-                self._kafka.log(topic, partition).append(key, value, self._transaction())
+                self._kafka.log(topic, partition).append(key, value, self._transaction(), timestamp_ms)
             except KafkaException as error:
                 self._error = error
         return 0

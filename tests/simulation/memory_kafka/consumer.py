@@ -4,7 +4,7 @@ from collections import deque
 from types import SimpleNamespace
 from typing import NamedTuple
 
-from confluent_kafka import OFFSET_BEGINNING, OFFSET_END, KafkaError, Message, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, OFFSET_END, TIMESTAMP_CREATE_TIME, KafkaError, Message, TopicPartition
 
 from tests.simulation.memory_kafka.group import NO_GENERATION
 
@@ -74,7 +74,7 @@ class MemoryConsumer:
 
     def offsets_for_times(self, partitions, timeout):
         self._connection.round_trip()
-        return [TopicPartition(p.topic, p.partition, self._resolve(p)) for p in partitions]
+        return [TopicPartition(p.topic, p.partition, self._look_up(p)) for p in partitions]
 
     def subscribe(self, topics, on_assign, on_revoke, on_lost):
         self._member = self._member or _GroupMember(self._connection, self._properties, self._callbacks)
@@ -89,6 +89,8 @@ class MemoryConsumer:
 
     def commit(self, offsets, asynchronous):
         self._connection.check_alive()
+        if self._member is None:  # nothing reads these offsets
+            return
         group, member_id, generation = self.consumer_group_metadata()
         code = self._kafka.groups[group].commit(member_id, generation)
         self._callbacks.append(lambda: self._properties["on_commit"](code and KafkaError(code), offsets))
@@ -112,6 +114,12 @@ class MemoryConsumer:
         numbers = range(len(self._kafka.topics[name].logs))
         return SimpleNamespace(partitions={n: SimpleNamespace(leader=_LEADER) for n in numbers}, error=None)
 
+    def _look_up(self, partition):
+        if partition.offset < 0:
+            return self._resolve(partition)
+        offset = self._kafka.log(partition.topic, partition.partition).first_since(partition.offset)
+        return OFFSET_END if offset is None else offset
+
     def _resolve(self, partition):
         log = self._kafka.log(partition.topic, partition.partition)
         edges = {OFFSET_BEGINNING: log.start, OFFSET_END: log.end(committed=self._committed)}
@@ -130,7 +138,8 @@ class MemoryConsumer:
             stop = min(end, cursor.offset + self._connection.random.choice([3, 1000, 1000, 1000]))
             for offset in range(cursor.offset, stop):
                 if record := log.read(offset, committed=self._committed):
-                    self._deliver(topic, number, offset, key=record.key, value=record.value)
+                    timestamp = TIMESTAMP_CREATE_TIME, record.timestamp_ms
+                    self._deliver(topic, number, offset, key=record.key, value=record.value, timestamp=timestamp)
             cursor.offset = max(cursor.offset, stop)
             if cursor.offset == end:
                 cursor.told_end = end

@@ -206,6 +206,18 @@ def test_an_offset_outside_the_log_is_an_error_or_leads_to_the_start(log):
     assert log.read(log.consumer(1, **{"auto.offset.reset": "earliest"})) == [(2, b"c"), (4, END)]
 
 
+def test_a_time_leads_to_the_first_record_that_is_no_older(log):
+    producer = log.left_open()
+    for timestamp_ms in (1000, 3000, 2000):
+        producer.produce(log.topic, b"", None, 0, timestamp=timestamp_ms)
+    producer.commit_transaction(60)
+    log.wait_for_end(4)
+    consumer, never_ms = log.consumer(0), 1 << 60
+    asked = ([TopicPartition(log.topic, 0, time_ms)] for time_ms in (1000, 1001, 2000, never_ms))
+    assert [consumer.offsets_for_times(one, 10)[0].offset for one in asked] == [0, 1, 1, OFFSET_END]
+    assert log.wait_until(lambda: consumer.consume(1, 0.05))[0].timestamp()[1] == 1000
+
+
 def test_a_partition_has_one_owner_and_moves_only_after_it_is_given_up(log):
     first = log.member()
     log.wait_until(lambda: first.poll().owned == {0, 1})

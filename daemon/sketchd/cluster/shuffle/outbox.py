@@ -76,7 +76,7 @@ class Outbox:
     def send_gaps(self, reader: StreamReader, news: GapNews) -> None:
         gaps = self._progress[reader.stream.name].gaps
         gaps.opened += news.opened
-        gaps.ends_ms |= news.ends_ms
+        gaps.dated |= news.dated
         self._topics.update(gap.topic for gap in news.opened)
 
     def take(self, wall_ms: int) -> list[tuple[int, bytes]]:

@@ -58,7 +58,9 @@ class Completeness:
         for gap in news.opened:
             self.add(gap)
         for gap in self.gaps:
-            gap.until_ms = min(gap.until_ms, news.ends_ms.get(gap.id, gap.until_ms))
+            gap.dating = news.dated.get(gap.id, gap.dating)
+            if gap.dating and not gap.dating.offsets:
+                gap.until_ms, gap.dating = min(gap.until_ms, gap.dating.until_ms), None
 
     def add(self, gap: Gap, *, backfill: bool | None = None) -> None:
         """Note a gap, if it matters to this sketch. `backfill` overrides the sketch's option."""
@@ -151,4 +153,4 @@ class Completeness:
                 first, second = alike[:2]
                 self.gaps.remove(second)
                 first.id, first.until_ms = f"{second.id} and earlier", max(first.until_ms, second.until_ms)
-                first.noticed_ms, first.records = second.noticed_ms, sum_if_known([first.records, second.records])
+                first.dating, first.records = None, sum_if_known([first.records, second.records])

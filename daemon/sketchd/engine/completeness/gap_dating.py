@@ -6,13 +6,12 @@ each partition tell more: the missing events are no newer than they are, give or
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
 from sketchd.columnar.arrays import Ints
 from sketchd.config.model import Stream
-from sketchd.engine.completeness.gaps import Cause, Gap, GapNews, History, OffsetGap, late_start, sum_if_known
+from sketchd.engine.completeness.gaps import Cause, Dating, Gap, GapNews, History, OffsetGap, late_start, sum_if_known
 from sketchd.engine.stream_clock import Timing
 from sketchd.events.decoder import Decoded
 from sketchd.events.records import NO_TIME, Reject
@@ -22,21 +21,17 @@ _MOST_UNDATED = 64
 _NOT_RETRACTED = [reason for reason in Reject if reason.name in ("CANNOT_RETRACT", "CANNOT_TRUNCATE")]
 
 
-@dataclass(slots=True)
-class _Undated:
-    gap: Gap
-    offsets: dict[int, int]
-    """These partitions have had no event since the gap, which ends at this offset."""
-    until_ms: int = NO_TIME
-    """This is the latest date that the other partitions have given."""
-
-
 class GapDating:
-    """Follows one stream. A gap that it forgets, as in a crash, keeps the date of when it was noticed."""
+    """Follows one stream. A gap that it cannot date keeps the date of when it was noticed."""
 
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
-        self._undated: list[_Undated] = []
+        self._undated: dict[str, tuple[str, Dating]] = {}  # by the gap's id, with its topic
+
+    def resume(self, gaps: Iterable[Gap]) -> None:
+        """Go on dating gaps, which may have been opened before a restart."""
+        self._undated |= {gap.id: (gap.topic, gap.dating) for gap in gaps if gap.dating}
+        self._undated = dict(list(self._undated.items())[-_MOST_UNDATED:])
 
     def open(self, offset_gaps: Iterable[OffsetGap], wall_ms: int) -> GapNews:
         """Turn a source's gaps into one for each topic and cause."""
@@ -46,12 +41,11 @@ class GapDating:
     def observe(self, decoded: Decoded, timing: Timing, wall_ms: int) -> GapNews:
         """Open a gap if the batch has changes that cannot be retracted, and date the gaps that it follows."""
         news = self.open(_not_retracted(decoded), wall_ms) if self._stream.retracts else GapNews()
-        for undated in self._undated:
-            if undated.gap.topic == decoded.events.records.topic:
-                self._date(undated, decoded, timing)
-                if not undated.offsets:
-                    news.ends_ms[undated.gap.id] = undated.until_ms
-        self._undated = [undated for undated in self._undated if undated.offsets]
+        for id_, (topic, before) in list(self._undated.items()):
+            if topic == decoded.events.records.topic and (dating := self._date(before, decoded, timing)) != before:
+                news.dated[id_], self._undated[id_] = dating, (topic, dating)
+                if not dating.offsets:
+                    del self._undated[id_]
         return news
 
     def _open(self, parts: list[OffsetGap], wall_ms: int) -> Gap:
@@ -62,18 +56,20 @@ class GapDating:
         records = sum_if_known([part.records for part in parts])
         gap = Gap(f"{cause} {topic} {epoch} {partition} {offset}", cause, topic, wall_ms, wall_ms, records)
         if self._stream.needs_time:
-            self._undated = [*self._undated[1 - _MOST_UNDATED :], _Undated(gap, offsets)]
+            gap.dating = Dating(offsets)
+            self.resume([gap])
         return gap
 
-    def _date(self, undated: _Undated, decoded: Decoded, timing: Timing) -> None:
+    def _date(self, dating: Dating, decoded: Decoded, timing: Timing) -> Dating:
         records, rows = decoded.events.records, decoded.events.rows
         partitions, offsets = records.partitions[rows], records.offsets[rows]
-        for number in undated.offsets.keys() & set(np.unique(partitions).tolist()):
-            after = (partitions == number) & (offsets >= undated.offsets[number]) & (timing.times_ms != NO_TIME)
+        undated, until_ms = dict(dating.offsets), dating.until_ms
+        for number in undated.keys() & set(np.flatnonzero(np.bincount(partitions)).tolist()):
+            after = (partitions == number) & (offsets >= undated[number]) & (timing.times_ms != NO_TIME)
             if len(at := np.flatnonzero(after & ~timing.ahead)[:_SAMPLE_EVENTS]):
-                del undated.offsets[number]
-                newest_ms = self._newest_before(timing.times_ms[at], timing.arrivals_ms[at])
-                undated.until_ms = max(undated.until_ms, newest_ms)
+                del undated[number]
+                until_ms = max(until_ms, self._newest_before(timing.times_ms[at], timing.arrivals_ms[at]))
+        return Dating(undated, until_ms)
 
     def _newest_before(self, times_ms: Ints, arrivals_ms: Ints) -> int:
         """Return the latest time that an event just before these can have."""

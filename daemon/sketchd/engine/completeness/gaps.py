@@ -5,6 +5,8 @@ from typing import Annotated, NamedTuple
 
 import msgspec
 
+from sketchd.events.records import NO_TIME
+
 Whole = Annotated[int, msgspec.Meta(ge=-(1 << 62), le=1 << 62)]
 Offsets = dict[Annotated[int, msgspec.Meta(ge=0, lt=1 << 31)], Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]]
 
@@ -59,6 +61,15 @@ class History(msgspec.Struct):
     """The backfill goes on at these offsets. It has not begun in a partition that is absent here."""
 
 
+class Dating(msgspec.Struct, frozen=True):
+    """Says how far the records after a gap have told how new its events can be."""
+
+    offsets: Offsets
+    """These partitions have had no event since the gap, which ends at this offset."""
+    until_ms: Whole = NO_TIME
+    """This is the latest date that the other partitions have given."""
+
+
 class Gap(msgspec.Struct):
     id: str
     cause: Cause
@@ -72,17 +83,20 @@ class Gap(msgspec.Struct):
     """A sketch keeps this only while a backfill is to read it."""
     awaits_clock: bool = False
     """If this is true, `until_ms` comes down to the event clock as soon as that is known."""
+    dating: Dating | None = None
+    is_in_history: bool = False
+    """If this is true, a backfill found the gap, and reads the records after it."""
 
 
 class GapNews(msgspec.Struct):
     """Holds what a stream's reader has learnt of gaps since it last told its sketches."""
 
     opened: list[Gap] = []
-    ends_ms: dict[str, Whole] = {}
-    """These are earlier values of `until_ms`, by the ids of gaps that were opened before."""
+    dated: dict[str, Dating] = {}
+    """This has the progress in dating gaps that were opened before, by their ids."""
 
     def __bool__(self) -> bool:
-        return bool(self.opened or self.ends_ms)
+        return bool(self.opened or self.dated)
 
 
 class ShownGap(NamedTuple):

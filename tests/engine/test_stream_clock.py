@@ -1,0 +1,81 @@
+"""An event clock follows a real gap, and no single event from a wrong clock, in one process and in a cluster."""
+
+import pytest
+
+from sketchd.engine.engine import Engine
+from tests.support.cluster import Shards
+from tests.support.engines import NOW_MS, config_of, figures, records_of
+
+MINUTE, HOUR = 60_000, 3_600_000
+COUNT, ON_EVENTS = "{name: n, type: total, by: [k], window: 5m}", {"time": "ts", "clock": "event"}
+
+
+def in_one_process(batches, sketch):
+    config = config_of(sketch, stream=ON_EVENTS)
+    engine = Engine(config, NOW_MS, None)
+    for records in batches:
+        engine.ingest(records, NOW_MS)
+        engine.refresh(NOW_MS)
+        saved, engine = engine.save(), Engine(config, NOW_MS, None)
+        engine.restore(saved)
+    return engine.refresh(NOW_MS)
+
+
+def in_a_cluster(batches, sketch):
+    shards = Shards(config_of(sketch, stream=ON_EVENTS, cluster={"shards": 3}))
+    router = shards.router()
+    for records in batches:
+        shards.send(router, records)
+        shards.view()
+        shards.hand_over()
+    return shards.view()
+
+
+@pytest.fixture(params=[(run, size) for run in (in_one_process, in_a_cluster) for size in (1, 4, 1000)])
+def counts(request):
+    """Gives the totals after events at some times, with a refresh and a restore after every batch."""
+    run, size = request.param
+
+    def after(times_ms, keys=None, sketch=COUNT):
+        events = [{"ts": ts, "k": key} for ts, key in zip(times_ms, keys or "a" * len(times_ms), strict=True)]
+        view = run([records_of(events[at : at + size], at) for at in range(0, len(events), size)], sketch)
+        return {key: series.estimate for key, series in figures(view, "n").items()}
+
+    return after
+
+
+@pytest.mark.parametrize("position", [0, 1, 2, 6, 11])
+@pytest.mark.parametrize("fast_ms", [10 * MINUTE, 50 * MINUTE])
+def test_one_event_from_a_fast_clock_empties_no_window(counts, position, fast_ms):
+    times_ms = [NOW_MS - HOUR + n for n in range(12)]
+    times_ms.insert(position, NOW_MS - HOUR + fast_ms)
+    assert counts(times_ms) == {"a": 12}
+
+
+@pytest.mark.parametrize("fast_ms", [3 * MINUTE, 10 * MINUTE])
+def test_an_event_from_the_future_moves_nothing_even_as_the_last(counts, fast_ms):
+    assert counts([NOW_MS - 4 * MINUTE] * 5 + [NOW_MS, NOW_MS + fast_ms]) == {"a": 6}
+
+
+def test_one_event_from_a_fast_clock_makes_no_other_key_idle(counts):
+    times_ms = [NOW_MS - HOUR] * 4 + [NOW_MS - MINUTE] + [NOW_MS - HOUR] * 2
+    assert counts(times_ms, "aaaabaa", "{name: n, type: total, by: [k], idle: 5m}") == {"a": 6, "b": 1}
+
+
+@pytest.mark.parametrize("after_gap", [1, 2, 3, 7])
+def test_a_real_gap_moves_the_window_from_its_first_event(counts, after_gap):
+    assert counts([NOW_MS - HOUR] * 5 + [NOW_MS] * after_gap, "aaaaa" + "b" * after_gap) == {"b": after_gap}
+
+
+def test_a_straggler_after_a_real_gap_is_late(counts):
+    assert counts([NOW_MS - HOUR] * 5 + [NOW_MS] * 3 + [NOW_MS - HOUR]) == {"a": 3}
+
+
+def test_a_stream_of_nothing_but_gaps_is_followed(counts):
+    assert counts([NOW_MS - hours * HOUR for hours in range(8, 0, -1)], "abcdefgh") == {"h": 1}
+
+
+def test_the_early_event_counts_when_the_window_gets_there(counts):
+    start_ms = NOW_MS - HOUR
+    times_ms = [start_ms] * 4 + [start_ms + 10 * MINUTE] + [start_ms + minutes * MINUTE for minutes in (0, 4, 8, 10)]
+    assert counts(times_ms) == {"a": 3}

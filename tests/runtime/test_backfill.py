@@ -1,0 +1,162 @@
+"""New and rebuilt sketches read their history from Apache Kafka, and what cannot be read is marked."""
+
+import math
+import os
+import signal
+import time
+
+import pytest
+from click.testing import CliRunner
+from confluent_kafka import TopicPartition
+
+from sketchd.cli.main import main
+from tests.support.cluster import cluster_config, differences, series_in, settled
+from tests.support.daemon import config_for
+
+MINUTE = 60_000
+ROWS = {"name": "rows", "type": "total"}
+
+
+def recent(name, **options):
+    """Sketches of equal definition would share their state, so each has a condition of its own that always holds."""
+    of_users = {"type": "distinct", "by": ["k"], "item": "u", "where": {name: {"exists": False}}}
+    return {"name": name, "window": "5m", "step": "10s", **of_users, **options}
+
+
+def stream(topic, *sketches, **options):
+    return {"name": "s", "topics": [topic], "sketches": list(sketches), **options}
+
+
+def reload(daemon, config):
+    daemon.configure(config)
+    os.kill(daemon.pid, signal.SIGHUP)
+    daemon.wait_for_log("reloaded the config")
+
+
+def marks(metrics, sketch):
+    counts = metrics.samples("sketchd_incomplete_keys")
+    return {labels["reason"] for labels, count in counts if labels["sketch"] == sketch and count}
+
+
+def is_complete(metrics, sketch):
+    return metrics.value("sketchd_keys", sketch=sketch) and not marks(metrics, sketch)
+
+
+def bounds(metrics, sketch):
+    return tuple(metrics.value(f"sketch_{sketch}{end}") for end in ("", "_lower", "_upper"))
+
+
+def gauges(metrics, name):
+    own = (pair for pair in series_in(metrics.text) if pair[0].startswith(f"sketch_{name}"))
+    return [(series.removeprefix(f"sketch_{name}"), value) for series, value in own]
+
+
+def visits(kafka, topic, ago_ms, count, first_user=0):
+    time_ms = int(1000 * time.time()) - ago_ms
+    for partition in range(2):
+        events = ({"ts": time_ms, "k": n % 7, "u": first_user + 2 * n + partition} for n in range(count // 2))
+        kafka.produce(topic, events, partition=partition, timestamp=time_ms)
+
+
+def trim(kafka, topic, offset):
+    admin = kafka.admin()
+    [answer] = admin.delete_records([TopicPartition(topic, 0, offset)]).values()
+    answer.result(60)
+
+
+@pytest.mark.parametrize("timing", [{}, {"time": "ts", "clock": "event"}])
+def test_a_5_minute_sketch_that_is_added_under_load_equals_one_that_was_always_there(kafka, start_daemon, timing):
+    topic = kafka.create_topic(partitions=2)
+    for ago_minutes in (90, 60, 7, 3, 1):
+        visits(kafka, topic, ago_minutes * MINUTE, 4000, ago_minutes * 10**6)
+    daemon = start_daemon(config_for(kafka, stream(topic, recent("old"), **timing)))
+    daemon.wait_for_events(20_000)
+    daemon.configure(config_for(kafka, stream(topic, recent("old"), recent("new"), **timing)))
+    os.kill(daemon.pid, signal.SIGHUP)
+    for n in range(10):
+        visits(kafka, topic, 0, 200, 1000 * n)
+    daemon.wait_for_log("the history of topic")
+    metrics = daemon.wait_for(lambda m: is_complete(m, "new") and m.sum("sketchd_events_total") >= 22_000, timeout_s=20)
+    assert differences(gauges(metrics, "new"), gauges(metrics, "old")) == []
+    assert metrics.sum("sketch_new") == pytest.approx(10_000, rel=0.05)
+    assert metrics.sum("sketchd_events_total") == 22_000
+    assert metrics.value("sketchd_sketch_joined_late", sketch="new") == 0
+
+
+def test_a_closed_sketch_that_is_added_never_shows_an_exact_0(kafka, start_daemon):
+    topic, closed = kafka.create_topic(partitions=2), {"type": "total", "window": "1h", "closed": True}
+    visits(kafka, topic, 60 * MINUTE, 4876)
+    visits(kafka, topic, 0, 6)
+    daemon = start_daemon(config_for(kafka, stream(topic, recent("old"), time="ts", clock="event")))
+    daemon.wait_for_events(4882)
+    added = {"name": "filled", **closed}, {"name": "unfilled", "backfill": False, "weight": 2, **closed}
+    reload(daemon, config_for(kafka, stream(topic, recent("old"), *added, time="ts", clock="event")))
+
+    def is_filled(metrics):
+        assert bounds(metrics, "filled")[2] in (None, math.inf, 4876)
+        return is_complete(metrics, "filled")
+
+    metrics = daemon.wait_for(is_filled)
+    assert (bounds(metrics, "filled"), bounds(metrics, "unfilled")) == ((4876,) * 3, (0, 0, math.inf))
+    assert marks(metrics, "unfilled") == {"filling"}
+    assert math.isnan(metrics.value("sketch_unfilled_variance"))
+
+
+def test_a_kill_during_a_backfill_loses_nothing(kafka, start_daemon):
+    topic, count = kafka.create_topic(partitions=2), 400_000
+    visits(kafka, topic, 0, count)
+    slowly = {"fetch.max.bytes": 100_000, "message.max.bytes": 100_000, "queued.min.messages": 1000}
+    settings = {"kafka": kafka.client_config(slowly), "snapshots": {"every": "50ms"}, "server": {"refresh": "50ms"}}
+    daemon = start_daemon({**settings, "streams": [stream(topic, ROWS)]})
+    daemon.wait_for_events(count)
+    users = {"name": "users", "type": "total", "weight": "u", "backfill": True}
+    reload(daemon, {**settings, "streams": [stream(topic, ROWS, users)]})
+    daemon.wait_for(lambda metrics: metrics.value("sketch_users"))
+    daemon.kill()
+    visits(kafka, topic, 0, 10, count)
+    metrics = daemon.start().wait_for(lambda m: is_complete(m, "users") and m.value("sketch_rows") == count + 10)
+    assert bounds(metrics, "users") == (sum(range(count + 10)),) * 3
+
+
+@pytest.mark.parametrize(("backfill", "expected"), [(None, (1, 1, math.inf)), (True, (7, 7, 7))])
+def test_start_latest_is_filling_unless_it_asks_for_a_backfill(kafka, start_daemon, backfill, expected):
+    topic, sketch = kafka.create_topic(), {"name": "n", "type": "total", "window": "1h"}
+    kafka.produce(topic, [{}] * 6)
+    sketch |= {"backfill": True} if backfill else {}
+    daemon = start_daemon(config_for(kafka, stream(topic, sketch, start="latest")))
+    kafka.produce(topic, [{}])
+    daemon.wait_for(lambda metrics: bounds(metrics, "n") == expected)
+
+
+def test_a_table_whose_oldest_records_are_gone_is_not_exact_in_a_process_or_a_cluster(kafka, start_daemon):
+    topic = kafka.create_topic()
+    rows = [{"id": n, "status": "open", "total": 5} for n in range(3)]
+    kafka.produce(topic, [*({"op": "c", "after": row} for row in rows), *({"op": "d", "before": r} for r in rows[:2])])
+    trim(kafka, topic, 3)
+    table = stream(topic, ROWS, format="debezium")
+    single, instance = start_daemon(config_for(kafka, table)), start_daemon(cluster_config(kafka, table, shards=2))
+    for metrics in (single.wait_for_events(2), *settled([instance])):
+        assert (bounds(metrics, "rows"), marks(metrics, "rows")) == ((-2, 0, math.inf), {"unmatched"})
+
+
+@pytest.mark.parametrize("is_running", [True, False])
+def test_lost_offsets_outlast_a_restart_and_end_with_a_rebuild(kafka, start_daemon, is_running, monkeypatch):
+    topic = kafka.create_topic()
+    kafka.produce(topic, [{}] * 10)
+    daemon = start_daemon(config_for(kafka, stream(topic, ROWS, ROWS | {"name": "twin"})))
+    daemon.wait_for_events(10)
+    daemon.stop()
+    kafka.produce(topic, [{}] * 10)
+    trim(kafka, topic, 14)
+    daemon.start().wait_for_events(6)
+    assert bounds(daemon.restart().scrape(), "rows") == (16, 16, 20)
+
+    if not is_running:
+        daemon.stop()
+    monkeypatch.chdir(daemon.folder)
+    result = CliRunner().invoke(main, ["rebuild", str(daemon.config_path), "rows"])
+    assert (result.exit_code, "The state of rows is kept in state/set-aside-" in result.output) == (0, True)
+    daemon.kill()
+    metrics = daemon.start().wait_for(lambda metrics: bounds(metrics, "rows") == (6, 6, 6))
+    assert (bounds(metrics, "twin"), marks(metrics, "twin")) == ((16, 16, 20), {"lost"})
+    assert [path.name[:9] for path in (daemon.folder / "state").glob("[rs]e*")] == ["set-aside"]

@@ -1,0 +1,273 @@
+"""The real loop and sources while events go missing in every known way, against a model of the whole true stream."""
+
+import functools
+import json
+import random
+from collections import Counter, defaultdict
+from unittest import mock
+
+import yaml
+
+from sketchd.config.load import parse_config
+from sketchd.engine.completeness.gaps import Reason
+from sketchd.engine.keys import OVERFLOW
+from sketchd.engine.window import Window
+from sketchd.kafka.history import HistorySource
+from sketchd.kafka.source import KafkaSource
+from sketchd.kafka.watermarks import Partition
+from sketchd.runtime.loop import Loop
+from sketchd.serve.status import StatusHolder
+from sketchd.snapshots.folder import SnapshotFolder
+from tests.simulation.disk import Crash, SimulatedDisk
+from tests.simulation.memory_kafka.broker import MemoryKafka
+from tests.simulation.memory_kafka.clients import Connection
+from tests.simulation.scheduler import Process, Scheduler
+from tests.simulation.world import SimulatedHelpers
+
+TURNS = 25
+EVENTS, CHANGES = [Partition("events", 0), Partition("events", 1)], Partition("table", 0)
+_WINDOW = "window: 6s, step: 2s, by: [k], max_keys: 4"
+_OF_EVENTS = {
+    "n": f"type: total, {_WINDOW}",
+    "idling": f"type: total, weight: 2, idle: 7s, {_WINDOW}",
+    "closed": f"type: total, weight: w, closed: true, {_WINDOW}",
+    "all": "type: total, by: [k], max_keys: 4",
+    "new_users": f"type: distinct, item: u, {_WINDOW}",
+    "new_skew": f"type: moment, p: 2, item: u, {_WINDOW}",
+    "new_unfilled": f"type: total, weight: 3, backfill: false, {_WINDOW}",
+}
+_OF_TABLE = {
+    "rows": "type: total, by: [k], max_keys: 4, idle: 3s",
+    "versions": "type: distinct, item: version",
+    "new_amounts": "type: total, weight: w, by: [k], max_keys: 4",
+}
+_SOMETIMES = [name for name in _OF_EVENTS | _OF_TABLE if name.startswith("new_")]
+
+
+@functools.cache
+def _config(added, clock, start):
+    def sketches(options):
+        chosen = (name for name in options if name in added or name not in _SOMETIMES)
+        return [yaml.safe_load(f"{{name: {name}, {options[name]}}}") for name in chosen]
+
+    of_events = {"time": "ts", "clock": clock, "max_ahead": "1s", "sketches": sketches(_OF_EVENTS)}
+    streams = [
+        {"name": "events", "topics": ["events"], "start": start, **of_events},
+        {"name": "table", "topics": ["table"], "start": start, "format": "debezium", "sketches": sketches(_OF_TABLE)},
+    ]
+    return parse_config(yaml.safe_dump({"server": {"refresh": "1s"}, "snapshots": {"every": "2s"}, "streams": streams}))
+
+
+class IncompleteSimulation:
+    def __init__(self, seed, *, is_clean=False):
+        """In a clean run nothing goes missing, though the daemon still crashes, reloads and rebuilds."""
+        self.random = random.Random(seed)
+        self.seen = Counter()
+        """This counts the series that were checked, by sketch and the reasons for which they were incomplete."""
+        self._is_clean = is_clean
+        self._scheduler = Scheduler(self.random)
+        self._clock = self._scheduler.driver.clock
+        self._kafka = MemoryKafka(self._scheduler)
+        self._kafka.create_topic("events", len(EVENTS))
+        self._kafka.create_topic("table", 1)
+        self._disk = SimulatedDisk(self.random)
+        self._folder = SnapshotFolder(self._disk, keep=2)
+        self._events = {partition: [] for partition in EVENTS}
+        self._tables = [{}]  # the true table before each offset
+        self._last_change = None
+        self._options = self.random.choice(["wall", "event"]), "earliest" if is_clean or seed % 4 else "latest"
+        self._config = _config((), *self._options)
+
+    @mock.patch("sketchd.pipeline.intake.OVERLAP_FROM_RECORDS", 4)
+    @mock.patch("sketchd.kafka.history._RECORDS_BEFORE", 2)
+    def run(self):
+        of_daemon = (self._restart, self._arm_crash, self._reload, self._reload, self._rebuild, None, None)
+        of_data = (
+            self._burst,
+            self._burst,
+            self._outage,
+            self._trim,
+            self._repeat,
+            self._delete_by_key,
+            self._truncate,
+        )
+        try:
+            self._begin()
+            for _ in range(TURNS):
+                self._produce()
+                self._run_for(
+                    self.random.random() * 1.5, self.random.choice(of_daemon + of_data * (not self._is_clean))
+                )
+            self._check_that_marks_clear()
+        finally:
+            self._process.reap()
+            self._scheduler.driver.reap()
+        return self
+
+    def _begin(self):
+        """Start on topics that have a past, and fix where the first reading begins."""
+        for _ in range(self.random.randrange(12)):
+            self._produce()
+            self._clock.sleep(1)
+        if not self._is_clean and self.random.random() < 0.5:
+            self._trim()
+        self._start()
+        self._first_offsets = {partition: self._loop.source.tracker.offset(partition) for partition in EVENTS}
+        assert self._loop.finish()
+
+    def _start(self):
+        self._process = Process(self._scheduler)
+        factory = Connection(self._kafka, self._process).factory()
+
+        def open_source(settings, tracker):
+            source = KafkaSource({}, settings.streams, tracker, factory=factory)
+            source.connect(1)
+            return source
+
+        def open_history(settings, *range_):
+            return HistorySource({}, settings.streams, *range_, factory=factory)
+
+        self._helpers, self._holder = SimulatedHelpers(), StatusHolder(self._clock)
+        self._checked = self._holder.status
+        parts = self._folder, self._helpers, open_source, self._holder, self._clock, open_history
+        self._loop = Loop(self._config, *parts)
+
+    def _run_for(self, duration_s, fault=None):
+        try:
+            if fault:
+                fault()
+            until_s = self._scheduler.now_s + duration_s
+            while self._scheduler.now_s < until_s:
+                self._loop.step()
+                if self._holder.status is not self._checked:
+                    self._check()
+                if self.random.random() < 0.5:
+                    self._helpers.run()
+        except Crash:
+            self._process.reap()
+            self._disk.lose_power()
+            self._start()
+
+    def _produce(self, keys=range(3)):
+        for _ in range(self.random.randrange(6)):
+            self._add_event(self.random.choice(keys))
+        for _ in range(self.random.randrange(3)):
+            self._change_row(self.random.choice(keys))
+
+    def _add_event(self, key):
+        partition, draw = self.random.choice(EVENTS), self.random.randrange
+        self._events[partition].append({"ts": self._clock.wall_ms(), "k": key, "u": draw(9), "w": draw(1, 99)})
+        self._append(partition, self._events[partition][-1])
+
+    def _change_row(self, key, *, tells_old_row=True):
+        table, id_ = dict(self._tables[-1]), self.random.randrange(12)
+        before, row = table.pop(id_, None), {"k": key, "version": len(self._tables), "w": self.random.randrange(1, 99)}
+        if before is None or self.random.random() < 0.5:
+            table[id_] = row
+        op = "c" if before is None else "u" if id_ in table else "d"
+        self._write_change({"op": op, "before": before if tells_old_row else None, "after": table.get(id_)}, table)
+
+    def _write_change(self, change, table):
+        self._last_change = change
+        self._tables.append(table)
+        self._append(CHANGES, change)
+
+    def _append(self, partition, value):
+        self._kafka.log(*partition).append(None, json.dumps(value).encode(), timestamp_ms=self._clock.wall_ms())
+
+    def _restart(self):
+        if self.random.random() < 0.5:
+            self._loop.finish()
+        raise Crash
+
+    def _arm_crash(self):
+        self._disk.steps_until_crash = self.random.randrange(7)
+
+    def _reload(self):
+        self._config = _config(tuple(name for name in _SOMETIMES if self.random.random() < 0.6), *self._options)
+        self._loop.reload(self._config)
+
+    def _rebuild(self):
+        self._folder.request_rebuild(self.random.choice(["n", "closed", "rows"]))
+
+    def _burst(self):
+        """Fill the sketches with keys that come once, and bring a key that has been away."""
+        for key in (*self.random.sample(range(10, 999), 5), self.random.randrange(3, 6)):
+            self._add_event(key)
+            self._change_row(key)
+        self._run_for(self.random.random() * 12)
+        self._produce(range(6))
+
+    def _trim(self):
+        for partition in self.random.sample([*EVENTS, CHANGES], self.random.randint(1, 3)):
+            log = self._kafka.log(*partition)
+            log.start = self.random.randint(log.start, log.end())
+
+    def _outage(self):
+        for _ in range(self.random.randrange(8)):
+            self._produce()
+            self._clock.sleep(1)
+        self._trim()
+        raise Crash
+
+    def _repeat(self):
+        """Send a change again. It shows only if it retracts something: a repeated insert looks like a second row."""
+        if self._last_change and self._last_change.get("before"):
+            self._write_change(self._last_change, self._tables[-1])
+
+    def _delete_by_key(self):
+        self._change_row(0, tells_old_row=False)
+
+    def _truncate(self):
+        self._write_change({"op": "t"}, {})
+
+    def _check(self):
+        """Each interval holds the truth of all that was written before the loop's offsets, whether read or not."""
+        status = self._checked = self._holder.status
+        for sketch in status.view.sketches:
+            name, truths = sketch.plan.name, self._truths(sketch.plan, status.view.streams[0].clock_ms)
+            shown = {series.labels.get("k"): series for series in sketch.estimates.series()}
+            has_overflowed = shown.pop(OVERFLOW, None) is not None
+            for key, series in shown.items():
+                truth = truths.pop(key, 0)
+                assert series.lower <= truth <= series.upper, f"{name}: {series} excludes {truth}"
+                assert series.incomplete or series[1:5] == (truth, 0, truth, truth), f"{name}: {series} is not exact"
+                self.seen[name, series.incomplete] += 1
+            assert has_overflowed or sketch.gaps or not any(truths.values()), f"{name} lacks {truths}, without a sign"
+            for reason, count in sketch.incomplete.items():
+                assert count >= sum(reason.labels[0] in series.incomplete for series in shown.values())
+            if self._is_clean and not any(gap.is_backfilling for gap in sketch.gaps) and name != "new_unfilled":
+                assert not any(sketch.incomplete.values()), f"{name} is marked on a clean stream: {sketch.gaps}"
+
+    def _truths(self, plan, clock_ms):
+        tracker, window, by_key = self._loop.source.tracker, Window.of(plan), defaultdict(list)
+        if plan.stream.name == "table":
+            events = self._tables[tracker.offset(CHANGES)].values()
+        elif window is None:  # the question is about the events since its start
+            events = [e for p in EVENTS for e in self._events[p][self._first_offsets[p] : tracker.offset(p)]]
+        else:
+            panes = range(window.first(clock_ms), window.last(clock_ms) + 1) if clock_ms else ()
+            events = [e for p in EVENTS for e in self._events[p][: tracker.offset(p)] if window.pane(e["ts"]) in panes]
+        for event in events:
+            by_key[str(event["k"]) if plan.sketch.by else None].append(event)
+        return {key: _answer(plan.sketch, own) for key, own in by_key.items()}
+
+    def _check_that_marks_clear(self):
+        """Once the windows have moved on and the table has been loaded anew, all that has no end is exact again."""
+        self._disk.steps_until_crash = None
+        self._run_for(3, self._truncate)
+        for _ in range(12):
+            for key in range(3):
+                self._add_event(key)
+            self._produce()
+            self._run_for(2)
+        for sketch in self._holder.status.view.sketches:
+            marks = {reason for reason, count in sketch.incomplete.items() if count}
+            assert marks <= ({Reason.LOST} if sketch.plan.name == "all" else set()), f"{sketch.plan.name}: {marks}"
+
+
+def _answer(sketch, events):
+    if sketch.type == "total":
+        return sum(event[sketch.weight] if isinstance(sketch.weight, str) else sketch.weight for event in events)
+    counts = Counter(event[sketch.item] for event in events)
+    return len(counts) if sketch.type == "distinct" else sum(count**2 for count in counts.values())

@@ -1,0 +1,54 @@
+"""No interval excludes the truth when events go missing, and the simulation notices when one does."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from sketchd.engine.completeness.completeness import Completeness
+from sketchd.engine.completeness.overflow_filter import OverflowFilter
+from sketchd.engine.keyed import KeyedSketch
+from sketchd.kafka.offsets import OffsetTracker
+from sketchd.pipeline.backfill import History
+from tests.simulation.incomplete import IncompleteSimulation
+
+SEEDS, CLEAN_SEEDS = 40, 10
+
+
+def seen_in(seeds, **options):
+    seen = Counter()
+    for seed in range(seeds):
+        print("seed", seed)
+        seen += IncompleteSimulation(seed, **options).run().seen
+    return seen
+
+
+def test_every_interval_holds_the_whole_truth_at_every_refresh_and_the_marks_clear():
+    seen = seen_in(SEEDS)
+    assert {reason for _, reasons in seen for reason in reasons} == {"filling", "overflowed", "lost", "unmatched"}
+    for name in {name for name, _ in seen}:
+        assert seen[name, ()] > 0.3 * sum(count for (own, _), count in seen.items() if own == name), name
+
+
+def test_a_clean_stream_has_no_marks_but_on_a_new_sketch_that_has_yet_to_fill():
+    assert {reasons for _, reasons in seen_in(CLEAN_SEEDS, is_clean=True)} == {(), ("filling",)}
+
+
+def nothing(*arguments):
+    return []
+
+
+BUGS = {
+    "overflowed keys are forgotten": (OverflowFilter, "add", nothing),
+    "the source's gaps are not passed on": (OffsetTracker, "take_gaps", nothing),
+    "a snapshot lacks the marks": (Completeness, "load", nothing),
+    "every idle key is dropped": (KeyedSketch, "_hold_anything", lambda self, keys: np.zeros(len(keys), np.bool_)),
+    "a backfill forgets how far it has come": ("sketchd.pipeline.backfill.History", lambda *parts: History(*parts[:2])),
+}
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_planted_bug_is_found(bug, monkeypatch):
+    monkeypatch.setattr(*BUGS[bug])
+    with pytest.raises(AssertionError):
+        seen_in(SEEDS)
