@@ -28,7 +28,7 @@ SKETCH_EDITS = {
     "depth": (TOP, 3), "item": (TOP, "b"), "k": (TOP, 33), "watch": (TOP | {"type": "frequency", "watch": "x"}, "y"),
     "p": (MOMENT, 0.5), "norm": (MOMENT, True), "randomness": (MOMENT, "kwise"), "against": (DISTANCE, "previous"),
     "normalize": (DISTANCE, True), "value": (QUANTILE, "b"), "percentiles": (QUANTILE, [75]), "keep": (SUBSETS, "b"),
-    "subsets": (SUBSETS, {"some": {"b": "x"}}), "text_bytes": (SAMPLE, 8),
+    "subsets": (SUBSETS, {"some": {"b": "x"}}), "text_bytes": (SAMPLE, 8), "backfill": (TOP, False),
 }  # fmt: skip
 # For each option: the stream's other options, and another value for the option.
 STREAM_EDITS = {

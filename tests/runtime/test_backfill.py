@@ -118,6 +118,23 @@ def test_a_kill_during_a_backfill_loses_nothing(kafka, start_daemon):
     assert bounds(metrics, "users") == (sum(range(count + 10)),) * 3
 
 
+def test_a_stream_that_gains_a_topic_reads_just_what_it_has_missed_of_it(kafka, start_daemon):
+    own, shared = kafka.create_topic(), kafka.create_topic()
+    hourly = {"name": "n", "type": "total", "window": "1h"}
+
+    def reading(*topics):
+        return config_for(kafka, stream(own, hourly, topics=list(topics)), stream(shared, ROWS, name="other"))
+
+    daemon = start_daemon(reading(own))
+    for round_ in (1, 2):
+        kafka.produce(shared, [{}] * 5)
+        daemon.wait_for(lambda metrics, round_=round_: metrics.value("sketch_rows") == 5 * round_)
+        for topics in ((own, shared), (own,)):
+            daemon.stop()
+            daemon.configure(reading(*topics))
+            assert bounds(daemon.start().wait_for(lambda m: is_complete(m, "n")), "n") == (5 * round_,) * 3
+
+
 @pytest.mark.parametrize(("backfill", "expected"), [(None, (1, 1, math.inf)), (True, (7, 7, 7))])
 def test_start_latest_is_filling_unless_it_asks_for_a_backfill(kafka, start_daemon, backfill, expected):
     topic, sketch = kafka.create_topic(), {"name": "n", "type": "total", "window": "1h"}

@@ -95,7 +95,7 @@ class Engine(Ingest):
         """
         sources = self.sources(saved.definitions)
         self.shard.restore(saved, sources, functools.partial(_of_stream, read))
-        self._resume_dating()
+        self._resume_gaps(read)
         return sources
 
     def rebuild(self, name: str, read: Sequence[Gap], wall_ms: int) -> None:
@@ -110,12 +110,13 @@ class Engine(Ingest):
         """Do as `restore` does, but from a running engine, which must not be used afterwards. Counters go on."""
         sources = self.sources(old.definitions)
         self.shard.take_over(old.shard, sources, functools.partial(_of_stream, read))
-        self._resume_dating()
+        self._resume_gaps(read)
         for name in self.streams.keys() & old.streams.keys():
             self.streams[name].keep_counters(old.streams[name])
 
-    def _resume_dating(self) -> None:
+    def _resume_gaps(self, read: Sequence[Gap]) -> None:
         for sketch in self.sketches.values():
+            sketch.join_late(sketch.completeness.follow_topics(read))
             reader = self.streams[sketch.plan.stream.name]
             reader.gaps.resume(gap for gap in sketch.completeness.gaps if not gap.is_in_history)
 

@@ -1,1 +1,1 @@
-"""The stages that one process and a cluster share: the intake, the snapshotter and the publisher."""
+"""Holds the stages around the engine: the intake, the backfill, the snapshotter and the publisher."""

@@ -13,6 +13,7 @@ from sketchd.columnar.jit import cache_folder
 from sketchd.columnar.strings import StringArray
 from sketchd.config.conditions import Condition
 from sketchd.config.plan import Config
+from sketchd.engine.completeness.below_zero import passes_below_zero
 from sketchd.engine.engine import Engine
 from sketchd.engine.view import Estimates
 from sketchd.events.files import FileEnvelope
@@ -55,6 +56,8 @@ def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
             _run_streams(config)
             for plan in config.plans:
                 _run_dense(SketchArray(plan.method))
+                if plan.counts_rows and plan.method.reads == "weights":
+                    _run_below_zero(SketchArray(plan.method))
             if config.settings.cluster:
                 one = np.ones(1, np.int64)
                 sum_groups(one, 2, one.view(np.uint64), np.ones(1), one, may_sum=True)
@@ -77,6 +80,11 @@ def _run_streams(config: Config) -> None:
         if keep := sketch.plan.sketch.keep:
             query = SubsetQuery({}, {keep[0]: Condition(gt=0, prefix="0")}, [keep[0]], 1)
             subset_sums(engine.sketches[sketch.plan.name], query)
+
+
+def _run_below_zero(array: SketchArray) -> None:
+    array.reserve(1)
+    passes_below_zero(array, np.zeros(1, np.int64), -np.ones(1), 1.0)
 
 
 def _run_dense(array: SketchArray) -> None:

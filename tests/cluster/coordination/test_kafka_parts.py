@@ -133,6 +133,8 @@ def test_shuffle_data_that_no_snapshot_covers_is_reported_as_lost(cluster, caplo
     assigned = cluster.restore()
     assert (assigned.offset, assigned.lost) == (8, 5)
     assert "offsets 3 to 7" in caplog.text
+    [series] = assigned.shard.refresh(0, caught_up=True)["n"].estimates.series()
+    assert (series.lower, series.upper, series.incomplete) == (0, float("inf"), ("lost",))
 
 
 def test_a_smaller_snapshot_deletes_the_chunks_left_over_and_damage_is_noticed(cluster):

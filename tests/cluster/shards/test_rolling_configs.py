@@ -13,7 +13,7 @@ from sketchd.columnar.arrays import StateError
 from sketchd.config.catalog import TYPES
 from sketchd.config.load import parse_config
 from tests.support.cluster import SETTLE_MS, Shards
-from tests.support.engines import config_of, records_of
+from tests.support.engines import config_of, figures, records_of
 
 CLUSTER = {"shards": 3}
 COUNT = "{name: n, type: total, by: [k]}"
@@ -50,6 +50,35 @@ def test_a_changed_sketch_gets_nothing_of_the_old_one_and_shows_nothing_until_al
     assert shards.estimates("x") == each(100)
     assert shards.view().sketches[1].since_ms == last_missed_ms
     assert shards.estimates("n") == each(4)
+
+
+def test_a_sketch_that_a_cluster_gains_is_filling_until_its_window_is_covered():
+    recent, stream = "{name: x, type: total, window: 10s}", {"time": "ts"}
+    old, new = (config_of(*sketches, stream=stream, cluster=CLUSTER) for sketches in ([COUNT], [COUNT, recent]))
+    shards, found = Shards(old), []
+    shards.send(shards.router(old), records_of([{"ts": shards.now_ms}]))
+    for _ in range(3):
+        shards.send(shards.router(new), records_of([{"ts": shards.now_ms}]))
+        shards.hand_over(new)
+        found.append(figures(shards.view(), "x")[()][3:])
+        shards.now_ms += 6000
+    assert found == [(1, math.inf, ("filling",)), (2, math.inf, ("filling",)), (2, 2, ())]
+
+
+def test_a_stream_that_gains_a_topic_which_another_has_read_is_filling():
+    def reading(topics):
+        own = f"{{name: a, topics: {topics}, time: ts, sketches: [{{name: x, type: total, window: 10s}}]}}"
+        return parse_config(
+            f"{{cluster: {{shards: 1}}, streams: [{own}, {{name: b, topics: b, sketches: [{COUNT}]}}]}}"
+        )
+
+    shards, marks = Shards(reading("a")), []
+    shards.hand_over(reading("[a, b]"))
+    for router_topics in ("[a, b]", "[a, b]", "a"):
+        shards.send(shards.router(reading(router_topics)), records_of([{"ts": shards.now_ms}], topic="b"))
+        marks.append(figures(shards.view(), "x")[()].incomplete)
+        shards.now_ms += 12_000
+    assert marks == [("filling",), (), ("filling",)]
 
 
 def test_a_renamed_sketch_goes_on():

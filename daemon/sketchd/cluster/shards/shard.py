@@ -73,6 +73,10 @@ class ClusterShard(Shard):
         wanted = {name: origin.spec_id for name, origin in self._origins.items()}
         sources = find_sources(wanted, {name: spec_id_of(plan) for name, plan in specs.items()})
         self.restore(saved, sources, lambda stream: [late_start("", None, wall_ms)] * self._has_begun(stream))
+        read_topics = [topic for stream in self._stored_streams for topic in stream.topics]
+        for name, source in sources.items():
+            if _reads_more(self.sketches[name], specs[source], read_topics):
+                self.sketches[name].join_late([late_start("", None, wall_ms)])
 
     def find(self, name: str) -> KeyedSketch | None:
         """Return one of the config's sketches, unless it is withheld or belongs to another shard."""
@@ -134,7 +138,7 @@ class ClusterShard(Shard):
     def _follow_config(self, message: ShuffleMessage, wall_ms: int) -> list[KeyedSketch]:
         """Take in the sketches that the router has and we lack, and restart those that it lacks.
 
-        Returns the sketches that start now, and so have missed events.
+        Returns the sketches that have missed events up to now.
         """
         late = []
         for spec_id in sorted(message.specs.keys() - self._known):
@@ -147,7 +151,8 @@ class ClusterShard(Shard):
         missed = set()
         for name, origin in list(self._origins.items()):
             if origin.spec_id in message.specs:
-                origin.named_ms = wall_ms
+                origin.named_ms, sketch = wall_ms, self.sketches[name]
+                late += [sketch] * _reads_more(sketch, read_spec(message.specs[origin.spec_id]), message.topics)
             elif any(map(self.sketches[name].plan.stream.reads, message.topics)):
                 missed.add(origin.spec_id)
                 late += self._restart(name, message.sent_ms)
@@ -212,6 +217,11 @@ class ClusterShard(Shard):
 
 def _stored_plan(sketch: SavedSketch) -> Plan:
     return read_spec(stored(sketch.arrays, SPEC_ARRAY, np.uint8, None).tobytes())
+
+
+def _reads_more(sketch: KeyedSketch, other: Plan, topics: list[str]) -> bool:
+    """Return whether a sketch reads one of these topics that its stream lacks in another config."""
+    return any(sketch.plan.stream.reads(topic) and not other.stream.reads(topic) for topic in topics)
 
 
 def _share_topics(one: Stream, other: Stream) -> bool:

@@ -2,14 +2,18 @@
 
 import copy
 import math
+from collections.abc import Sequence
 
 import msgspec
 import numpy as np
 
 from sketchd.columnar.arrays import State, StateError, nest, stored, unnest
+from sketchd.config.conditions import compile_regex
+from sketchd.config.model import is_pattern
 from sketchd.config.plan import Plan
 from sketchd.engine.completeness.gaps import Cause, Gap, GapNews, Reason, ShownGap, sum_if_known
 from sketchd.engine.completeness.overflow_filter import OverflowFilter
+from sketchd.engine.completeness.topic_edits import TopicsRead
 from sketchd.engine.stream_clock import StreamClock
 from sketchd.engine.window import Window
 from sketchd.events.records import NO_TIME
@@ -21,6 +25,7 @@ _MOST_GAPS = 32
 class _Stored(msgspec.Struct):
     gaps: list[Gap]
     has_negative_weights: bool
+    read: TopicsRead
 
 
 class Completeness:
@@ -31,6 +36,7 @@ class Completeness:
         self.gaps: list[Gap] = []
         self.overflows = OverflowFilter(plan.sketch.max_keys)
         self.has_negative_weights = False
+        self._read = TopicsRead(plan.stream.topics)
         self._plan = plan
         self._clock = clock
         self._window = Window.of(plan)
@@ -118,6 +124,13 @@ class Completeness:
             events += math.inf if gap.records is None or self._plan.stream.follows_table else gap.records
         return reasons, events
 
+    def follow_topics(self, read: Sequence[Gap]) -> list[Gap]:
+        """Return what the sketch lacks of topics that its stream has gained, and stop filling those it has lost."""
+        for gap in self.gaps[:]:
+            if gap.history and not self._plan.stream.reads(gap.topic):
+                self.end_backfill(gap.id, is_filled=False)
+        return self._read.follow_edit(self._plan.stream, read)
+
     def end_backfill(self, gap_id: str, *, is_filled: bool) -> None:
         """Close a late start whose history has been read, or else leave it open without a backfill."""
         for gap in self.gaps:
@@ -130,16 +143,18 @@ class Completeness:
         self.overflows.clear()
 
     def save(self) -> State:
-        text = msgspec.json.encode(_Stored(self.gaps, self.has_negative_weights))
+        text = msgspec.json.encode(_Stored(self.gaps, self.has_negative_weights, self._read))
         return {"gaps": np.frombuffer(text, np.uint8), **nest("overflows", self.overflows.save())}
 
     def load(self, state: State) -> None:
         """Load saved state. Raises StateError if it does not fit."""
         try:
             found = msgspec.json.decode(stored(state, "gaps", np.uint8, None).tobytes(), type=_Stored)
-        except (msgspec.DecodeError, UnicodeDecodeError) as error:
+            for pattern in filter(is_pattern, found.read.topics):
+                compile_regex(pattern)
+        except ValueError as error:
             raise StateError(f"its list of missing events is unreadable: {error}") from None
-        self.gaps, self.has_negative_weights = found.gaps, found.has_negative_weights
+        self.gaps, self.has_negative_weights, self._read = found.gaps, found.has_negative_weights, found.read
         self.overflows.load(unnest("overflows", state))
         for gap in self.gaps[:]:
             if gap.history and (not self._backfills or self._plan.sketch.backfill is False):

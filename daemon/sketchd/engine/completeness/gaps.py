@@ -115,7 +115,7 @@ def sum_if_known(counts: list[int | None]) -> int | None:
 
 def late_start(topic: str, history: History | None, wall_ms: int) -> Gap:
     """Describe the records of a topic that come before a sketch's start."""
-    return Gap(f"{Cause.LATE_START} {topic}", Cause.LATE_START, topic, wall_ms, wall_ms, history=history)
+    return Gap(f"{Cause.LATE_START} {topic} {wall_ms}", Cause.LATE_START, topic, wall_ms, wall_ms, history=history)
 
 
 def unknown_gap(cause: Cause, topic: str, until_ms: int) -> Gap:

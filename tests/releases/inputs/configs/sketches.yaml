@@ -8,7 +8,7 @@ streams:
     time: ts
     sketches:
       - {name: plain, type: total}
-      - {name: helped, type: total, method: exact, help: Events., max_keys: 5, idle: 1h, by: [b, a.c]}
+      - {name: helped, type: total, method: exact, help: Events., max_keys: 5, idle: 1h, backfill: true, by: [b, a.c]}
       - {name: labelled, type: total, by: {z: a, a: "list[0]", key: $key, topic: $topic, trace: $header.trace}}
       - {name: one_label, type: total, by: service}
       - {name: weighed, type: total, weight: bytes}
