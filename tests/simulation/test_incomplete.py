@@ -7,7 +7,6 @@ import pytest
 
 from sketchd.engine.completeness.completeness import Completeness
 from sketchd.engine.completeness.overflow_filter import OverflowFilter
-from sketchd.engine.keyed import KeyedSketch
 from sketchd.kafka.offsets import OffsetTracker
 from sketchd.pipeline.backfill import History
 from tests.simulation.incomplete import IncompleteSimulation
@@ -42,7 +41,10 @@ BUGS = {
     "overflowed keys are forgotten": (OverflowFilter, "add", nothing),
     "the source's gaps are not passed on": (OffsetTracker, "take_gaps", nothing),
     "a snapshot lacks the marks": (Completeness, "load", nothing),
-    "every idle key is dropped": (KeyedSketch, "_hold_anything", lambda self, keys: np.zeros(len(keys), np.bool_)),
+    "every idle key is dropped": (
+        "sketchd.engine.keyed.hold_anything",
+        lambda array, cells: np.zeros(len(cells), bool),
+    ),
     "a backfill forgets how far it has come": ("sketchd.pipeline.backfill.History", lambda *parts: History(*parts[:2])),
 }
 

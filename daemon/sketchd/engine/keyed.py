@@ -10,9 +10,10 @@ from sketchd.columnar.arrays import Bytes, Ints, Mask, State, nest, require, sto
 from sketchd.columnar.id_table import NO_ID
 from sketchd.config.plan import Plan
 from sketchd.engine.cells import Cells
-from sketchd.engine.completeness.below_zero import below_zero, passes_below_zero
+from sketchd.engine.completeness.below_zero import BelowZeroDetector
 from sketchd.engine.completeness.completeness import Completeness
 from sketchd.engine.completeness.gaps import Cause, Gap, Reason, late_start
+from sketchd.engine.emptiness import hold_anything
 from sketchd.engine.estimate_cache import EstimateCache
 from sketchd.engine.extract import KeyedUpdates, Skip
 from sketchd.engine.groups import Groups, group
@@ -23,9 +24,7 @@ from sketchd.engine.view import KEY_LIMITS, SketchView
 from sketchd.engine.window import Window
 from sketchd.events.records import NO_TIME
 from sketchd.sketches.core.answers import Answers
-from sketchd.sketches.core.row_method import RowStore
-from sketchd.sketches.core.sketch_array import SketchArray, chunks
-from sketchd.sketches.core.updates import Updates
+from sketchd.sketches.core.sketch_array import SketchArray
 
 _ARRAY_PREFIX = "bank"  # the stored name of the SketchArray
 
@@ -51,7 +50,7 @@ class KeyedSketch:
         self._last_panes: tuple[int, int] | None = None
         self._overflowed: Counter[str] = Counter()
         self._shed = 0
-        self._below_zero_since_ms: dict[int, int] = {}  # by key id
+        self._below_zero = BelowZeroDetector(plan, self.completeness)
         self._cache = EstimateCache(plan)
         if not plan.sketch.by:
             self.keys.admit_overflow()
@@ -91,7 +90,8 @@ class KeyedSketch:
             at = np.flatnonzero((cells != NO_ID) & ((updates.integer != 0) | (updates.fraction_e18 != 0)))
             cells, updates = cells[at], updates.take(at)
         self.array.reserve(self.cells.capacity)
-        self.went_below_zero = keyed.events is None and self._passes_below_zero(cells, updates)
+        if keyed.events is None:  # updates that were summed on their way are no longer in their order
+            self.went_below_zero = self._below_zero.is_passed_by(self.keys, self.cells, self.array, cells, updates)
         self.array.update(cells, updates)
 
     def slide(self) -> None:
@@ -113,27 +113,15 @@ class KeyedSketch:
             return
         keys = self.keys.ids()
         keys = keys[self.keys.seen_ms[keys] < self._clock.settled_ms - self._idle_ms]
-        if self.completeness.is_signed:
-            keys = keys[~self.keys.is_spared[keys]]
-            self.keys.is_spared[keys] = self._hold_anything(keys)
+        if self.completeness.is_signed and len(keys := keys[~self.keys.is_spared[keys]]):
+            cells, _ = self.cells.of(keys, NO_TIME, -NO_TIME)
+            self.keys.is_spared[self.cells.key[cells[hold_anything(self.array, cells)]]] = True
             keys = keys[~self.keys.is_spared[keys]]
         self._drop(keys)
 
     def check_counts(self, wall_ms: int, *, is_timed: bool) -> int | None:
-        """Look for counts below zero. Returns for how long the oldest of them has been so, if there is one.
-
-        Without `is_timed`, that time starts anew.
-        """
-        if not self._can_tell_below_zero:
-            self._below_zero_since_ms = {}
-            return None
-        changed = self.keys.changed_ids()
-        cells, _ = self.cells.of(self._trusted(changed), self.completeness.oldest_pane, -NO_TIME)
-        negative = np.unique(self.cells.key[cells[below_zero(self.array, cells)]]).tolist()
-        before = self._below_zero_since_ms if is_timed else dict.fromkeys(self._below_zero_since_ms, wall_ms)
-        unchanged = {key: since_ms for key, since_ms in before.items() if not self.keys.changed[key]}
-        self._below_zero_since_ms = unchanged | {key: before.get(key, wall_ms) for key in negative}
-        return max(wall_ms - min(self._below_zero_since_ms.values()), 0) if self._below_zero_since_ms else None
+        """Look for counts below zero, as `BelowZeroDetector.check` does."""
+        return self._below_zero.check(self.keys, self.cells, self.array, wall_ms, is_timed=is_timed)
 
     def join_late(self, gaps: Iterable[Gap], *, backfill: bool | None = None) -> None:
         """Note that the stream had events before this sketch's first. `backfill` overrides the sketch's option."""
@@ -211,7 +199,7 @@ class KeyedSketch:
         reasons = np.zeros(len(self.keys.changed), np.uint8)
         keys = self.keys.ids()
         reasons[keys[self.keys.overflowed_pane[keys] >= self.completeness.oldest_pane]] = Reason.OVERFLOWED.value
-        reasons[list(self._below_zero_since_ms)] |= Reason.UNMATCHED.value
+        reasons[list(self._below_zero.since_ms)] |= Reason.UNMATCHED.value
         return reasons
 
     def view(self) -> SketchView:
@@ -272,12 +260,6 @@ class KeyedSketch:
         """While a backfill runs, a key's newest event may be among those not read yet."""
         return None if self.completeness.is_backfilling else self.plan.sketch.idle_ms
 
-    @property
-    def _can_tell_below_zero(self) -> bool:
-        """Behind a gap of another cause, a negative count says nothing about the stream's other sketches."""
-        is_whole = all(gap.cause == Cause.BELOW_ZERO for gap in self.completeness.open_gaps())
-        return self.plan.counts_rows and self.plan.method.reads != "events" and is_whole
-
     def _infer_completeness(self) -> None:
         """Work out what release 0.1.0 did not store, from what it did."""
         if self.joined_late:
@@ -287,36 +269,6 @@ class KeyedSketch:
             self.completeness.overflows.add_every_key(pane)
             if self._window or self.plan.sketch.idle_ms:  # otherwise no key has left, so none came in late
                 self.keys.overflowed_pane[keys[keys != overflow]] = pane
-
-    def _trusted(self, keys: Ints) -> Ints:
-        """Leave out the keys that share events with the overflow key, and that key itself."""
-        is_whole = self.keys.overflowed_pane[keys] < self.completeness.oldest_pane
-        return keys[is_whole & (keys != self.keys.overflow_id()) if self.plan.sketch.by else is_whole]
-
-    def _passes_below_zero(self, cells: Ints, updates: Updates) -> bool:
-        if not (self.plan.stream.follows_table and self.plan.method.reads == "weights" and self._can_tell_below_zero):
-            return False
-        is_trusted = np.zeros(len(self.keys.changed), np.bool_)
-        is_trusted[self._trusted(self.keys.ids())] = True
-        at = np.flatnonzero(is_trusted[self.cells.key[cells]])
-        return passes_below_zero(self.array, cells[at], updates.weights[at], float(self.plan.sketch.weight))
-
-    def _hold_anything(self, keys: Ints) -> Mask:
-        """Mark which of these ascending keys differ from a key that has had no event."""
-        if not len(keys):
-            return np.zeros(0, np.bool_)
-        cells, key = self.cells.of(keys, NO_TIME, -NO_TIME)
-        each = np.arange(len(cells))
-        is_used = self.array.entries(cells).nonzero().lengths > 0
-        dense = np.flatnonzero(self.array.dense_groups(cells, each, len(cells)))
-        for at in chunks(dense, np.full(len(cells), self.plan.method.dense_bytes)):
-            sums = self.array.dense_sums(cells[at], each[: len(at)], len(at))
-            if isinstance(sums, RowStore):
-                is_used[at] = sums.rows.any(axis=1)
-            else:
-                answers = sums.estimate(self.array.texts)
-                is_used[at[answers.sketch_index[~np.isnan(answers.estimate)]]] = True
-        return np.bincount(key[is_used], minlength=len(keys)) > 0
 
     def _shown_keys(self) -> Ints:
         """Leave out the keys that an unsettled jump of the clock has left behind. They return if it was false."""

@@ -13,7 +13,7 @@ from sketchd.columnar.jit import cache_folder
 from sketchd.columnar.strings import StringArray
 from sketchd.config.conditions import Condition
 from sketchd.config.plan import Config
-from sketchd.engine.completeness.below_zero import passes_below_zero
+from sketchd.engine.completeness.below_zero import lowest_total
 from sketchd.engine.engine import Engine
 from sketchd.engine.view import Estimates
 from sketchd.events.files import FileEnvelope
@@ -84,7 +84,7 @@ def _run_streams(config: Config) -> None:
 
 def _run_below_zero(array: SketchArray) -> None:
     array.reserve(1)
-    passes_below_zero(array, np.zeros(1, np.int64), -np.ones(1), 1.0)
+    lowest_total(array, np.zeros(1, np.int64), -np.ones(1))
 
 
 def _run_dense(array: SketchArray) -> None:

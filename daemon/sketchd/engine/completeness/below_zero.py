@@ -4,28 +4,77 @@ import numpy as np
 
 from sketchd.columnar.arrays import Floats, Ints, Mask, sum_by
 from sketchd.columnar.jit import kernel
+from sketchd.config.plan import Plan
+from sketchd.engine.cells import Cells
+from sketchd.engine.completeness.completeness import Completeness
+from sketchd.engine.completeness.gaps import Cause
+from sketchd.engine.keys import Keys
+from sketchd.events.records import NO_TIME
 from sketchd.sketches.core.sketch_array import SketchArray
+from sketchd.sketches.core.updates import Updates
 
 _ROUNDING = 1e-6  # of one event's weight
 
 
-def below_zero(array: SketchArray, cells: Ints) -> Mask:
-    """Mark the cells whose total, or in which an item's count, is negative. A dense cell does not tell its items."""
+class BelowZeroDetector:
+    """Looks at one sketch's totals, or at the items of its sparse cells. A dense cell does not tell its items."""
+
+    def __init__(self, plan: Plan, completeness: Completeness) -> None:
+        self.since_ms: dict[int, int] = {}
+        """This says, by key id, since when a key has had a negative count."""
+        self._plan = plan
+        self._completeness = completeness
+
+    def check(self, keys: Keys, cells: Cells, array: SketchArray, wall_ms: int, *, is_timed: bool) -> int | None:
+        """Look at the keys that have changed. Returns for how long the oldest negative count has been so, if any is.
+
+        Without `is_timed`, that time starts anew.
+        """
+        if not self._can_tell:
+            self.since_ms = {}
+            return None
+        changed, _ = cells.of(self._trusted(keys, keys.changed_ids()), self._completeness.oldest_pane, -NO_TIME)
+        negative = np.unique(cells.key[changed[_are_negative(array, changed)]]).tolist()
+        before = self.since_ms if is_timed else dict.fromkeys(self.since_ms, wall_ms)
+        unchanged = {key: since_ms for key, since_ms in before.items() if not keys.changed[key]}
+        self.since_ms = unchanged | {key: before.get(key, wall_ms) for key in negative}
+        return max(wall_ms - min(self.since_ms.values()), 0) if self.since_ms else None
+
+    def is_passed_by(self, keys: Keys, cells: Cells, array: SketchArray, into: Ints, updates: Updates) -> bool:
+        """Return whether a table's updates to the cells `into` would take a total below zero, even for a moment."""
+        if not (self._plan.stream.follows_table and self._plan.method.reads == "weights" and self._can_tell):
+            return False
+        at = np.flatnonzero(np.isin(cells.key[into], self._trusted(keys, keys.ids()), kind="table"))
+        return lowest_total(array, into[at], updates.weights[at]) < -_ROUNDING * float(self._plan.sketch.weight)
+
+    @property
+    def _can_tell(self) -> bool:
+        """Behind a gap of another cause, a negative count says nothing about the stream's other sketches."""
+        can_count = self._plan.counts_rows and self._plan.method.reads != "events"
+        return can_count and all(gap.cause == Cause.BELOW_ZERO for gap in self._completeness.open_gaps())
+
+    def _trusted(self, keys: Keys, ids: Ints) -> Ints:
+        """Leave out the keys that share events with the overflow key, and that key itself."""
+        is_whole = keys.overflowed_pane[ids] < self._completeness.oldest_pane
+        return ids[is_whole & (ids != keys.overflow_id()) if self._plan.sketch.by else is_whole]
+
+
+def lowest_total(array: SketchArray, cells: Ints, weights: Floats) -> float:
+    """Return the lowest that updates would take any total, in their order, or 0 if they would take none below that."""
+    if weights.min(initial=0) >= 0:
+        return 0
+    distinct = np.flatnonzero(np.bincount(cells))
+    balances = np.zeros(distinct[-1] + 1)
+    balances[distinct] = _totals(array, distinct)
+    return _lowest_balance(balances, cells, weights)
+
+
+def _are_negative(array: SketchArray, cells: Ints) -> Mask:
     if array.method.reads == "weights":
         return _totals(array, cells) < 0
     entries = array.entries(cells)
     marked: Mask = sum_by(entries.sketch_index, entries.updates.weights < 0, len(cells)) > 0
     return marked
-
-
-def passes_below_zero(array: SketchArray, cells: Ints, weights: Floats, unit: float) -> bool:
-    """Return whether updates to totals, taken in their order, would take one below zero even for a moment."""
-    if not len(cells) or weights.min() >= 0:
-        return False
-    distinct = np.flatnonzero(np.bincount(cells))
-    balances = np.zeros(distinct[-1] + 1)
-    balances[distinct] = _totals(array, distinct)
-    return _lowest_balance(balances, cells, weights) < -_ROUNDING * unit
 
 
 def _totals(array: SketchArray, cells: Ints) -> Floats:
