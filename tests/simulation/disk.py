@@ -45,7 +45,7 @@ class SimulatedDisk(Disk):
             if self.full:
                 raise OSError(errno.ENOSPC, "No space left on device")
         except (Crash, OSError):
-            del content[self._random.randrange(len(content)) :]
+            del content[self._random.randrange(len(content) or 1) :]
             raise
         return len(content)
 

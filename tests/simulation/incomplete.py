@@ -186,6 +186,12 @@ class IncompleteSimulation:
     def _reload(self):
         self._config = _config(tuple(name for name in _SOMETIMES if self.random.random() < 0.6), *self._options)
         self._loop.reload(self._config)
+        if self.random.random() < 0.5:  # stop in the middle of a backfill
+            for _ in range(self.random.randint(1, 5)):
+                self._loop.step()
+                self._produce()
+            self._loop.finish()
+            raise Crash
 
     def _rebuild(self):
         self._folder.request_rebuild(self.random.choice(["n", "closed", "rows"]))

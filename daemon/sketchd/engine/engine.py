@@ -103,7 +103,7 @@ class Engine(Ingest):
         old = self.sketches[name]
         new = keyed_sketch(old.plan, self.shard.clocks[old.plan.stream.name], wall_ms, backfills=True)
         new.keep_counters(old)
-        new.join_late(_of_stream(read, old.plan.stream), backfill=old.plan.sketch.backfill is not False)
+        self.shard.join_late(new, _of_stream(read, old.plan.stream), backfill=old.plan.sketch.backfill is not False)
         self.sketches[name] = new
 
     def take_over(self, old: "Engine", read: Sequence[Gap] = ()) -> None:
@@ -116,7 +116,7 @@ class Engine(Ingest):
 
     def _resume_gaps(self, read: Sequence[Gap]) -> None:
         for sketch in self.sketches.values():
-            sketch.join_late(sketch.completeness.follow_topics(read))
+            self.shard.join_late(sketch, sketch.completeness.follow_topics(read))
             reader = self.streams[sketch.plan.stream.name]
             reader.gaps.resume(gap for gap in sketch.completeness.gaps if not gap.is_in_history)
 

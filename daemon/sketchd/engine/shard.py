@@ -123,12 +123,21 @@ class Shard:
             earlier = old.clocks[stream]
             self._resume_clock(stream, earlier.settled_ms, earlier.unsettled_ms, by_events=earlier.follows_events)
             self.clocks[stream].lead_ms = earlier.lead_ms
-        self._mark_late(sources, missed)
+        self._mark_late(sources, missed, old.sketches.values())
 
-    def _mark_late(self, sources: Collection[str], missed: Missed) -> None:
+    def join_late(
+        self, sketch: KeyedSketch, gaps: list[Gap], earlier: Iterable[KeyedSketch] = (), *, backfill: bool | None = None
+    ) -> None:
+        """Note what a sketch has missed. The shard's sketches and the `earlier` ones know how new that can be."""
+        if gaps:
+            sketch.join_late(gaps, backfill=backfill)
+            others = (s for s in (*self.sketches.values(), *earlier) if s.plan.stream.name == sketch.plan.stream.name)
+            sketch.completeness.share_gaps_of(other.completeness for other in others)
+
+    def _mark_late(self, sources: Collection[str], missed: Missed, earlier: Collection[KeyedSketch] = ()) -> None:
         for name, sketch in self.sketches.items():
             if name not in sources:
-                sketch.join_late(missed(sketch.plan.stream))
+                self.join_late(sketch, missed(sketch.plan.stream), earlier)
 
     def _resume_clock(self, stream: str, settled_ms: int, unsettled_ms: list[int], *, by_events: bool) -> None:
         """Go on from an earlier clock of the same kind. An event clock without one starts at the newest pane."""

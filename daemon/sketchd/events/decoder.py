@@ -30,6 +30,8 @@ class Decoded:
     """Holds each record's Reject, or 0."""
     truncated_at: int | None = None
     """If the batch empties the stream's sketches, this is how many of its events come before that."""
+    void_records: int = 0
+    """So many of its records come before that."""
 
 
 class Decoder:
@@ -69,7 +71,7 @@ class Decoder:
         if self._stream.retract_when:
             events.retracted = events.matching(self._stream.retract_when) ^ (False if retracted is None else retracted)
         truncated_at = None if rows.truncated_at is None else int(np.searchsorted(positions, rows.truncated_at))
-        return Decoded(events, rows.reject_codes, truncated_at)
+        return Decoded(events, rows.reject_codes, truncated_at, rows.truncated_at or 0)
 
     def examples(self, records: Records, most: int) -> list[dict[str, Any]]:
         """Return the first readable records, with all their fields."""

@@ -81,8 +81,9 @@ class _Job:
         self.shard.apply(changes)
 
     def send_gaps(self, reader: StreamReader, news: GapNews) -> None:
+        until_ms = max(gap.until_ms for gap in self.gaps.values())  # what the history lacks is a part of it
         for gap in news.opened:
-            gap.until_ms, gap.is_in_history = min(gap.until_ms, self.gap.until_ms), True
+            gap.until_ms, gap.is_in_history = min(gap.until_ms, until_ms), True
         for sketch in self.gaps:
             sketch.completeness.learn(news)
 

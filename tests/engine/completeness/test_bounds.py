@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from sketchd.engine.completeness.gaps import Cause, OffsetGap, Reason
+from sketchd.engine.completeness.gaps import Cause, OffsetGap, Reason, late_start
 from tests.support.engines import NOW_MS, Rig, figures
 
 INF, MINUTE = math.inf, 60_000
@@ -147,6 +147,19 @@ def test_a_total_that_may_rightly_be_negative_is_exact(options, stream, event):
 def test_a_change_without_its_old_row_opens_the_bounds():
     rig = Rig("{name: x, type: total}", stream=TABLE).send(insert(), insert(), {"op": "d", "before": None})
     assert bounds(rig) == (2, 0, INF, "unmatched")
+
+
+def test_a_truncate_makes_an_earlier_change_without_its_old_row_harmless():
+    unretractable, truncate = {"op": "d", "before": None}, {"op": "t"}
+    assert bounds(Rig("{name: x, type: total}", stream=TABLE).send(unretractable, truncate)) == (0, 0, 0)
+    assert bounds(Rig("{name: x, type: total}", stream=TABLE).send(truncate, unretractable))[3:] == ("unmatched",)
+
+
+def test_a_new_sketch_lacks_lost_events_that_are_newer_than_the_event_clock():
+    rig = Rig("{name: x, type: total, window: 5m, backfill: false}", stream={"time": "ts", "clock": "event"})
+    with_gap(rig.send(*[{"ts": NOW_MS - 20 * MINUTE}] * 3), Cause.LOST, 1, [1])
+    rig.engine.rebuild("x", [late_start("events", None, NOW_MS)], NOW_MS)
+    assert bounds(rig.send(*[{"ts": NOW_MS}] * 3)) == (3, 3, INF, "filling")
 
 
 def test_any_number_of_gaps_takes_bounded_memory_and_all_of_them_count():

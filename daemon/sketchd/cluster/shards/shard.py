@@ -76,7 +76,7 @@ class ClusterShard(Shard):
         read_topics = [topic for stream in self._stored_streams for topic in stream.topics]
         for name, source in sources.items():
             if _reads_more(self.sketches[name], specs[source], read_topics):
-                self.sketches[name].join_late([late_start("", None, wall_ms)])
+                self.join_late(self.sketches[name], [late_start("", None, wall_ms)])
 
     def find(self, name: str) -> KeyedSketch | None:
         """Return one of the config's sketches, unless it is withheld or belongs to another shard."""
@@ -92,7 +92,7 @@ class ClusterShard(Shard):
             if clock.follows_events and (progress := message.streams.get(name)):
                 clock.follow_other(NO_TIME if progress.newest_ms is None else progress.newest_ms, progress.unsettled_ms)
         for sketch in new:  # by now the clock is past all that they have missed
-            sketch.join_late([late_start("", None, message.sent_ms)])
+            self.join_late(sketch, [late_start("", None, message.sent_ms)])
         self.apply(self._changes(message, before_ms))
         for name, origin in self._origins.items():
             if origin.spec_id in message.specs:

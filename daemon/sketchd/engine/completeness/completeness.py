@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import msgspec
 import numpy as np
@@ -78,6 +78,13 @@ class Completeness:
             self.gaps.append(gap)
             self.follow_clock()
             self._keep_bounded()
+
+    def share_gaps_of(self, others: Iterable["Completeness"]) -> None:
+        """Make a late start cover what the stream's other sketches lack, which may be newer than an event clock."""
+        gaps = [gap for other in others for gap in other.gaps if gap.cause in (Cause.LOST, Cause.TRIMMED)]
+        for gap in self.gaps:
+            if gap.cause == Cause.LATE_START and not gap.awaits_clock:
+                gap.until_ms = max([gap.until_ms, *(other.until_ms for other in gaps)])
 
     def follow_clock(self) -> None:
         """Date the late starts by the clock, and drop what the window has left behind for good."""

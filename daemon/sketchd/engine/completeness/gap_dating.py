@@ -83,6 +83,7 @@ def _not_retracted(decoded: Decoded) -> list[OffsetGap]:
     if not decoded.reject_codes.any():
         return []
     records, at = decoded.events.records, np.flatnonzero(np.isin(decoded.reject_codes, _NOT_RETRACTED))[::-1]
+    at = at[at >= decoded.void_records]
     numbers, lasts = np.unique(records.partitions[at], return_index=True)
     places = zip(numbers.tolist(), records.offsets[at[lasts]].tolist(), strict=True)
     return [OffsetGap(Cause.NOT_RETRACTED, records.topic, number, offset, records.epoch) for number, offset in places]
