@@ -6,6 +6,7 @@ from urllib.parse import parse_qs, urlencode
 import yaml
 
 from sketchd.config.load import parse_config
+from sketchd.engine.completeness.gaps import OffsetGap
 from sketchd.engine.engine import Engine
 from sketchd.serve.routes import Request, Routes
 from sketchd.serve.status import Status, StatusHolder
@@ -38,6 +39,12 @@ class Served:
         self.status_holder.status = Status(self.engine.refresh(self.now_ms), ready=True, caught_up=True)
         self.status_holder.history.record(self.status_holder.status.view, caught_up=True)
 
+    def miss(self, cause, records=None):
+        """Pass over some offsets, as a source would."""
+        self._offset += records or 100
+        self.engine.note_gaps([OffsetGap(cause, "t", 0, self._offset, 0, records)], self.now_ms)
+        self.ingest([])
+
     def get(self, path, query=None, *, status=200):
         """The text at a path. Each request has a budget of its own, so that none waits."""
         request = Request(path, parse_qs(urlencode(query or {}, doseq=True), keep_blank_values=True))
@@ -50,3 +57,17 @@ class Served:
         """What /api/v1/sketches/`path` answers; the message, if it is an error."""
         reply = json.loads(self.get(f"/api/v1/sketches/{path}", query, status=status))
         return reply if status == 200 else reply["error"]
+
+
+def with_late_key(*sketches):
+    """In the window, the shop "whole" has 3 users. "late" has 175, after 5 that went to the overflow key."""
+
+    def visits(shop, users):
+        return [{"shop": shop, "user": user} for user in users]
+
+    scope = {"by": ["shop"], "max_keys": 2, "window": "10m", "step": "1m"}
+    served = Served(*(sketch | scope for sketch in sketches), events=visits("early", [0]) + visits("whole", [0]))
+    served.ingest(visits("whole", range(3)) + visits("late", range(1000, 1005)), after_ms=19 * 60_000)
+    served.ingest([], after_ms=2 * 60_000)
+    served.ingest(visits("late", range(175)))
+    return served

@@ -1,12 +1,15 @@
 import dataclasses
+import re
 
 import numpy as np
+import pytest
 
+from sketchd.engine.completeness.gaps import Cause
 from sketchd.sketches import HyperLogLog
 from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.sampling.lp_samplers import L0Sample
 from tests.support.replays import EVENTS
-from tests.support.served import Served
+from tests.support.served import Served, with_late_key
 
 
 def test_an_unknown_estimate_with_bounds_is_not_shown_as_no_data(monkeypatch):
@@ -27,3 +30,41 @@ def test_a_sample_has_no_target_error_to_miss(monkeypatch):
     monkeypatch.setattr(L0Sample, "estimate", failing)
     served = Served({"name": "some", "type": "sample", "item": "user"}, events=EVENTS)
     assert "1 of 1 keys have failed draws" in served.get("/")
+
+
+def text_of(page):
+    return " ".join(re.sub(r"<[^>]*>", " ", page).split())
+
+
+@pytest.mark.parametrize("query", [{}, {"sketch": "n"}])
+def test_a_key_that_came_late_has_at_least_what_was_counted(query):
+    text = text_of(with_late_key({"name": "n", "type": "total"}).get("/", query))
+    assert "late 175 at least 175 (overflowed)" in text
+    assert "whole 3 exact" in text
+    assert "Earlier events of 1 of 3 keys may be under __overflow__." in text
+
+
+@pytest.mark.parametrize(
+    ("sketch", "expected"),
+    [
+        ({"type": "quantile", "value": "n"}, "– unknown (lost)"),
+        ({"type": "total"}, "0 at least 0 (lost)"),
+        ({"type": "total", "by": "shop"}, "No events counted, but some may be missing."),
+    ],
+)
+def test_nothing_counted_is_not_shown_as_nothing_there(sketch, expected):
+    served = Served({"name": "n", **sketch})
+    served.miss(Cause.LOST)
+    for query in ({}, {"sketch": "n"}):
+        assert expected in text_of(served.get("/", query))
+
+
+def test_subsets_with_open_bounds_have_bars_and_are_not_exact():
+    served = Served({"name": "n", "type": "subset_sum", "keep": ["shop"]}, events=EVENTS[:10])
+    served.miss(Cause.LOST)
+    page = served.get("/", {"sketch": "n", "where": "", "group_by": "shop"})
+    assert "shop a 5 at least 5 (lost)" in text_of(page)
+    assert not re.search(r"\b(exact|nan|inf)\b", page)
+    assert page.count("were deleted or cut") == 1
+    bands = re.findall(r'class="band" height="1" x="(.*?)" width="(.*?)"', page)
+    assert [float(x) + float(width) for x, width in bands] == pytest.approx([1, 1, 1])

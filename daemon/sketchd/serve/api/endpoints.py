@@ -13,7 +13,7 @@ from sketchd.serve.api import queries, shards
 from sketchd.serve.api.listing import Json, describe, list_estimates, list_keys
 from sketchd.serve.api.parameters import Labels, Parameters
 from sketchd.serve.api.subsets import SubsetQuery, subset_sums
-from sketchd.serve.api.warnings import late_warnings, lost_warnings
+from sketchd.serve.api.warnings import lost_warnings, sketch_warnings
 from sketchd.serve.errors import HttpError
 from sketchd.serve.query_queue import Sketches
 from sketchd.serve.status import Status, StatusHolder
@@ -108,7 +108,7 @@ def answer(status_holder: StatusHolder, path: str, parameters: Parameters) -> Js
             sketch = find_sketch(status, name)
             reply = _call(status_holder, status, sketch, endpoint, parameters)
             warnings = [*reply.pop("warnings", []), *([] if status.caught_up else [BEHIND])]
-            warnings += [*late_warnings(status.view, sketch), *lost_warnings(status, sketch)]
+            warnings += [*sketch_warnings(status, sketch), *lost_warnings(status, sketch)]
             return {"sketch": name, **reply, "warnings": warnings}
     raise HttpError("there is no such path. Start at /api/v1/sketches.", HTTPStatus.NOT_FOUND)
 

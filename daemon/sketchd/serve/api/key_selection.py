@@ -1,5 +1,6 @@
 """Selects the keys that a query is about. This runs on the ingest thread."""
 
+import math
 from dataclasses import dataclass
 from http import HTTPStatus
 
@@ -9,9 +10,11 @@ from sketchd.columnar.arrays import Ints
 from sketchd.columnar.strings import unpack
 from sketchd.config.problems import quoted
 from sketchd.config.values import format_size
+from sketchd.engine.completeness.gaps import Reason
 from sketchd.engine.extract import key_fields
 from sketchd.engine.keyed import KeyedSketch
 from sketchd.serve.api.listing import OVERFLOWING, selects
+from sketchd.serve.api.missing import Missing
 from sketchd.serve.api.parameters import Labels
 from sketchd.serve.errors import HttpError
 
@@ -24,7 +27,11 @@ class KeySelection:
 
     keys: int
     cells: Ints
-    warnings: tuple[str, ...]
+    missing: Missing
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (OVERFLOWING,) if Reason.OVERFLOWED in self.missing.reasons else ()
 
     @property
     def group(self) -> tuple[Ints, Ints, int]:
@@ -33,26 +40,21 @@ class KeySelection:
 
 
 def select_keys(sketch: KeyedSketch, labels: Labels) -> KeySelection:
-    plan, ids, word = sketch.plan, sketch.keys.ids(), sketch.keys.overflow_label
+    plan, ids = sketch.plan, sketch.keys.ids()
     fields = key_fields(plan)
     columns = unpack(sketch.keys.labels(ids), len(fields))
-
-    def having(wanted: Labels) -> Ints:
-        by_field = {plan.sketch.by[label]: values for label, values in wanted.items()}
-        return ids[selects(by_field, fields, columns, len(ids))]
-
-    chosen, overflow = having(labels), having({label: [word] for label in plan.sketch.by})
-    warnings: tuple[str, ...] = ()
-    if not np.isin(overflow, chosen).all():
-        warnings = (OVERFLOWING,)
+    by_field = {plan.sketch.by[label]: values for label, values in labels.items()}
+    chosen = ids[selects(by_field, fields, columns, len(ids))]
     if labels and not len(chosen):
         wanted = ", ".join(f"{label}={' or '.join(map(quoted, values))}" for label, values in labels.items())
+        warnings = [OVERFLOWING] if sketch.keys.regular < len(ids) else []
         message = " ".join([f"sketch {quoted(plan.name)} has no key with {wanted}.", *warnings])
         raise HttpError(message, HTTPStatus.NOT_FOUND)
     cells = sketch.window_cells(chosen)[0]
     if len(chosen) > 1:
         _check_sum(sketch, len(chosen), len(cells))
-    return KeySelection(len(chosen), cells, warnings)
+    named = math.prod(len(set(by_field.get(field, ()))) for field in fields)
+    return KeySelection(len(chosen), cells, Missing.of(sketch, chosen, names_each_key=named == len(chosen)))
 
 
 def _check_sum(sketch: KeyedSketch, keys: int, cells: int) -> None:

@@ -37,9 +37,15 @@ def describe(sketch: SketchView) -> Json:
         "keys": sketch.keys,
         "max_keys": plan.sketch.max_keys,
         "undersized_keys": len(sketch.estimates.answers.undersized),
+        "incomplete_keys": incomplete_keys(sketch),
         "memory_bytes": sketch.memory_bytes,
         "since_ms": sketch.since_ms,
     }
+
+
+def incomplete_keys(sketch: SketchView) -> dict[str, int]:
+    """Count the incomplete keys by the name of each reason that some key has."""
+    return {reason.labels[0]: keys for reason, keys in sketch.incomplete.items() if keys}
 
 
 def list_keys(estimates: Estimates, parameters: Parameters) -> Json:

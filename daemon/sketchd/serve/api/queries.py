@@ -8,9 +8,11 @@ import numpy as np
 from sketchd.columnar.arrays import Words
 from sketchd.columnar.strings import StringArray
 from sketchd.config.plan import Plan
+from sketchd.engine.completeness.gaps import Reason
 from sketchd.engine.keyed import KeyedSketch
 from sketchd.serve.api.key_selection import KeySelection, select_keys
 from sketchd.serve.api.listing import Json
+from sketchd.serve.api.missing import Missing, widened_overlap
 from sketchd.serve.api.parameters import Labels
 from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.core.row_method import RowStore
@@ -24,7 +26,7 @@ from sketchd.sketches.moments.distance import Distance, Side
 
 def merged(sketch: KeyedSketch, key: Labels) -> Json:
     selection = select_keys(sketch, key)
-    return reply([selection], series=_series(sketch.plan, sketch.array.answers(*selection.group)))
+    return reply([selection], series=_series(sketch.plan, sketch.array.answers(*selection.group), selection.missing))
 
 
 def frequency(sketch: KeyedSketch, key: Labels, items: list[str]) -> Json:
@@ -37,13 +39,14 @@ def frequency(sketch: KeyedSketch, key: Labels, items: list[str]) -> Json:
         held = entries_of(sketch.array, selection).updates
         weights = held.weights
         answers = Answers.exact(np.array([weights[held.items == item].sum() for item in hashes]), label=names)
-    return reply([selection], series=_series(sketch.plan, answers))
+    return reply([selection], series=_series(sketch.plan, answers, selection.missing))
 
 
 def distance(sketch: KeyedSketch, key: Labels, other: Labels) -> Json:
     sides = [select_keys(sketch, key), select_keys(sketch, other)]
     mine, theirs = (Side(sketch.array, *side.group) for side in sides)
-    [row] = figures(cast(Distance, sketch.plan.method).between(mine, theirs, np.zeros(1, np.int64)))
+    answers = cast(Distance, sketch.plan.method).between(mine, theirs, np.zeros(1, np.int64))
+    [row] = figures(sketch.plan, answers, sides[0].missing | sides[1].missing)
     return reply(sides, distance=row)
 
 
@@ -53,7 +56,9 @@ def overlap(sketch: KeyedSketch, key: Labels, other: Labels) -> Json:
         answers = overlap_of_rows(cast(MinimumValues, array.method), *(rows_of(array, side)[0] for side in sides))
     else:
         answers = exact_overlap(*(entries_of(array, side).updates.items for side in sides))
-    return reply(sides, **dict(zip(answers.label.to_strings(), figures(answers), strict=True)))
+    mine, theirs = (side.missing for side in sides)
+    rows = _rows(widened_overlap(answers, mine, theirs), (mine | theirs).reasons)
+    return reply(sides, **dict(zip(answers.label.to_strings(), rows, strict=True)))
 
 
 def is_dense(array: SketchArray, selection: KeySelection) -> bool:
@@ -68,16 +73,22 @@ def entries_of(array: SketchArray, selection: KeySelection) -> Entries:
     return array.exact_sums(*selection.group).nonzero()
 
 
-def figures(answers: Answers) -> list[Json]:
+def figures(plan: Plan, answers: Answers, missing: Missing) -> list[Json]:
+    """Return the figures of each answer, with bounds that allow for the missing events."""
+    return _rows(missing.widen(plan, answers), missing.reasons)
+
+
+def _rows(answers: Answers, reasons: Reason) -> list[Json]:
+    names, mark = ("estimate", "variance", "lower", "upper"), {"incomplete": reasons.labels} if reasons else {}
     columns = np.column_stack([answers.estimate, answers.variance, answers.lower, answers.upper])
-    return [dict(zip(("estimate", "variance", "lower", "upper"), row, strict=True)) for row in columns.tolist()]
+    return [dict(zip(names, row, strict=True)) | mark for row in columns.tolist()]
 
 
-def _series(plan: Plan, answers: Answers) -> list[Json]:
+def _series(plan: Plan, answers: Answers, missing: Missing) -> list[Json]:
     label, no_variance = plan.method.label, {} if plan.method.has_variance else {"variance": None}
     return [
         {"labels": {label: text} if label else {}, **row, **no_variance}
-        for text, row in zip(answers.label.to_strings(), figures(answers), strict=True)
+        for text, row in zip(answers.label.to_strings(), figures(plan, answers, missing), strict=True)
     ]
 
 

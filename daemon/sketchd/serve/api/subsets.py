@@ -72,9 +72,8 @@ def subset_sums(sketch: KeyedSketch, query: SubsetQuery) -> Json:
     largest = np.argsort(-np.abs(sums.estimate[_FIRST_GROUP:]), kind="stable")[: query.limit]
     shown = np.r_[_ALL, _MATCHING, _FIRST_GROUP + largest]
     sampled = np.bincount(answer, minlength=count)[shown].tolist()
-    everything, matched, *groups = (
-        row | {"sampled_events": n} for row, n in zip(figures(sums.take(shown)), sampled, strict=True)
-    )
+    found = figures(sketch.plan, sums.take(shown), selection.missing)
+    everything, matched, *groups = (row | {"sampled_events": n} for row, n in zip(found, sampled, strict=True))
     values = {field: columns[field].texts.take(matching[firsts[largest]]).to_strings() for field in query.group_by}
     groups = [{"labels": {field: texts[i] for field, texts in values.items()}, **row} for i, row in enumerate(groups)]
     return reply([selection], all=everything, matching=matched, groups=groups, sampled_groups=len(firsts))

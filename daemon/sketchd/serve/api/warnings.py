@@ -1,44 +1,99 @@
-"""Warns API clients and the status page of events that a sketch never saw. Its intervals do not allow for them."""
+"""Tells API clients and the status page which events a sketch lacks, until when, and what can be done about it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-from sketchd.engine.view import SketchView, View
-from sketchd.engine.window import Window
+from sketchd.config.plan import Plan
+from sketchd.engine.completeness.gaps import Cause, Reason, ShownGap, sum_if_known
+from sketchd.engine.keys import OVERFLOW
+from sketchd.engine.view import SketchView
 from sketchd.serve.status import Status
 
-JOINED_LATE = "This sketch missed its stream's earlier events, so it is wrong wherever one of them is retracted."
+_LASTING = "This does not pass by itself."
+_MISSING = {
+    Cause.LATE_START: "This sketch lacks the records of {topic} from before its start.",
+    Cause.TRIMMED: "The oldest records of {topic} were gone from Kafka when it was first read.",
+    Cause.LOST: "Records of {topic} were deleted or cut from Kafka's log before they were read.",
+    Cause.NOT_RETRACTED: "A change in {topic} did not say what to retract.",
+    Cause.BELOW_ZERO: "More was retracted than had been counted, so some events are missing or came twice.",
+}
+_PREVENTION = {
+    Cause.LOST: "Keep the retention above your longest outage.",
+    Cause.NOT_RETRACTED: "Have the database log whole old rows.",
+}
 
 
-def late_warnings(view: View, sketch: SketchView) -> Iterator[str]:
-    """Warn if a sketch joined its stream late and may see retractions of events that it missed.
-
-    Without retractions, such a sketch is right about the events since its start.
-    """
-    plan = sketch.plan
-    takes_retractions = plan.method.follows_deletions and (plan.stream.retracts or plan.sketch.deletions)
-    if sketch.joined_late and takes_retractions and not _has_outlived_start(view, sketch):
-        yield JOINED_LATE
+def sketch_warnings(status: Status, sketch: SketchView) -> Iterator[str]:
+    """Warn of each thing that makes keys of a sketch incomplete."""
+    plan, in_cluster = sketch.plan, status.cluster is not None
+    for gap in joined_gaps(sketch):
+        yield f"{what_is_missing(gap)} {_outlook(plan, gap, in_cluster=in_cluster)}"
+    if keys := sketch.incomplete[Reason.OVERFLOWED]:
+        missing = f"Earlier events of {keys:,} of {sketch.keys:,} keys may be under {OVERFLOW}."
+        if plan.sketch.window_ms:
+            yield f"{missing} Those keys are incomplete {_until_passed(plan)}. Make room for more keys."
+        else:
+            yield f"{missing} {_LASTING} Make room for more keys, then {_refill(plan, in_cluster=in_cluster)}."
+    if (keys := sketch.incomplete[Reason.UNMATCHED]) and all(gap.reason != Reason.UNMATCHED for gap in sketch.gaps):
+        yield f"A count is below zero in {keys:,} of {sketch.keys:,} keys. That passes if the retracted events arrive."
 
 
 def lost_warnings(status: Status, sketch: SketchView) -> Iterator[str]:
-    """Warn of offsets that were deleted unread from a sketch's topics.
+    """Warn of offsets that this process found deleted from a sketch's topics, unless one of its gaps tells of them.
 
     A cluster's shuffle topic counts for every sketch, because it carries the events of every stream.
     """
     shuffle_topic = status.cluster.shuffle_topic if status.cluster else None
-    for topic, offsets in status.lost.items():
-        if offsets and (topic == shuffle_topic or sketch.plan.stream.reads(topic)):
+    for topic, offsets in untold_losses(status, [sketch]).items():
+        if topic == shuffle_topic or sketch.plan.stream.reads(topic):
             yield lost_offsets(topic, offsets)
+
+
+def untold_losses(status: Status, sketches: Iterable[SketchView]) -> dict[str, int]:
+    """Return the offsets that this process has lost, by topic, where none of these sketches has a gap for them."""
+    told = {gap.topic for sketch in sketches for gap in sketch.gaps if gap.cause == Cause.LOST}
+    return {topic: offsets for topic, offsets in status.lost.items() if offsets and not told & {topic, ""}}
 
 
 def lost_offsets(topic: str, offsets: int) -> str:
     return f"{offsets:,} offsets of {topic} were deleted from Kafka before they were read."
 
 
-def _has_outlived_start(view: View, sketch: SketchView) -> bool:
-    """Tell whether every pane that lacks an event has expired. A missed event may have been dated ahead."""
-    stream, window = sketch.plan.stream, Window.of(sketch.plan)
-    clock_ms = next((shown.clock_ms for shown in view.streams if shown.name == stream.name), None)
-    if window is None or clock_ms is None:
-        return False
-    return window.oldest_held(clock_ms) > window.pane(sketch.since_ms + stream.max_ahead_ms)
+def joined_gaps(sketch: SketchView) -> list[ShownGap]:
+    """Return a sketch's gaps, with those joined that differ only in their size."""
+    sizes: dict[ShownGap, list[int | None]] = {}
+    for gap in sketch.gaps:
+        sizes.setdefault(gap._replace(records=None), []).append(gap.records)
+    return [gap._replace(records=sum_if_known(records)) for gap, records in sizes.items()]
+
+
+def what_is_missing(gap: ShownGap) -> str:
+    topic = gap.topic or "its stream"
+    if gap.cause == Cause.LOST and gap.records:
+        return lost_offsets(topic, gap.records)
+    return _MISSING[gap.cause].format(topic=topic)
+
+
+def _outlook(plan: Plan, gap: ShownGap, *, in_cluster: bool) -> str:
+    """Say when a gap ends, and what ends it sooner or prevents the next."""
+    if gap.is_backfilling:
+        return "It is reading them now, and is incomplete until it has."
+    refill, has_window = _refill(plan, in_cluster=in_cluster), bool(plan.sketch.window_ms)
+    end = f"Answers are incomplete {_until_passed(plan)}." if has_window else _LASTING
+    sentences = [end, _PREVENTION.get(gap.cause)]
+    if gap.cause == Cause.LATE_START and not (has_window and in_cluster):
+        sentences.append(f"To read them, {refill}.")
+    elif not has_window:
+        sentences.append(f"Once Kafka holds the whole history, {refill}.")
+    return " ".join(filter(None, sentences))
+
+
+def _until_passed(plan: Plan) -> str:
+    held = " and the one before it have" if plan.sketch.panes_before else " has"
+    return f"until the {plan.window} window{held} moved past that"
+
+
+def _refill(plan: Plan, *, in_cluster: bool) -> str:
+    if in_cluster:
+        return 'start another cluster under a new "group.id"'
+    first = 'remove "backfill: false" and ' if plan.sketch.backfill is False else ""
+    return f'{first}run "sketchd rebuild CONFIG {plan.name}"'

@@ -1,5 +1,7 @@
 """Draws the history of a series as SVG paths: a line for the estimate, inside a band for the interval."""
 
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +29,8 @@ def span_ms(times_ms: Ints) -> int:
 def draw(times_ms: Ints, values: Floats, beside: Floats | None = None) -> Chart | None:
     """Draw a chart from an estimate and its bounds for each time. Returns None if there is no estimate at all.
 
-    Where an estimate is missing, the paths have a gap. The scale also covers the values in `beside`.
+    Where an estimate is missing, the paths have a gap. The band of an infinite bound runs past the scale to the
+    chart's edge. The scale also covers the values in `beside`.
     """
     known = np.isfinite(values[:, 0])
     if not known.any():
@@ -38,11 +41,18 @@ def draw(times_ms: Ints, values: Floats, beside: Floats | None = None) -> Chart 
     x = np.rint(WIDTH * (1 - (times_ms[-1] - times_ms) / span_ms(times_ms))).astype(np.int64)
     heights = np.nan_to_num((values.clip(low, high) - low) / (high - low)) if high > low else np.full(values.shape, 0.5)
     y = np.rint(HEIGHT - _MARGIN - heights * (HEIGHT - 2 * _MARGIN)).astype(np.int64)
+    y[np.isposinf(values)], y[np.isneginf(values)] = 0, HEIGHT
     at = np.flatnonzero(known)
     runs = np.split(at, np.flatnonzero(np.diff(at) > 1) + 1)
     line = "".join(f"M{_points(x[run], y[run, 0])}h0" for run in runs)  # h0 makes a dot of a lone point
     band = "".join(f"M{_points(x[run], y[run, 2])} {_points(x[run[::-1]], y[run[::-1], 1])}Z" for run in runs)
     return Chart(line, band, low, high)
+
+
+def bar_scale(sums: Iterable[Mapping[str, float]]) -> float:
+    """Return what the whole width of these sums' bars stands for. It leaves room to show an open upper bound."""
+    ends = (one["upper"] if math.isfinite(one["upper"]) else 1.15 * one["estimate"] for one in sums)
+    return max(filter(math.isfinite, ends), default=0)
 
 
 def _points(x: Ints, y: Ints) -> str:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from sketchd.columnar.arrays import Floats
-from sketchd.engine.view import SketchView, View
+from sketchd.engine.view import SketchView
 from sketchd.serve.api.listing import OVERFLOWING, has_overflow
-from sketchd.serve.api.warnings import late_warnings, lost_offsets
+from sketchd.serve.api.warnings import lost_offsets, sketch_warnings, untold_losses
 from sketchd.serve.history import HistoryPoint
 from sketchd.serve.status import Status
 
@@ -31,17 +31,16 @@ def daemon_notices(status: Status) -> Iterator[str]:
         yield f"This is one instance of a cluster. Of {cluster.shards} shards, it shows the keys of these: {held}."
         for name in sorted(cluster.withheld):
             yield f"{name} is withheld, because an instance whose config lacks it reads its topics."
-    for topic, lost in status.lost.items():
-        if lost:
-            yield lost_offsets(topic, lost)
+    for topic, lost in untold_losses(status, status.view.sketches).items():
+        yield lost_offsets(topic, lost)
     if failures := status.snapshots.failures:
         yield f"Snapshots that could not be written: {failures:,}. The log says why."
     if status.reload_failed:
         yield "The last reload failed, so the config before it goes on. The log says why."
 
 
-def sketch_notices(view: View, sketch: SketchView) -> Iterator[str]:
-    yield from late_warnings(view, sketch)
+def sketch_notices(status: Status, sketch: SketchView) -> Iterator[str]:
+    yield from sketch_warnings(status, sketch)
     if has_overflow(sketch.estimates):
         limits = [limit for limit, count in sketch.overflowed.items() if count]
         yield " ".join([OVERFLOWING, *(f"See {limit}." for limit in limits)])

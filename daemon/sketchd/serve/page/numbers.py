@@ -1,6 +1,8 @@
 """Formats numbers and ages for the status page."""
 
+import decimal
 import math
+from collections.abc import Callable
 
 _PREFIXES = ((1e12, "T"), (1e9, "G"), (1e6, "M"))
 
@@ -18,6 +20,24 @@ def short(value: float | None) -> str:
 
 def in_full(value: float | None) -> str:
     return short(value) if value is None or not math.isfinite(value) else f"{value:,.15g}"
+
+
+def incomplete_bounds(
+    lower: float, upper: float, text: Callable[[float], str] = short, whole_below: float = 1e6
+) -> str:
+    """Put the bounds of an incomplete answer into words. They are rounded outwards, so that the words stay true.
+
+    A bound keeps four digits, or below `whole_below` its units if that is finer.
+    """
+
+    def rounded(bound: float, rounding: str) -> str:
+        digits = max(len(f"{abs(bound):.0f}"), 4) if abs(bound) < whole_below else 4
+        return text(float(decimal.Context(digits, rounding).create_decimal(f"{bound:.15g}")))
+
+    least, most = rounded(lower, decimal.ROUND_FLOOR), rounded(upper, decimal.ROUND_CEILING)
+    if math.isfinite(lower):
+        return f"{least} to {most}" if math.isfinite(upper) else f"at least {least}"
+    return f"at most {most}" if math.isfinite(upper) else "unknown"
 
 
 def age(ms: float) -> str:

@@ -92,6 +92,8 @@ def _templates() -> jinja2.Environment:
         "view_box": f"0 0 {charts.WIDTH} {charts.HEIGHT}",
         "daemon_notices": health.daemon_notices,
         "sketch_notices": health.sketch_notices,
+        "incomplete_bounds": numbers.incomplete_bounds,
+        "bar_scale": charts.bar_scale,
         "skips": health.skips,
         "link": lambda query, **changes: "?" + urlencode({**query, **changes}, doseq=True),
     }

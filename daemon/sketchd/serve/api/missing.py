@@ -1,0 +1,60 @@
+"""Widens the answers of queries for the events that their keys lack."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchd.columnar.arrays import Ints
+from sketchd.config.plan import Plan
+from sketchd.engine.completeness.bounds import widened
+from sketchd.engine.completeness.gaps import Reason
+from sketchd.engine.keyed import KeyedSketch
+from sketchd.sketches.core.answers import Answers
+
+
+@dataclass(frozen=True, slots=True)
+class Missing:
+    """Says why some keys, taken as one, are incomplete, and how many events they may lack."""
+
+    reasons: Reason
+    events: float
+    is_signed: bool
+
+    @classmethod
+    def of(cls, sketch: KeyedSketch, keys: Ints, *, names_each_key: bool) -> "Missing":
+        """Work out what these keys lack. Without `names_each_key`, others may belong with them that have no place."""
+        own = Reason(int(np.bitwise_or.reduce(sketch.own_reasons()[keys])))
+        overflow = np.intersect1d(sketch.keys.ids(), [sketch.keys.overflow_id()])
+        if np.isin(overflow, keys).any():
+            if sketch.plan.sketch.idle_ms is None:  # or else the overflow key may have gone idle with their events
+                own &= ~Reason.OVERFLOWED
+        elif not names_each_key and len(sketch.window_cells(overflow)[0]):
+            own |= Reason.OVERFLOWED
+        shared, events = sketch.completeness.lacking()
+        return cls(shared | own, np.inf if own else events, sketch.completeness.is_signed)
+
+    def __or__(self, other: "Missing") -> "Missing":
+        """Join two selections of one sketch. A finite number stands for the same lost events in both."""
+        return Missing(self.reasons | other.reasons, max(self.events, other.events), self.is_signed)
+
+    def widen(self, plan: Plan, answers: Answers) -> Answers:
+        return widened(plan, plan.sketch.type, answers, np.full(len(answers), self.events), signed=self.is_signed)
+
+
+def widened_overlap(answers: Answers, mine: Missing, theirs: Missing) -> Answers:
+    """Widen the parts of an overlap. An item that one side has missed may be counted as only the other side's."""
+    most = (mine | theirs).events
+    if not most:
+        return answers
+    falls_and_rises = {
+        "both": (0, most),
+        "either": (0, most),
+        "only_key": (theirs.events, mine.events),
+        "only_other": (mine.events, theirs.events),
+    }
+    lower, upper = np.zeros(len(answers)), np.ones(len(answers))  # all that is known of Jaccard's index
+    for at, part in enumerate(answers.label.to_strings()):
+        if part in falls_and_rises:
+            fall, rise = (most, most) if mine.is_signed else falls_and_rises[part]
+            lower[at], upper[at] = max(answers.lower[at] - fall, 0), answers.upper[at] + rise
+    return replace(answers, variance=np.full(len(answers), np.nan), lower=lower, upper=upper)
