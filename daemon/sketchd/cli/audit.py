@@ -14,6 +14,7 @@ from sketchd.cli.inputs import config_for, feed, files_argument, stream_option
 from sketchd.cli.replay import print_notes, warn_of_missing_times
 from sketchd.cli.tables import console, estimate_cells, labels_text, number, print_json, table
 from sketchd.clock import Clock
+from sketchd.columnar.arrays import Mask
 from sketchd.config.costs import takes_error, target_error
 from sketchd.config.problems import quoted
 from sketchd.config.values import format_size
@@ -24,6 +25,7 @@ from sketchd.kafka.errors import OncePerWhile
 from sketchd.pipeline.rejects import RejectLog
 from sketchd.runtime.daemon import quieten_collector
 from sketchd.runtime.logs import start_logging
+from sketchd.serve.api.listing import incomplete_keys
 
 
 @click.command()
@@ -64,7 +66,7 @@ def audit(config_path: Path, files: tuple[str, ...], stream: str | None, output:
 
 def _summary(audit: Audit) -> dict[str, Any]:
     """Sum up one sketch's audit. Exact answers, such as small keys give, would flatter the figures and are left out."""
-    plan, estimated = audit.view.plan, ~(audit.claimed_exact & audit.covered)
+    plan, estimated = audit.view.plan, ~(audit.claimed_exact & audit.covered) | _incomplete(audit)
     errors = np.abs(audit.errors[estimated])
     return {
         "name": plan.name,
@@ -77,11 +79,18 @@ def _summary(audit: Audit) -> dict[str, Any]:
         "worst_error": float(errors.max()) if len(errors) else None,
         "target_error": target_error(plan) if takes_error(plan) else None,
         "undersized_keys": len(audit.answers.undersized),
+        "incomplete_keys": incomplete_keys(audit.view),
         "missed_items": audit.missed_items,
         "missed_keys": audit.missed_keys,
         "memory_bytes": audit.view.memory_bytes,
         "exact_memory_bytes": audit.exact_bytes,
     }
+
+
+def _incomplete(audit: Audit) -> Mask:
+    """Mark the answers whose bounds allow for missing events."""
+    reasons = audit.view.estimates.reasons
+    return np.zeros(len(audit.answers), np.bool_) if reasons is None else reasons[audit.answers.sketch_index] > 0
 
 
 def _series(audit: Audit) -> list[dict[str, Any]]:
@@ -100,6 +109,10 @@ def _print_tables(view: View, audits: Sequence[Audit], rows: int) -> None:
     out.print(_summaries(audits), "")
     out.print("Coverage and errors are those of the estimated answers; the others are exact.")
     out.print(f"About {confidence} should be covered. With few answers that varies widely: try another seed as well.")
+    if any(_incomplete(one).any() for one in audits):
+        out.print(
+            "Incomplete answers count as estimated. Their errors include what they lack, and their bounds are wide."
+        )
     print_notes(view, out)
     for one in audits:
         if one.missed_items:

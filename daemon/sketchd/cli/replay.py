@@ -20,6 +20,8 @@ from sketchd.engine.view import SketchView, View
 from sketchd.pipeline.rejects import RejectLog
 from sketchd.runtime.daemon import quieten_collector
 from sketchd.runtime.logs import printable, start_logging
+from sketchd.serve.api.listing import incomplete_keys
+from sketchd.serve.api.warnings import joined_gaps, what_is_missing
 from sketchd.serve.exposition import render_sketch
 from sketchd.serve.own_metrics import OwnCollector
 from sketchd.serve.page.health import shortfalls
@@ -72,12 +74,15 @@ def print_notes(view: View, out: Console) -> None:
     for sketch in view.sketches:
         if notes := _notes(sketch):
             out.print(f"{sketch.plan.name}: {'; '.join(notes)}")
+        for gap in joined_gaps(sketch):
+            out.print(f"{sketch.plan.name}: {printable(what_is_missing(gap))}")
 
 
 def _notes(sketch: SketchView) -> list[str]:
     notes = [
         _tally("skipped", sketch.skipped),
         *(f"{n:,} events went to the overflow key, past {limit}" for limit, n in sketch.overflowed.items() if n),
+        *(f"{n:,} of {sketch.keys:,} keys are incomplete ({why})" for why, n in incomplete_keys(sketch).items()),
         *shortfalls(sketch),
     ]
     return [note for note in notes if note]
@@ -101,6 +106,7 @@ def _print_json(view: View) -> None:
             "method": sketch.plan.method.name,
             "window": sketch.plan.window,
             "keys": sketch.keys,
+            "incomplete_keys": incomplete_keys(sketch),
             "undersized_keys": len(sketch.estimates.answers.undersized),
             "skipped": _by_reason(sketch.skipped),
             "series": [series.as_json() for series in sketch.estimates.series()],

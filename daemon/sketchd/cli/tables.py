@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Mapping
+from functools import partial
 
 import msgspec
 from rich import box
@@ -12,6 +13,7 @@ from rich.text import Text
 
 from sketchd.engine.view import Series
 from sketchd.runtime.logs import printable
+from sketchd.serve.page.numbers import incomplete_bounds
 
 
 def console() -> Console:
@@ -51,8 +53,21 @@ def number(value: float, *, exact: bool = False) -> str:
 
 def estimate_cells(series: Series) -> tuple[str, str]:
     """Format the cells for an estimate and its interval."""
+    if series.incomplete:
+        return _incomplete_cells(series)
     if math.isnan(series.estimate) and series.lower < series.upper:
         return "unknown", f"{number(series.lower)} to {number(series.upper)}"
     if series.lower == series.upper or math.isnan(series.estimate):
         return number(series.estimate, exact=True), "" if math.isnan(series.estimate) else "exact"
     return number(series.estimate), f"{number(series.lower)} to {number(series.upper)}"
+
+
+def _incomplete_cells(series: Series) -> tuple[str, str]:
+    """Format what was counted, and the bounds with their reasons. A plain count or sum keeps all its digits."""
+    in_full, is_plain = partial(number, exact=True), series.estimate == series.lower
+    if is_plain and series.upper == math.inf:
+        bounds = f"at least {in_full(series.lower)}"
+    else:
+        bounds = incomplete_bounds(series.lower, series.upper, in_full, whole_below=1e15)
+    estimate = "unknown" if math.isnan(series.estimate) else number(series.estimate, exact=is_plain)
+    return estimate, f"{bounds} ({', '.join(series.incomplete)})"
