@@ -131,6 +131,44 @@ tests:
               runbook: docs/alerts.md#sketchddatagap
       - {alertname: SketchdDataGap, eval_time: 160m}
 
+  - name: SketchdIncomplete and SketchdStillFilling
+    interval: 1m
+    input_series:
+      - series: 'sketchd_incomplete_keys{instance="a", sketch="orders", reason="unmatched"}'
+        values: 3x30 0x100
+      - series: 'sketchd_incomplete_keys{instance="a", sketch="orders", reason="lost"}'
+        values: 0x130
+      - series: 'sketchd_incomplete_keys{instance="a", sketch="healing", reason="lost"}'
+        values: 5x10 0x120
+      - series: 'sketchd_incomplete_keys{instance="a", sketch="crowded", reason="overflowed"}'
+        values: 1x30 0x100
+      - series: 'sketchd_incomplete_keys{instance="a", sketch="hourly", reason="filling"}'
+        values: 9x65 0x65
+      - series: 'sketchd_incomplete_keys{instance="a", sketch="daily", reason="filling"}'
+        values: 9x130
+    alert_rule_test:
+      - {alertname: SketchdIncomplete, eval_time: 10m}
+      - alertname: SketchdIncomplete
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: a, sketch: orders, reason: unmatched, severity: warning}
+            exp_annotations:
+              summary: "Sketch orders lacks events in 3 of its keys (unmatched)."
+              runbook: docs/alerts.md#sketchdincomplete
+          - exp_labels: {instance: a, sketch: crowded, reason: overflowed, severity: warning}
+            exp_annotations:
+              summary: "Sketch crowded lacks events in 1 of its keys (overflowed)."
+              runbook: docs/alerts.md#sketchdincomplete
+      - {alertname: SketchdIncomplete, eval_time: 40m}
+      - {alertname: SketchdStillFilling, eval_time: 64m}
+      - alertname: SketchdStillFilling
+        eval_time: 125m
+        exp_alerts:
+          - exp_labels: {instance: a, sketch: daily, reason: filling, severity: info}
+            exp_annotations:
+              summary: "Sketch daily still lacks events from before its start."
+              runbook: docs/alerts.md#sketchdstillfilling
+
   - name: SketchdKeyOverflow
     interval: 1m
     input_series:
@@ -254,6 +292,35 @@ tests:
           - exp_labels: {job: j, service: shop, severity: warning}
             exp_annotations:
               summary: "shop has at most 99 visitors."
+              runbook: docs/alerts.md#alerts-on-estimates
+
+  - name: Alerts on estimates are quiet while a bound is open, and fire on a true 0
+    interval: 1m
+    input_series:
+      - series: 'sketch_visitors{instance="a", job="j", service="shop"}'
+        values: 0x10
+      - series: 'sketch_visitors_upper{instance="a", job="j", service="shop"}'
+        values: +Inf +Inf +Inf +Inf +Inf +Inf 0x4
+      - series: 'sketch_latency{instance="a", job="j", percentile="99"}'
+        values: 900x5
+      - series: 'sketch_latency_lower{instance="a", job="j", percentile="99"}'
+        values: -Inf -Inf -Inf -Inf -Inf -Inf
+      - series: 'sketch_drift{instance="a", job="j", service="shop"}'
+        values: 0.9x5
+      - series: 'sketch_drift_lower{instance="a", job="j", service="shop"}'
+        values: 0x5
+      - series: 'sketchd_caught_up{instance="a", job="j"}'
+        values: 1x10
+    alert_rule_test:
+      - {alertname: WebVisitorsGone, eval_time: 5m}
+      - {alertname: WebSlow, eval_time: 5m}
+      - {alertname: WebTrafficDrifted, eval_time: 5m}
+      - alertname: WebVisitorsGone
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: j, service: shop, severity: warning}
+            exp_annotations:
+              summary: "shop has at most 0 visitors."
               runbook: docs/alerts.md#alerts-on-estimates
 
   - name: SketchdShardUnowned

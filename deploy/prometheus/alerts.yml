@@ -59,6 +59,25 @@ groups:
           summary: "Records of {{ $labels.topic }} were deleted before {{ $labels.instance }} read them."
           runbook: docs/alerts.md#sketchddatagap
 
+      # Alerts on an open bound are silent, so this one speaks in their place. A short window heals within the wait,
+      # and so does a retraction that was only read before its event.
+      - alert: SketchdIncomplete
+        expr: sketchd_incomplete_keys{reason!="filling"} > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Sketch {{ $labels.sketch }} lacks events in {{ $value }} of its keys ({{ $labels.reason }})."
+          runbook: docs/alerts.md#sketchdincomplete
+
+      # Filling is normal after a deploy, and ends by itself. Raise this above the longest window that does not backfill.
+      - alert: SketchdStillFilling
+        expr: sketchd_incomplete_keys{reason="filling"} > 0
+        for: 2h
+        labels: {severity: info}
+        annotations:
+          summary: "Sketch {{ $labels.sketch }} still lacks events from before its start."
+          runbook: docs/alerts.md#sketchdstillfilling
+
       # A burst of new keys that passes within minutes is what the overflow key is for.
       - alert: SketchdKeyOverflow
         expr: rate(sketchd_overflowed_events_total[5m]) > 0

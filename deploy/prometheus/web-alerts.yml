@@ -1,6 +1,7 @@
 # Alerts on estimates, for config/web.yaml and the demo. Copy the pattern:
 #
 #   - The bound, not the estimate, must pass the threshold, so that a sketch's noise pages nobody.
+#   - A bound also allows for events that sketchd knows to be missing, so an incomplete 0 pages nobody either.
 #   - Only instances that have caught up count: a backlog looks like a change in the traffic.
 #   - `max by` makes one alert of those that replicas would each raise.
 #
