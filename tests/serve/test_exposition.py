@@ -45,7 +45,7 @@ def test_the_four_gauges_hold_their_own_figures():
     rig = Rig("{name: d, type: distinct, item: u}", "{name: q, type: quantile, value: none, percentiles: [50]}")
     families = scrape(rig.send(*({"u": user} for user in range(5000))))
     shown = [families[f"sketch_d{suffix}"].samples[0].value for suffix in ("", "_variance", "_lower", "_upper")]
-    assert shown == list(figures(rig.view(), "d")[()][1:])
+    assert shown == list(figures(rig.view(), "d")[()][1:5])
     assert len(set(shown)) == 4
     assert math.isnan(families["sketch_q"].samples[0].value)
 
