@@ -46,6 +46,7 @@ def test_the_incident_moves_the_panels_and_fires_an_alert(tmp_path, start_promet
         for dashboard in DASHBOARDS.values():
             for title, _, results in Viewer(dashboard, prometheus).panels():
                 assert all(results), f"a query of the panel {title} has no data"
+        assert Viewer(DASHBOARDS["web"], prometheus).marks() == {}
         check_the_api_examples(address)
         assert demo.stop() == 0
     assert (linted.returncode, linted.stdout, linted.stderr) == (0, b"", b"")

@@ -2,6 +2,7 @@ import contextlib
 import dataclasses
 import itertools
 import json
+import math
 from pathlib import Path
 
 import jsonschema
@@ -13,6 +14,7 @@ from sketchd.cli.main import main
 from sketchd.config.catalog import TYPES
 from sketchd.config.load import parse_config
 from sketchd.config.values import Address
+from sketchd.engine.completeness.gaps import Cause
 from sketchd.grafana.sketches import sketches_dashboard
 from sketchd.serve.access import Access
 from sketchd.serve.routes import Routes
@@ -20,7 +22,7 @@ from sketchd.serve.server import HttpServer
 from tests.support.grafana import Viewer, panels_of, validate
 from tests.support.process import LOOPBACK
 from tests.support.replays import config_of
-from tests.support.served import Served
+from tests.support.served import Served, with_late_key
 
 ROOT = Path(__file__).parents[2]
 SHOPS = ["plain", "", 'quote" and \\ slash', "a.*|(b)", "${job} {{item}}"]
@@ -118,6 +120,13 @@ def listening(*instances):
             server.stop()
 
 
+def scraping(start_prometheus, jobs):
+    scrapes = [{"job_name": job, "static_configs": [{"targets": targets}]} for job, targets in jobs.items()]
+    prometheus = start_prometheus(config={"scrape_configs": scrapes})
+    prometheus.hold_still(sum(map(len, jobs.values())))
+    return prometheus
+
+
 def sketch_panels(viewer):
     return {title: results for title, panel, results in viewer.panels() if panel["type"] != "stat"}
 
@@ -128,16 +137,16 @@ def test_one_process_replicas_and_a_cluster_show_the_same(every_kind, start_prom
     lagging.status_holder.status = dataclasses.replace(lagging.status_holder.status, caught_up=False)
     with listening(whole, whole, lagging, first, second) as (one, two, behind, *members):
         jobs = {"single": [one], "replicas": [one, two, behind], "cluster": members, "behind": [behind]}
-        scrapes = [{"job_name": job, "static_configs": [{"targets": targets}]} for job, targets in jobs.items()]
-        prometheus = start_prometheus(config={"scrape_configs": scrapes})
-        prometheus.wait_for("count(up == 1) == 7")
+        prometheus = scraping(start_prometheus, jobs)
         viewers = {job: Viewer(every_kind, prometheus, job=job, keys="16") for job in jobs}
         shown = {job: _plain(sketch_panels(viewer)) for job, viewer in viewers.items()}
         for title, panel, results in viewers["single"].panels():
             assert all(results) or panel["type"] == "stat", title
-            if panel["type"] == "timeseries" and panel["fieldConfig"]["overrides"]:
-                styled = {override["matcher"]["options"] for override in panel["fieldConfig"]["overrides"]}
+            matchers = [override["matcher"] for override in panel["fieldConfig"]["overrides"]]
+            styled = {matcher["options"] for matcher in matchers if matcher["id"] == "byName"}
+            if panel["type"] == "timeseries" and styled:
                 assert {legend for result in results for legend in result} == styled, title
+        assert viewers["replicas"].marks() == {}
         chosen = sketch_panels(Viewer(every_kind, prometheus, job="single", by_shop=[SHOPS[3]]))
         assert len(Viewer(every_kind, prometheus, job="single").options["key_distinct1_two"]) == 4
         [annotation] = every_kind["annotations"]["list"]
@@ -151,6 +160,38 @@ def test_one_process_replicas_and_a_cluster_show_the_same(every_kind, start_prom
         assert shown["behind"][f"distinct1_one: {shop}"][0] == {"distinct1_one": "7.0"}
     assert chosen["total0_one"] == [{SHOPS[3]: 40}]
     assert [title for title in chosen if title.startswith("distinct1_one")] == [f"distinct1_one: {SHOPS[3]}"]
+
+
+def test_incomplete_answers_are_marked_even_beside_a_replica_that_is_whole(start_prometheus):
+    kinds = [{"name": kind["type"], "by": ["shop"], **kind} for kind in (KINDS[0], KINDS[1], KINDS[2], KINDS[8])]
+    late = with_late_key(*kinds)
+    whole, lossy = (Served(*kinds, events=visits(["late"], users=180)) for _ in range(2))
+    lossy.miss(Cause.LOST, 7)
+    dashboard = sketches_dashboard(parse_config(yaml.safe_dump(config_of(*kinds))), "Incomplete")
+    with listening(late, whole, lossy) as (one, two, three):
+        prometheus = scraping(start_prometheus, {"late": [one], "whole": [two], "replicas": [two, three]})
+    viewers = {job: Viewer(dashboard, prometheus, job=job) for job in ("late", "whole", "replicas")}
+    shown = {job: {title: results for title, _, results in viewer.panels()} for job, viewer in viewers.items()}
+
+    marks = viewers["late"].marks()
+    assert set(marks) == {"total", "distinct: late", "top", "top over time", "quantile: late"}
+    assert marks["total"] == {"late (incomplete)": 175}
+    assert set(marks["quantile: late"]) == {"p50 (incomplete)", "p99.9 (incomplete)"}
+    assert [(dict(labels)["shop"], value) for labels, value in marks["top"].items()] == [("late", 1)] * 3
+    assert shown["late"]["distinct: late"] == [{"distinct": 175}, {"distinct (lower)": 175}, {}]
+    assert shown["late"]["quantile: late"][1:] == [{}, {}]
+    assert {shown["late"]["top"][2][labels] for labels in marks["top"]} == {math.inf}
+    assert shown["late"]["Incomplete keys"] == [{f"{kind['name']} overflowed": 1 for kind in kinds}]
+    assert shown["late"]["Sketches incomplete"] == [{(): 4}]
+
+    assert viewers["whole"].marks() == {}
+    assert shown["whole"]["Incomplete keys"] == [{f"{kind['name']} ": 0 for kind in kinds}]
+    assert shown["whole"]["Sketches incomplete"] == [{(): 0}]
+
+    assert viewers["replicas"].marks()["total"] == {"late (incomplete)": 180}
+    assert shown["replicas"]["distinct: late"][1:] == [{"distinct (lower)": 180}, {"distinct (upper)": 187}]
+    health = {title: results for title, _, results in Viewer(printed("--health"), prometheus, job="replicas").panels()}
+    assert health["Incomplete keys"][0].items() >= {f"total lost {three}": 1, f"total  {two}": 0}.items()
 
 
 def _plain(panels):

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jsonschema
 
+from sketchd.grafana.panels import INCOMPLETE
 from tests.support.cache import cached_folder, run_quietly
 
 _PROJECT = Path(__file__).with_name("grafana_schema")
@@ -74,11 +75,23 @@ class Viewer:
                 self._texts[f"${{{name}}}"] = _text(variable, self.options[name], chosen.get(name))
 
     def panels(self):
-        """For each panel as it is shown: its title, itself, and the samples of each of its queries by their legends."""
+        """For each panel as it is shown: its title, itself, and the samples of each of its queries by their legends.
+
+        The query that marks incomplete estimates is left to `marks`.
+        """
+        return self._shown(lambda target: target["refId"] != INCOMPLETE)
+
+    def marks(self):
+        """By the title of each panel that marks some estimates as incomplete, those marks by their legends."""
+        shown = self._shown(lambda target: target["refId"] == INCOMPLETE)
+        return {title: results[0] for title, _, results in shown if any(results)}
+
+    def _shown(self, is_wanted):
         for panel in panels_of(self._dashboard):
+            targets = list(filter(is_wanted, panel["targets"]))
             variable = f"${{{panel.get('repeat')}}}"
             for value in self.options[panel["repeat"]] if "repeat" in panel else [""]:
-                results = [self._run(target, {variable: _escaped(value)}) for target in panel["targets"]]
+                results = [self._run(target, {variable: _escaped(value)}) for target in targets]
                 yield panel["title"].replace(variable, value), panel, results
 
     def query(self, expression, scoped=None):

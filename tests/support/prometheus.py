@@ -30,6 +30,7 @@ class Prometheus(Process):
         (folder / "prometheus.yml").write_text(yaml.safe_dump(settings))
         self.address = f"{LOOPBACK}:{free_port()}"
         self.url = f"http://{self.address}"
+        self._moment = {}
         command = [
             "prometheus",
             f"--config.file={folder / 'prometheus.yml'}",
@@ -44,9 +45,9 @@ class Prometheus(Process):
         return self
 
     def query(self, expression):
-        """The samples of an instant query, now."""
+        """The samples of an instant query, now or at the moment that `hold_still` chose."""
         try:
-            body = http_get(f"{self.url}/api/v1/query?{urllib.parse.urlencode({'query': expression})}")
+            body = http_get(f"{self.url}/api/v1/query?{urllib.parse.urlencode({'query': expression} | self._moment)}")
         except urllib.error.HTTPError as error:
             raise self.failure(f"refused {expression}: {error.read().decode()}") from None
         data = json.loads(body)["data"]
@@ -57,3 +58,13 @@ class Prometheus(Process):
     def wait_for(self, expression, timeout_s=60):
         """The query's first result that is not empty."""
         return self.wait_until(lambda: self.query(expression), expression, timeout_s, every_s=0.2)
+
+    def hold_still(self, targets):
+        """From now on, query a past moment at which so many targets were up.
+
+        A scrape that times out makes its target's series stale. Each target has been scraped since that moment, so no
+        scrape that is still under way can change it.
+        """
+        were_up, are_past = f"count(up offset 2s == 1) == {targets}", "min(timestamp(up)) > time() - 2"
+        [moment] = self.wait_for(f"vector(time() - 2) and on () {were_up} and on () {are_past}")
+        self._moment = {"time": f"{moment.value:.3f}"}

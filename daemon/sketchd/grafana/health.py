@@ -3,6 +3,7 @@
 from sketchd.grafana import layout
 from sketchd.grafana.layout import JOB, PanelLine
 from sketchd.grafana.panels import Json, binary_stat, lines, stat
+from sketchd.grafana.queries import incomplete_by_reason
 
 _CHOSEN = f'{JOB}, instance=~"${{instance}}"'
 
@@ -37,6 +38,12 @@ def summary(matchers: str) -> PanelLine:
             f" / clamp_min(sum(rate(sketchd_events_total{{{matchers}}}[5m])), 1e-9)",
             unit="percentunit",
             warn_from=0.01,
+        ),
+        stat(
+            "Sketches incomplete",
+            "Sketches with keys that lack events. Their estimates are only what was counted.",
+            f"sum(max by (sketch) (sketchd_incomplete_keys{{{matchers}}}) > bool 0)",
+            warn_from=1,
         ),
         stat(
             "Sketches overflowing",
@@ -82,6 +89,7 @@ def _sketches() -> list[PanelLine]:
     return [
         [
             lines("Keys", "The overflow key included.", _levels("sketchd_keys", "sketch")),
+            lines("Incomplete keys", "They lack events, and their bounds allow for that.", _incomplete_keys()),
             lines("Sketch memory", "What counts towards limits.memory.", memory, "bytes"),
         ],
         [
@@ -90,6 +98,10 @@ def _sketches() -> list[PanelLine]:
             lines("Undersized keys", "Their intervals hold, but are wider than asked for.", undersized),
         ],
     ]
+
+
+def _incomplete_keys() -> dict[str, str]:
+    return {"{{sketch}} {{reason}} {{instance}}": incomplete_by_reason(_CHOSEN, "sketch, instance")}
 
 
 def _process() -> list[PanelLine]:

@@ -92,9 +92,10 @@ def _placed(lines: Sequence[PanelLine]) -> list[Json]:
     panels: list[Json] = []
     top = 0
     for line in lines:
-        width, height = _COLUMNS // len(line), max(_HEIGHTS[panel["type"]] for panel in line)
+        height = max(_HEIGHTS[panel["type"]] for panel in line)
         for index, panel in enumerate(line):
-            place = {"x": index * width, "y": top, "w": width, "h": height}
+            left, right = index * _COLUMNS // len(line), (index + 1) * _COLUMNS // len(line)
+            place = {"x": left, "y": top, "w": right - left, "h": height}
             panels.append({"id": len(panels) + 1, "gridPos": place, **panel})
         top += height
     return panels

@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 Json = dict[str, Any]
 
 DATASOURCE = {"type": "prometheus", "uid": "${datasource}"}
+INCOMPLETE = "incomplete"
+"""This is the id of the query that finds a panel's incomplete estimates. It has no result while all is well."""
 COLORS = ("#5794F2", "#FF9830", "#73BF69", "#B877D9", "#F2495C", "#2BB8AA", "#E0B400", "#8F9BB3")
 
 
 class IntervalQueries(NamedTuple):
-    """Holds the PromQL for an estimate and its two bounds. All three results have the same labels."""
+    """Holds the PromQL for an estimate and its two bounds. All results have the same labels."""
 
     estimate: str
     lower: str
     upper: str
+    incomplete: str
+    """This gives the estimate again, but only where it is incomplete."""
 
 
 def stat(title: str, description: str, expression: str, *, unit: str = "short", warn_from: float | None = None) -> Json:
@@ -43,6 +47,16 @@ def binary_stat(title: str, description: str, expression: str, *, if_one: str, i
     return panel
 
 
+def binary_tiles(title: str, description: str, expression: str, legend: str, *, if_one: str, if_zero: str) -> Json:
+    """Build a panel with a named tile for each series, in which 1 is a warning and 0 is not."""
+    panel = stat(title, description, expression, warn_from=1)
+    words = {"1": {"text": if_one}, "0": {"text": if_zero}}
+    panel["fieldConfig"]["defaults"]["mappings"] = [{"type": "value", "options": words}]
+    panel["options"]["textMode"] = "value_and_name"
+    panel["targets"][0]["legendFormat"] = legend
+    return panel
+
+
 def lines(title: str, description: str, queries: Mapping[str, str], unit: str = "short") -> Json:
     """Build a graph over time. `queries` maps each legend to its PromQL."""
     targets = [_target(_reference(i), expression, legend) for i, (legend, expression) in enumerate(queries.items())]
@@ -55,16 +69,28 @@ def lines(title: str, description: str, queries: Mapping[str, str], unit: str = 
     return _panel("timeseries", title, description, targets, defaults, options)
 
 
+def with_marks(panel: Json, interval: IntervalQueries, legend: str) -> Json:
+    """Add red dots to a graph where its estimates are incomplete. A bare line would look exact."""
+    panel["targets"].append(_target(INCOMPLETE, interval.incomplete, f"{legend} ({INCOMPLETE})"))
+    dots = {"custom.drawStyle": "points", "custom.showPoints": "always", "custom.pointSize": 6}
+    style = dots | {"color": {"mode": "fixed", "fixedColor": "dark-red"}}
+    panel["fieldConfig"]["overrides"].append(_override(INCOMPLETE, style, matcher="byFrameRefID"))
+    panel["options"]["legend"]["showLegend"] = True
+    panel["description"] += " Red dots mark estimates that lack events."
+    return panel
+
+
 def bands(
     title: str, description: str, interval: IntervalQueries, legend: str, names: Sequence[str], unit: str
 ) -> Json:
     """Build a graph of estimates inside shaded bands.
 
     Grafana shades only between series that it is given by name, so `names` must list all that `legend` can turn into.
+    An infinite bound cannot be drawn, so it is left out.
     """
-    queries = {legend: interval.estimate, f"{legend} (lower)": interval.lower, f"{legend} (upper)": interval.upper}
+    lower, upper = f"({interval.lower}) != -Inf", f"({interval.upper}) != +Inf"
+    queries = {legend: interval.estimate, f"{legend} (lower)": lower, f"{legend} (upper)": upper}
     panel = lines(title, description, queries, unit)
-    panel["options"]["legend"]["showLegend"] = len(names) > 1
     del panel["fieldConfig"]["defaults"]["custom"]["axisSoftMin"]  # from 0, a band of 2% is no wider than its line
     for name, color in zip(names, COLORS, strict=False):
         line: Json = {"color": {"mode": "fixed", "fixedColor": color}}
@@ -72,13 +98,16 @@ def bands(
         fill = {"custom.fillBelowTo": f"{name} (lower)", "custom.fillOpacity": 22}
         styles = {name: line, f"{name} (lower)": edge, f"{name} (upper)": edge | fill}
         panel["fieldConfig"]["overrides"] += [_override(series, style) for series, style in styles.items()]
-    return panel
+    return with_marks(panel, interval, legend)
 
 
 def ranking(title: str, description: str, interval: IntervalQueries, labels: Sequence[str], unit: str) -> Json:
     """Build a table with a bar for each estimate, the largest first."""
-    targets = [_target(_reference(i), query, instant=True) | {"format": "table"} for i, query in enumerate(interval)]
-    columns = {"Value #A": "Estimate", "Value #B": "At least", "Value #C": "At most"}
+    queries = {"A": interval.estimate, "B": interval.lower, "C": interval.upper}
+    queries[INCOMPLETE] = f"({interval.incomplete}) > bool -Inf"
+    targets = [_target(name, query, instant=True) | {"format": "table"} for name, query in queries.items()]
+    headings = ("Estimate", "At least", "At most", "Lacks events")
+    columns = {f"Value #{name}": heading for name, heading in zip(queries, headings, strict=True)}
     options = {"showHeader": True, "frameIndex": 0, "sortBy": [{"displayName": "Estimate", "desc": True}]}
     panel = _panel("table", title, description, targets, {}, options)
     organized = {
@@ -94,7 +123,8 @@ def ranking(title: str, description: str, interval: IntervalQueries, labels: Seq
         "custom.cellOptions": {"type": "gauge", "mode": "basic", "valueDisplayMode": "text"},
     }
     bound = {"unit": unit, "custom.width": 100}  # a unit for all columns would reformat items that look like numbers
-    styles = zip(columns.values(), (bar, bound, bound), strict=True)
+    mark = {"mappings": [{"type": "value", "options": {"1": {"text": "Yes"}}}], "custom.width": 110}
+    styles = zip(headings, (bar, bound, bound, mark), strict=True)
     panel["fieldConfig"]["overrides"] = [_override(column, style) for column, style in styles]
     return panel
 
@@ -123,6 +153,6 @@ def _reference(index: int) -> str:
     return chr(ord("A") + index)
 
 
-def _override(series: str, style: Json) -> Json:
+def _override(series: str, style: Json, matcher: str = "byName") -> Json:
     properties = [{"id": name, "value": value} for name, value in style.items()]
-    return {"matcher": {"id": "byName", "options": series}, "properties": properties}
+    return {"matcher": {"id": matcher, "options": series}, "properties": properties}

@@ -18,6 +18,12 @@ def label_variable(label: str) -> str:
     return f"by_{label}"
 
 
+def incomplete_by_reason(matchers: str, labels: str) -> str:
+    """Query the incomplete keys for each reason that has some. A sketch with none gives a 0 without a reason."""
+    keys = f"sketchd_incomplete_keys{{{matchers}}}"
+    return f"max by ({labels}, reason) ({keys}) > 0 or on ({labels}) max by ({labels}) ({keys})"
+
+
 @dataclass(frozen=True, slots=True)
 class SketchQueries:
     plan: Plan
@@ -53,10 +59,11 @@ class SketchQueries:
         interval = self.selected()
         return IntervalQueries(*(self._among(query, f"topk({count}, abs({interval.estimate}))") for query in interval))
 
-    def largest_in_range(self, count: int) -> str:
+    def largest_in_range(self, count: int) -> IntervalQueries:
         """Query the largest series of the time range, which stay the same from one end of the graph to the other."""
         peaks = f"abs(max_over_time({self._selector('')}[$__range] @ end()))"
-        return self._among(self.selected().estimate, f"topk({count}, {self._merged('max', peaks, ' @ end()')})")
+        largest = f"topk({count}, {self._merged('max', peaks, ' @ end()')})"
+        return IntervalQueries(*(self._among(query, largest) for query in self.selected()))
 
     def _selector(self, suffix: str) -> str:
         matchers = [JOB, *(f'{label}=~"${{{label_variable(label)}}}"' for label in self.plan.sketch.by)]
@@ -64,7 +71,12 @@ class SketchQueries:
 
     def _interval(self, selector: Callable[[str], str]) -> IntervalQueries:
         ends = (("max", ""), ("min", "_lower"), ("max", "_upper"))
-        return IntervalQueries(*(self._merged(aggregation, selector(suffix)) for aggregation, suffix in ends))
+        estimate, lower, upper = (self._merged(aggregation, selector(suffix)) for aggregation, suffix in ends)
+        if self.plan.method.has_variance:  # a sum is NaN if one instance's variance is, and a maximum is not
+            is_incomplete = f"unless ({self._merged('sum', selector('_variance'))}) >= 0"
+        else:
+            is_incomplete = f"and ({lower}) == -Inf and ({upper}) == +Inf"
+        return IntervalQueries(estimate, lower, upper, f"({estimate}) > -Inf {is_incomplete}")
 
     def _merged(self, aggregation: str, series: str, when: str = "") -> str:
         """Aggregate series over the instances. An instance that is behind counts only for keys that no other has."""

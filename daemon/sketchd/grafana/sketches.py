@@ -7,7 +7,7 @@ from sketchd.config.plan import Config, Plan
 from sketchd.grafana import health, layout, panels
 from sketchd.grafana.layout import JOB, PanelLine
 from sketchd.grafana.panels import Json
-from sketchd.grafana.queries import SketchQueries, label_variable
+from sketchd.grafana.queries import SketchQueries, incomplete_by_reason, label_variable
 from sketchd.sketches.quantiles.ddsketch import DDSketch
 from sketchd.sketches.sampling.subset_sum import ALL
 
@@ -19,7 +19,8 @@ _TIME_UNITS = {"ms": "ms", "millis": "ms", "seconds": "s", "us": "µs", "micros"
 def sketches_dashboard(config: Config, title: str) -> Json:
     sections: dict[str, Sequence[PanelLine]] = {"": [health.summary(JOB)]}
     for stream in config.settings.streams:
-        sections[f"Stream {stream.name}"] = _lines(config.plans_of(stream))
+        plans = config.plans_of(stream)
+        sections[f"Stream {stream.name}"] = [[_incomplete(plans)], *_lines(plans)] if plans else []
     description = "Estimates from sketchd, each inside its interval. Made by `sketchd dashboard`."
     return layout.dashboard(title, description, _variables(config.plans), sections)
 
@@ -35,6 +36,16 @@ def _variables(plans: Sequence[Plan]) -> list[Json]:
         variables.append(layout.fixed_choices("keys", "Largest keys", ("4", "8", "16", "32")))
         variables += [layout.each_of(q.key_variable, q.largest_keys("${keys}"), q.key_label) for q in repeating]
     return variables
+
+
+def _incomplete(plans: Sequence[Plan]) -> Json:
+    """Build a tile for each of these sketches that says whether it has incomplete keys, and why."""
+    matchers = f'{JOB}, sketch=~"{"|".join(plan.name for plan in plans)}"'
+    description = "Whether a sketch has keys that lack events, on any instance, and why."
+    query = f"({incomplete_by_reason(matchers, 'sketch')}) > bool 0"
+    return panels.binary_tiles(
+        "Incomplete keys", description, query, "{{sketch}} {{reason}}", if_one="Some", if_zero="None"
+    )
 
 
 def _lines(plans: Sequence[Plan]) -> list[PanelLine]:
@@ -53,12 +64,14 @@ def _panels(plan: Plan) -> PanelLine:
     if bands is not None:
         return [panels.bands(plan.name, _description(plan), queries.selected(), *bands, unit)]
     legend = " / ".join(f"{{{{{label}}}}}" for label in plan.metric_labels) or plan.name
-    lines = {legend: queries.largest_in_range(_LINES) if plan.metric_labels else queries.selected().estimate}
+    largest = queries.largest_in_range(_LINES) if plan.metric_labels else queries.selected()
     description = _description(plan) + (f" The {_LINES} largest in the time range." if plan.metric_labels else "")
+    title = plan.name if _is_exact(plan) else f"{plan.name} over time"
+    graph = panels.lines(title, description, {legend: largest.estimate}, unit)
     if _is_exact(plan):
-        return [panels.lines(plan.name, description, lines, unit)]
+        return [graph if plan.is_sample else panels.with_marks(graph, largest, legend)]
     table = panels.ranking(plan.name, _description(plan), queries.largest_now(_TABLE_ROWS), plan.metric_labels, unit)
-    return [table, panels.lines(f"{plan.name} over time", description, lines, unit)]
+    return [table, panels.with_marks(graph, largest, legend)]
 
 
 def _bands(plan: Plan) -> tuple[str, list[str]] | None:
@@ -88,7 +101,7 @@ def _description(plan: Plan) -> str:
     if plan.is_sample:
         return f"{plan.help} This is how many are held; the items are on the status page."
     if _is_exact(plan):
-        return f"{plan.help} Exact."
+        return f"{plan.help} Exact, unless it is incomplete."
     bounds = f"a {100 * plan.method.confidence:g}% interval" if plan.method.has_variance else "certain bounds"
     return f"{plan.help} Estimated by {plan.method.name}, with {bounds}."
 
