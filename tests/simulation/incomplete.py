@@ -9,7 +9,7 @@ from unittest import mock
 import yaml
 
 from sketchd.config.load import parse_config
-from sketchd.engine.completeness.gaps import Reason
+from sketchd.engine.completeness.gaps import Cause, Reason
 from sketchd.engine.keys import OVERFLOW
 from sketchd.engine.window import Window
 from sketchd.kafka.history import HistorySource
@@ -217,8 +217,9 @@ class IncompleteSimulation:
         raise Crash
 
     def _repeat(self):
-        """Send a change again. It shows only if it retracts something: a repeated insert looks like a second row."""
-        if self._last_change and self._last_change.get("before"):
+        """Send a change again, where that can be known: it retracts a version, and a sketch has had all versions."""
+        has_all = all(gap.cause != Cause.LATE_START for gap in self._loop.engine.sketches["versions"].completeness.gaps)
+        if has_all and self._last_change and self._last_change.get("before"):
             self._write_change(self._last_change, self._tables[-1])
 
     def _delete_by_key(self):

@@ -117,8 +117,7 @@ class Engine(Ingest):
     def _resume_gaps(self, read: Sequence[Gap]) -> None:
         for sketch in self.sketches.values():
             self.shard.join_late(sketch, sketch.completeness.follow_topics(read))
-            reader = self.streams[sketch.plan.stream.name]
-            reader.gaps.resume(gap for gap in sketch.completeness.gaps if not gap.is_in_history)
+            self.streams[sketch.plan.stream.name].gaps.resume(sketch.completeness.gaps)
 
 
 def _of_stream(gaps: Sequence[Gap], stream: Stream) -> list[Gap]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from sketchd.clock import Clock
 from sketchd.config.model import Settings
+from sketchd.engine.completeness.gap_dating import GapDating
 from sketchd.engine.completeness.gaps import Gap, GapNews, History
 from sketchd.engine.ingest import Ingest, StreamBatch
 from sketchd.engine.keyed import KeyedSketch
@@ -83,7 +84,7 @@ class _Job:
     def send_gaps(self, reader: StreamReader, news: GapNews) -> None:
         until_ms = max(gap.until_ms for gap in self.gaps.values())  # what the history lacks is a part of it
         for gap in news.opened:
-            gap.until_ms, gap.is_in_history = min(gap.until_ms, until_ms), True
+            gap.until_ms = min(gap.until_ms, until_ms)
         for sketch in self.gaps:
             sketch.completeness.learn(news)
 
@@ -145,7 +146,8 @@ class Backfill:
         source = self._open_history(settings, tracker, ends, job.oldest_needed_ms())
         log.info("reading the history of topic %s for %s", topic, job.names)
         ingest = Ingest(settings, plans, job, lambda *rejects: None)
-        ingest.streams[stream.name].gaps.resume(g for s in job.gaps for g in s.completeness.gaps if g.is_in_history)
+        dating = ingest.streams[stream.name].gaps = GapDating(stream, in_history=True)
+        dating.resume(gap for sketch in job.gaps for gap in sketch.completeness.gaps)
         self._running = job, ingest, source
 
     def _advance(

@@ -118,7 +118,7 @@ class Completeness:
     def shown_gaps(self) -> tuple[ShownGap, ...]:
         """Describe the open gaps in a form that does not change afterwards."""
         return tuple(
-            ShownGap(self.reason_of(gap), gap.cause, gap.topic, gap.records, gap.history is not None)
+            ShownGap(self.reason_of(gap), gap.cause, gap.topic, gap.records, gap.history is not None, gap.id)
             for gap in self.open_gaps()
         )
 

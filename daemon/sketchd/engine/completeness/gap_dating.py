@@ -24,13 +24,16 @@ _NOT_RETRACTED = [reason for reason in Reject if reason.name in ("CANNOT_RETRACT
 class GapDating:
     """Follows one stream. A gap that it cannot date keeps the date of when it was noticed."""
 
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: Stream, *, in_history: bool = False) -> None:
+        """A backfill dates the gaps `in_history`, and the live reader all others."""
         self._stream = stream
+        self._in_history = in_history
         self._undated: dict[str, tuple[str, Dating]] = {}  # by the gap's id, with its topic
 
     def resume(self, gaps: Iterable[Gap]) -> None:
         """Go on dating gaps, which may have been opened before a restart."""
-        self._undated |= {gap.id: (gap.topic, gap.dating) for gap in gaps if gap.dating}
+        own = (gap for gap in gaps if gap.is_in_history == self._in_history)
+        self._undated |= {gap.id: (gap.topic, gap.dating) for gap in own if gap.dating}
         self._undated = dict(list(self._undated.items())[-_MOST_UNDATED:])
 
     def open(self, offset_gaps: Iterable[OffsetGap], wall_ms: int) -> GapNews:
@@ -54,7 +57,8 @@ class GapDating:
         if cause == Cause.LATE_START:
             return late_start(topic, History(epoch, offsets), wall_ms)
         records = sum_if_known([part.records for part in parts])
-        gap = Gap(f"{cause} {topic} {epoch} {partition} {offset}", cause, topic, wall_ms, wall_ms, records)
+        id_ = f"{cause} {topic} {epoch} {partition} {offset}{' in the history' * self._in_history}"
+        gap = Gap(id_, cause, topic, wall_ms, wall_ms, records, is_in_history=self._in_history)
         if self._stream.needs_time:
             gap.dating = Dating(offsets)
             self.resume([gap])

@@ -107,6 +107,8 @@ class ShownGap(NamedTuple):
     topic: str
     records: int | None
     is_backfilling: bool
+    id: str = ""
+    """This is the same on every shard that knows of the gap."""
 
 
 def sum_if_known(counts: list[int | None]) -> int | None:
