@@ -8,7 +8,8 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Floats, Hashes, Ints, Mask
 from sketchd.columnar.strings import StringArray
-from sketchd.events.kinds import ABSENT, RAW_BYTES, SCALAR
+from sketchd.events.formats.json.composites import elements_of, trimmed
+from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_ARRAY, RAW_BYTES, SCALAR
 from sketchd.events.values.canonicalize import canonicalize
 from sketchd.events.values.numbers import parse_numbers
 
@@ -23,11 +24,21 @@ class Column:
     kinds: Bytes
     texts: StringArray
     seed: int
+    composites: StringArray | None = None
+    """If there are objects or arrays, this has the JSON from each one's opening bracket on. Other spans are empty."""
 
     @classmethod
     def from_raw(cls, kinds: Bytes, texts: StringArray, seed: int) -> "Column":
         """Build a column from values of which some may still be raw, and canonicalize those."""
         return cls(*canonicalize(kinds, texts), seed)
+
+    @classmethod
+    def from_json(cls, kinds: Bytes, texts: StringArray, record_ends: Ints, seed: int) -> "Column":
+        """Build a column from raw values, where the empty text of an object or an array is at its opening bracket."""
+        is_composite, composites = kinds == COMPOSITE, None
+        if is_composite.any():
+            composites = StringArray(texts.data, texts.starts, np.where(is_composite, record_ends, texts.starts))
+        return cls(*canonicalize(kinds, texts), seed, composites)
 
     @classmethod
     def of(cls, values: Sequence[bytes | None], seed: int) -> "Column":
@@ -52,8 +63,25 @@ class Column:
     def longest(self) -> int:
         return int(self.texts.lengths.max(initial=0))
 
+    @cached_property
+    def elements(self) -> "Elements | None":
+        """Read the elements of the column's arrays, if it has any arrays."""
+        if self.composites is None:
+            return None
+        at = np.flatnonzero(self.kinds == COMPOSITE)
+        at = at[self.composites.data[self.composites.starts[at]] == OPEN_ARRAY]
+        if not len(at):
+            return None
+        owners, kinds, texts = elements_of(self.composites.take(at))
+        return Elements(at, at[owners], Column.from_raw(kinds, texts, self.seed))
+
+    def composite_texts(self) -> StringArray:
+        """Return the JSON of each object and array, and an empty text for any other value."""
+        return StringArray.blank(len(self.kinds)) if self.composites is None else trimmed(self.composites)
+
     def take(self, at: Ints) -> "Column":
-        return Column(self.kinds[at], self.texts.take(at), self.seed)
+        composites = None if self.composites is None else self.composites.take(at)
+        return Column(self.kinds[at], self.texts.take(at), self.seed, composites)
 
     def among(self, *words: str) -> Mask:
         found: Mask = np.isin(self.hashes, _hashes_of(words, self.seed)) & (self.kinds == SCALAR)
@@ -68,7 +96,11 @@ class Column:
     def replace(self, at: Ints, values: "Column") -> "Column":
         kinds = self.kinds.copy()
         kinds[at] = values.kinds
-        return Column(kinds, replaced(self.texts, at, values.texts), self.seed)
+        composites = None
+        if self.composites is not None or values.composites is not None:
+            own, others = (column.composites or StringArray.blank(len(column.kinds)) for column in (self, values))
+            composites = replaced(own, at, others)
+        return Column(kinds, replaced(self.texts, at, values.texts), self.seed, composites)
 
     def respell(self, chosen: Mask, spell: Callable[[str], str | None]) -> "Column":
         """Replace the chosen values by what `spell` returns for them, where None makes a value absent.
@@ -81,6 +113,24 @@ class Column:
         texts, which = self.distinct(at)
         spelt = Column.of([None if text is None else text.encode() for text in map(spell, texts)], self.seed)
         return self.replace(at, spelt.take(which))
+
+
+@dataclass(frozen=True, slots=True)
+class Elements:
+    """Holds the elements of a column's arrays. Those of a nested array count as elements of the outermost."""
+
+    arrays: Ints
+    """Gives the positions in the column that hold an array."""
+    owners: Ints
+    """Gives the position of each element's array."""
+    values: Column
+
+    def any_of(self, marked: Mask, otherwise: Mask) -> Mask:
+        """Mark the arrays that have a marked element. The column's other values are marked as in `otherwise`."""
+        found = otherwise.copy()
+        found[self.arrays] = False
+        found[self.owners[marked]] = True
+        return found
 
 
 def replaced(texts: StringArray, at: Ints, others: StringArray) -> StringArray:

@@ -174,3 +174,26 @@ def test_long_values_with_one_prefix_stay_apart():
     rig.send({"a": "x" * 60_000 + "1"}, {"a": "x" * 60_000 + "2"}, {"a": "x" * 70_000})
     assert (rig.estimates("items"), len(rig.estimates("keys"))) == ({(): 2}, 2)
     assert rig.skipped("items") == rig.skipped("keys") == {"too_long": 1}
+
+
+def test_of_a_member_that_is_there_twice_the_last_wins_whole():
+    def text(rng, scalars, depth):
+        kind = rng.randrange(4 if depth else 1)
+        if kind == 0:
+            return scalars.choice(["1", '"}"', "null"])
+        if kind == 1:
+            return f"[{','.join(text(rng, scalars, depth - 1) for _ in range(rng.randrange(3)))}]"
+        return members(rng, scalars, depth - 1)
+
+    def members(rng, scalars, depth):
+        names = rng.choices(['"a"', '"b"', '"\\u0062"', '"a long name"'], k=rng.randrange(5))
+        return "{" + ",".join(f"{name}:{text(rng, scalars, depth)}" for name in names) + "}"
+
+    scalars = random.Random(0)
+    records = [members(random.Random(shape), scalars, 3) for shape in range(600) for _ in range(10)]
+    assert Reading(*PATHS).of(*records) == list(map(expected, records))
+
+
+def test_a_repeated_object_takes_nothing_else_with_it():
+    records = '{"u": {"id": 1}, "u": {"x": 1}}', '{"u": {}, "u.id": 2, "u": {}}', '{"u.id": 3, "u": {"x": 1}}'
+    assert Reading("u.id").of(*records) == [None, "2", "3"]

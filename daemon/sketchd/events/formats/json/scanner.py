@@ -2,7 +2,7 @@
 
 A JSON library makes a Python object per value, holds the GIL, and rounds long numbers; and one bad record spoils a
 batch decoded in one call. Here a field is a span of the record's own bytes, and a bad record costs only itself. Where a
-record has a field twice, the last one counts.
+record has a field twice, the last one counts, and nothing inside the earlier one does.
 
 Most records differ from the one before only in their scalars. So a scan leaves a record template, which is the text
 between the scalars, and the next records are first compared with that. This takes half the time. Each step of a
@@ -19,6 +19,7 @@ from sketchd.columnar.intrinsics import i64, load_bytes, load_word, u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray
 from sketchd.events.columns import Column
+from sketchd.events.formats.json.composites import composite_end
 from sketchd.events.formats.json.field_trie import (
     CHILD,
     FIRST_WORD,
@@ -55,6 +56,7 @@ _EMPTY, _TOO_LARGE, _TOO_DEEP = int(Reject.EMPTY), int(Reject.TOO_LARGE), int(Re
 _INVALID, _NOT_AN_OBJECT = int(Reject.INVALID_JSON), int(Reject.NOT_AN_OBJECT)
 _IN_OBJECT = -1  # in the place of an array's index
 _TEXT_AT, _TEXT_BYTES, _COLUMN, _IS_SCALAR = range(4)  # the columns of a template's steps
+_RECORD, _OPENED_AT = range(2)  # the columns of `entered`, which has each node's latest composite
 
 
 class ScanResult(NamedTuple):
@@ -69,6 +71,7 @@ class JsonScanner:
     def __init__(self, fields: Sequence[str], seed: int) -> None:
         self._fields = fields
         self._graph = field_graph(fields)
+        self._none_entered = np.full((len(self._graph.column), 2), NOWHERE)
         self._seed = seed
 
     def find(self, values: StringArray) -> tuple[Bytes, ScanResult]:
@@ -78,14 +81,19 @@ class JsonScanner:
         reject_codes = np.full(len(values), _ACCEPTED, np.uint8)
         template, stack = np.empty((_MOST_STEPS, 4), np.int64), np.empty((MAX_DEPTH, 2), np.int64)
         scratch = np.empty(24 * len(self._graph.names) + 8, np.uint8)
-        _scan(self._graph, values.data, values.starts, values.ends, found, reject_codes, template, stack, scratch)
+        spans, entered = (values.data, values.starts, values.ends), self._none_entered.copy()
+        _scan(self._graph, *spans, found, reject_codes, template, stack, scratch, entered)
         return reject_codes, found
 
     def columns(self, values: StringArray, found: ScanResult) -> dict[str, Column]:
-        return {
-            field: Column.from_raw(found.kinds[i], StringArray(values.data, found.starts[i], found.ends[i]), self._seed)
-            for i, field in enumerate(self._fields)
-        }
+        columns, (kinds, starts, ends) = {}, found
+        is_plain = (kinds.max(axis=1, initial=ABSENT) <= SCALAR).tolist()
+        for i, field in enumerate(self._fields):
+            raw = kinds[i], StringArray(values.data, starts[i], ends[i])
+            columns[field] = (
+                Column(*raw, self._seed) if is_plain[i] else Column.from_json(*raw, values.ends, self._seed)
+            )
+        return columns
 
 
 @inline
@@ -161,6 +169,15 @@ def _clear_fields(found: ScanResult, record: int) -> None:
         _set_field(found, column, record, ABSENT, 0, 0)
 
 
+@kernel
+def _clear_inside(found: ScanResult, record: int, data: Bytes, opened_at: int, end: int) -> None:
+    """Forget the fields that were found inside a composite."""
+    closed_at = composite_end(data, opened_at, end)
+    for column in range(len(found.kinds)):
+        if opened_at < found.starts[column, record] < closed_at:
+            _set_field(found, column, record, ABSENT, 0, 0)
+
+
 @inline
 def _add_step(template: Ints, step: int, start: int, end: int, column: int, is_scalar: bool) -> None:
     if step < len(template):
@@ -210,19 +227,24 @@ def _scan_by_template(
 @inline
 def _scan_record(
     graph: FieldGraph, data: Bytes, at: int, end: int, found: ScanResult, record: int,
-    template: Ints, stack: Ints, scratch: Bytes,
+    template: Ints, stack: Ints, scratch: Bytes, entered: Ints,
 ) -> tuple[int, int]:  # fmt: skip
     """Scan one record in full and build its template. Returns its reject code, and the template's number of steps.
 
     Each turn of the loop reads one value. `parent` and `index` describe the composite that it is in.
     """
     depth, node, parent, index, steps, covered_to = 0, 0, NOWHERE, 0, 0, at
+    has_entered = False
     while True:
         start = skip_space(data, at, end)[0]
         at, kind, text_start, text_end = _value(data, start, end)
         if at == BROKEN:
             return _INVALID, 0
         column, opened = NOWHERE if node == NOWHERE else graph.column[u64(node)], kind == COMPOSITE
+        if has_entered and node != NOWHERE and entered[u64(node), _RECORD] == record:
+            _clear_inside(found, record, data, entered[u64(node), _OPENED_AT], end)
+            entered[u64(node), _RECORD] = NOWHERE
+            steps += _MOST_STEPS  # A template cannot forget, so this record leaves none.
         _set_field(found, column, record, kind, text_start, text_end)
         if not opened or column != NOWHERE:
             _add_step(template, steps, covered_to, start, column, not opened)
@@ -230,6 +252,8 @@ def _scan_record(
         if opened:
             if depth == MAX_DEPTH:
                 return _TOO_DEEP, 0
+            if node > 0:
+                entered[u64(node), _RECORD], entered[u64(node), _OPENED_AT], has_entered = record, start, True
             stack[depth, 0], stack[depth, 1] = parent, index
             depth, parent, index = depth + 1, node, _IN_OBJECT if data[u64(text_start)] == OPEN_OBJECT else 0
         at, byte = skip_space(data, at, end)
@@ -255,7 +279,7 @@ def _scan_record(
 @kernel
 def _scan(
     graph: FieldGraph, data: Bytes, starts: Ints, ends: Ints, found: ScanResult, reject_codes: Bytes,
-    template: Ints, stack: Ints, scratch: Bytes,
+    template: Ints, stack: Ints, scratch: Bytes, entered: Ints,
 ) -> None:  # fmt: skip
     record = untried = next_try = 0
     while record < len(starts):
@@ -269,7 +293,7 @@ def _scan(
         elif first_at == end:
             reject_code, steps = _EMPTY, 0
         else:
-            reject_code, steps = _scan_record(graph, data, at, end, found, record, room, stack, scratch)
+            reject_code, steps = _scan_record(graph, data, at, end, found, record, room, stack, scratch, entered)
         reject_codes[record] = _NOT_AN_OBJECT if reject_code == _ACCEPTED and first != OPEN_OBJECT else reject_code
         record += 1
         if reject_codes[record - 1] != _ACCEPTED:
