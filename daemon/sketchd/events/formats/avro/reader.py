@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import fastavro
+import msgspec
 from fastavro import _read_py
 from fastavro.read import LOGICAL_READERS
 
@@ -103,6 +104,7 @@ def _reader(texts: list[Any]) -> Callable[[Any], bytes]:
         *imported, root = map(json.loads, texts)
         preparer.imported = {_full_name(one, ""): one for one in imported if isinstance(one, dict) and "name" in one}
         schema = fastavro.parse_schema(preparer.prepare(root, "", ()))
+        of_deletes = _connect_schema(root, preparer.imported)
     except Exception as error:  # fastavro's have no common base
         raise SchemaError(f"it is no valid Avro schema ({type(error).__name__}: {error})") from None
     # The compiled reader has no limit on nesting, and a deep record would overflow the stack.
@@ -110,11 +112,48 @@ def _reader(texts: list[Any]) -> Callable[[Any], bytes]:
 
     def read_as_json(source: Any) -> bytes:
         try:
-            return encode_json(read(source, schema, None, handle_unicode_errors="backslashreplace"))
+            record = read(source, schema, None, handle_unicode_errors="backslashreplace")
+            if of_deletes and record["op"] == "d":
+                record.setdefault("schema", of_deletes)
+            return encode_json(record)
         except (EOFError, LookupError, TypeError, ArithmeticError, MemoryError, StopIteration) as error:
             raise ValueError(f"not a record of its schema: {error}") from None
 
     return read_as_json
+
+
+def _connect_schema(root: Any, imported: dict[str, Any]) -> msgspec.Raw | None:
+    """If this is the schema of Debezium's changes, describe `before` as Kafka Connect's JSON would.
+
+    A delete carries that along, because the columns' defaults tell whether it holds the old row.
+    """
+    parts = {field["name"]: field["type"] for field in root.get("fields", ())} if isinstance(root, dict) else {}
+    if not {"op", "before", "after"} <= parts.keys():
+        return None
+    for row in (*_branches(parts["before"]), *_branches(parts["after"])):
+        if isinstance(row, str):
+            row = imported.get(_full_name({"name": row}, _full_name(root, "").rpartition(".")[0]))
+        if isinstance(row, dict) and "fields" in row:
+            before = {"field": "before", "fields": list(map(_connect_field, row["fields"]))}
+            return msgspec.Raw(encode_json({"fields": [before]}))
+    return None
+
+
+def _connect_field(field: dict[str, Any]) -> dict[str, Any]:
+    """Describe a column, with its default as our readers would give that value."""
+    branches = _branches(field["type"])
+    kind = next((branch for branch in branches if branch != "null"), "null")
+    kind = _with_our_reader(dict(kind) if isinstance(kind, dict) else {"type": kind})
+    default = kind.get("connect.default") if field.get("default") is None else field["default"]
+    if isinstance(default, str) and kind["type"] in ("bytes", "fixed"):
+        default = default.encode("latin-1", "replace")
+    if default is not None and (convert := LOGICAL_READERS.get(f"{kind['type']}-{kind.get('logicalType')}")):
+        default = convert(default, kind, None)
+    return {"field": field["name"], "optional": "null" in branches, "default": default}
+
+
+def _branches(schema: Any) -> list[Any]:
+    return schema if isinstance(schema, list) else [schema]
 
 
 def _full_name(schema: dict[str, Any], namespace: str) -> str:

@@ -1,0 +1,71 @@
+"""Finds which columns of a row make up its record's key."""
+
+import contextlib
+import datetime
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from sketchd.events.formats.json.reader import parse_object
+from sketchd.events.registry.framing import parse_frame
+
+_EPOCH = datetime.date(1970, 1, 1)
+
+
+def key_columns(key: bytes | None, row: Mapping[str, Any]) -> list[str]:
+    """Name the columns that the key holds, or none if it cannot be read.
+
+    A key in JSON or from Connect's StringConverter names them. A binary one is nothing but their values in order, so
+    they are found by those, and its schema is not needed. The values follow tags, or else numbers are zigzag-coded.
+    """
+    if not key:
+        return []
+    if key.startswith(b"Struct{"):
+        return [name for name in re.findall(r"[{,]([^=,]+)=", key.decode(errors="replace")) if name in row]
+    if named := [name for name in parse_object(key) if name in row]:
+        return named
+    for has_tags in (False, True):
+        frame = parse_frame(key, None, has_tags)
+        if found := _by_values(frame.body if frame else key, row, has_tags=has_tags):
+            return found
+    return [name for name, value in row.items() if str(value) == key.decode(errors="replace").strip('"')][:1]
+
+
+def _by_values(body: bytes, row: Mapping[str, Any], *, has_tags: bool) -> list[str]:
+    """Name the columns whose encoded values make up all of `body`."""
+    unused = {name: _encodings(value, has_tags=has_tags) for name, value in row.items()}
+    found = []
+    while body:
+        body = body[has_tags:]  # the field's tag
+        fitting = ((name, one) for name, encodings in unused.items() for one in encodings if body.startswith(one))
+        name, encoded = next(fitting, ("", b""))
+        if not encoded:
+            return []
+        found.append(name)
+        del unused[name]
+        body = body[len(encoded) :]
+    return found
+
+
+def _encodings(value: Any, *, has_tags: bool) -> list[bytes]:
+    """List the ways in which a whole number, a text or a date may have been written."""
+    if isinstance(value, bool):
+        return [bytes([value])]
+    if isinstance(value, int):
+        return [_varint(value, zigzag=not has_tags)]
+    if not isinstance(value, str):
+        return []
+    text = value.encode(errors="replace")
+    encodings = [_varint(len(text), zigzag=not has_tags) + text]
+    with contextlib.suppress(ValueError):
+        encodings.append(_varint((datetime.date.fromisoformat(value) - _EPOCH).days, zigzag=not has_tags))
+    return encodings
+
+
+def _varint(number: int, *, zigzag: bool) -> bytes:
+    number = ((number << 1) ^ (number >> 63) if zigzag else number) % (1 << 64)
+    written = bytearray()
+    while number >= 0x80:
+        written.append(number & 0x7F | 0x80)
+        number >>= 7
+    return bytes([*written, number])
