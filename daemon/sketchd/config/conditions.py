@@ -8,6 +8,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, mod
 
 from sketchd.config.values import FieldPath, Section, described_as, spellings
 
+COMPARISONS = ("gt", "gte", "lt", "lte")
+"""These tests read their field as a number."""
+
 
 @functools.lru_cache(maxsize=1024)
 def compile_regex(pattern: str) -> Any:

@@ -2,6 +2,7 @@
 
 import enum
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from sketchd.columnar.arrays import Floats, Hashes, Ints, Mask
 from sketchd.columnar.strings import StringArray, pack
 from sketchd.config.plan import Plan
 from sketchd.events.batch import Events
-from sketchd.events.columns import Column
+from sketchd.events.conditions import Undecided
 from sketchd.events.kinds import ABSENT, COMPOSITE
 from sketchd.sketches.core.fixed_point import MAX_WEIGHT
 from sketchd.sketches.core.updates import TextSource, Updates, no_text, value_items
@@ -59,27 +60,34 @@ class KeyedUpdates:
 class EventFilter:
     """Marks the events that still count. Each of the others is counted under the first reason that applies to it."""
 
-    def __init__(self, kept: Mask, skipped: Counter[Skip]) -> None:
+    def __init__(self, events: Events, kept: Mask, skipped: Counter[tuple[Skip, str | None]]) -> None:
         self.kept = kept
+        self._columns = events.columns
         self._skipped = skipped
 
-    def drop(self, reason: Skip, mask: Mask) -> None:
-        if mask.any():
-            self._skipped[reason] += int(np.count_nonzero(mask & self.kept))
+    def drop(self, reason: Skip, field: str | None, mask: Mask) -> None:
+        if mask.any() and (count := int(np.count_nonzero(mask & self.kept))):
+            self._skipped[reason, field] += count
             self.kept &= ~mask
 
-    def text(self, column: Column, limit_bytes: int) -> None:
-        self.drop(Skip.NOT_SCALAR, column.kinds == COMPOSITE)
-        if column.longest > limit_bytes:
-            self.drop(Skip.TOO_LONG, column.texts.lengths > limit_bytes)
+    def undecided(self, tests: Iterable[Undecided]) -> None:
+        for field, kind, events in tests:
+            self.drop(Skip.NOT_SCALAR if kind == COMPOSITE else Skip.NOT_A_NUMBER, field, events)
 
-    def numbers(self, column: Column, missing: Skip, largest: float) -> Floats:
-        """Return the column's numbers, with 0 for each event that is dropped here."""
+    def text(self, field: str, limit_bytes: int) -> None:
+        column = self._columns[field]
+        self.drop(Skip.NOT_SCALAR, field, column.kinds == COMPOSITE)
+        if column.longest > limit_bytes:
+            self.drop(Skip.TOO_LONG, field, column.texts.lengths > limit_bytes)
+
+    def numbers(self, field: str, missing: Skip, largest: float) -> Floats:
+        """Return the field's numbers, with 0 for each event that is dropped here."""
+        column = self._columns[field]
         usable = np.abs(column.numbers) <= largest
         if usable.all():
             return column.numbers
-        self.drop(missing, column.kinds == ABSENT)
-        self.drop(Skip.NOT_A_NUMBER, ~usable)
+        self.drop(missing, field, column.kinds == ABSENT)
+        self.drop(Skip.NOT_A_NUMBER, field, ~usable)
         return np.where(usable, column.numbers, 0)
 
 
@@ -88,13 +96,16 @@ def key_fields(plan: Plan) -> tuple[str, ...]:
     return tuple(sorted(plan.sketch.by.values()))
 
 
-def extract_updates(plan: Plan, events: Events, skipped: Counter[Skip]) -> KeyedUpdates:
-    kept_events = EventFilter(events.matching(plan.sketch.where), skipped)
+def extract_updates(plan: Plan, events: Events, skipped: Counter[tuple[Skip, str | None]]) -> KeyedUpdates:
+    """Extract a sketch's updates, and count in `skipped` the events that it cannot use, by reason and field."""
+    where = events.judge(plan.sketch.where)
+    kept_events = EventFilter(events, where.may_hold, skipped)
+    kept_events.undecided((*where.undecided, *events.unsigned))
     items, text_at = _items(plan, events, kept_events)
     weights = _weights(plan, events, kept_events)
     fields = key_fields(plan)
     for field in fields:
-        kept_events.text(events.columns[field], MAX_LABEL_BYTES)
+        kept_events.text(field, MAX_LABEL_BYTES)
 
     def labels_at(at: Ints) -> StringArray:
         return pack([events.columns[field].texts.take(at) for field in fields], len(at))
@@ -109,34 +120,35 @@ def _weights(plan: Plan, events: Events, kept_events: EventFilter) -> Floats:
         # A larger weight would round away the others of its item or counter, and retracting it would not undo that.
         cancels = plan.method.follows_deletions and plan.method.reads in ("items", "values")
         largest = 2.0**53 if cancels else MAX_WEIGHT
-        weights = kept_events.numbers(events.columns[weight], Skip.MISSING_WEIGHT, largest)
+        weights = kept_events.numbers(weight, Skip.MISSING_WEIGHT, largest)
     else:
         weights = np.full(len(events), weight)
     if events.retracted is not None:
         weights = np.where(events.retracted, -weights, weights)
     if not plan.method.follows_deletions:
-        kept_events.drop(Skip.NEGATIVE_WEIGHT, weights < 0)
+        kept_events.drop(Skip.NEGATIVE_WEIGHT, None, weights < 0)
     return weights
 
 
 def _items(plan: Plan, events: Events, kept_events: EventFilter) -> tuple[Hashes, TextSource]:
     sketch = plan.sketch
     if plan.method.reads == "events":
-        return events.identities, _records(plan, events)
+        return events.identities, _records(plan, events, kept_events)
     if sketch.value is not None:
-        return value_items(kept_events.numbers(events.columns[sketch.value], Skip.MISSING_VALUE, np.inf)), no_text
+        return value_items(kept_events.numbers(sketch.value, Skip.MISSING_VALUE, np.inf)), no_text
     if sketch.item is not None:
         column = events.columns[sketch.item]
-        kept_events.drop(Skip.MISSING_ITEM, column.kinds == ABSENT)
-        kept_events.text(column, MAX_ITEM_BYTES)
+        kept_events.drop(Skip.MISSING_ITEM, sketch.item, column.kinds == ABSENT)
+        kept_events.text(sketch.item, MAX_ITEM_BYTES)
         return column.hashes, column.texts.take
     return np.ones(len(events), np.uint64), no_text
 
 
-def _records(plan: Plan, events: Events) -> TextSource:
+def _records(plan: Plan, events: Events, kept_events: EventFilter) -> TextSource:
     """Give a sampled event's subsets and kept fields. A field that is too long to keep is kept as absent."""
-    subsets = [conditions for _, conditions in sorted(plan.sketch.subsets.items())]
-    memberships = np.array([events.matching(conditions) for conditions in subsets], np.bool_)
+    subsets = [events.judge(conditions) for _, conditions in sorted(plan.sketch.subsets.items())]
+    kept_events.undecided(test for subset in subsets for test in subset.undecided)
+    memberships = np.array([subset.holds for subset in subsets], np.bool_)
     memberships = memberships.reshape(len(subsets), len(events)).T
 
     def records_at(at: Ints) -> StringArray:

@@ -12,6 +12,7 @@ from sketchd.config.model import Settings, Stream
 from sketchd.config.plan import Plan
 from sketchd.engine.completeness.gaps import GapNews, OffsetGap
 from sketchd.engine.extract import KeyedUpdates, Skip, extract_updates
+from sketchd.engine.skip_hints import Cause, SkipLog
 from sketchd.engine.stream_clock import Timing
 from sketchd.engine.stream_reader import StreamReader
 from sketchd.engine.view import StreamView
@@ -38,6 +39,7 @@ class StreamBatch:
     decoded: Decoded
     updates: list[Extracted]
     """If the batch truncates the stream, these are only the updates that come after that."""
+    skip_causes: Sequence[Cause] = ()
 
     @property
     def truncates(self) -> bool:
@@ -71,6 +73,7 @@ class Ingest:
         self._plans = list(plans)
         self._transport = transport
         self._on_rejects = on_rejects
+        self._log_skips = SkipLog()
 
     def is_ready(self, records: Records, wait_s: float) -> bool:
         """Return whether every stream has the schemas for these records. If not, they are being fetched."""
@@ -91,6 +94,7 @@ class Ingest:
             self._transport.send(batch, timing)
             if news := batch.reader.gaps.observe(batch.decoded, timing, wall_ms):
                 self._transport.send_gaps(batch.reader, news)
+            self._log_skips(batch.skip_causes)
             if batch.decoded.reject_codes.any():
                 self._on_rejects(batch.reader.stream, batch.decoded.events.records, batch.decoded.reject_codes)
 
@@ -112,12 +116,17 @@ class Ingest:
     def _prepare(self, reader: StreamReader, records: Records) -> StreamBatch:
         decoded = reader.decoder.decode(records)
         plans = (plan for plan in self._plans if plan.stream.name == reader.stream.name)
-        return StreamBatch(reader, decoded, [_extract(plan, decoded) for plan in plans])
+        causes: list[Cause] = []
+        return StreamBatch(reader, decoded, [_extract(plan, decoded, causes) for plan in plans], causes)
 
 
-def _extract(plan: Plan, decoded: Decoded) -> Extracted:
+def _extract(plan: Plan, decoded: Decoded, causes: list[Cause]) -> Extracted:
+    by_field: Counter[tuple[Skip, str | None]] = Counter()
+    keyed = extract_updates(plan, decoded.events, by_field)
     skipped: Counter[Skip] = Counter()
-    keyed = extract_updates(plan, decoded.events, skipped)
+    for (reason, field), count in by_field.items():
+        skipped[reason] += count
+        causes.append(Cause(plan, reason, field))
     if decoded.truncated_at is not None:
         keyed = keyed.take(np.flatnonzero(keyed.rows >= decoded.truncated_at))
     return Extracted(plan, keyed, skipped)

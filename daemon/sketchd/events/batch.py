@@ -11,7 +11,7 @@ from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray
 from sketchd.config.conditions import Conditions
 from sketchd.events.columns import Column
-from sketchd.events.conditions import matches
+from sketchd.events.conditions import Undecided, Verdict, judge
 from sketchd.events.records import Records
 
 
@@ -30,6 +30,8 @@ class Events:
     """Marks the events that count with the opposite sign."""
     old_rows: Mask | None = None
     """Marks the events that are a table's row before a change. Such a row shares its record with the row after it."""
+    unsigned: tuple[Undecided, ...] = ()
+    """Marks the events for which `retract_when` is undecided. No sketch may count them."""
     _keys: dict[tuple[str, ...], Hashes] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -54,11 +56,8 @@ class Events:
             self._keys[fields] = key_hashes([self.columns[name].hashes for name in fields], len(self))
         return self._keys[fields]
 
-    def matching(self, conditions: Conditions) -> Mask:
-        mask = np.ones(len(self), np.bool_)
-        for name, condition in conditions.items():
-            mask &= matches(condition, self.columns[name])
-        return mask
+    def judge(self, conditions: Conditions) -> Verdict:
+        return judge(conditions, self.columns, len(self))
 
 
 def key_hashes(label_hashes: Sequence[Hashes], count: int) -> Hashes:

@@ -55,7 +55,7 @@ class Decoder:
     def decode(self, records: Records) -> Decoded:
         """Decode a batch. Unless the decoder `is_ready`, this waits for the registry, and may raise RegistryError."""
         as_read, rows = self._read(records)
-        usable = rows.reject_codes[rows.records] == 0
+        usable = rows.reject_codes[rows.records] == 0 if rows.reject_codes.any() else np.ones(len(rows.records), bool)
         if self.watch.unseen:
             readable = rows.records[usable]
             self.watch.observe(rows.columns, len(readable), lambda: self._reader.examples(as_read, readable[:EXAMPLES]))
@@ -69,7 +69,8 @@ class Decoder:
             retracted = None if retracted is None else retracted[at]
         events = Events(records, positions, columns, times_ms, self._seed, retracted, retracted)
         if self._stream.retract_when:
-            events.retracted = events.matching(self._stream.retract_when) ^ (False if retracted is None else retracted)
+            takes_back, events.unsigned = events.judge(self._stream.retract_when)
+            events.retracted = takes_back ^ (False if retracted is None else retracted)
         truncated_at = None if rows.truncated_at is None else int(np.searchsorted(positions, rows.truncated_at))
         return Decoded(events, rows.reject_codes, truncated_at, rows.truncated_at or 0)
 

@@ -17,6 +17,7 @@ from sketchd.engine.completeness.below_zero import lowest_total
 from sketchd.engine.engine import Engine
 from sketchd.engine.view import Estimates
 from sketchd.events.files import FileEnvelope
+from sketchd.events.formats.json.composites import elements_of
 from sketchd.events.records import Records
 from sketchd.kafka.value_buffer import ValueBuffer
 from sketchd.serve.api.subsets import SubsetQuery, subset_sums
@@ -53,6 +54,7 @@ def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
     try:
         with event.install_listener("numba:compile", _CompileNotice()):
             IdTable().assign(np.ones(1, np.uint64))
+            elements_of(StringArray.of(["[]"]))
             _run_streams(config)
             for plan in config.plans:
                 _run_dense(SketchArray(plan.method))

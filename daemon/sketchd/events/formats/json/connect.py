@@ -81,10 +81,20 @@ def _conversions(schema: Any, steps: tuple[str, ...]) -> Iterator[_Conversion]:
         yield steps, lambda value: from_base64(value["value"], value["scale"])
     elif schema.get("name") == _DECIMAL:
         yield steps, lambda text: from_base64(text, int(schema["parameters"]["scale"]))
+    elif schema.get("type") == "array":
+        for inner_steps, convert in _conversions(schema.get("items"), steps):
+            if inner_steps == steps:
+                yield steps, functools.partial(_convert_each, convert)
     elif isinstance(schema.get("fields"), list):
         for field in schema["fields"]:
             if isinstance(field, dict):
                 yield from _conversions(field, (*steps, str(field.get("field"))))
+
+
+def _convert_each(convert: Callable[[Any], Any], values: Any) -> list[Any]:
+    if not isinstance(values, list):
+        raise TypeError("no array")
+    return [None if value is None else convert(value) for value in values]
 
 
 def _payload(record: bytes, conversions: list[_Conversion]) -> bytes | None:
