@@ -141,7 +141,7 @@ def test_one_process_replicas_and_a_cluster_show_the_same(every_kind, start_prom
         viewers = {job: Viewer(every_kind, prometheus, job=job, keys="16") for job in jobs}
         shown = {job: _plain(sketch_panels(viewer)) for job, viewer in viewers.items()}
         for title, panel, results in viewers["single"].panels():
-            assert all(results) or panel["type"] == "stat", title
+            assert all(results) or panel["type"] == "stat" or title.startswith("Skipped events"), title
             matchers = [override["matcher"] for override in panel["fieldConfig"]["overrides"]]
             styled = {matcher["options"] for matcher in matchers if matcher["id"] == "byName"}
             if panel["type"] == "timeseries" and styled:

@@ -20,6 +20,7 @@ from sketchd.config.problems import quoted
 from sketchd.config.values import format_size
 from sketchd.engine.audit import Audit, ExactEngine, TooLargeError, audit_sketch, without_memory_limit
 from sketchd.engine.engine import Engine
+from sketchd.engine.skip_hints import skip_summary
 from sketchd.engine.view import View
 from sketchd.kafka.errors import OncePerWhile
 from sketchd.pipeline.rejects import RejectLog
@@ -84,6 +85,7 @@ def _summary(audit: Audit) -> dict[str, Any]:
         "missed_keys": audit.missed_keys,
         "memory_bytes": audit.view.memory_bytes,
         "exact_memory_bytes": audit.exact_bytes,
+        **skip_summary(plan, audit.view.skipped),
     }
 
 

@@ -16,6 +16,7 @@ from sketchd.cli.tables import console, estimate_cells, labels_text, print_json,
 from sketchd.clock import Clock
 from sketchd.config.plan import Config
 from sketchd.engine.engine import Engine
+from sketchd.engine.skip_hints import remedy, skip_summary
 from sketchd.engine.view import SketchView, View
 from sketchd.pipeline.rejects import RejectLog
 from sketchd.runtime.daemon import quieten_collector
@@ -74,6 +75,8 @@ def print_notes(view: View, out: Console) -> None:
     for sketch in view.sketches:
         if notes := _notes(sketch):
             out.print(f"{sketch.plan.name}: {'; '.join(notes)}")
+        for reason in filter(sketch.skipped.__getitem__, sketch.skipped):
+            out.print(f"  {reason}: {printable(remedy(sketch.plan, reason))}", soft_wrap=True)
         for gap in joined_gaps(sketch):
             out.print(f"{sketch.plan.name}: {printable(what_is_missing(gap))}")
 
@@ -108,7 +111,7 @@ def _print_json(view: View) -> None:
             "keys": sketch.keys,
             "incomplete_keys": incomplete_keys(sketch),
             "undersized_keys": len(sketch.estimates.answers.undersized),
-            "skipped": _by_reason(sketch.skipped),
+            **skip_summary(sketch.plan, sketch.skipped),
             "series": [series.as_json() for series in sketch.estimates.series()],
         }
         for sketch in view.sketches

@@ -94,7 +94,7 @@ def _sketches() -> list[PanelLine]:
         ],
         [
             lines("Overflowed events", "Counted under the key __overflow__.", overflowed, "cps"),
-            lines("Skipped events", "Readable, but late or lacking a field that the sketch needs.", skipped, "cps"),
+            lines("Skipped events", "Of no use to one sketch. The status page says what to do.", skipped, "cps"),
             lines("Undersized keys", "Their intervals hold, but are wider than asked for.", undersized),
         ],
     ]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from sketchd.config.plan import Config, Plan
+from sketchd.engine.skip_hints import possible_skips, remedy
 from sketchd.grafana import health, layout, panels
 from sketchd.grafana.layout import JOB, PanelLine
 from sketchd.grafana.panels import Json
@@ -20,7 +21,9 @@ def sketches_dashboard(config: Config, title: str) -> Json:
     sections: dict[str, Sequence[PanelLine]] = {"": [health.summary(JOB)]}
     for stream in config.settings.streams:
         plans = config.plans_of(stream)
-        sections[f"Stream {stream.name}"] = [[_incomplete(plans)], *_lines(plans)] if plans else []
+        sections[f"Stream {stream.name}"] = (
+            [[_incomplete(plans)], *_lines(plans), [_skips(stream.name, plans)]] if plans else []
+        )
     description = "Estimates from sketchd, each inside its interval. Made by `sketchd dashboard`."
     return layout.dashboard(title, description, _variables(config.plans), sections)
 
@@ -53,6 +56,18 @@ def _lines(plans: Sequence[Plan]) -> list[PanelLine]:
     panels_of = [(plan, _panels(plan)) for plan in plans]
     lone = [line[0] for plan, line in panels_of if len(line) == 1 and not _repeats(plan)]
     return [*layout.side_by_side(lone, 3), *(line for plan, line in panels_of if len(line) > 1 or _repeats(plan))]
+
+
+def _skips(stream: str, plans: Sequence[Plan]) -> Json:
+    """Build the graph of each sketch's skipped events. Its description has the remedy for every line it could show."""
+    sketches: dict[str, list[str]] = {}
+    for plan in plans:
+        for reason in possible_skips(plan):
+            sketches.setdefault(f"`{reason}`: {remedy(plan, reason)}", []).append(plan.name)
+    remedies = (f"- {', '.join(names)}, {advice}" for advice, names in sketches.items())
+    description = "\n".join(["Events that the estimates leave out, since each process started.", "", *remedies])
+    counts = f'sketchd_skipped_events_total{{{JOB}, sketch=~"{"|".join(plan.name for plan in plans)}"}} > 0'
+    return panels.lines(f"Skipped events of {stream}", description, {"{{sketch}} {{reason}} {{instance}}": counts})
 
 
 def _panels(plan: Plan) -> PanelLine:

@@ -8,6 +8,7 @@ from http import HTTPStatus
 from sketchd.config.plan import Plan
 from sketchd.config.problems import either, quoted, suggest
 from sketchd.engine.keyed import KeyedSketch
+from sketchd.engine.skip_hints import skip_notes
 from sketchd.engine.view import Estimates, SketchView
 from sketchd.serve.api import queries, shards
 from sketchd.serve.api.listing import Json, describe, list_estimates, list_keys
@@ -109,6 +110,7 @@ def answer(status_holder: StatusHolder, path: str, parameters: Parameters) -> Js
             reply = _call(status_holder, status, sketch, endpoint, parameters)
             warnings = [*reply.pop("warnings", []), *([] if status.caught_up else [BEHIND])]
             warnings += [*sketch_warnings(status, sketch), *lost_warnings(status, sketch)]
+            warnings += skip_notes(sketch.plan, sketch.skipped)
             return {"sketch": name, **reply, "warnings": warnings}
     raise HttpError("there is no such path. Start at /api/v1/sketches.", HTTPStatus.NOT_FOUND)
 

@@ -10,6 +10,7 @@ from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.strings import StringArray
 from sketchd.config.problems import quoted
 from sketchd.engine.keys import OVERFLOW
+from sketchd.engine.skip_hints import skip_summary
 from sketchd.engine.view import Estimates, SketchView
 from sketchd.serve.api.parameters import Labels, Parameters
 from sketchd.serve.errors import HttpError
@@ -40,6 +41,7 @@ def describe(sketch: SketchView) -> Json:
         "incomplete_keys": incomplete_keys(sketch),
         "memory_bytes": sketch.memory_bytes,
         "since_ms": sketch.since_ms,
+        **skip_summary(plan, sketch.skipped),
     }
 
 

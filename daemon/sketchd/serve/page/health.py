@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sketchd.columnar.arrays import Floats
+from sketchd.engine.skip_hints import skip_notes
 from sketchd.engine.view import SketchView
 from sketchd.serve.api.listing import OVERFLOWING, has_overflow
 from sketchd.serve.api.warnings import lost_offsets, sketch_warnings, untold_losses
@@ -45,15 +46,10 @@ def sketch_notices(status: Status, sketch: SketchView) -> Iterator[str]:
         limits = [limit for limit, count in sketch.overflowed.items() if count]
         yield " ".join([OVERFLOWING, *(f"See {limit}." for limit in limits)])
     yield from shortfalls(sketch)
-    if not np.nan_to_num(sketch.estimates.answers.estimate).any():  # skips are normal, but may be why it shows nothing
-        yield from skips(sketch)
+    yield from skip_notes(sketch.plan, sketch.skipped)
 
 
 def shortfalls(sketch: SketchView) -> Iterator[str]:
     if undersized := len(sketch.estimates.answers.undersized):
         fault = "have failed draws" if sketch.plan.is_sample else "miss the target error"
         yield f"{undersized:,} of {sketch.keys:,} keys {fault}"
-
-
-def skips(sketch: SketchView) -> list[str]:
-    return [f"{count:,} events skipped: {reason}" for reason, count in sketch.skipped.items() if count]

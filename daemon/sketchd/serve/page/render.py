@@ -94,7 +94,6 @@ def _templates() -> jinja2.Environment:
         "sketch_notices": health.sketch_notices,
         "incomplete_bounds": numbers.incomplete_bounds,
         "bar_scale": charts.bar_scale,
-        "skips": health.skips,
         "link": lambda query, **changes: "?" + urlencode({**query, **changes}, doseq=True),
     }
     return templates
