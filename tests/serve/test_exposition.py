@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from sketchd.engine.completeness.gaps import Cause, OffsetGap
 from sketchd.engine.extract import Skip
 from sketchd.events.records import Reject
 from sketchd.serve.exposition import render_sketch
@@ -76,3 +77,11 @@ def test_the_reference_lists_every_metric_with_its_labels_and_every_reason():
         m.name: m.labels for m in OWN_METRICS
     }
     assert [reason for reason in (*Reject, *Skip) if f"`{reason.name.lower()}`" not in page] == []
+
+
+def test_a_gap_shows_in_the_metrics_of_a_sketch_that_has_no_key_yet():
+    rig = Rig("{name: n, type: total, by: [k]}")
+    rig.engine.note_gaps([OffsetGap(Cause.LOST, "events", 0, 5, 0, 5)], rig.now_ms)
+    text = b"".join(MetricsPage(Status(rig.view()), None)).decode()
+    assert 'sketchd_incomplete_keys{reason="lost",sketch="n"} 1' in text
+    assert 'sketchd_incomplete_keys{reason="filling",sketch="n"} 0' in text

@@ -8,7 +8,7 @@ import pytest
 from sketchd.engine.completeness.completeness import Completeness
 from sketchd.engine.completeness.overflow_filter import OverflowFilter
 from sketchd.kafka.offsets import OffsetTracker
-from sketchd.pipeline.backfill import History
+from sketchd.pipeline.backfill import Unread
 from tests.simulation.incomplete import IncompleteSimulation
 
 SEEDS, CLEAN_SEEDS = 40, 10
@@ -45,7 +45,7 @@ BUGS = {
         "sketchd.engine.keyed.hold_anything",
         lambda array, cells: np.zeros(len(cells), bool),
     ),
-    "a backfill forgets how far it has come": ("sketchd.pipeline.backfill.History", lambda *parts: History(*parts[:2])),
+    "a backfill forgets how far it has come": ("sketchd.pipeline.backfill.Unread", lambda *parts: Unread(*parts[:2])),
 }
 
 

@@ -12,7 +12,7 @@ from sketchd.config.model import Settings, Stream
 from sketchd.config.plan import Plan
 from sketchd.engine.completeness.gaps import GapNews, OffsetGap
 from sketchd.engine.extract import KeyedUpdates, Skip, extract_updates
-from sketchd.engine.skip_hints import Cause, SkipLog
+from sketchd.engine.skip_hints import SkipCause, SkipLog
 from sketchd.engine.stream_clock import Timing
 from sketchd.engine.stream_reader import StreamReader
 from sketchd.engine.view import StreamView
@@ -39,7 +39,7 @@ class StreamBatch:
     decoded: Decoded
     updates: list[Extracted]
     """If the batch truncates the stream, these are only the updates that come after that."""
-    skip_causes: Sequence[Cause] = ()
+    skip_causes: Sequence[SkipCause] = ()
 
     @property
     def truncates(self) -> bool:
@@ -116,17 +116,17 @@ class Ingest:
     def _prepare(self, reader: StreamReader, records: Records) -> StreamBatch:
         decoded = reader.decoder.decode(records)
         plans = (plan for plan in self._plans if plan.stream.name == reader.stream.name)
-        causes: list[Cause] = []
+        causes: list[SkipCause] = []
         return StreamBatch(reader, decoded, [_extract(plan, decoded, causes) for plan in plans], causes)
 
 
-def _extract(plan: Plan, decoded: Decoded, causes: list[Cause]) -> Extracted:
+def _extract(plan: Plan, decoded: Decoded, causes: list[SkipCause]) -> Extracted:
     by_field: Counter[tuple[Skip, str | None]] = Counter()
     keyed = extract_updates(plan, decoded.events, by_field)
     skipped: Counter[Skip] = Counter()
     for (reason, field), count in by_field.items():
         skipped[reason] += count
-        causes.append(Cause(plan, reason, field))
+        causes.append(SkipCause(plan, reason, field))
     if decoded.truncated_at is not None:
         keyed = keyed.take(np.flatnonzero(keyed.rows >= decoded.truncated_at))
     return Extracted(plan, keyed, skipped)

@@ -36,7 +36,7 @@ _ORDINARY = (Skip.MISSING_ITEM, Skip.MISSING_WEIGHT, Skip.MISSING_VALUE)
 log = logging.getLogger(__name__)
 
 
-class Cause(NamedTuple):
+class SkipCause(NamedTuple):
     """Says why a sketch has skipped events, and which field was at fault, if any."""
 
     plan: Plan
@@ -53,7 +53,7 @@ class SkipLog:
     def __init__(self) -> None:
         self._said: set[tuple[str, Skip, str | None]] = set()
 
-    def __call__(self, causes: Iterable[Cause]) -> None:
+    def __call__(self, causes: Iterable[SkipCause]) -> None:
         for plan, reason, field in causes:
             if reason not in _ORDINARY and (plan.name, reason, field) not in self._said:
                 self._said.add((plan.name, reason, field))

@@ -15,7 +15,7 @@ import numpy as np
 from sketchd.clock import Clock
 from sketchd.config.model import Settings
 from sketchd.engine.completeness.gap_dating import GapDating
-from sketchd.engine.completeness.gaps import Gap, GapNews, History
+from sketchd.engine.completeness.gaps import Gap, GapNews, Unread
 from sketchd.engine.ingest import Ingest, StreamBatch
 from sketchd.engine.keyed import KeyedSketch
 from sketchd.engine.shard import Shard, SketchChange
@@ -50,7 +50,7 @@ class _Job:
         return next(iter(self.gaps.values()))
 
     @property
-    def history(self) -> History:
+    def history(self) -> Unread:
         assert self.gap.history is not None
         return self.gap.history
 
@@ -168,7 +168,7 @@ class Backfill:
             reached = dict.fromkeys(ends.keys() - history.ends.keys(), 0) | reached
             self.close()
         for gap in job.gaps.values():
-            gap.history = History(history.epoch, ends, reached)
+            gap.history = Unread(history.epoch, ends, reached)
         if reached != ends:
             return False
         log.info("%s: the history of topic %s has been read", job.names, topic)

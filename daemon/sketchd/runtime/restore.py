@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from sketchd.clock import Clock
-from sketchd.engine.completeness.gaps import Gap, History, Reason, late_start
+from sketchd.engine.completeness.gaps import Gap, Reason, Unread, late_start
 from sketchd.engine.engine import Engine
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder
 from sketchd.snapshots.snapshot import Positions, Snapshot
@@ -40,7 +40,7 @@ def restore(
 def history_before(positions: Positions, wall_ms: int) -> list[Gap]:
     """Describe the records that a sketch lacks if it starts at these positions."""
     ends = {topic: {number: at for number, at in of.offsets.items() if at} for topic, of in positions.items()}
-    return [late_start(topic, History(positions[topic].epoch, own), wall_ms) for topic, own in ends.items() if own]
+    return [late_start(topic, Unread(positions[topic].epoch, own), wall_ms) for topic, own in ends.items() if own]
 
 
 def set_aside(folder: SnapshotFolder, unused: Snapshot) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from sketchd import __version__
+from sketchd.engine.completeness.gaps import Reason
 from sketchd.engine.view import SketchView
 from sketchd.serve.status import ClusterStatus, Status
 
@@ -36,6 +37,11 @@ def _per_sketch(name: str, text: str, read: Callable[[SketchView], float]) -> Ow
 
 def _of_cluster(name: str, labels: tuple[str, ...], text: str, read: Callable[[ClusterStatus], Samples]) -> OwnMetric:
     return OwnMetric(name, labels, text, lambda status: read(status.cluster) if status.cluster else ())
+
+
+def _incomplete(sketch: SketchView, reason: Reason) -> int:
+    """A gap may hide whole keys, so it counts even while the sketch holds none."""
+    return max(sketch.incomplete[reason], any(gap.reason == reason for gap in sketch.gaps))
 
 
 def _seconds(time_ms: int | None) -> float | None:
@@ -117,7 +123,7 @@ OWN_METRICS = (
         ("sketch", "reason"),
         "Keys that lack events. Their bounds allow for that, and their variance is NaN.",
         lambda status: [
-            ((s.plan.name, *why.labels), n) for s in status.view.sketches for why, n in s.incomplete.items()
+            ((s.plan.name, *why.labels), _incomplete(s, why)) for s in status.view.sketches for why in Reason
         ],
     ),
     _per_sketch(

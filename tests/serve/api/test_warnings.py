@@ -88,7 +88,7 @@ def test_a_count_below_zero_is_warned_of_before_it_is_a_gap():
 @pytest.mark.parametrize("cause", Cause)
 def test_a_gap_may_have_no_topic_and_a_cluster_is_not_told_to_rebuild(cause):
     [sketch] = Served(TOTAL, **RETRACTS).status_holder.status.view.sketches
-    sketch = replace(sketch, gaps=(ShownGap(Reason.UNMATCHED, cause, "", None, is_backfilling=False),))
+    sketch = replace(sketch, gaps=(ShownGap(Reason.UNMATCHED, cause, "", None, is_backfilling=False, id=""),))
     [warning] = sketch_warnings(Status(cluster=object()), sketch)
     assert warning.endswith('start another cluster under a new "group.id".')
     assert "its stream" in warning or cause == Cause.BELOW_ZERO
@@ -96,6 +96,6 @@ def test_a_gap_may_have_no_topic_and_a_cluster_is_not_told_to_rebuild(cause):
 
 def test_a_backfill_needs_no_remedy():
     [sketch] = Served(TOTAL).status_holder.status.view.sketches
-    sketch = replace(sketch, gaps=(ShownGap(Reason.FILLING, Cause.LATE_START, "t", None, is_backfilling=True),))
+    sketch = replace(sketch, gaps=(ShownGap(Reason.FILLING, Cause.LATE_START, "t", None, is_backfilling=True, id=""),))
     [warning] = sketch_warnings(Status(), sketch)
     assert warning == f"{BEFORE_START} It is reading them now, and is incomplete until it has."

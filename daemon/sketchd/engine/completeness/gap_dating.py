@@ -11,7 +11,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Ints
 from sketchd.config.model import Stream
-from sketchd.engine.completeness.gaps import Cause, Dating, Gap, GapNews, History, OffsetGap, late_start, sum_if_known
+from sketchd.engine.completeness.gaps import Cause, Dating, Gap, GapNews, OffsetGap, Unread, late_start, sum_if_known
 from sketchd.engine.stream_clock import Timing
 from sketchd.events.decoder import Decoded
 from sketchd.events.records import NO_TIME, Reject
@@ -55,7 +55,7 @@ class GapDating:
         cause, topic, partition, offset, epoch, _ = parts[0]
         offsets = {part.partition: part.offset for part in parts}
         if cause == Cause.LATE_START:
-            return late_start(topic, History(epoch, offsets), wall_ms)
+            return late_start(topic, Unread(epoch, offsets), wall_ms)
         records = sum_if_known([part.records for part in parts])
         id_ = f"{cause} {topic} {epoch} {partition} {offset}{' in the history' * self._in_history}"
         gap = Gap(id_, cause, topic, wall_ms, wall_ms, records, is_in_history=self._in_history)

@@ -51,7 +51,7 @@ class OffsetGap(NamedTuple):
     """At most so many records are missing, if that is known."""
 
 
-class History(msgspec.Struct):
+class Unread(msgspec.Struct):
     """Says which records of a topic a sketch lacks because it started late, and how far a backfill has read them."""
 
     epoch: Whole
@@ -79,7 +79,7 @@ class Gap(msgspec.Struct):
     """No missing event is dated later than this."""
     records: Whole | None = None
     """At most so many records are missing, if that is known."""
-    history: History | None = None
+    history: Unread | None = None
     """A sketch keeps this only while a backfill is to read it."""
     awaits_clock: bool = False
     """If this is true, `until_ms` comes down to the event clock as soon as that is known."""
@@ -107,7 +107,7 @@ class ShownGap(NamedTuple):
     topic: str
     records: int | None
     is_backfilling: bool
-    id: str = ""
+    id: str
     """This is the same on every shard that knows of the gap."""
 
 
@@ -115,7 +115,7 @@ def sum_if_known(counts: list[int | None]) -> int | None:
     return None if None in counts else sum(count or 0 for count in counts)
 
 
-def late_start(topic: str, history: History | None, wall_ms: int) -> Gap:
+def late_start(topic: str, history: Unread | None, wall_ms: int) -> Gap:
     """Describe the records of a topic that come before a sketch's start."""
     return Gap(f"{Cause.LATE_START} {topic} {wall_ms}", Cause.LATE_START, topic, wall_ms, wall_ms, history=history)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import msgspec
 
 from sketchd.config.model import Stream
-from sketchd.engine.completeness.gaps import Gap, History
+from sketchd.engine.completeness.gaps import Gap, Unread
 
 
 class TopicsRead(msgspec.Struct):
@@ -13,7 +13,7 @@ class TopicsRead(msgspec.Struct):
 
     topics: tuple[str, ...]
     """This is the stream's option as it was."""
-    left_at: dict[str, History] = {}
+    left_at: dict[str, Unread] = {}
     """The `ends` of these are where the sketch stopped in topics that were taken out of the option."""
 
     def follow_edit(self, stream: Stream, read: Sequence[Gap]) -> list[Gap]:
@@ -31,7 +31,7 @@ class TopicsRead(msgspec.Struct):
                 counted = left.ends if left and left.epoch == gap.history.epoch else {}
                 if counted != gap.history.ends:
                     # Where the offsets have begun to repeat, a backfill could count a record twice.
-                    history = None if left and not counted else History(gap.history.epoch, gap.history.ends, counted)
+                    history = None if left and not counted else Unread(gap.history.epoch, gap.history.ends, counted)
                     missed.append(msgspec.structs.replace(gap, history=history))
         self.topics = stream.topics
         return missed

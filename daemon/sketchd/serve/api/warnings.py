@@ -59,10 +59,10 @@ def lost_offsets(topic: str, offsets: int) -> str:
 
 
 def joined_gaps(sketch: SketchView) -> list[ShownGap]:
-    """Return a sketch's gaps, with those joined that differ only in their size."""
+    """Return a sketch's gaps, with those joined that differ only in their size and place."""
     sizes: dict[ShownGap, list[int | None]] = {}
     for gap in sketch.gaps:
-        sizes.setdefault(gap._replace(records=None), []).append(gap.records)
+        sizes.setdefault(gap._replace(records=None, id=""), []).append(gap.records)
     return [gap._replace(records=sum_if_known(records)) for gap, records in sizes.items()]
 
 
