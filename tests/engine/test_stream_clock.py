@@ -45,7 +45,7 @@ def counts(request):
 
 
 @pytest.mark.parametrize("position", [0, 1, 2, 6, 11])
-@pytest.mark.parametrize("fast_ms", [10 * MINUTE, 50 * MINUTE])
+@pytest.mark.parametrize("fast_ms", [5 * MINUTE, 10 * MINUTE, 50 * MINUTE])
 def test_one_event_from_a_fast_clock_empties_no_window(counts, position, fast_ms):
     times_ms = [NOW_MS - HOUR + n for n in range(12)]
     times_ms.insert(position, NOW_MS - HOUR + fast_ms)

@@ -7,7 +7,7 @@ import time
 
 import pytest
 from click.testing import CliRunner
-from confluent_kafka import TopicPartition
+from confluent_kafka import Producer, TopicPartition
 
 from sketchd.cli.main import main
 from tests.support.cluster import cluster_config, differences, series_in, settled
@@ -177,3 +177,77 @@ def test_lost_offsets_outlast_a_restart_and_end_with_a_rebuild(kafka, start_daem
     metrics = daemon.start().wait_for(lambda metrics: bounds(metrics, "rows") == (6, 6, 6))
     assert (bounds(metrics, "twin"), marks(metrics, "twin")) == ((16, 16, 20), {"lost"})
     assert [path.name[:9] for path in (daemon.folder / "state").glob("[rs]e*")] == ["set-aside"]
+
+
+def test_a_fast_event_in_the_history_and_stragglers_before_it_do_no_harm(kafka, start_daemon):
+    topic, now_ms = kafka.create_topic(), int(1000 * time.time())
+    old = [{"ts": now_ms - (60 + 120 * (n % 10 == 5)) * MINUTE} for n in range(300)]
+    kafka.produce(topic, old, timestamp=now_ms - 60 * MINUTE)
+    kafka.produce(topic, [{"ts": now_ms + 4 * MINUTE * (n == 20)} for n in range(41)])
+    minute, longer = ({"name": f"last_{span}", "type": "total", "window": span} for span in ("1m", "10m"))
+    daemon = start_daemon(config_for(kafka, stream(topic, minute, time="ts", clock="event")))
+    daemon.wait_for_events(341)
+    reload(daemon, config_for(kafka, stream(topic, minute, longer, time="ts", clock="event")))
+    metrics = daemon.wait_for(lambda metrics: is_complete(metrics, "last_10m"))
+    assert bounds(metrics, "last_1m") == (40, 40, 40)
+    assert metrics.value("sketch_last_10m") == 40
+
+
+def test_a_gained_topic_that_is_newer_than_the_event_clock_is_read_to_its_end(kafka, start_daemon):
+    own, shared, count = kafka.create_topic(partitions=2), kafka.create_topic(partitions=2), 150_000
+    visits(kafka, own, 60 * MINUTE, 10)
+    visits(kafka, shared, 0, count)
+
+    def reading(*topics):
+        sketch = {"name": "n", "type": "total", "window": "10m"}
+        first = stream(own, sketch, topics=list(topics), time="ts", clock="event")
+        return config_for(kafka, first, stream(shared, ROWS, name="other"))
+
+    daemon = start_daemon(reading(own))
+    daemon.wait_for_events(count + 10)
+    reload(daemon, reading(own, shared))
+    daemon.wait_for_log("has been read")
+    assert bounds(daemon.wait_for(lambda m: is_complete(m, "n") and m.value("sketch_n") > 10), "n") == (count,) * 3
+
+
+def test_an_all_time_total_gets_what_a_pattern_gained_while_it_was_stopped_and_its_past_once_it_asks(
+    kafka, start_daemon
+):
+    first = kafka.create_topic()
+    kafka.produce(first, [{}] * 100)
+    daemon = start_daemon(config_for(kafka, stream(f"^{first}", ROWS, start="latest")))
+    kafka.produce(first, [{}] * 5)
+    daemon.wait_for_events(5)
+    daemon.stop()
+    kafka.produce(kafka.create_topic(name=f"{first}-more"), [{}] * 20)
+    daemon.start().wait_for(lambda metrics: bounds(metrics, "rows") == (25, 25, 25))
+    reload(
+        daemon, config_for(kafka, stream(f"^{first}", ROWS, ROWS | {"name": "ever", "backfill": True}, start="latest"))
+    )
+    assert bounds(daemon.wait_for(lambda m: bounds(m, "ever") == (125, 125, 125)), "rows") == (25, 25, 25)
+
+
+def test_a_deleted_topic_holds_up_no_backfill(kafka, start_daemon):
+    gone = kafka.create_topic()
+    kept = kafka.create_topic(name=f"{gone}-kept")
+    for topic in (gone, kept):
+        kafka.produce(topic, [{}] * 10)
+    daemon = start_daemon(config_for(kafka, stream(f"^{gone}", ROWS)))
+    daemon.wait_for_events(20)
+    admin = kafka.admin()
+    admin.delete_topics([gone])[gone].result(60)
+    reload(daemon, config_for(kafka, stream(f"^{gone}", ROWS, ROWS | {"name": "new", "weight": 2, "backfill": True})))
+    daemon.wait_for(lambda metrics: bounds(metrics, "new") == (20, 20, 20), timeout_s=12)
+
+
+def test_a_broker_that_cannot_look_up_times_is_read_from_the_start(start_daemon):
+    producer = Producer({"test.mock.num.brokers": 1, "log_level": 0})
+    for _ in range(250):
+        producer.produce("events", b"{}", partition=0)
+    producer.flush(30)
+    [broker] = producer.list_topics(timeout=10).brokers.values()
+    settings = {"kafka": {"bootstrap.servers": f"{broker.host}:{broker.port}"}}
+    daemon = start_daemon({**settings, "streams": [stream("events", ROWS)]})
+    daemon.wait_for_events(250)
+    reload(daemon, {**settings, "streams": [stream("events", ROWS, {"name": "n", "type": "total", "window": "5m"})]})
+    daemon.wait_for(lambda metrics: bounds(metrics, "n") == (250, 250, 250))

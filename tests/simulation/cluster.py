@@ -1,6 +1,7 @@
 """Three real instances on a Kafka in memory, under seeded faults, against an exact model."""
 
 import bisect
+import contextlib
 import functools
 import json
 import random
@@ -9,6 +10,7 @@ from unittest import mock
 
 from confluent_kafka import KafkaError
 
+from sketchd.cluster.clients import ClusterError
 from sketchd.kafka.catch_up import CAUGHT_UP_WITHIN_S
 from sketchd.runtime.cluster_loop import ClusterLoop
 from sketchd.serve.status import StatusHolder
@@ -52,7 +54,8 @@ class _Instance:
         while not self.stopping:
             if config := self.new_config:
                 self.new_config = None
-                loop.reload(config)
+                with contextlib.suppress(ClusterError):  # the daemon logs it, and goes on under the old config
+                    loop.reload(config)
             loop.step()
         loop.finish()
         loop.close()

@@ -48,9 +48,10 @@ def import_snapshot(config: Config, snapshot: Snapshot, sources: Mapping[str, st
     offset_store = open_cluster(clients, _PATIENCE_S)
     offset_store.close()
     store, wall_ms = SnapshotTopic(clients), clients.factory.clock.wall_ms()
+    read_topics = [topic for topic, position in snapshot.positions.items() if any(position.offsets.values())]
 
     def entries_of(shard: int) -> Iterator[Entry]:
-        state = share_of(config, snapshot.state, sources, shard)
+        state = share_of(config, replace(snapshot.state, read_topics=read_topics), sources, shard)
         return store.entries(shard, SNAPSHOT, file_of(shard_snapshot(clients, shard, 0, state, wall_ms)))
 
     offsets = [offset_entry(clients, partition, at) for partition, at in committed_offsets(snapshot.positions).items()]

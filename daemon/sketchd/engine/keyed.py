@@ -262,13 +262,17 @@ class KeyedSketch:
 
     def _infer_completeness(self) -> None:
         """Work out what release 0.1.0 did not store, from what it did."""
+        keys, sketch = self.keys.ids(), self.plan.sketch
         if self.joined_late:
             self.completeness.add(late_start("", None, self.since_ms))
-        if (overflow := self.keys.overflow_id()) != NO_ID and self.plan.sketch.by:
-            pane, keys = int(self.keys.newest_pane[overflow]), self.keys.ids()
+        if self.plan.takes_retractions and sketch.idle_ms:  # that release dropped idle keys with all that they held
+            self.completeness.add(late_start("", None, int(self.keys.seen_ms[keys].max(initial=0)) or self.since_ms))
+        if (overflow := self.keys.overflow_id()) != NO_ID and sketch.by:
+            pane = int(self.keys.newest_pane[overflow])
             self.completeness.overflows.add_every_key(pane)
-            if self._window or self.plan.sketch.idle_ms:  # otherwise no key has left, so none came in late
-                self.keys.overflowed_pane[keys[keys != overflow]] = pane
+            # Where no key leaves, they are stored in the order in which they came.
+            came_late = keys != overflow if self._window or sketch.idle_ms else keys > overflow
+            self.keys.overflowed_pane[keys[came_late]] = pane
 
     def _shown_keys(self) -> Ints:
         """Leave out the keys that an unsettled jump of the clock has left behind. They return if it was false."""

@@ -21,6 +21,8 @@ class SavedState:
     sketches: dict[str, SavedSketch] = field(default_factory=dict)
     unsettled_ms: dict[str, list[int]] = field(default_factory=dict)
     """This has the times of the events that would make such a clock jump, where its stream has ended with some."""
+    read_topics: list[str] | None = field(default_factory=list)
+    """A shard of a cluster has had events from these topics. Release 0.1.0 did not store them."""
 
     @property
     def definitions(self) -> dict[str, dict[str, Any]]:

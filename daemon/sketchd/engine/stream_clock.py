@@ -8,7 +8,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.jit import kernel
-from sketchd.config.model import Stream
+from sketchd.config.model import SketchOptions, Stream
 from sketchd.events.records import NO_TIME
 
 EVENTS_TO_SETTLE = 3
@@ -52,9 +52,9 @@ class StreamClock:
         self.is_behind = False
         self._max_ahead_ms = stream.max_ahead_ms
         self._wall_ms = _NEVER
-        spans_ms = [span_ms for sketch in stream.sketches for span_ms in (sketch.window_ms, sketch.idle_ms) if span_ms]
+        spans_ms = [span_ms for sketch in stream.sketches for span_ms in (_reach_ms(sketch), sketch.idle_ms) if span_ms]
         self.jump_ms = min(spans_ms, default=_NEVER)
-        """A longer step would empty a window, or leave every key idle."""
+        """A longer step could empty a window, or leave every key idle."""
         self._step_ms = min([self.jump_ms, *(sketch.pane_ms for sketch in stream.sketches if sketch.pane_ms)])
 
     @property
@@ -104,6 +104,11 @@ class StreamClock:
         self.settled_ms, self.dismissed_ms, count, *run_ms = state.tolist()
         self.unsettled_ms = run_ms[:count]
         return arrivals_ms
+
+
+def _reach_ms(sketch: SketchOptions) -> int | None:
+    """Return how far the clock can move with its present pane still in the window, or one pane if that is more."""
+    return sketch.pane_ms and max(sketch.panes - 1, 1) * sketch.pane_ms
 
 
 @kernel

@@ -39,6 +39,9 @@ class HistorySource(KafkaSource):
 
     def poll(self, timeout_s: float) -> list[Records]:
         found = [records_before(self._history_ends, records) for records in super().poll(timeout_s)]
+        for partition, end in self._history_ends.items():
+            if self.metadata and partition.topic in self.metadata.absent and self.tracker.lag(partition, end):
+                self.tracker.resolve_start_offset(partition, Watermarks(end, end), at_end=False)  # all of it is gone
         for partition in self._ends.keys() - self._finished:
             if not self.tracker.lag(partition, self._history_ends[partition]):
                 self._finished.add(partition)
@@ -49,7 +52,10 @@ class HistorySource(KafkaSource):
         if self.tracker.offset(partition) is None:
             self._sought = self._seek() if self._sought is None else self._sought
             sought = min(self._sought.get(partition, 0), self._history_ends[partition]) - _RECORDS_BEFORE
-            watermarks = watermarks._replace(start=min(max(watermarks.start, sought), watermarks.end))
+            if watermarks.start < sought <= watermarks.end:
+                offset = super()._start_offset(partition, watermarks._replace(start=sought), at_end=False)
+                self.tracker.gaps[-1] = self.tracker.gaps[-1]._replace(is_sought=True)
+                return offset
         return super()._start_offset(partition, watermarks, at_end=False)
 
     def _is_owed_records(self) -> bool:
@@ -60,9 +66,15 @@ class HistorySource(KafkaSource):
         if self._from_ms is None or self._from_ms <= 0:
             return {}
         try:
-            asked = [TopicPartition(*partition, self._from_ms) for partition in self._history_ends]
-            found = self._consumer.offsets_for_times(asked, _SEEK_TIMEOUT_S)
+            found = self._look_up(self._from_ms)
+            # A broker without the look-up says of every time that no record is so new.
+            has_any = self._look_up(1) if None in found.values() else found
         except KafkaException:
             return {}
-        offsets = {Partition(p.topic, p.partition): p.offset for p in found if p.error is None}
-        return {p: self._history_ends[p] if offset < 0 else offset for p, offset in offsets.items()}
+        sure = (partition for partition in found if has_any.get(partition) is not None)
+        return {p: self._history_ends[p] if (offset := found[p]) is None else offset for p in sure}
+
+    def _look_up(self, time_ms: int) -> dict[Partition, int | None]:
+        asked = [TopicPartition(*partition, time_ms) for partition in self._history_ends]
+        found = (p for p in self._consumer.offsets_for_times(asked, _SEEK_TIMEOUT_S) if p.error is None)
+        return {Partition(p.topic, p.partition): p.offset if p.offset >= 0 else None for p in found}

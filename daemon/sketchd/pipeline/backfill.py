@@ -6,7 +6,7 @@ snapshot may fall anywhere, and no record is missed or counted twice.
 """
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
@@ -25,6 +25,7 @@ from sketchd.engine.window import Window
 from sketchd.events.records import NO_TIME
 from sketchd.kafka.errors import SourceError, fault_log
 from sketchd.kafka.offsets import OffsetTracker
+from sketchd.kafka.timeouts import StallWatch
 from sketchd.kafka.watermarks import Partition
 from sketchd.pipeline.intake import Intake, Source
 from sketchd.snapshots.snapshot import Positions, TopicPosition
@@ -33,6 +34,7 @@ OpenHistory = Callable[[Settings, OffsetTracker, Mapping[Partition, int], int | 
 """This opens a source that stops at the given offsets, and need not go further back than the given time."""
 
 _RETRY_S = 10.0
+_STALLED_AFTER_S = 15.0
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +45,8 @@ class _Job:
 
     shard: Shard
     gaps: dict[KeyedSketch, Gap]
+    moves_clock: bool = False
+    """This is true if the stream's event clock has not seen the history, and so must follow it."""
     was_truncated: bool = False
 
     @property
@@ -66,7 +70,7 @@ class _Job:
 
     def send(self, batch: StreamBatch, timing: Timing) -> None:
         clock, own_clock = self.shard.clocks[batch.reader.stream.name], batch.reader.clock
-        if clock.follows_events and own_clock.now_ms > clock.now_ms:
+        if self.moves_clock and own_clock.now_ms > clock.now_ms:
             clock.follow_other(own_clock.settled_ms, own_clock.unsettled_ms)
         # No event of the history was late when it was written.
         timing = Timing(timing.times_ms, np.minimum(timing.times_ms, clock.now_ms), timing.ahead)
@@ -108,6 +112,8 @@ class Backfill:
         self._intake = Intake(helpers, clock)
         self._running: tuple[_Job, Ingest, Source] | None = None
         self._retry_due_s = 0.0
+        self._stalls = StallWatch(clock, _STALLED_AFTER_S)
+        self._turn = 0
 
     @property
     def is_running(self) -> bool:
@@ -121,13 +127,13 @@ class Backfill:
         if self._running and not (self._running[0].shard is shard and self._running[0].is_wanted):
             self.close()
         try:
-            if self._running is None and self._clock.monotonic_s() >= self._retry_due_s and (job := _next_job(shard)):
-                self._open(job, live())
+            if self._running is None and self._clock.monotonic_s() >= self._retry_due_s and (jobs := _jobs(shard)):
+                self._open(jobs[self._turn % len(jobs)], live())
             return self._running is not None and self._advance(*self._running, live, timeout_s)
         except SourceError as error:
             fault_log.warning("cannot read the history that a sketch lacks: %s", error)
             self.close()
-            self._retry_due_s = self._clock.monotonic_s() + _RETRY_S
+            self._retry_due_s, self._turn = self._clock.monotonic_s() + _RETRY_S, self._turn + 1
             return False
 
     def close(self) -> None:
@@ -138,7 +144,8 @@ class Backfill:
 
     def _open(self, job: _Job, live: Positions) -> None:
         plans, topic, history = [sketch.plan for sketch in job.gaps], job.gap.topic, job.history
-        stream = plans[0].stream.model_copy(update={"sketches": tuple(plan.sketch for plan in plans)})
+        stream, clock = plans[0].stream, job.shard.clocks[plans[0].stream.name]
+        job.moves_clock = clock.follows_events and (job.gap.is_foreign or job.gap.awaits_clock)
         settings = job.shard.settings.model_copy(update={"streams": (stream,)})
         topic_id = live[topic].id if topic in live else None
         tracker = OffsetTracker({topic: TopicPosition(dict(history.reached), topic_id, history.epoch)})
@@ -170,6 +177,9 @@ class Backfill:
         for gap in job.gaps.values():
             gap.history = Unread(history.epoch, ends, reached)
         if reached != ends:
+            if self._stalls.is_stalled({topic: sum(reached.values())}) and len(_jobs(job.shard)) > 1:
+                self.close()  # a topic that cannot be read must not hold up the others
+                self._turn += 1
             return False
         log.info("%s: the history of topic %s has been read", job.names, topic)
         return self._end(job, is_filled=True)
@@ -181,9 +191,12 @@ class Backfill:
         return True
 
 
-def _next_job(shard: Shard) -> _Job | None:
-    lacking = [(sketch, gap) for sketch in shard.sketches.values() for gap in sketch.completeness.gaps if gap.history]
-    if not lacking:
-        return None
-    wanted = [(sketch.plan.stream.name, gap.topic, gap.history) for sketch, gap in lacking]
-    return _Job(shard, dict(pair for pair, same in zip(lacking, wanted, strict=True) if same == wanted[0]))
+def _jobs(shard: Shard) -> list[_Job]:
+    """Group the sketches by the records that they lack."""
+    jobs: dict[Hashable, _Job] = {}
+    for sketch in shard.sketches.values():
+        for gap in sketch.completeness.gaps:
+            if unread := gap.history:
+                offsets = unread.epoch, frozenset(unread.ends.items()), frozenset(unread.reached.items())
+                jobs.setdefault((sketch.plan.stream.name, gap.topic, offsets), _Job(shard, {})).gaps[sketch] = gap
+    return list(jobs.values())

@@ -45,6 +45,7 @@ class _Meta(msgspec.Struct):
     event_clocks_ms: dict[str, _Whole]
     sketches: dict[str, _SketchMeta]
     unsettled_ms: dict[str, list[_Whole]] = {}
+    read_topics: list[str] | None = None
 
 
 def write_snapshot(file: BinaryIO, snapshot: Snapshot) -> None:
@@ -53,8 +54,9 @@ def write_snapshot(file: BinaryIO, snapshot: Snapshot) -> None:
     for name, sketch in snapshot.state.sketches.items():
         arrays |= nest(name, sketch.arrays)
         sketches[name] = _SketchMeta(sketch.definition, sketch.since_ms)
-    clocks_ms, unsettled_ms = snapshot.state.event_clocks_ms, snapshot.state.unsettled_ms
-    meta = _Meta(snapshot.written_by, snapshot.taken_ms, snapshot.positions, clocks_ms, sketches, unsettled_ms)
+    state = snapshot.state
+    of_state = state.event_clocks_ms, sketches, state.unsettled_ms, state.read_topics
+    meta = _Meta(snapshot.written_by, snapshot.taken_ms, snapshot.positions, *of_state)
     archive.write(file, msgspec.to_builtins(meta, str_keys=True), arrays)
 
 
@@ -66,5 +68,5 @@ def read_snapshot(file: BinaryIO) -> Snapshot:
     except msgspec.ValidationError as error:
         raise StateError(f"it is no snapshot: {error}") from None
     sketches = {name: SavedSketch(s.definition, s.since_ms, unnest(name, arrays)) for name, s in meta.sketches.items()}
-    state = SavedState(meta.event_clocks_ms, sketches, meta.unsettled_ms)
+    state = SavedState(meta.event_clocks_ms, sketches, meta.unsettled_ms, meta.read_topics)
     return Snapshot(meta.taken_ms, meta.topics, state, meta.written_by)

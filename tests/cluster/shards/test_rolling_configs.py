@@ -1,6 +1,7 @@
 """Routers and owners whose configs differ."""
 
 import math
+from dataclasses import replace
 
 import msgspec
 import pytest
@@ -69,16 +70,30 @@ def test_a_stream_that_gains_a_topic_which_another_has_read_is_filling():
     def reading(topics):
         own = f"{{name: a, topics: {topics}, time: ts, sketches: [{{name: x, type: total, window: 10s}}]}}"
         return parse_config(
-            f"{{cluster: {{shards: 1}}, streams: [{own}, {{name: b, topics: b, sketches: [{COUNT}]}}]}}"
+            f"{{cluster: {{shards: 1}}, streams: [{own}, {{name: b, topics: ^b, sketches: [{COUNT}]}}]}}"
         )
 
     shards, marks = Shards(reading("a")), []
+    shards.send(shards.router(reading("a")), records_of([{"ts": shards.now_ms}], topic="b"))
     shards.hand_over(reading("[a, b]"))
     for router_topics in ("[a, b]", "[a, b]", "a"):
         shards.send(shards.router(reading(router_topics)), records_of([{"ts": shards.now_ms}], topic="b"))
         marks.append(figures(shards.view(), "x")[()].incomplete)
         shards.now_ms += 12_000
     assert marks == [("filling",), (), ("filling",)]
+
+
+@pytest.mark.parametrize("stores_topics", [True, False])
+def test_a_new_sketch_is_marked_also_on_the_shards_that_held_nothing_of_its_stream(stores_topics):
+    whole, recent = "{name: all, type: total}", "{name: x, type: total, by: [k], window: 10s}"
+    old, new = (config_of(*own, stream={"time": "ts"}, cluster=CLUSTER) for own in ([whole], [whole, recent]))
+    shards = Shards(old)
+    events = records_of([{"k": k, "ts": shards.now_ms} for k in range(10)])
+    shards.send(shards.router(old), events)
+    states = [shard.save() for shard in shards.shards]
+    shards = Shards(new, states if stores_topics else [replace(state, read_topics=None) for state in states])
+    shards.send(shards.router(new), events)
+    assert {key: series.incomplete for key, series in figures(shards.view(), "x").items()} == each(("filling",))
 
 
 def test_a_renamed_sketch_goes_on():

@@ -77,8 +77,13 @@ def test_state_from_before_completeness_was_stored_errs_towards_incomplete():
         return {name: array for name, array in arrays.items() if "missing/" not in name and "overflowed" not in name}
 
     rig = Rig("{name: n, type: total, by: [k], max_keys: 1}").send({"k": "a"}, {"k": "b"})
-    rig = restarted(rig, "{name: n, type: total, by: [k]}", edit=as_of_first_release).send({"k": "b"})
-    assert [shown(rig, "a"), shown(rig, "b")] == [(1, 1, 1), (1, 1, math.inf, "overflowed")]
+    roomy = "{name: n, type: total, by: [k]}"
+    rig = restarted(restarted(rig.send({"k": "c"}), roomy).send({"k": "b"}), roomy, edit=as_of_first_release)
+    assert [shown(rig.send({"k": "c"}), "a"), shown(rig, "b")] == [(1, 1, 1), (1, 1, math.inf, "overflowed")]
+    assert shown(rig, "c") == (1, 1, math.inf, "overflowed")
+    idling = "{name: n, type: total, idle: 1m}"
+    rig = restarted(Rig(idling, stream=CARTS), idling, edit=as_of_first_release, stream=CARTS)
+    assert shown(rig, ())[3:] == ("unmatched",)
     options = {"stream": CARTS | {"start": "latest"}}
     late = restarted(
         Rig("{name: n, type: total}", **options), "{name: n, type: total}", edit=as_of_first_release, **options

@@ -8,7 +8,7 @@ During a rolling restart, routers and owners have different configs. Two rules k
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,12 +17,12 @@ from sketchd.cluster.shuffle.message import ShuffleMessage, StreamProgress
 from sketchd.cluster.shuffle.sketch_spec import read_spec, spec_id_of, write_spec
 from sketchd.cluster.shuffle.update_batch import UpdateBatch
 from sketchd.columnar.arrays import require, stored
-from sketchd.config.model import Stream
+from sketchd.config.model import Stream, is_pattern
 from sketchd.config.plan import Config, Plan
 from sketchd.engine.completeness.gaps import Cause, late_start, unknown_gap
 from sketchd.engine.keyed import KeyedSketch
 from sketchd.engine.partitioner import Partitioner, overflow_label
-from sketchd.engine.shard import Shard, SketchChange, find_sources, keyed_sketch
+from sketchd.engine.shard import Each, Shard, SketchChange, find_sources, keyed_sketch
 from sketchd.engine.state import SavedSketch, SavedState
 from sketchd.engine.stream_clock import StreamClock, Timing
 from sketchd.engine.view import SketchView
@@ -61,9 +61,10 @@ class ClusterShard(Shard):
         self._origins: dict[str, _Origin] = {}  # with the names of `sketches`
         self._known: set[str] = set()  # the ids of the specs that are kept, or that belong to another shard
         self._unsettled_until_ms: dict[str, int] = {}  # by spec id
-        self._read_topics: set[str] = set()
         specs = {name: _stored_plan(sketch) for name, sketch in saved.sketches.items()}
-        self._stored_streams = [plan.stream for plan in specs.values()]
+        streams = [*config.settings.streams, *(plan.stream for plan in specs.values())]
+        every_topic = [topic for stream in streams for topic in stream.topics]  # patterns included
+        self._read_topics = set(every_topic if saved.read_topics is None else saved.read_topics)
         for plan in config.plans:
             self._admit(plan, wall_ms, wall_ms, is_unconfigured=False)
         configured = set(self._known)
@@ -73,10 +74,9 @@ class ClusterShard(Shard):
         wanted = {name: origin.spec_id for name, origin in self._origins.items()}
         sources = find_sources(wanted, {name: spec_id_of(plan) for name, plan in specs.items()})
         self.restore(saved, sources, lambda stream: [late_start("", None, wall_ms)] * self._has_begun(stream))
-        read_topics = [topic for stream in self._stored_streams for topic in stream.topics]
         for name, source in sources.items():
-            if _reads_more(self.sketches[name], specs[source], read_topics):
-                self.join_late(self.sketches[name], [late_start("", None, wall_ms)])
+            if _reads_more(self.sketches[name], specs[source], self._read_topics):
+                self.join_late(self.sketches[name], [late_start("", None, wall_ms, is_foreign=True)])
 
     def find(self, name: str) -> KeyedSketch | None:
         """Return one of the config's sketches, unless it is withheld or belongs to another shard."""
@@ -114,6 +114,9 @@ class ClusterShard(Shard):
                 self._dismiss(name)
         return {name: self.sketches[name].view() for name, o in self._origins.items() if not o.is_unconfigured}
 
+    def save(self, names: Collection[str] | None = None, *, each: Each = map) -> SavedState:
+        return replace(super().save(names, each=each), read_topics=sorted(self._read_topics))
+
     @staticmethod
     def save_sketch(sketch: KeyedSketch) -> SavedSketch:
         """Copy a sketch together with its spec, so that an instance with any config can go on from it."""
@@ -138,7 +141,7 @@ class ClusterShard(Shard):
     def _follow_config(self, message: ShuffleMessage, wall_ms: int) -> list[KeyedSketch]:
         """Take in the sketches that the router has and we lack, and restart those that it lacks.
 
-        Returns the sketches that have missed events up to now.
+        Returns the sketches that start now, and so have missed events.
         """
         late = []
         for spec_id in sorted(message.specs.keys() - self._known):
@@ -152,7 +155,8 @@ class ClusterShard(Shard):
         for name, origin in list(self._origins.items()):
             if origin.spec_id in message.specs:
                 origin.named_ms, sketch = wall_ms, self.sketches[name]
-                late += [sketch] * _reads_more(sketch, read_spec(message.specs[origin.spec_id]), message.topics)
+                if _reads_more(sketch, read_spec(message.specs[origin.spec_id]), message.topics):
+                    self.join_late(sketch, [late_start("", None, message.sent_ms, is_foreign=True)])
             elif any(map(self.sketches[name].plan.stream.reads, message.topics)):
                 missed.add(origin.spec_id)
                 late += self._restart(name, message.sent_ms)
@@ -173,8 +177,7 @@ class ClusterShard(Shard):
 
     def _has_begun(self, stream: Stream) -> bool:
         """Return whether a stream's topics have been read before, even if no key of theirs came to this shard."""
-        is_stored = any(_share_topics(stream, other) for other in self._stored_streams)
-        return is_stored or any(map(stream.reads, self._read_topics))
+        return any(_may_read(stream, topic) for topic in self._read_topics)
 
     def _admit(self, plan: Plan, since_ms: int, wall_ms: int, *, is_unconfigured: bool) -> KeyedSketch | None:
         """Add an empty sketch, unless all of its keys belong to another shard."""
@@ -219,14 +222,16 @@ def _stored_plan(sketch: SavedSketch) -> Plan:
     return read_spec(stored(sketch.arrays, SPEC_ARRAY, np.uint8, None).tobytes())
 
 
-def _reads_more(sketch: KeyedSketch, other: Plan, topics: list[str]) -> bool:
+def _reads_more(sketch: KeyedSketch, other: Plan, topics: Iterable[str]) -> bool:
     """Return whether a sketch reads one of these topics that its stream lacks in another config."""
-    return any(sketch.plan.stream.reads(topic) and not other.stream.reads(topic) for topic in topics)
+    return any(_may_read(sketch.plan.stream, topic) and not _may_read(other.stream, topic) for topic in topics)
 
 
-def _share_topics(one: Stream, other: Stream) -> bool:
-    """A stream from a spec may name no topics, and then its name must tell."""
-    return one.name == other.name or any(map(one.reads, other.topics)) or any(map(other.reads, one.topics))
+def _may_read(stream: Stream, topic: str) -> bool:
+    """Return whether a stream reads a topic, or one that a pattern stands for."""
+    if not is_pattern(topic):
+        return stream.reads(topic)
+    return topic in stream.topics or any(map(stream.model_copy(update={"topics": (topic,)}).reads, stream.topics))
 
 
 def _timing(batch: UpdateBatch, progress: StreamProgress, follows_events: bool, before_ms: int, sent_ms: int) -> Timing:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import State, StateError, nest, stored, unnest
 from sketchd.config.conditions import compile_regex
-from sketchd.config.model import is_pattern
+from sketchd.config.model import Stream, is_pattern
 from sketchd.config.plan import Plan
 from sketchd.engine.completeness.gaps import Cause, Gap, GapNews, Reason, ShownGap, sum_if_known
 from sketchd.engine.completeness.overflow_filter import OverflowFilter
@@ -20,12 +20,14 @@ from sketchd.events.records import NO_TIME
 from sketchd.sketches.core.updates import Updates
 
 _MOST_GAPS = 32
+_MOST_DECLINED = 10_000
 
 
 class _Stored(msgspec.Struct):
     gaps: list[Gap]
     has_negative_weights: bool
     read: TopicsRead
+    declined: list[Gap]
 
 
 class Completeness:
@@ -37,6 +39,8 @@ class Completeness:
         self.overflows = OverflowFilter(plan.sketch.max_keys)
         self.has_negative_weights = False
         self._read = TopicsRead(plan.stream.topics)
+        self._declined: list[Gap] = []  # late starts with the history that the sketch's option has left unread
+        self._begun: Stream | None = None  # the stream as it was when it last read its topics
         self._plan = plan
         self._clock = clock
         self._window = Window.of(plan)
@@ -71,10 +75,13 @@ class Completeness:
     def add(self, gap: Gap, *, backfill: bool | None = None) -> None:
         """Note a gap, if it matters to this sketch. `backfill` overrides the sketch's option."""
         gap = copy.deepcopy(gap)
-        if not (self._backfills and (self._plan.backfills if backfill is None else backfill)):
-            gap.history = None
-        gap.awaits_clock = gap.cause == Cause.LATE_START and self._clock.follows_events
-        if self.reason_of(gap) and all(gap.id != other.id for other in self.gaps):
+        if any(gap.id == other.id for other in self.gaps):
+            return
+        gap.awaits_clock = gap.cause == Cause.LATE_START and self._clock.follows_events and not gap.is_foreign
+        self._date_by_clock(gap)
+        if gap.history and not (self._backfills and (self._wants(gap) if backfill is None else backfill)):
+            self._decline(gap)
+        if self.reason_of(gap):
             self.gaps.append(gap)
             self.follow_clock()
             self._keep_bounded()
@@ -92,9 +99,8 @@ class Completeness:
         for gap in (gap for gap in self.gaps if gap.cause == Cause.LATE_START):
             if not clock.follows_events:
                 gap.until_ms = max(gap.until_ms, gap.noticed_ms + clock.lead_ms)
-            elif gap.awaits_clock and clock.settled_ms != NO_TIME and not (gap.history and gap.history.reached):
-                newest_ms = max([clock.settled_ms, *clock.unsettled_ms])
-                gap.until_ms, gap.awaits_clock = min(newest_ms, gap.noticed_ms + self._plan.stream.max_ahead_ms), False
+            elif not gap.history:  # its backfill may be what moves the clock
+                self._date_by_clock(gap)
         if self._window:
             oldest = self._window.oldest_held(clock.settled_ms)
             self.gaps = [gap for gap in self.gaps if self._window.pane(gap.until_ms) >= oldest]
@@ -136,6 +142,8 @@ class Completeness:
         for gap in self.gaps[:]:
             if gap.history and not self._plan.stream.reads(gap.topic):
                 self.end_backfill(gap.id, is_filled=False)
+        before = self._plan.stream.model_copy(update={"topics": self._read.topics})
+        self._begun = before if any(before.reads(gap.topic) for gap in read) else self._begun
         return self._read.follow_edit(self._plan.stream, read)
 
     def end_backfill(self, gap_id: str, *, is_filled: bool) -> None:
@@ -146,11 +154,11 @@ class Completeness:
 
     def clear(self) -> None:
         """Forget what was missing, because the sketch is now rightly empty."""
-        self.gaps = []
+        self.gaps, self._declined = [], []
         self.overflows.clear()
 
     def save(self) -> State:
-        text = msgspec.json.encode(_Stored(self.gaps, self.has_negative_weights, self._read))
+        text = msgspec.json.encode(_Stored(self.gaps, self.has_negative_weights, self._read, self._declined))
         return {"gaps": np.frombuffer(text, np.uint8), **nest("overflows", self.overflows.save())}
 
     def load(self, state: State) -> None:
@@ -163,9 +171,39 @@ class Completeness:
             raise StateError(f"its list of missing events is unreadable: {error}") from None
         self.gaps, self.has_negative_weights, self._read = found.gaps, found.has_negative_weights, found.read
         self.overflows.load(unnest("overflows", state))
-        for gap in self.gaps[:]:
-            if gap.history and (not self._backfills or self._plan.sketch.backfill is False):
-                self.end_backfill(gap.id, is_filled=False)
+        self._declined = found.declined
+        self._follow_option()
+
+    def _wants(self, gap: Gap) -> bool:
+        """Return whether to backfill a gap.
+
+        Even a sketch that needs no history needs the records since its start. Those are in a topic that it has read
+        before, and in one that has come to match its pattern while the daemon was stopped.
+        """
+        is_new_match = self._begun and self._begun.reads(gap.topic) and gap.topic not in self._begun.topics
+        is_since_start = bool(gap.history and gap.history.reached) or bool(is_new_match)
+        return self._plan.backfills or (is_since_start and self._plan.sketch.backfill is not False)
+
+    def _decline(self, gap: Gap) -> None:
+        """Take a gap's history from it, and keep that for when the sketch's option asks for it."""
+        if self._backfills:
+            self._declined = [*self._declined[1 - _MOST_DECLINED :], copy.deepcopy(gap)]
+        gap.history = None
+
+    def _follow_option(self) -> None:
+        """Stop or begin backfills, after the option may have been edited."""
+        if not self._backfills or self._plan.sketch.backfill is False:
+            for gap in (gap for gap in self.gaps if gap.history):
+                self._decline(gap)
+            self.gaps = [gap for gap in self.gaps if self.reason_of(gap)]
+        elif self._plan.backfills:
+            ids = {gap.id for gap in self._declined}
+            self.gaps, self._declined = [gap for gap in self.gaps if gap.id not in ids] + self._declined, []
+
+    def _date_by_clock(self, gap: Gap) -> None:
+        if gap.awaits_clock and self._clock.settled_ms != NO_TIME:
+            newest_ms = max([self._clock.settled_ms, *self._clock.unsettled_ms])
+            gap.until_ms, gap.awaits_clock = min(newest_ms, gap.noticed_ms + self._plan.stream.max_ahead_ms), False
 
     def _keep_bounded(self) -> None:
         """Join the oldest gaps of one cause, where there are too many. That errs towards incomplete."""

@@ -4,7 +4,7 @@ When a gap is noticed, all that is known is that its events are older than that 
 each partition tell more: the missing events are no newer than they are, give or take the disorder among them.
 """
 
-import itertools
+from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
@@ -38,8 +38,11 @@ class GapDating:
 
     def open(self, offset_gaps: Iterable[OffsetGap], wall_ms: int) -> GapNews:
         """Turn a source's gaps into one for each topic and cause."""
-        own = sorted((gap for gap in offset_gaps if self._stream.reads(gap.topic)), key=lambda gap: gap[:5])
-        return GapNews([self._open(list(parts), wall_ms) for _, parts in itertools.groupby(own, lambda gap: gap[:2])])
+        alike = defaultdict(list)
+        for gap in sorted(offset_gaps, key=lambda gap: gap[:5]):
+            if self._stream.reads(gap.topic):
+                alike[gap.cause, gap.topic, gap.is_sought].append(gap)
+        return GapNews([self._open(parts, wall_ms) for parts in alike.values()])
 
     def observe(self, decoded: Decoded, timing: Timing, wall_ms: int) -> GapNews:
         """Open a gap if the batch has changes that cannot be retracted, and date the gaps that it follows."""
@@ -52,7 +55,7 @@ class GapDating:
         return news
 
     def _open(self, parts: list[OffsetGap], wall_ms: int) -> Gap:
-        cause, topic, partition, offset, epoch, _ = parts[0]
+        cause, topic, partition, offset, epoch, _, is_sought = parts[0]
         offsets = {part.partition: part.offset for part in parts}
         if cause == Cause.LATE_START:
             return late_start(topic, Unread(epoch, offsets), wall_ms)
@@ -60,7 +63,7 @@ class GapDating:
         id_ = f"{cause} {topic} {epoch} {partition} {offset}{' in the history' * self._in_history}"
         gap = Gap(id_, cause, topic, wall_ms, wall_ms, records, is_in_history=self._in_history)
         if self._stream.needs_time:
-            gap.dating = Dating(offsets)
+            gap.dating = Dating(offsets, is_sought=is_sought)
             self.resume([gap])
         return gap
 
@@ -72,8 +75,9 @@ class GapDating:
             after = (partitions == number) & (offsets >= undated[number]) & (timing.times_ms != NO_TIME)
             if len(at := np.flatnonzero(after & ~timing.ahead)[:_SAMPLE_EVENTS]):
                 del undated[number]
+                at = at[:1] if dating.is_sought else at  # a straggler that matters would have a newer timestamp
                 until_ms = max(until_ms, self._newest_before(timing.times_ms[at], timing.arrivals_ms[at]))
-        return Dating(undated, until_ms)
+        return Dating(undated, until_ms, dating.is_sought)
 
     def _newest_before(self, times_ms: Ints, arrivals_ms: Ints) -> int:
         """Return the latest time that an event just before these can have."""

@@ -49,6 +49,8 @@ class OffsetGap(NamedTuple):
     epoch: int
     records: int | None = None
     """At most so many records are missing, if that is known."""
+    is_sought: bool = False
+    """If this is true, the records were passed over on purpose, because their timestamps are too old to matter."""
 
 
 class Unread(msgspec.Struct):
@@ -68,6 +70,7 @@ class Dating(msgspec.Struct, frozen=True):
     """These partitions have had no event since the gap, which ends at this offset."""
     until_ms: Whole = NO_TIME
     """This is the latest date that the other partitions have given."""
+    is_sought: bool = False
 
 
 class Gap(msgspec.Struct):
@@ -83,6 +86,8 @@ class Gap(msgspec.Struct):
     """A sketch keeps this only while a backfill is to read it."""
     awaits_clock: bool = False
     """If this is true, `until_ms` comes down to the event clock as soon as that is known."""
+    is_foreign: bool = False
+    """If this is true, another stream read these records, so the clock of the sketch's own has not seen them."""
     dating: Dating | None = None
     is_in_history: bool = False
     """If this is true, a backfill found the gap, and reads the records after it."""
@@ -115,9 +120,10 @@ def sum_if_known(counts: list[int | None]) -> int | None:
     return None if None in counts else sum(count or 0 for count in counts)
 
 
-def late_start(topic: str, history: Unread | None, wall_ms: int) -> Gap:
+def late_start(topic: str, history: Unread | None, wall_ms: int, *, is_foreign: bool = False) -> Gap:
     """Describe the records of a topic that come before a sketch's start."""
-    return Gap(f"{Cause.LATE_START} {topic} {wall_ms}", Cause.LATE_START, topic, wall_ms, wall_ms, history=history)
+    id_ = f"{Cause.LATE_START} {topic} {wall_ms}"
+    return Gap(id_, Cause.LATE_START, topic, wall_ms, wall_ms, history=history, is_foreign=is_foreign)
 
 
 def unknown_gap(cause: Cause, topic: str, until_ms: int) -> Gap:

@@ -32,6 +32,6 @@ class TopicsRead(msgspec.Struct):
                 if counted != gap.history.ends:
                     # Where the offsets have begun to repeat, a backfill could count a record twice.
                     history = None if left and not counted else Unread(gap.history.epoch, gap.history.ends, counted)
-                    missed.append(msgspec.structs.replace(gap, history=history))
+                    missed.append(msgspec.structs.replace(gap, history=history, is_foreign=True))
         self.topics = stream.topics
         return missed
