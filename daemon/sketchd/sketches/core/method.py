@@ -6,8 +6,10 @@ has two jobs: to answer from exact vectors, and to update and answer from the de
 one call.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from numbers import Real
 from typing import ClassVar, Generic, Literal, Self, TypeVar
 
 import numpy as np
@@ -21,6 +23,7 @@ from sketchd.sketches.core.updates import Updates
 
 MAX_DENSE_BYTES = 1 << 28
 _ALWAYS_EXACT_BYTES = 32 * 24
+_SIZES = ("size", "width", "depth", "k", "text_bytes")
 
 Reads = Literal["items", "values", "events", "weights"]
 """This says what a method takes as the item: a field's text, a field's number, the event itself, or nothing."""
@@ -63,6 +66,10 @@ class DenseStore(ABC):
     def load(self, slots: Ints, state: State) -> None:
         """Fill empty slots from checked state."""
 
+    def merge_exact(self, slots: Ints, entries: Updates) -> Ints | None:
+        """Add the entries of sparse sketches, as part of a merge. Returns what `update` does."""
+        return self.update(slots, entries)
+
     def rewind(self, slots: Ints) -> None:
         """Prepare these sketches for a second pass over the same updates."""
         self.clear(slots)
@@ -95,6 +102,8 @@ class Method(ABC, Generic[S]):
     """This is the target error where neither `error` nor a size is given."""
     sized_by: ClassVar[tuple[str, ...]] = ("size", "width")
     """These are the size options that `error` sets when they are not given."""
+    rounds_size: ClassVar[bool] = False
+    """If true, the method rounds its size up to one that it can use, so the size need not be whole."""
     merges: ClassVar[bool] = True
     """If true, two sketches add up to the sketch of both streams. Windows need that."""
     passes: ClassVar[int] = 1
@@ -107,10 +116,24 @@ class Method(ABC, Generic[S]):
             raise ValueError("confidence must be at least 0.5 and less than 1")
         if self.error is not None and not 1e-9 <= self.error < 1:
             raise ValueError("error must be between 0 and 1")
+        for name in _SIZES:
+            self._check_size(name)
         if self.dense_bytes > MAX_DENSE_BYTES:
             raise ValueError(
                 f"one sketch would take {self.dense_bytes >> 20:,} MiB, and the limit is {MAX_DENSE_BYTES >> 20} MiB"
             )
+
+    def _check_size(self, name: str) -> None:
+        """Refuse a size that has no meaning, and make a whole one an int. Where a size is optional, 0 leaves it out."""
+        size = getattr(self, name, None)
+        if size is None:
+            return
+        if not isinstance(size, Real) or not 0 <= float(size) < math.inf:
+            raise ValueError(f"{name} must be a positive number, not {size!r}")
+        if size == math.floor(size):
+            object.__setattr__(self, name, math.floor(size))
+        elif not self.rounds_size:
+            raise ValueError(f"{name} must be a whole number, not {size!r}")
 
     @property
     @abstractmethod

@@ -34,6 +34,7 @@ class HyperLogLog(RowMethod):
 
     name = "hll"
     default_error = DEFAULT_ERROR
+    rounds_size = True
 
     @cached_property
     def precision(self) -> int:

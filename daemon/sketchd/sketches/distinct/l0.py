@@ -48,6 +48,7 @@ class L0(RowMethod):
     name = "l0"
     default_error = DEFAULT_ERROR
     follows_deletions = True
+    rounds_size = True
 
     @cached_property
     def _width(self) -> int:

@@ -41,6 +41,7 @@ class Entropy(RowMethod):
 
     name = "stable"
     follows_deletions = True
+    rounds_size = True
     default_error = DEFAULT_ERROR
 
     @cached_property

@@ -41,6 +41,8 @@ class StableProjection(LinearMoment):
     """The sketch has this many counters."""
     randomness: Randomness = "hash"
 
+    rounds_size = True
+
     def __post_init__(self) -> None:
         check_randomness(self.randomness)
         super().__post_init__()
