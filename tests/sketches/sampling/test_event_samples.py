@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sketchd.columnar.strings import StringArray
-from sketchd.sketches import Importance, Reservoir, Sketch
+from sketchd.sketches import Importance, Priority, Reservoir, Sketch
 from sketchd.sketches.core.updates import Updates
 
 EVENTS = np.arange(5_000)
@@ -46,3 +46,28 @@ def test_a_reservoir_allows_for_the_heavy_event_that_it_missed():
     estimates = sketch.estimates()
     assert estimates["all"].lower == estimates["all"].upper == 1e6 + 4_999
     assert estimates["one"].lower <= 1e6 <= estimates["one"].upper <= estimates["all"].value
+
+
+@pytest.mark.parametrize("method", [Priority, Importance, Reservoir])
+@pytest.mark.parametrize("count", [101, 104, 115, 150, 400])
+@pytest.mark.parametrize("weights", [np.full(400, 0.1), np.abs(WEIGHTS), WEIGHTS], ids=["equal", "heavy", "signed"])
+def test_subsets_of_any_share_are_covered_just_past_the_size(method, count, weights):
+    events, weights = EVENTS[:count], weights[:count]
+    masks = {"one": events == 3, **{f"1/{n}": events % n == 1 for n in (2, 5, 20)}, "most": events % 10 > 0}
+    held = []
+    for seed in range(200):
+        sketch = Sketch(method(size=100, subsets=tuple(masks), seed=seed))
+        sketch.update(events, weights, subsets=masks)
+        estimates = sketch.estimates()
+        held.append([estimates[name].lower <= weights[at].sum() <= estimates[name].upper for name, at in masks.items()])
+    assert np.mean(held, axis=0).min() >= 0.92
+
+
+@pytest.mark.parametrize("method", [Priority, Importance, Reservoir])
+@pytest.mark.parametrize("size", [None, 100, 1024])
+def test_churn_counts_as_undersized_without_a_target_error(method, size):
+    sketch, events = Sketch(method(size=size, subsets=("odd",))), np.arange(20_000)
+    sketch.update(events, subsets={"odd": events % 2 == 1})
+    assert not sketch.undersized
+    sketch.update(20_000 + events[1_000:], -1, subsets={"odd": events[1_000:] % 2 == 1})
+    assert sketch.undersized

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from sketchd.columnar.arrays import Floats, Words
-from sketchd.sketches.sampling.gamma_interval import poisson_margins
+from sketchd.sketches.sampling.gamma_interval import few_dropped_margin, poisson_margins
 from sketchd.sketches.sampling.heap_sampler import HeapSampler
-from sketchd.sketches.sampling.subset_sum import EventSample, SelectedEvents
+from sketchd.sketches.sampling.subset_sum import ROUNDING, EventSample, SelectedEvents
 from sketchd.sketches.structures.priority_heap import PriorityHeap
 
 
@@ -22,7 +22,8 @@ class Priority(HeapSampler):
     A row holds the size + 1 highest priorities in a heap, so samples merge exactly; the lowest is the threshold τ.
     A kept event is known for certain, and stands for τ − |w| more that was not kept. That part is a weighted sum of
     rare draws, and gets the gamma interval of Fay and Feuer (1997), which holds for a subset with few kept events
-    or none, where a normal interval does not.
+    or none, where a normal interval does not. Where few of a subset's events were dropped, as just past `size`, the
+    interval also allows for their whole number, and reaches down to the kept sum if that number may be 0.
     """
 
     name = "priority"
@@ -45,10 +46,14 @@ class Priority(HeapSampler):
         estimate = selection.sum(weights)
         variance, down, up = np.zeros((3, len(estimate)))
         for sign in (1, -1):
-            mass = selection.sum(unseen * (sign * weights > 0))
+            mine = unseen * (sign * weights > 0)
+            mass = selection.sum(mine)
             seen = self._heap.has_seen(rows, sign)[sketch]
             less, more = poisson_margins(mass, threshold * seen, self.tail)
+            typical = selection.sum(mine * np.abs(weights)) / np.where(mass > 0, mass, 1)
+            less = np.maximum(less, few_dropped_margin(mass, threshold, typical, self.tail))
             estimate += sign * mass
             variance += threshold * mass
             down, up = np.hypot(down, less if sign > 0 else more), np.hypot(up, more if sign > 0 else less)
-        return estimate, variance, estimate - down, estimate + up
+        rounding = ROUNDING * selection.sum(np.abs(weights)) * (threshold > 0)
+        return estimate, variance, estimate - down - rounding, estimate + up + rounding

@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from sketchd.columnar.arrays import Floats, Words
-from sketchd.sketches.sampling.gamma_interval import gamma_margins
+from sketchd.sketches.sampling.gamma_interval import few_dropped_margin, gamma_margins
 from sketchd.sketches.sampling.heap_sampler import CountingSampler
-from sketchd.sketches.sampling.subset_sum import EventSample, SelectedEvents
+from sketchd.sketches.sampling.subset_sum import ROUNDING, EventSample, SelectedEvents
 from sketchd.sketches.structures.priority_heap import PriorityHeap
+
+_SMALL_SCALE = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,9 +53,12 @@ class Reservoir(CountingSampler):
         """Estimate Σ|w| over each subset's events of one sign, and how far below and above that the truth may lie."""
         sketch, sizes = selection.sketch, np.maximum(sign * selection.weights, 0)
         total, largest = self._stats.weight(rows, sign)[sketch], self._stats.largest(rows, sign)[sketch]
+        small = np.flatnonzero((scale > 1) & (scale < _SMALL_SCALE))
 
         def bounds(held: Floats, squares: Floats) -> tuple[Floats, Floats]:
             down, up = gamma_margins(scale * held, scale * (scale - 1) * squares, (scale - 1) * largest, self.tail)
+            less, more = self._margins_of_dropped(held[small], squares[small], scale[small], largest[small])
+            down[small], up[small] = np.maximum(down[small], less), np.maximum(up[small], more)
             return scale * held - down, scale * held + up
 
         held, squares = selection.sum(sizes), selection.sum(sizes**2)
@@ -64,4 +69,17 @@ class Reservoir(CountingSampler):
         ends = np.maximum(lower, total - rest_upper), np.minimum(upper, total - rest_lower)
         lower, upper = np.clip(np.sort(ends, axis=0), held, np.maximum(total - rest_held, held))
         estimate = np.clip(scale * held, lower, upper)
-        return estimate, estimate - lower, upper - estimate
+        rounding = ROUNDING * (scale > 1)
+        return estimate, estimate - lower + rounding * estimate, upper - estimate + rounding * total
+
+    def _margins_of_dropped(
+        self, held: Floats, squares: Floats, scale: Floats, largest: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the margins of a sample that holds much of the stream, from the few events that it dropped.
+
+        However unlikely an event is to be dropped, it is then missing with all of its weight.
+        """
+        mass, typical = (scale - 1) * held, squares / np.where(held > 0, held, 1)
+        unit = np.maximum(largest / np.log(scale / (scale - 1)), typical)
+        less, more = gamma_margins(mass, scale * (scale - 1) * squares, unit, self.tail)
+        return np.maximum(less, few_dropped_margin(mass, scale * typical, typical, self.tail)), more

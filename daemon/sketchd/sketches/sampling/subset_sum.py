@@ -26,6 +26,10 @@ from sketchd.sketches.core.updates import Updates
 
 ALL = "all"
 DEFAULT_SIZE = 1024
+ROUNDING = 1e-13
+"""The truth is often the kept sum itself, so a bound allows for this much relative error in adding that up."""
+_LOOSE_ERROR = 0.1
+_LOOSE_FACTOR = 1.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,6 +102,11 @@ class SubsetSum(RowMethod):
         return max(self.size or by_error, 2)
 
     @property
+    def _target(self) -> float:
+        """Return `error`, or without it a loose target that this size meets unless weights cancel or are missed."""
+        return self.error or max(_LOOSE_ERROR, _LOOSE_FACTOR * self.z / (math.sqrt(self.kept) - 1))
+
+    @property
     def exact_limit(self) -> int:
         return min(super().exact_limit, self.kept)
 
@@ -112,7 +121,7 @@ class SubsetSum(RowMethod):
         estimate, variance, lower, upper = self.sum_selected(
             rows, SelectedEvents(sketch_index, answer, sample.weights[event])
         )
-        missed = misses(self.error, lower, upper, estimate[sketch_index * self.answers_per_sketch])
+        missed = misses(self._target, lower, upper, estimate[sketch_index * self.answers_per_sketch])
         return Answers.of(estimate, variance, lower, upper, missed=missed, sketch_index=sketch_index, label=label)
 
     def exact(self, vectors: Entries, texts: StringPool) -> Answers:
