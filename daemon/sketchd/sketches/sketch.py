@@ -111,6 +111,14 @@ class Sketch:
         """Tell whether the sketch misses its target error on this data. Its intervals hold either way."""
         return len(self._array.answers(_CELL, _CELL, 1).undersized) > 0
 
+    @property
+    def sufficient_error(self) -> float | None:
+        """Return an `error` at which a `top` that cannot vouch for its list could, on the same data.
+
+        It is 0 if no sketch may be that large, and None if the sketch has none to name.
+        """
+        return self._array.answers(_CELL, _CELL, 1).error_for_all()
+
     def save(self) -> bytes:
         file = io.BytesIO()
         archive.write(file, _identity(self.method), self._array.save(_CELL))

@@ -52,4 +52,15 @@ def sketch_notices(status: Status, sketch: SketchView) -> Iterator[str]:
 def shortfalls(sketch: SketchView) -> Iterator[str]:
     if undersized := len(sketch.estimates.answers.undersized):
         fault = "have failed draws" if sketch.plan.is_sample else "miss the target error"
-        yield f"{undersized:,} of {sketch.keys:,} keys {fault}"
+        yield f"{undersized:,} of {sketch.keys:,} keys {fault}{_remedy(sketch)}"
+
+
+def _remedy(sketch: SketchView) -> str:
+    """Say which `error` would let a `top` vouch for all its lists."""
+    error, doubt = sketch.estimates.answers.error_for_all(), ", and may list the wrong items"
+    if error is None:
+        return ""
+    if error == 0:
+        return f"{doubt}: no error is sure to tell their weights apart"
+    value = np.format_float_positional(error, 1, fractional=False)  # YAML may read 1e-05 as text
+    return f'{doubt}: "error: {value}" would do{" in place of the width" if sketch.plan.sketch.width else ""}'

@@ -23,6 +23,11 @@ class Answers:
     upper: Floats
     undersized: Ints
     """The sketches with these indices miss their target error."""
+    sufficient_error: Floats | None = None
+    """Where estimate i belongs to a list that its sketch cannot vouch for, this is an `error` at which it could.
+
+    It is 0 where no sketch may be that large, and NaN elsewhere. None stands for a column of NaN.
+    """
 
     @classmethod
     def of(
@@ -65,6 +70,7 @@ class Answers:
             np.concatenate([part.lower for part in parts]),
             np.concatenate([part.upper for part in parts]),
             np.sort(np.concatenate([part.undersized for part in parts])),
+            _sufficient_errors(parts),
         )
         return (
             joined
@@ -79,6 +85,7 @@ class Answers:
         return Answers(
             self.sketch_index[at], self.label.take(at),
             self.estimate[at], self.variance[at], self.lower[at], self.upper[at], self.undersized,
+            None if self.sufficient_error is None else self.sufficient_error[at],
         )  # fmt: skip
 
     def renumbered(self, numbers: Ints) -> "Answers":
@@ -93,12 +100,28 @@ class Answers:
         figures = (self.estimate, self.variance, self.lower, self.upper)
         estimate, variance, lower, upper = (np.where(unknown[self.sketch_index], np.nan, figure) for figure in figures)
         undersized = self.undersized[~unknown[self.undersized]]
-        return Answers(self.sketch_index, self.label, estimate, variance, lower, upper, undersized)
+        errors = self.sufficient_error
+        errors = None if errors is None else np.where(unknown[self.sketch_index], np.nan, errors)
+        return Answers(self.sketch_index, self.label, estimate, variance, lower, upper, undersized, errors)
 
     def without(self, dropped: Mask) -> "Answers":
         """Return the answers of the sketches that `dropped` does not mark."""
         kept = self.take(np.flatnonzero(~dropped[self.sketch_index]))
         return replace(kept, undersized=self.undersized[~dropped[self.undersized]])
+
+    def error_for_all(self) -> float | None:
+        """Return the least `sufficient_error`, which does for every sketch, or None if no sketch names one."""
+        if self.sufficient_error is None or np.isnan(self.sufficient_error).all():
+            return None
+        return float(np.nanmin(self.sufficient_error))
+
+
+def _sufficient_errors(parts: Sequence[Answers]) -> Floats | None:
+    if all(part.sufficient_error is None for part in parts):
+        return None
+    return np.concatenate(
+        [np.full(len(part), np.nan) if part.sufficient_error is None else part.sufficient_error for part in parts]
+    )
 
 
 def misses(error: float | None, lower: Floats, upper: Floats, scale: Floats) -> Mask:

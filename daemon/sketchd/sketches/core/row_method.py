@@ -38,6 +38,14 @@ class RowMethod(Method["RowStore"]):
     def estimate(self, rows: Words, texts: StringPool) -> Answers:
         """Compute the answers of every row. The rows are a copy, which this may overwrite."""
 
+    def merge_exact(self, rows: Words, slots: Ints, entries: Updates) -> Ints | None:
+        """Add the entries of sparse sketches, as part of a merge. Returns what `update` does."""
+        return self.update(rows, slots, entries)
+
+    def upgraded(self, rows: Words) -> Words:
+        """Convert loaded rows that an earlier release laid out differently, and return any others as they are."""
+        return rows
+
     def named_items(self, rows: Words, slots: Ints) -> Hashes:
         """Return the items whose text these sketches still need."""
         return np.zeros(0, np.uint64)
@@ -77,6 +85,9 @@ class RowStore(DenseStore):
     def merge(self, slots: Ints, other: Self, other_slots: Ints) -> None:
         self._method.merge(self.rows, slots, other.rows, other_slots)
 
+    def merge_exact(self, slots: Ints, entries: Updates) -> Ints | None:
+        return self._method.merge_exact(self.rows, slots, entries)
+
     def estimate(self, texts: StringPool) -> Answers:
         return self._method.estimate(self.rows, texts)
 
@@ -93,8 +104,9 @@ class RowStore(DenseStore):
         return {"rows": self.rows[slots]}
 
     def check(self, sketches: int, state: State) -> None:
-        rows = stored(state, "rows", np.uint64, sketches, self._method.words)
+        rows = self._method.upgraded(stored(state, "rows", np.uint64, sketches, None))
+        require(rows.shape[1] == self._method.words, "array rows has the wrong type or shape")
         require(self._method.is_sound(rows), "a dense sketch is damaged")
 
     def load(self, slots: Ints, state: State) -> None:
-        self.rows[slots] = state["rows"]
+        self.rows[slots] = self._method.upgraded(state["rows"])

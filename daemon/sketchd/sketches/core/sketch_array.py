@@ -1,6 +1,6 @@
 """Holds many sketches of one method, each of which is sparse and exact while it is small."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,9 @@ from sketchd.sketches.core.updates import Updates
 
 _EXACT = -1
 _SCRATCH_BYTES = 8 << 20
+
+_Add = Callable[[Ints, Updates], Ints | None]
+"""This is a dense store's `update` or its `merge_exact`."""
 
 
 class SketchArray:
@@ -55,27 +58,15 @@ class SketchArray:
 
     def update(self, cells: Ints, updates: Updates) -> None:
         """Apply each update to its cell. Weights are positive, unless the method follows deletions."""
-        slots = self._slot[cells]
-        small = np.flatnonzero(slots == _EXACT)
-        if len(small):
-            late = small[self._update_exact(cells[small], updates.take(small))]
-            slots[late] = self._slot[cells[late]]
-            large = np.flatnonzero(slots != _EXACT)
-            slots, updates = slots[large], updates.take(large)
-        if len(slots):
-            named = self._dense.update(slots, updates)
-            if named is not None:
-                self._remember(updates.take(named))
-        if self.texts.wants_sweep:
-            self._sweep_texts()
+        self._apply(cells, updates, self._dense.update)
 
     def merge(self, cells: Ints, other: "SketchArray", other_cells: Ints) -> None:
         """Add cells of another array, whose method must have the same name, layout and seed."""
         entries = other.entries(other_cells)
-        self.update(np.repeat(cells, entries.lengths), entries.updates)
+        self._apply(np.repeat(cells, entries.lengths), entries.updates, self._dense.merge_exact)
         dense = other._slot[other_cells] != _EXACT
         cells, other_slots = cells[dense], other._slot[other_cells[dense]]
-        self._make_dense(np.unique(cells[self._slot[cells] == _EXACT]))
+        self._make_dense(np.unique(cells[self._slot[cells] == _EXACT]), self._dense.merge_exact)
         named = other._dense.named_items(other_slots)
         self.texts.put(named, lambda at: other.texts.get(named[at]))
         self._dense.merge(self._slot[cells], other._dense, other_slots)
@@ -136,7 +127,7 @@ class SketchArray:
         sums.resize(groups)
         slots = self._slot[cells]
         sums.merge(group[slots != _EXACT], self._dense, slots[slots != _EXACT])
-        _add_to_dense(self.entries(cells), sums, group)
+        _add_to_dense(self.entries(cells), sums.merge_exact, group)
         return sums
 
     def save(self, cells: Ints) -> State:
@@ -153,23 +144,39 @@ class SketchArray:
         """Load saved state into empty cells. Raises StateError if it does not fit."""
         dense = cells[stored(state, "is_dense", np.uint8, len(cells)) != 0]
         self._dense.check(len(dense), unnest("dense", state))
-        self._make_dense(dense)
+        self._make_dense(dense, self._dense.update)
         self._dense.load(self._slot[dense], unnest("dense", state))
         self._exact.load(cells, unnest("exact", state))
         if self.method.needs_text:
             self.texts.load(unnest("texts", state))
-        self._make_dense(cells[(self._exact.lengths(cells) > self._limit) & (self._slot[cells] == _EXACT)])
+        outgrown = (self._exact.lengths(cells) > self._limit) & (self._slot[cells] == _EXACT)
+        self._make_dense(cells[outgrown], self._dense.update)
 
-    def _update_exact(self, cells: Ints, updates: Updates) -> Ints:
+    def _apply(self, cells: Ints, updates: Updates, add: _Add) -> None:
+        slots = self._slot[cells]
+        small = np.flatnonzero(slots == _EXACT)
+        if len(small):
+            late = small[self._update_exact(cells[small], updates.take(small), add)]
+            slots[late] = self._slot[cells[late]]
+            large = np.flatnonzero(slots != _EXACT)
+            slots, updates = slots[large], updates.take(large)
+        if len(slots):
+            named = add(slots, updates)
+            if named is not None:
+                self._remember(updates.take(named))
+        if self.texts.wants_sweep:
+            self._sweep_texts()
+
+    def _update_exact(self, cells: Ints, updates: Updates, add: _Add) -> Ints:
         """Update sparse cells. Returns the indices of the updates that came after their cell had outgrown the limit."""
         outcomes = self._exact.add(cells, updates, self._limit)
         if self.method.needs_text:
             self._remember(updates.take(np.flatnonzero(outcomes == NEW_ITEM)))
         grew = cells[outcomes != ADDED]
-        self._make_dense(np.unique(grew[self._exact.lengths(grew) > self._limit]))
+        self._make_dense(np.unique(grew[self._exact.lengths(grew) > self._limit]), add)
         return np.flatnonzero(outcomes == REFUSED)
 
-    def _make_dense(self, cells: Ints) -> None:
+    def _make_dense(self, cells: Ints, add: _Add) -> None:
         if not len(cells):
             return
         if (lacking := len(cells) - len(self._free_slots)) > 0:
@@ -178,7 +185,7 @@ class SketchArray:
             self._slots += more
             self._dense.resize(self._slots)
         self._slot[cells], self._free_slots = self._free_slots[: len(cells)], self._free_slots[len(cells) :]
-        _add_to_dense(self.entries(cells), self._dense, self._slot[cells])
+        _add_to_dense(self.entries(cells), add, self._slot[cells])
         self._exact.clear(cells)
 
     def _with_text(self, entries: Entries) -> Entries:
@@ -197,11 +204,11 @@ class SketchArray:
             self.texts.sweep(self._named_items(exact_items, self._slot))
 
 
-def _add_to_dense(entries: Entries, store: DenseStore, slots: Ints) -> None:
+def _add_to_dense(entries: Entries, add: _Add, slots: Ints) -> None:
     """Add exact vectors to dense sketches. Their items' texts are in the string pool already."""
     entries = entries.nonzero()
     if len(entries.updates):
-        store.update(np.repeat(slots, entries.lengths), entries.updates)
+        add(np.repeat(slots, entries.lengths), entries.updates)
 
 
 def chunks(groups: Ints, cost_bytes: Floats) -> Iterator[Ints]:

@@ -74,7 +74,7 @@ class PrecisionMethod(PointMethod):
 
     @cached_property
     def _candidates(self) -> CandidateSet:
-        return CandidateSet(self._selection_table.counters.end, max(self.grid.width // 4, 4 * self.draws, 512))
+        return CandidateSet.fixed(self._selection_table.counters.end, max(self.grid.width // 4, 4 * self.draws, 512))
 
     @cached_property
     def _iblt(self) -> LevelledIblt:

@@ -33,17 +33,19 @@ class CountTable(NamedTuple):
         multipliers = random_words(seed, purpose, depth) | np.uint64(1)
         return cls(Counters(start, depth * width, fractions), width, signed, multipliers)
 
-    def update(self, rows: Words, slots: Ints, updates: Updates) -> Floats | None:
+    def update(self, rows: Words, slots: Ints, updates: Updates, weights: Floats | None = None) -> Floats | None:
         """Add each update to its item's counters.
 
         An unsigned table also returns each item's point estimate just after its update, which costs nothing more.
+        It reads `updates.weights`, which a caller that has them at hand may pass as `weights`.
         """
         if self.signed:
             _update(self, rows, slots, updates.items, updates.integer, updates.fraction_e18)
             return None
-        point_estimates, places = np.empty(len(slots)), np.empty((_BLOCK, len(self.multipliers)), np.uint64)
+        point_estimates, places = np.empty(len(slots)), np.empty((len(self.multipliers), _BLOCK), np.uint64)
         counters = rows.view(np.float64).reshape(-1, copy=False)
-        _update_unsigned(self, counters, rows.shape[1], slots, updates.items, updates.weights, places, point_estimates)
+        weights = updates.weights if weights is None else weights
+        _update_unsigned(self, counters, rows.shape[1], slots, updates.items, weights, places, point_estimates)
         return point_estimates
 
     def hash_rows(self, rows: Words) -> Floats:
@@ -56,13 +58,22 @@ class CountTable(NamedTuple):
         _read(self, rows, slots, items, np.empty(MAX_DEPTH), point_estimates)
         return point_estimates
 
-    def unexplained(self, rows: Words, slots: Ints, items: Hashes, values: Floats) -> Floats:
-        """Estimate for each sketch how heavy an item every hash row still shows once these items are subtracted."""
+    def residue(self, rows: Words, slots: Ints, items: Hashes, values: Floats) -> Floats:
+        """Return the counters, as `hash_rows` does, with these weights of these items subtracted."""
         hash_rows = self.hash_rows(rows).copy()
         _subtract(self, hash_rows.reshape(len(hash_rows), -1), slots, items, values)
-        rest = np.abs(hash_rows)
-        sizes: Floats = rest.max(axis=2).min(axis=1) - rest.mean(axis=(1, 2))
-        return sizes
+        return hash_rows
+
+    def unexplained(self, rows: Words, slots: Ints, items: Hashes, values: Floats) -> Floats:
+        """Estimate for each sketch how heavy an item every hash row still shows once these items are subtracted."""
+        return heaviest_shown(self.residue(rows, slots, items, values))
+
+
+def heaviest_shown(hash_rows: Floats) -> Floats:
+    """Estimate for each sketch how heavy an item all of its hash rows show."""
+    rest = np.abs(hash_rows)
+    sizes: Floats = rest.max(axis=2).min(axis=1) - rest.mean(axis=(1, 2))
+    return sizes
 
 
 @inline
@@ -107,19 +118,26 @@ def _update_unsigned(
     """Apply the updates in blocks, and prefetch all of a block's counters before the first is needed."""
     for first in range(0, len(slots), _BLOCK):
         count = min(_BLOCK, len(slots) - first)
-        for i in range(count):
-            start, item = slots[u64(first + i)] * row_words + table.counters.start, items[u64(first + i)]
-            for hash_row in range(len(table.multipliers)):
-                bucket = bucket_of((table.multipliers[hash_row] * item) << u64(1), table.width)
-                at = start + hash_row * table.width + bucket
-                places[i, hash_row] = at
+        block_slots, block_items, block_weights, block_least = (
+            slots[first:],
+            items[first:],
+            weights[first:],
+            least[first:],
+        )
+        for hash_row in range(len(table.multipliers)):
+            start, multiplier = table.counters.start + hash_row * table.width, table.multipliers[hash_row] << u64(1)
+            mine = places[hash_row]
+            for i in range(count):
+                at = block_slots[u64(i)] * row_words + start + bucket_of(multiplier * block_items[u64(i)], table.width)
+                mine[u64(i)] = at
                 prefetch(counters, at)
         for i in range(count):
-            weight, smallest = weights[u64(first + i)], np.inf
-            for hash_row in range(len(table.multipliers)):
-                counters[places[i, hash_row]] = value = counters[places[i, hash_row]] + weight
-                smallest = min(smallest, value)
-            least[u64(first + i)] = smallest
+            block_least[u64(i)] = np.inf
+        for hash_row in range(len(table.multipliers)):
+            mine = places[hash_row]
+            for i in range(count):
+                counters[mine[u64(i)]] = value = counters[mine[u64(i)]] + block_weights[u64(i)]
+                block_least[u64(i)] = min(block_least[u64(i)], value)
 
 
 @kernel
