@@ -8,12 +8,23 @@ from scipy import stats
 
 from sketchd import sketches
 from sketchd.sketches import Sketch
-from tests.sketches.contract.streams import BASELINE, ITEMS, STREAMS
+from tests.sketches.contract.streams import BASELINE, ITEMS, STREAMS, near_size
 
 SUBSETS = {"half": lambda items: items % 2 == 1, "few": lambda items: items % 200 == 17}
 VALUES = np.random.default_rng(1).lognormal(3, 2, ITEMS) * np.where(np.arange(ITEMS) % 10 == 3, -1, 1)
 WATCHED = ("0", "4", "150", "19999")
 WIDE_ON_FLAT = {("flat", ""): ("width",)}
+KEPT_WHOLE = {(stream, "few"): ("width",) for stream in ("size+1 equal", "size+1 signed", "1.02x signed")}
+UNEVEN = [
+    ("zipf", "few"),
+    ("dominant", "half"),
+    ("dominant", "few"),
+    ("ten_heavy", "few"),
+    ("heavy_tailed", "few"),
+    ("panes", "few"),
+    ("1.5x heavy", "few"),
+]
+RARELY_DROPPED = [("size+1 heavy", "few"), ("size+1 signed", "few"), ("1.02x heavy", "few"), ("1.1x heavy", "few")]
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,10 @@ class Case:
 
     def feed(self, sketch, stream):
         """A whole stream, as often as the method reads it."""
+        if stream.cuts:
+            for start, end in stream.panes:
+                sketch.merge(self.feed_part(Sketch(sketch.method), stream.part(start, end), start))
+            return sketch
         self.feed_part(sketch, stream, 0)
         if sketch.method.passes == 2:
             sketch.rewind()
@@ -51,7 +66,16 @@ class Case:
 
     @property
     def streams(self):
-        return [name for name, stream in STREAMS.items() if self.method.follows_deletions or not stream.deletes]
+        """The streams that the method can read, by name. Bursts are for the methods that weigh single items."""
+        method = self.method
+        streams = STREAMS | (near_size(method.kept) if hasattr(method, "kept") else {})
+        return {
+            name: stream
+            for name, stream in streams.items()
+            if (method.follows_deletions or not stream.deletes)
+            and (method.merges or not stream.cuts)
+            and (name != "bursts" or self.scale is gross)
+        }
 
 
 class Comparison(Case):
@@ -136,16 +160,24 @@ CASES = {
     "distance/gaussian": Comparison(sketches.GaussianDistance(error=0.15, normalize=True), distance(2, normalize=True)),
     "distance/stable": Comparison(sketches.StableDistance(p=1, error=0.4, normalize=True), distance(1, normalize=True)),
     "distance/stable-0.5": Comparison(sketches.StableDistance(p=0.5, size=128), distance(0.5)),
-    "subset_sum/priority": Case(sketches.Priority(error=0.06, subsets=tuple(SUBSETS)), subset_sum, estimated_total),
+    "subset_sum/priority": Case(
+        sketches.Priority(error=0.06, subsets=tuple(SUBSETS)), subset_sum, estimated_total, excused=KEPT_WHOLE
+    ),
     "quantile/ddsketch": Case(sketches.DDSketch(error=0.01, percentiles=(1, 50, 99)), percentile),
-    "subset_sum/importance": Case(sketches.Importance(error=0.06, subsets=tuple(SUBSETS)), subset_sum, estimated_total),
+    "subset_sum/importance": Case(
+        sketches.Importance(error=0.06, subsets=tuple(SUBSETS)),
+        subset_sum,
+        estimated_total,
+        excused=KEPT_WHOLE | {("1.1x heavy", "few"): ("width",)},
+    ),
     "subset_sum/reservoir": Case(
         sketches.Reservoir(error=0.06, subsets=tuple(SUBSETS)),
         subset_sum,
         estimated_total,
-        excused=dict.fromkeys(
-            [("zipf", "few"), ("dominant", "half"), ("dominant", "few"), ("ten_heavy", "few")], ("width",)
-        ),
+        excused=KEPT_WHOLE
+        | dict.fromkeys(UNEVEN, ("width",))
+        | dict.fromkeys(RARELY_DROPPED, ("width", "variance"))
+        | {("size+1 heavy", "half"): ("variance",)},
     ),
     "moment/l2_sampling-3": Case(sketches.L2Sampling(p=3, size=48, fractions=False), moment(3)),
     "moment/l2_sampling-4": Case(sketches.L2Sampling(p=4, size=48, fractions=False), moment(4), excused=WIDE_ON_FLAT),
@@ -159,5 +191,7 @@ CASES = {
         for p in (1.5, 2, 3, 4)
     },
     "sample/l0": Case(sketches.L0Sample(text_bytes=5), weight_of),
-    "sample/l2": Case(sketches.L2Sample(text_bytes=5), weight_of, excused={("flat", ""): ("variance",)}),
+    "sample/l2": Case(
+        sketches.L2Sample(text_bytes=5), weight_of, excused=dict.fromkeys([("flat", ""), ("churn", "")], ("variance",))
+    ),
 }

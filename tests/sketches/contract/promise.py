@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketchd.sketches.sampling.lp_samplers import Sample
-from tests.sketches.contract.streams import STREAMS
 
 TRIALS = 400
 LEAST_COVERAGE = 0.92
@@ -62,7 +61,7 @@ def failures(case, stream_name, measured):
 
 def measure(case, stream_name, trials=TRIALS):
     """A Measurement per label. Trial n has seed n. Items that the sketch picks for itself are pooled under ""."""
-    stream = STREAMS[stream_name]
+    stream = case.streams[stream_name]
     truth = functools.cache(lambda label: case.truth(stream, label))
     rows = defaultdict(list)
     for seed in range(trials):

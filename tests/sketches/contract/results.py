@@ -16,7 +16,20 @@ from tests.sketches.contract.promise import LEAST_COVERAGE, Measurement
 from tests.sketches.contract.streams import STREAMS
 
 DOCS = Path(__file__).parents[3] / "docs"
-_PLOTTED = {"flat": "o", "zipf": "s", "dominant": "^", "ten_heavy": "D", "deleted": "x"}  # the others are exact
+NEAR_SIZE = "near_size"
+_COLUMNS = (*STREAMS, NEAR_SIZE)
+_PLOTTED = {
+    "flat": "o",
+    "zipf": "s",
+    "dominant": "^",
+    "ten_heavy": "D",
+    "deleted": "x",
+    "heavy_tailed": "v",
+    "churn": "+",
+    "panes": "P",
+    "bursts": "*",
+    NEAR_SIZE: ".",
+}  # the others are exact
 
 
 class Cell(NamedTuple):
@@ -27,12 +40,19 @@ class Cell(NamedTuple):
     failed: set
     """What does not hold, and is not excused."""
 
+    @property
+    def column(self):
+        """The streams around a sampler's size share one."""
+        return self.stream if self.stream in STREAMS else NEAR_SIZE
+
 
 def summary(cells):
     """A row per case. Where it has several answers on a stream, the worst one stands."""
     rows = []
     for name, mine in _by_case(cells).items():
-        coverages = [min((c.measured.coverage for c in mine if c.stream == stream), default=None) for stream in STREAMS]
+        coverages = [
+            min((c.measured.coverage for c in mine if c.column == column), default=None) for column in _COLUMNS
+        ]
         regular = [c.measured for c in mine if not c.measured.broken()]
         padding = max((m.padding for m in regular if m.relative_width > 0.01), default=None)
         ratios = [m.variance_ratio for m in regular] if CASES[name].method.has_variance else []
@@ -42,9 +62,9 @@ def summary(cells):
             *("" if coverage is None else f"{100 * coverage:.1f}" for coverage in coverages),
             "" if padding is None else f"{padding:.1f}",
             f"{min(ratios):.2f}–{max(ratios):.2f}" if ratios else "",
-            ", ".join(dict.fromkeys(c.stream for c in mine if c.measured.undersized >= 0.5)),
+            ", ".join(dict.fromkeys(c.column for c in mine if c.measured.undersized >= 0.5)),
         ])  # fmt: skip
-    return _table(["case", "memory", *STREAMS, "width", "variance", "undersized on"], rows)
+    return _table(["case", "memory", *_COLUMNS, "width", "variance", "undersized on"], rows)
 
 
 def exceptions(cells):
@@ -84,7 +104,7 @@ def plot(cells, path):
     figure = Figure(figsize=(8, 1.2 + 0.22 * len(names)), layout="constrained")
     axes = figure.subplots()
     for stream, marker in _PLOTTED.items():
-        mine = [cell for cell in cells if cell.stream == stream]
+        mine = [cell for cell in cells if cell.column == stream]
         x, y = [100 * cell.measured.coverage for cell in mine], [names.index(cell.case) for cell in mine]
         axes.plot(x, y, marker, markersize=4.5, alpha=0.75, label=stream)
     axes.axvline(95, color="grey", linewidth=1, label="stated")
@@ -92,7 +112,7 @@ def plot(cells, path):
     axes.set_yticks(range(len(names)), names, fontsize=8)
     axes.set(ylim=(len(names), -1), xlabel="Trials in which the 95% interval held the exact answer, %")
     axes.grid(axis="y", alpha=0.25)
-    figure.legend(loc="outside upper center", ncols=7, frameon=False, fontsize=9)
+    figure.legend(loc="outside upper center", ncols=6, frameon=False, fontsize=9)
     with rc_context({"svg.hashsalt": "", "svg.fonttype": "none"}):  # the same figures give the same file
         figure.savefig(path, metadata={"Date": None})
 

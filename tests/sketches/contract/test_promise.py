@@ -18,6 +18,7 @@ HARD = [
     ("top/count_sketch", "flat", TRIALS),
     ("moment/ams", "ten_heavy", TRIALS),
     ("subset_sum/priority", "zipf", TRIALS),
+    ("subset_sum/priority", "size+1 equal", TRIALS),
     ("quantile/ddsketch", "zipf", TRIALS),
     ("distinct/l0", "flat", FEWER_TRIALS),
     ("moment/gaussian", "dominant", FEWER_TRIALS),
