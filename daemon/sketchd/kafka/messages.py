@@ -18,6 +18,7 @@ from sketchd.config.model import Stream
 from sketchd.events.records import NO_TIME, Records
 from sketchd.kafka.value_buffer import ValueBuffer
 from sketchd.kafka.watermarks import Partition
+from sketchd.snapshots.snapshot import LastRecord
 
 CHUNK_MESSAGES = 1000
 
@@ -76,6 +77,8 @@ class _TopicBuffer:
     numbers: list[tuple[Ints, Ints, Ints]] = field(default_factory=list)
     """These are each chunk's partitions, offsets and timestamps."""
     messages: list[Message] = field(default_factory=list)
+    lasts: dict[int, Message] = field(default_factory=dict)
+    """This has each partition's last message."""
 
 
 class MessageBuffer:
@@ -105,9 +108,15 @@ class MessageBuffer:
         elif messages:
             self._append(self._only_topic, messages)
 
-    def drop(self, topic: str) -> None:
-        self._topics.pop(topic, None)
+    def drop(self, topic: str) -> bool:
+        """Forget a topic's messages, and return whether there were records among them."""
         self.notices = [notice for notice in self.notices if notice.topic() != topic]
+        return self._topics.pop(topic, None) is not None
+
+    def last_records(self, topic: str) -> dict[int, LastRecord]:
+        """Return the last record of each partition, where the broker has told its leader epoch."""
+        lasts = ((n, last.offset() or 0, last.leader_epoch()) for n, last in self._topics[topic].lasts.items())
+        return {n: LastRecord(offset, epoch) for n, offset, epoch in lasts if epoch is not None and epoch >= 0}
 
     def batches(self) -> Iterator[Records]:
         for topic, buffer in self._topics.items():
@@ -120,7 +129,11 @@ class MessageBuffer:
         buffer.values.extend(list(map(Message.value, messages)))
         stamps = map(itemgetter(1), map(Message.timestamp, messages))
         stamps_ms = _integers(stamps, count if self._needs.timestamps else 0)
-        buffer.numbers.append((*_partitions_and_offsets(messages), stamps_ms))
+        partitions, offsets = _partitions_and_offsets(messages)
+        buffer.numbers.append((partitions, offsets, stamps_ms))
+        run_ends = (partitions[1:] != partitions[:-1]).nonzero()[0]
+        buffer.lasts.update(zip(partitions[run_ends].tolist(), map(messages.__getitem__, run_ends), strict=True))
+        buffer.lasts[int(partitions[-1])] = messages[-1]
         buffer.messages += messages if self._needs.messages else ()
 
 

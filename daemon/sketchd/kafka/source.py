@@ -10,6 +10,8 @@ from sketchd.config.model import Stream, is_pattern
 from sketchd.events.records import Records
 from sketchd.kafka.catch_up import CatchUpTracker, is_recent
 from sketchd.kafka.clients import REAL_KAFKA, ClientFactory
+from sketchd.kafka.cuts import Refusal, Start, assign_checked
+from sketchd.kafka.deletions import DeletionWatch
 from sketchd.kafka.errors import SourceError, client_log, explain, fault_log, repeats
 from sketchd.kafka.messages import CHUNK_MESSAGES, MessageBuffer, Needs
 from sketchd.kafka.metadata import MetadataPoller, TopicMetadata
@@ -37,7 +39,7 @@ class SourceProgress:
     caught_up: bool = False
     """This is true if all that was in the topics a few seconds ago has been read."""
     lost: Mapping[str, int] = field(default_factory=dict)
-    """This counts, by topic, the offsets that were deleted before they were read."""
+    """This counts, by topic, the offsets that are known to have been deleted unread, or cut from the log."""
 
 
 class KafkaSource:
@@ -63,7 +65,9 @@ class KafkaSource:
         self._only_topic = min(topics) if len(topics) == 1 and not is_pattern(min(topics)) else None
         self._ends: dict[Partition, int] = {}  # of the assigned partitions
         self._unassigned_s: dict[str, float] = {}  # topics that wait for metadata from after this time
-        self._unread: dict[str, int] = {}  # each topic's lag when it was last unassigned
+        self._refusals: dict[Partition, Refusal] = {}  # they wait for that metadata: the topic may be a new one
+        self._unchecked: set[Partition] = set()  # Kafka has yet to show that their logs were not cut
+        self._deletions = DeletionWatch(tracker, self._clock)
         self._needs = needs or Needs.of(streams)
         self._held = MessageBuffer(self._needs, self._only_topic)
         self._catch_up: CatchUpTracker[TopicMetadata] = CatchUpTracker()
@@ -94,7 +98,9 @@ class KafkaSource:
         fetched, self._held = self._held, MessageBuffer(self._needs, self._only_topic)
         found = [replace(part, epoch=self.tracker.epoch(part.topic)) for part in fetched.batches()]
         for records in found:
-            self.tracker.pass_records(records)
+            last_records = fetched.last_records(records.topic)
+            self.tracker.pass_records(records, last_records)
+            self._unchecked -= {Partition(records.topic, number) for number in last_records}
         for notice in fetched.notices:
             self._on_notice(notice)
         if self._stalls.is_stalled({"any partition": 0} if not fetched.messages and self._is_owed_records() else {}):
@@ -105,7 +111,7 @@ class KafkaSource:
         self._catch_up.advance(self.tracker.has_reached)
         lag = {(p.topic, p.number): self.tracker.lag(p, end) for p, end in sorted(self._ends.items())}
         lost = dict.fromkeys((topic for topic, _ in lag), 0) | self.tracker.lost
-        return SourceProgress(lag, is_recent(self._catch_up.reached_s, self._clock), lost)
+        return SourceProgress(lag, is_recent(self._catch_up.reached_s, self._clock) and not self._unchecked, lost)
 
     def commit(self, positions: Positions) -> None:
         """Commit offsets for the tools that watch the group's lag. Nothing reads them back, so a failure is logged."""
@@ -140,7 +146,15 @@ class KafkaSource:
             fault_log.warning("cannot set up a new Kafka client: %s", error.args[0].str())
             return
         self._factory.close_soon(stalled.close)
-        self._consumer.incremental_assign([TopicPartition(*p, self.tracker.offset(p) or 0) for p in self._ends])
+        self._begin({p: Start(self.tracker.offset(p) or 0, end) for p, end in self._ends.items()})
+
+    def _begin(self, starts: Mapping[Partition, Start]) -> None:
+        """Assign partitions. Those that the client does not take yet are left to the next metadata."""
+        starts = {p: start._replace(last_record=self.tracker.last_record(p)) for p, start in starts.items()}
+        self._unchecked -= starts.keys()
+        self._unchecked |= {partition for partition, start in starts.items() if start.last_record}
+        for partition in assign_checked(self._consumer, starts):
+            del self._ends[partition]
 
     def _refresh_metadata(self, wait_s: float) -> bool:
         """Check the topics' ids, and follow new metadata. Returns False while the ids are awaited."""
@@ -165,8 +179,7 @@ class KafkaSource:
         for topic, id_ in ids.items():
             if self.tracker.is_replaced(topic, id_):
                 self._unassign_topic(topic)
-                self.tracker.lost[topic] += self._unread.pop(topic, 0)
-                self.tracker.start_over(topic)
+                self._deletions.start_over(topic)
 
     def _report(self, metadata: TopicMetadata) -> None:
         for problem in metadata.problems:
@@ -178,21 +191,29 @@ class KafkaSource:
     def _assign(self, metadata: TopicMetadata) -> None:
         """Begin to read the partitions that have appeared, and stop reading the topics that have gone."""
         self.metadata = metadata
-        for topic in metadata.absent & {partition.topic for partition in self._ends}:
+        for topic in metadata.absent & {partition.topic for partition in self._ends.keys() | self._unchecked}:
             self._unassign_topic(topic)
         self._unassigned_s = {topic: at_s for topic, at_s in self._unassigned_s.items() if at_s >= metadata.started_s}
         unknown = {partition.topic for partition in metadata.watermarks if not self.tracker.knows(partition.topic)}
         latest = {topic for topic in unknown if metadata.starts_at_end(topic, self._streams)}
+        starts, ends = {}, {}
         for partition, watermarks in metadata.watermarks.items():
             if partition.topic in self._unassigned_s or partition.topic in latest - metadata.complete:
                 continue
             if self._only is not None and partition not in self._only:
                 continue
             if partition not in self._ends:
+                if partition in self._refusals:
+                    self.tracker.note_refusal(partition, self._refusals.pop(partition), watermarks)
                 offset = self._start_offset(partition, watermarks, at_end=partition.topic in latest)
-                self._consumer.incremental_assign([TopicPartition(*partition, offset)])
+                starts[partition] = Start(offset, watermarks.end)
                 log.debug("reading %s from offset %d", partition, offset)
-            self._ends[partition] = watermarks.end
+            ends[partition] = watermarks.end
+        self._ends |= ends
+        self._begin(starts)
+        self._deletions.note_ends(
+            {p: end for p, end in ends.items() if p.topic in metadata.complete}, metadata.started_s
+        )
         if not metadata.problems and not self._unassigned_s:
             self._catch_up.add(metadata.started_s, metadata)
 
@@ -200,13 +221,17 @@ class KafkaSource:
         return self.tracker.resolve_start_offset(partition, watermarks, at_end=at_end)
 
     def _unassign_topic(self, topic: str) -> None:
-        """Stop reading a topic until later metadata says where its partitions are."""
-        partitions = [partition for partition in self._ends if partition.topic == topic]
-        if partitions:
-            self._unread[topic] = sum(self.tracker.lag(partition, self._ends[partition]) for partition in partitions)
+        """Stop reading a topic that has gone, or was made again."""
+        self._unassign(topic, [partition for partition in self._ends if partition.topic == topic])
+        self._deletions.note_gone(topic, dropped_records=self._held.drop(topic))
+        self._refusals = {p: refusal for p, refusal in self._refusals.items() if p.topic != topic}
+        self._unchecked = {partition for partition in self._unchecked if partition.topic != topic}
+
+    def _unassign(self, topic: str, partitions: list[Partition]) -> None:
+        """Stop reading partitions of a topic until later metadata says where they are."""
         self._consumer.incremental_unassign([TopicPartition(*partition) for partition in partitions])
-        self._ends = {partition: end for partition, end in self._ends.items() if partition.topic != topic}
-        self._held.drop(topic)
+        for partition in partitions:
+            del self._ends[partition]
         self._unassigned_s[topic] = self._clock.monotonic_s()
         self._catch_up.forget_ends()
 
@@ -215,8 +240,12 @@ class KafkaSource:
         assert error is not None
         if error.code() == KafkaError._PARTITION_EOF:  # it reaches past transaction markers and compacted records
             self.tracker.pass_to(partition, notice.offset() or 0)
+            self._unchecked.discard(partition)
         elif error.code() == KafkaError._AUTO_OFFSET_RESET:
-            self._unassign_topic(partition.topic)
+            if partition in self._ends:
+                self._unassign(partition.topic, [partition])
+                self._refusals[partition] = Refusal.of(notice)
+                self._unchecked.add(partition)
         else:
             self._on_error(error, notice.topic())
 

@@ -12,7 +12,7 @@ from sketchd.engine.ingest import Ingest, StreamBatch
 from sketchd.events.records import Records
 from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.source import SourceProgress
-from sketchd.snapshots.snapshot import Positions
+from sketchd.snapshots.snapshot import Positions, TopicPosition
 
 HELPERS = 2  # threads: one fetches, and one decodes
 OVERLAP_FROM_RECORDS = 2000
@@ -49,6 +49,7 @@ class Intake:
         self._helpers = helpers
         self._clock = clock
         self._waiting: deque[Records] = deque()
+        self._polled_from: deque[Positions] = deque()  # for each batch that waits, the positions before its poll
         self._first_prepared: list[StreamBatch] | None = None
 
     @property
@@ -59,19 +60,19 @@ class Intake:
         """Move every batch one stage on, and wait this long for new records if there is room for them."""
         upcoming = int(self._first_prepared is not None)
         if len(self._waiting) > upcoming and _can_overlap(ingest, self._waiting[upcoming]):
-            polling = self._helpers.submit(source.poll, timeout_s) if len(self._waiting) == upcoming + 1 else None
+            polling = self._helpers.submit(_poll, source, timeout_s) if len(self._waiting) == upcoming + 1 else None
             preparing = self._helpers.submit(ingest.prepare, self._waiting[upcoming])
             try:
                 self._apply_prepared(ingest)
             finally:  # the source must not be closed in the middle of a poll
                 if polling:
-                    self._enqueue(polling.result())
+                    self._enqueue(*polling.result())
             self._first_prepared = preparing.result()
             self.note_gaps(ingest, source)
             return
         self.flush(ingest)
         if not self._waiting:
-            self._enqueue(source.poll(timeout_s))
+            self._enqueue(*_poll(source, timeout_s))
         self.note_gaps(ingest, source)
         if self._waiting and not _can_overlap(ingest, self._waiting[0]):
             self.flush(ingest, 0)
@@ -85,21 +86,30 @@ class Intake:
         """Apply all batches but those that wait for a schema."""
         self._apply_prepared(ingest)
         while self._waiting and ingest.is_ready(self._waiting[0], schema_wait_s):
-            ingest.ingest(self._waiting.popleft(), self._clock.wall_ms())
+            ingest.ingest(self._take_first(), self._clock.wall_ms())
 
     def discard(self) -> None:
         """Forget the batches that have not been applied. Their source must not be used again."""
         self._waiting.clear()
+        self._polled_from.clear()
         self._first_prepared = None
 
     def applied(self, source: Source) -> Positions:
-        """Return the source's positions, moved back to the first record that waits."""
+        """Return the source's positions, moved back to the first record that waits.
+
+        If a topic was cut back or made again since that record was polled, its whole position is the one from before.
+        A start from there finds the change again.
+        """
         positions = source.tracker.positions()
-        for records in reversed(self._waiting):
-            if records.epoch == positions[records.topic].epoch:
+        for records, polled_from in zip(reversed(self._waiting), reversed(self._polled_from), strict=True):
+            position = positions[records.topic]
+            before = polled_from.get(records.topic, TopicPosition({}, epoch=position.epoch))
+            if before.epoch != position.epoch:
+                position = positions[records.topic] = before.copy()
+            if records.epoch == position.epoch:
                 numbers, firsts = np.unique(records.partitions, return_index=True)
-                offsets = zip(numbers.tolist(), records.offsets[firsts].tolist(), strict=True)
-                positions[records.topic].offsets.update(offsets)
+                for number, offset in zip(numbers.tolist(), records.offsets[firsts].tolist(), strict=True):
+                    position.move_back(number, offset, before.last_records.get(number))
         return positions
 
     def progress(self, source: Source) -> SourceProgress:
@@ -111,15 +121,24 @@ class Intake:
             lag.update({(records.topic, n): count for n, count in zip(numbers.tolist(), counts.tolist(), strict=True)})
         return replace(progress, lag=lag, caught_up=False) if self._waiting else progress
 
-    def _enqueue(self, polled: list[Records]) -> None:
+    def _enqueue(self, polled_from: Positions, polled: list[Records]) -> None:
         self._waiting.extend(polled)
+        self._polled_from.extend([polled_from] * len(polled))
         self.last_poll_records = sum(map(len, polled))
+
+    def _take_first(self) -> Records:
+        self._polled_from.popleft()
+        return self._waiting.popleft()
 
     def _apply_prepared(self, ingest: Ingest) -> None:
         if self._first_prepared is not None:
             ingest.apply(self._first_prepared, self._clock.wall_ms())
-            self._waiting.popleft()
+            self._take_first()
             self._first_prepared = None
+
+
+def _poll(source: Source, timeout_s: float) -> tuple[Positions, list[Records]]:
+    return source.tracker.positions(), source.poll(timeout_s)
 
 
 def _can_overlap(ingest: Ingest, records: Records) -> bool:

@@ -76,7 +76,7 @@ OWN_METRICS = (
     OwnMetric(
         "sketchd_lost_events_total",
         ("topic",),
-        "Offsets that were deleted from Kafka before they were read.",
+        "Offsets that are known to have been deleted from Kafka before they were read, or cut from its log.",
         lambda status: [((topic,), n) for topic, n in status.lost.items()],
     ),
     OwnMetric(

@@ -11,15 +11,37 @@ from sketchd.columnar.arrays import State, StateError, nest, unnest
 from sketchd.engine.state import SavedSketch, SavedState
 
 _Whole = Annotated[int, msgspec.Meta(ge=-(1 << 62), le=1 << 62)]
+_Number = Annotated[int, msgspec.Meta(ge=0, lt=1 << 31)]
+_Offset = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
+
+
+class LastRecord(msgspec.Struct, frozen=True):
+    """Names the last record that was read of a partition, so that Kafka can tell whether its log still has it."""
+
+    offset: _Offset
+    leader_epoch: _Number
 
 
 class TopicPosition(msgspec.Struct):
-    offsets: dict[Annotated[int, msgspec.Meta(ge=0, lt=1 << 31)], Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]]
+    offsets: dict[_Number, _Offset]
     """This has the offset of the next record to read in each partition."""
     id: str | None = None
     """This is Kafka's id of the topic, where the broker tells it."""
-    epoch: Annotated[int, msgspec.Meta(ge=0, lt=1 << 31)] = 0
+    epoch: _Number = 0
     """This counts how often offsets have begun to repeat, because the topic was made again or its log cut back."""
+    last_records: dict[_Number, LastRecord] = {}
+    """No record lies between one of these and its partition's offset. Brokers without leader epochs give none."""
+    unfinished: list[_Number] = []
+    """A cluster left these partitions in an earlier topic of this name, and has not yet reported that."""
+
+    def copy(self) -> "TopicPosition":
+        return TopicPosition(dict(self.offsets), self.id, self.epoch, dict(self.last_records), list(self.unfinished))
+
+    def move_back(self, number: int, offset: int, last_record: LastRecord | None) -> None:
+        self.offsets[number] = offset
+        self.last_records.pop(number, None)
+        if last_record is not None:
+            self.last_records[number] = last_record
 
 
 Positions = dict[str, TopicPosition]

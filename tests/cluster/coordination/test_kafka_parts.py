@@ -188,7 +188,7 @@ def test_the_offset_store_drops_the_offsets_in_a_topic_that_was_made_again(clust
     cluster.writer.commit(entries, None)
     with contextlib.closing(open_cluster(clients, 60)) as offset_store:
         assert offset_store.positions() == {
-            "a": TopicPosition({0: 5}, "new", 1),
+            "a": TopicPosition({0: 5}, "new", 1, unfinished=[1]),
             "b": TopicPosition({0: 9, 1: 6}, "b", 0),
         }
 

@@ -14,7 +14,7 @@ from confluent_kafka import Message
 from sketchd.cluster.clients import ClusterClients, ClusterError
 from sketchd.cluster.coordination.transactions import Entry
 from sketchd.kafka.watermarks import Partition
-from sketchd.snapshots.snapshot import Positions, TopicPosition
+from sketchd.snapshots.snapshot import LastRecord, Positions, TopicPosition
 
 FORMAT_VERSION = 1
 _METADATA = b"/cluster"
@@ -32,6 +32,7 @@ class CommittedOffset(msgspec.Struct):
     offset: int
     topic_id: str | None
     epoch: int
+    last_record: LastRecord | None = None
 
 
 def metadata_entry(clients: ClusterClients, metadata: ClusterMetadata) -> Entry:
@@ -48,7 +49,9 @@ def start_entry(clients: ClusterClients, topic: str, offsets: dict[int, int]) ->
 
 def committed_offsets(positions: Positions) -> dict[Partition, CommittedOffset]:
     return {
-        Partition(topic, number): CommittedOffset(offset, position.id, position.epoch)
+        Partition(topic, number): CommittedOffset(
+            offset, position.id, position.epoch, position.last_records.get(number)
+        )
         for topic, position in positions.items()
         for number, offset in position.offsets.items()
     }
@@ -84,6 +87,9 @@ class OffsetStore:
             position.offsets[partition.number] = committed.offset
             if committed.topic_id not in (None, position.id):
                 del position.offsets[partition.number]
+                position.unfinished.append(partition.number)
+            elif committed.last_record is not None:
+                position.last_records[partition.number] = committed.last_record
         return positions
 
     def close(self) -> None:
