@@ -2,6 +2,8 @@
 
 import gzip
 import json
+import math
+import re
 from collections import Counter
 
 import pytest
@@ -12,6 +14,8 @@ from tests.releases.configs import definitions
 from tests.releases.recorded import RELEASES, assert_kept, each_release, read_json, sketchd
 from tests.support.cluster import all_series, differences, settled
 
+TOO_NARROW = ("exact_carts", "l0", "priority")
+"""The first two take retractions and started at `latest`. The last is just past its size."""
 SAVED = [
     pytest.param(release / "saved" / f"{name}.gz", case, id=f"{release.name}-{name}")
     for release in RELEASES
@@ -63,10 +67,10 @@ def test_a_killed_cluster_goes_on_from_its_topics(release, start_kafka, start_da
         sketchd("snapshot", "verify", path)
 
     daemon = start_daemon(config)
-    assert differences(all_series(settled([daemon])), recording["before"], cluster.EXACT) == []
+    assert_as_recorded(all_series(settled([daemon])), recording["before"])
     cluster.send(kafka, recording["later_events"])
     [metrics] = settled([daemon])
-    assert differences(all_series([metrics]), recording["after"], cluster.EXACT) == []
+    assert_as_recorded(all_series([metrics]), recording["after"])
     assert metrics.by("sketch_exact_weight", "k") == exact_weights(recording)
     assert metrics.sum("sketchd_events_total") == sum(len(values) for *_, values in recording["later_events"])
     assert metrics.sum("sketchd_lost_events_total") == 0
@@ -75,6 +79,19 @@ def test_a_killed_cluster_goes_on_from_its_topics(release, start_kafka, start_da
     assert daemon.stop() == 0
     files = cluster.exported(config, tmp_path / "after")
     assert {name: path.read_bytes() for name, path in files.items() if "aside" in name} == set_aside
+
+
+def assert_as_recorded(found, recorded):
+    """Every series is there with its recorded value, but an interval that was too narrow may have widened."""
+    values = dict(found)
+
+    def corrected(name, value):
+        now = values.get(name, value)
+        part = re.match(rf"sketch_(?:{'|'.join(TOO_NARROW)})_(lower|upper|variance)", name)
+        is_wider = part and {"lower": now < value, "upper": now > value, "variance": math.isnan(now)}[part[1]]
+        return name, now if is_wider else value
+
+    assert differences(found, [corrected(*series) for series in recorded], cluster.EXACT) == []
 
 
 def exact_weights(recording):

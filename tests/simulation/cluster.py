@@ -190,7 +190,8 @@ class ClusterSimulation:
         counts = {key: model.marked_events(total) for key, total in self._shown("marks").items()}
         assert counts == Counter(str(event["p"]) for event in events), "an event is lost"
         assert self._shown("bytes") == model.true_bytes(events)
-        assert self._shown("users") == {(): model.true_users(events)}
+        [clock_ms] = (s.view.streams[0].clock_ms for s in self._statuses() if _estimates(s, "users"))
+        assert self._shown("users") == {(): model.true_users(self._events, clock_ms)}
 
     def _has_caught_up_with(self, time_s):
         statuses = [s for s in self._statuses() if s.ready and s.caught_up and _caught_up_to_s(s) > time_s]

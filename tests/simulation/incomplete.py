@@ -75,6 +75,7 @@ class IncompleteSimulation:
         self._events = {partition: [] for partition in EVENTS}
         self._tables = [{}]  # the true table before each offset
         self._last_change = None
+        self._history_records = 0
         self._options = self.random.choice(["wall", "event"]), "earliest" if is_clean or seed % 4 else "latest"
         self._config = _config((), *self._options)
 
@@ -125,7 +126,16 @@ class IncompleteSimulation:
             return source
 
         def open_history(settings, *range_):
-            return HistorySource({}, settings.streams, *range_, factory=factory)
+            source = HistorySource({}, settings.streams, *range_, factory=factory)
+            poll = source.poll
+
+            def counted_poll(timeout_s):
+                batches = poll(timeout_s)
+                self._history_records += sum(map(len, batches))
+                return batches
+
+            source.poll = counted_poll
+            return source
 
         self._helpers, self._holder = SimulatedHelpers(), StatusHolder(self._clock)
         self._checked = self._holder.status
@@ -187,9 +197,12 @@ class IncompleteSimulation:
         self._config = _config(tuple(name for name in _SOMETIMES if self.random.random() < 0.6), *self._options)
         self._loop.reload(self._config)
         if self.random.random() < 0.5:  # stop in the middle of a backfill
-            for _ in range(self.random.randint(1, 5)):
+            before = self._history_records
+            for _ in range(self.random.randint(1, 20)):
                 self._loop.step()
                 self._produce()
+                if self._history_records > before and self.random.random() < 0.6:
+                    break
             self._loop.finish()
             raise Crash
 

@@ -28,9 +28,16 @@ def true_bytes(events):
     return totals
 
 
-def true_users(events):
-    newest = max((event["ts"] // 1000 for event in events), default=0)
-    return len({event["u"] for event in events if event["ts"] // 1000 > newest - 4})
+def true_users(partitions, clock_ms):
+    """Count the users in the window that ends at the stream's clock, and check that clock.
+
+    One or two events that are far ahead of the next need not move it, but it must have followed the slowest partition.
+    """
+    times_ms = [[event["ts"] for event in events] for events in partitions if events]
+    if not times_ms:
+        return 0
+    assert min(min(own[-3:]) for own in times_ms) <= clock_ms <= max(map(max, times_ms))
+    return len({e["u"] for events in partitions for e in events if 0 <= clock_ms // 1000 - e["ts"] // 1000 < 4})
 
 
 def marked_events(total):

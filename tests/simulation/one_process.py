@@ -135,10 +135,11 @@ class Simulation:
     def _check(self):
         """The sketches hold exactly the events before the loop's offsets."""
         offsets = self._loop.source.offsets
-        read = [event for events, end in zip(self._topic.events, offsets, strict=True) for event in events[:end]]
+        partitions = [events[:end] for events, end in zip(self._topic.events, offsets, strict=True)]
+        read = [event for events in partitions for event in events]
         view = self._loop.engine.refresh(self._clock.wall)
         assert {key: series.estimate for key, series in figures(view, "bytes").items()} == model.true_bytes(read)
-        assert figures(view, "users")[()].estimate == model.true_users(read)
+        assert figures(view, "users")[()].estimate == model.true_users(partitions, view.streams[0].clock_ms)
         for number, series in figures(view, "newcomer").items() if "newcomer" in self._loop.engine.sketches else ():
             end = offsets[int(number)]
             assert model.ends_at(series.estimate, end), "a sketch that joined later has a gap, or a repeat"

@@ -92,6 +92,9 @@ def _run_below_zero(array: SketchArray) -> None:
 def _run_dense(array: SketchArray) -> None:
     cells, group = np.arange(2), np.zeros(2, np.int64)
     array.reserve(2)
-    array.update(cells, Updates.of(value_items(np.ones(2)), np.ones(2)))
-    array.dense_sums(cells, group, 1).estimate(array.texts)
+    updates = Updates.of(value_items(np.ones(2)), np.ones(2))
+    array.update(cells, updates)
+    dense = array.dense_sums(cells, group, 1)
+    dense.update(group, updates)
+    dense.estimate(array.texts)
     array.answers(cells, group, 1)

@@ -22,6 +22,7 @@ from sketchd.kafka.timeouts import StallWatch
 from sketchd.kafka.watermarks import Partition
 from sketchd.pipeline.snapshotter import Snapshotter
 
+_HANGING_AFTER_S = 60.0
 _BATCH_MESSAGES = 32
 _RESTORES_AT_ONCE = 4
 _RETRY_S = 1.0
@@ -53,6 +54,7 @@ class Owner:
         self._retry_due_s: dict[int, float] = {}
         self._consumer = self._factory.consumer(clients.reader_properties())
         self._stalls = StallWatch(self._clock)
+        self._long_stalls = StallWatch(self._clock, _HANGING_AFTER_S)
         self.membership = Membership(clients, clients.shard_group, self._on_leaving)
         self._store = FencedSnapshotStore(clients, self._topic, self.membership)
         self.snapshotter: Snapshotter[ClusterShard] = Snapshotter(
@@ -73,6 +75,7 @@ class Owner:
         self._restore()
         if self._stalls.is_stalled({number: a.offset for number, a in self.assigned.items() if a.is_behind}):
             self._reconnect()
+        self._warn_of_open_transactions()
         for record in self._consumer.consume(_BATCH_MESSAGES, timeout_s):
             self._take(record)
         self.membership.confirm(self._offsets)
@@ -102,6 +105,17 @@ class Owner:
             self.snapshotter.skip(assigned.shard)
         else:
             self.snapshotter.begin(assigned.shard, positions)
+
+    def _warn_of_open_transactions(self) -> None:
+        """Say so if a shard stands still for longer than any transaction of ours lasts, which a broker can cause."""
+        behind = {number: assigned.offset for number, assigned in self.assigned.items() if assigned.is_behind}
+        if self._long_stalls.is_stalled(behind):
+            fault_log.warning(
+                "a shard has not moved on in %s for %.0f s. If Kafka is up, a transaction there may hang: "
+                'look for it with "kafka-transactions.sh find-hanging"',
+                self._clients.shuffle,
+                self._long_stalls.patience_s,
+            )
 
     def _reconnect(self) -> None:
         self._factory.threads.start("close", self._consumer.close)
