@@ -129,11 +129,7 @@ class MessageBuffer:
         buffer.values.extend(list(map(Message.value, messages)))
         stamps = map(itemgetter(1), map(Message.timestamp, messages))
         stamps_ms = _integers(stamps, count if self._needs.timestamps else 0)
-        partitions, offsets = _partitions_and_offsets(messages)
-        buffer.numbers.append((partitions, offsets, stamps_ms))
-        run_ends = (partitions[1:] != partitions[:-1]).nonzero()[0]
-        buffer.lasts.update(zip(partitions[run_ends].tolist(), map(messages.__getitem__, run_ends), strict=True))
-        buffer.lasts[int(partitions[-1])] = messages[-1]
+        buffer.numbers.append((*_partitions_and_offsets(messages, buffer.lasts), stamps_ms))
         buffer.messages += messages if self._needs.messages else ()
 
 
@@ -150,11 +146,16 @@ def records_before(ends: Mapping[Partition, int], records: Records) -> Records:
     return replace(records, values=records.values.take(at), partitions=numbers, offsets=offsets, envelope=envelope)
 
 
-def _partitions_and_offsets(messages: list[Message]) -> tuple[Ints, Ints]:
-    """A partition's offsets ascend, so if they span no more than their number, the first and last tell them all."""
+def _partitions_and_offsets(messages: list[Message], lasts: dict[int, Message]) -> tuple[Ints, Ints]:
+    """Return the messages' partitions and offsets, and note each partition's last message in `lasts`.
+
+    A partition's offsets ascend, so if they span no more than their number, the first and last tell them all.
+    """
     partitions, count, first = list(map(Message.partition, messages)), len(messages), messages[0].offset() or 0
     if partitions.count(partitions[0]) == count and messages[-1].offset() == first + count - 1:
+        lasts[partitions[0] or 0] = messages[-1]
         return np.full(count, partitions[0]), np.arange(first, first + count)
+    lasts.update(zip(partitions, messages, strict=True))  # type: ignore[arg-type]
     return np.array(partitions, np.int64), _integers(map(Message.offset, messages), count)
 
 
