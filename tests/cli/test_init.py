@@ -1,4 +1,5 @@
 import json
+import random
 import subprocess
 
 import pytest
@@ -6,6 +7,7 @@ import yaml
 from click.testing import CliRunner
 
 from sketchd.cli.main import main
+from tests.support import topics
 from tests.support.formats import as_csv
 from tests.support.replays import lines_of
 from tests.support.shared import shared_data
@@ -87,3 +89,102 @@ def test_what_cannot_be_sampled():
     assert "--topic and --brokers" in run("init", status=2)
     assert "no records" in run("init", "-", input=b"", status=1)
     assert "not valid JSON" in run("init", "-", input=b"{oops\n", status=1)
+
+
+def uses(stream, *options):
+    return {sketch[option] for sketch in stream["sketches"] for option in options if option in sketch}
+
+
+def test_numbers_that_only_name_things_get_no_percentiles_and_a_constant_is_no_time(tmp_path):
+    draw = random.Random(1)
+    events = [
+        {
+            "built": "2020-01-01T00:00:00Z",
+            "month": draw.randint(1, 12),
+            "m": draw.randint(1, 12),
+            "p": draw.choice([80, 443, draw.randrange(65_536)]),
+            "c": draw.choice([4111111111111111, 5555555555554444, 4012888888881881]),
+            "row": n,
+            "customer": f"c{int(200 ** draw.random())}@example.com",
+            "shop": f"s{int(900 ** draw.random())}",
+            "took": f"{draw.randrange(900)}ms",
+            "amount": draw.randrange(9999) / 100,
+            "seen": 1_700_000_000_000 + n,
+            "at": f"2024-01-01T00:{n // 60:02}:{n % 60:02}Z",
+        }
+        for n in range(1000)
+    ]
+    (path := tmp_path / "a.jsonl").write_bytes(lines_of(events))
+    stream, sums = starter_and_result(path, tmp_path)
+    assert (stream["time"], uses(stream, "value"), uses(stream, "weight")) == (
+        "at",
+        {"took_seconds", "amount"},
+        {"amount"},
+    )
+    assert sums["amount_volume"] == pytest.approx(sum(event["amount"] for event in events))
+    assert "customer_distinct" in sums
+    assert not any(text in run("replay", tmp_path / "config.yaml", path) for text in ("@example", "4111"))
+
+
+def test_the_lines_of_an_order_are_not_its_events(tmp_path):
+    orders = [{"id": n, "items": [{"sku": f"s{n * k % 40}", "n": k} for k in range(1, 6)]} for n in range(300)]
+    (path := tmp_path / "a.jsonl").write_bytes(lines_of(orders))
+    stream, sums = starter_and_result(path, tmp_path)
+    assert ("split" in stream, sums["events"], "items[].sku" in uses(stream, "item")) == (False, 300, True)
+
+
+@pytest.mark.parametrize(
+    ("line", "options"),
+    [
+        ('level={level} msg="a b" n={n}', {"format": "logfmt"}),
+        ("2024-01-01 10:00:{n:02},123 {level} a, b", {"format": "text", "time": "time"}),
+        ("[2024-01-01T10:00:{n:02}Z] [{level}] a", {"format": "text"}),
+        ("Jan  1 10:00:{n:02} host {level}[{n}]: a", {"format": "text"}),
+    ],
+)
+def test_logs(line, options, tmp_path):
+    (path := tmp_path / "a.log").write_text(
+        "".join(line.format(n=n, level=("info", "WARN")[n % 2]) + "\n" for n in range(60))
+    )
+    stream, sums = starter_and_result(path, tmp_path)
+    assert (options.items() <= stream.items(), sums["events"], len(stream["sketches"][0]["by"])) == (True, 60, 1)
+
+
+def test_unreadable_records_are_counted_and_most_of_them_are_a_failure():
+    assert "# 30 of 330 records cannot be read as json" in run("init", "-", input=lines_of(EVENTS) + b"{oops\n" * 30)
+    assert "400 of 700 records cannot be read as json" in run(
+        "init", "-", input=lines_of(EVENTS) + b"x\n" * 400, status=1
+    )
+    prose = b"".join(b"it went wrong at step %d\n" % n for n in range(50))
+    assert "--pattern" in run("init", "-", input=prose, status=1)
+    assert "value: step" in run("init", "-", "--pattern", r"at step (?P<step>\d+)", input=prose[:150])
+
+
+def test_real_kinds_of_topics_run_as_init_leaves_them(kafka, start_daemon, tmp_path):
+    count = 2000
+    kinds = {
+        "nginx": (topics.access_lines(topics.requests(count)), [], {"client", "url_route"}, {"bytes"}),
+        "otlp": (
+            [one.SerializeToString() for one in topics.otlp_requests(topics.sdk_spans(count))],
+            [],
+            {"attributes.enduser.id", "duration_ms"},
+            set(),
+        ),
+        "trail": (topics.trail_files(count), [], {"userIdentity.arn", "eventName"}, set()),
+        "flows": (
+            topics.flow_records(topics.flows(count), tmp_path),
+            ["--schema", topics.FLOW_PROTO],
+            {"src_addr_ip", "dst_addr_ip"},
+            {"unsampled_bytes"},
+        ),
+    }
+    for name, (records, options, fields, weights) in kinds.items():
+        kafka.produce(topic := kafka.create_topic(name), records)
+        config = yaml.safe_load(run("init", "--topic", topic, "--brokers", kafka.bootstrap, *options))
+        [stream] = config["streams"]
+        assert (fields - uses(stream, "item", "value"), uses(stream, "weight")) == (set(), weights), stream
+        daemon = start_daemon(config)
+        metrics = daemon.wait_for(lambda metrics: metrics.sum("sketch_events") == count)
+        assert metrics.sum("sketchd_rejected_events_total") + metrics.sum("sketchd_skipped_events_total") == 0
+        assert all(metrics.samples(f"sketch_{sketch['name']}") for sketch in stream["sketches"])
+        daemon.stop()

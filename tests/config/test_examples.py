@@ -10,7 +10,11 @@ import yaml
 from click.testing import CliRunner
 
 from sketchd.cli.main import main
+from sketchd.config.load import load_config
 from sketchd.demo.traffic import Traffic
+from sketchd.engine.engine import Engine
+from tests.support import topics
+from tests.support.engines import NOW_MS, figures, records_of
 from tests.support.replays import by_name, command_runner
 from tests.support.served import START_MS
 
@@ -108,3 +112,48 @@ def test_orders_describe_the_table_as_it_is_now(replayed):
     assert near(sketches["self_join_rows"][""], sum(n**2 for n in Counter(r["customer_id"] for r in rows).values()))
     assert next(iter(sketches["best_sellers"])) == "sku-1"
     assert len(set(sketches["some_waiting"]) & waiting) == 5
+
+
+def run_on_records(example, records, monkeypatch):
+    """By sketch, the series of an example that has read these records. Nothing may be rejected or skipped."""
+    monkeypatch.chdir(FOLDER.parent)
+    engine = Engine(load_config(FOLDER / example), NOW_MS, print, replay=True)
+    engine.ingest(records_of(records), NOW_MS, into=engine.config.settings.streams[0].name)
+    view = engine.refresh(NOW_MS)
+    assert not any(view.streams[0].rejected.values())
+    assert not any(count for sketch in view.sketches for count in sketch.skipped.values())
+    return {
+        sketch.plan.name: {k: v._asdict() for k, v in figures(view, sketch.plan.name).items()}
+        for sketch in view.sketches
+    }
+
+
+def test_nginx(monkeypatch):
+    events = topics.requests(5000)
+    sketches = run_on_records("nginx.yaml", topics.access_lines(events), monkeypatch)
+    assert sketches["requests"]["5xx"]["estimate"] == sum(one["status"] == 503 for one in events)
+    assert near(sketches["visitors_today"][()], len({one["client"] for one in events if "Bot" not in one["agent"]}))
+    assert sketches["heavy_pages"]["/items/:id"]["estimate"] == sum(e["bytes"] for e in events if "/items" in e["url"])
+    assert (set(sketches["referrers"]), next(iter(sketches["busy_networks"]))) == (
+        {"news.example", "shop.example"},
+        "198.51.0.0/24",
+    )
+
+
+def test_otlp(monkeypatch):
+    spans = topics.sdk_spans(2000)
+    sketches = run_on_records(
+        "otlp.yaml", [one.SerializeToString() for one in topics.otlp_requests(spans)], monkeypatch
+    )
+    failed = [span for span in spans if span.resource.attributes["service.name"] == "pay" and not span.status.is_ok]
+    assert sketches["spans_served"]["pay", "error"]["estimate"] == sum(span.kind.name == "SERVER" for span in failed)
+    assert sketches["failed_traces"]["pay"]["estimate"] == len(failed)
+    assert ("cart", "/r0/{id}") in sketches["busy_operations"]
+
+
+def test_goflow2(monkeypatch, tmp_path):
+    events = topics.flows(3000)
+    sketches = run_on_records("goflow2.yaml", topics.flow_records(events, tmp_path), monkeypatch)
+    assert sketches["flow_volume"]["192.0.2.2"]["estimate"] == 1000 * sum(one["bytes"] for one in events[1::2])
+    assert (next(iter(sketches["senders"])), next(iter(sketches["services"]))) == ("198.51.0.0", "6,443")
+    assert set(sketches["receiving_networks"]) == {"203.0.112.0/24", "203.0.113.0/24"}

@@ -29,6 +29,7 @@ SKETCH_EDITS = {
     "p": (MOMENT, 0.5), "norm": (MOMENT, True), "randomness": (MOMENT, "kwise"), "against": (DISTANCE, "previous"),
     "normalize": (DISTANCE, True), "value": (QUANTILE, "b"), "percentiles": (QUANTILE, [75]), "keep": (SUBSETS, "b"),
     "subsets": (SUBSETS, {"some": {"b": "x"}}), "text_bytes": (SAMPLE, 8), "backfill": (TOP, False),
+    "calendar": (QUANTILE, "day"),
 }  # fmt: skip
 # For each option: the stream's other options, and another value for the option.
 STREAM_EDITS = {
@@ -39,6 +40,9 @@ STREAM_EDITS = {
     "columns": (CSV | {"columns": ["a", "b"]}, ["b", "a"]), "separator": (CSV, ";"), "quote": (CSV, "'"),
     "decimal": (CSV, ","), "nulls": (CSV, []), "verbatim": (CSV, "a"), "schema": ({"format": "avro"}, "a.avsc"),
     "message": ({"format": "protobuf"}, "Event"), "converter": (DEBEZIUM, "avro"), "scales": (DEBEZIUM, {"a": 2}),
+    "fields": ({}, {"a": "b + 1"}), "key_format": ({"fields": {"a": "$key"}}, "long"), "split": ({}, "records"),
+    "pattern": ({"format": "text"}, "(?P<a>.*)"), "signal": ({"format": "otlp"}, "logs"),
+    "delimited": ({"format": "protobuf"}, True),
 }  # fmt: skip
 
 

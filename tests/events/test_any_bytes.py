@@ -1,9 +1,11 @@
 """Whatever the records hold, the good ones among them count exactly once."""
 
+import gzip
 import json
 import random
 
 import pytest
+from opentelemetry.proto.trace.v1.trace_pb2 import Span, TracesData
 from prometheus_client.parser import text_string_to_metric_families
 
 from sketchd.engine.engine import Engine
@@ -11,6 +13,7 @@ from sketchd.serve.exposition import render_sketch
 from tests.support.engines import NOW_MS, Rig, config_of, figures, records_of
 from tests.support.formats import as_avro, as_csv, as_protobuf, avro_record, proto_class
 from tests.support.registries import StandIn
+from tests.support.topics import otlp_json
 
 PROTO = 'syntax = "proto3"; message Event { string who = 1; double n = 2; string at = 3; }'
 SKETCHES = (
@@ -75,13 +78,79 @@ def test_any_bytes(form, tmp_path):
     view = engine.refresh(NOW_MS)
     each, [counted] = figures(view, "each"), view.streams
     assert [each[who].estimate for who in good] == [1] * len(good)
-    assert counted.events == len(records)
+    assert counted.events >= len(records) - 20  # damage can make a record into a batch, also into an empty one
     assert sum(counted.rejected.values()) > 1000
     if form != "debezium":  # there an update adds and takes back, and a tombstone does neither
-        assert figures(view, "all")[()].estimate + sum(counted.rejected.values()) == len(records)
+        assert figures(view, "all")[()].estimate + sum(counted.rejected.values()) == counted.events
     text = b"".join(part for sketch in view.sketches for part in render_sketch(sketch.estimates)).decode()
     series = [(s.name, *s.labels.values()) for family in text_string_to_metric_families(text) for s in family.samples]
     assert len(series) == len(set(series)) > 4 * len(good)
+
+
+def span_request(who):
+    span = Span(name=who, trace_id=b"t" * 16, start_time_unix_nano=1, end_time_unix_nano=2)
+    span.attributes.add(key="n").value.array_value.values.add(double_value=0.5)
+    span.attributes.add(key="d").value.double_value = 1.5
+    return TracesData(resource_spans=[{"scope_spans": [{"spans": [span]}]}])
+
+
+def delimited(who):
+    return bytes([2 + len(who), 10, len(who)]) + who.encode()
+
+
+OTLP = {
+    "format": "otlp",
+    "signal": "traces",
+    "fields": {"who": "name", "n": "len(attributes.n) + attributes.d + duration_ms"},
+}
+ALL_FUNCTIONS = (
+    "coalesce(seconds(who), ip(who), network(who, 8), url_host(who), who * who, len(concat(route(url_path(who)), "
+    "lower(upper(trim(replace(who, '\\C', 'é')))))))"
+)
+BATCH_FORMS = {
+    "array": ({"fields": {"n": ALL_FUNCTIONS}}, lambda who: json.dumps([{"who": who}, {}])),
+    "lines": ({}, lambda who: json.dumps({"who": who, "n": json.dumps({"a": [1]})}) + "\n{}"),
+    "split": ({"split": "a[].b"}, lambda who: json.dumps({"a": [{"b": json.dumps([{"who": who}])}]})),
+    "gzip": ({}, lambda who: gzip.compress(json.dumps({"who": who}).encode())),
+    "csv": ({"format": "csv", "columns": ["who", "n"]}, lambda who: f'{who},1\n"a\nb",2'),
+    "combined": (
+        {"format": "text", "pattern": "combined", "fields": {"who": "client", "n": "bytes + len(concat(url, agent))"}},
+        lambda who: f'{who} - - [x] "GET /\\" HTTP/1.1" 200 5 "-" "a"',
+    ),
+    "text": ({"format": "text", "pattern": r"^(?P<who>\S+) (?P<n>\C)"}, lambda who: f"{who} é1"),
+    "logfmt": ({"format": "logfmt"}, lambda who: f'who={who} n="1\\u00e9" flag'),
+    "otlp": (OTLP, lambda who: span_request(who).SerializeToString()),
+    "otlp in json": (OTLP, lambda who: otlp_json(span_request(who))),
+    "delimited": (
+        {"format": "protobuf", "schema": "event.proto", "delimited": True},
+        lambda who: delimited(who) + delimited("x"),
+    ),
+}
+
+
+@pytest.mark.parametrize("form", BATCH_FORMS)
+def test_any_bytes_in_batches_and_text(form, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "event.proto").write_text(PROTO)
+    (stream, write), rng, good = BATCH_FORMS[form], random.Random(form), [f"neighbour-{n}" for n in range(1000)]
+    *records, other = (
+        record if isinstance(record, bytes) else record.encode() for record in map(write, [*good, "other"])
+    )
+    records += [damaged(rng, other, 0) for _ in range(6000)]
+    rng.shuffle(records)
+    rig = Rig(
+        *SKETCHES[:1],
+        "{name: each, type: total, by: who, max_keys: 100000}",
+        "{name: n, type: top, item: 'n[]'}",
+        stream=stream,
+    )
+    for start in range(0, len(records), 500):
+        rig.send(*records[start : start + 500])
+    view, each = rig.view(), rig.estimates("each")
+    assert [each[who] for who in good] == [1] * len(good)
+    assert 0 < sum(view.streams[0].rejected.values()) <= view.streams[0].events - rig.estimates("all")[()]
+    text = b"".join(part for sketch in view.sketches for part in render_sketch(sketch.estimates)).decode()
+    assert list(text_string_to_metric_families(text))
 
 
 def test_a_number_beyond_all_decimals_in_a_wrapper_harms_no_neighbour():

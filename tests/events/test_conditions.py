@@ -17,6 +17,17 @@ def test_a_regex_that_would_backtrack_for_ever_ends():
     assert rig.send({"a": "a" * 50_000 + "!"}, {"a": "aaa"}).estimates("n") == {(): 1}
 
 
+def test_alternatives_are_undecided_only_if_none_holds_and_a_field_may_still_be_named_any():
+    sketches = (
+        "{name: n, type: total, where: {any: [{a: {gt: 1}, b: x}, {any: [{c: 1}]}]}}",
+        "{name: m, type: total, where: {any: [1, 2]}}",
+    )
+    rig = Rig(*sketches).send(
+        {"a": 2, "b": "x"}, {"a": 2, "any": 2}, {"a": "?", "b": "x", "c": 1}, {"a": "?", "b": "x"}, {"a": "?"}
+    )
+    assert (rig.estimates("n"), rig.skipped("n"), rig.estimates("m")) == ({(): 2}, {"not_a_number": 1}, {(): 1})
+
+
 def outcome(test, value):
     """True, False, or the reason of the skip."""
     rig = Rig({"name": "n", "type": "total", "where": {"a": test}})
@@ -27,6 +38,23 @@ def outcome(test, value):
 @pytest.mark.parametrize(
     ("test", "value", "expected"),
     [
+        ({"contains": "bot"}, "crawlbot/1", True),
+        ({"contains": ["x", "é"]}, ["a", "bé"], True),
+        ({"contains": ""}, None, False),
+        ({"suffix": [".js", ".css"]}, "a.css", True),
+        ({"suffix": "long.js"}, ".js", False),
+        ({"not": {"contains": "bot"}}, None, True),
+        ({"not": {"contains": "bot"}}, ["a", "bot"], False),
+        ({"not": {"gt": 1, "lt": 5}}, 7, True),
+        ({"not": {"gt": 1}}, "n/a", "not_a_number"),
+        ({"not": [1, 2]}, 3, True),
+        ({"cidr": "10.0.0.0/20"}, "10.0.15.255:80", True),
+        ({"cidr": "10.0.0.0/20"}, ["10.0.16.0", "::a00:1"], False),
+        ({"cidr": ["10.0.0.0/8", "2001:db8::/32"]}, "2001:DB8:ffff::1", True),
+        ({"cidr": "10.0.0.0/8"}, "::ffff:10.1.1.1", True),
+        ({"cidr": "::/0"}, "10.1.1.1", False),
+        ({"cidr": "0.0.0.0/0"}, "::1", False),
+        ({"cidr": "10.0.0.0/8"}, "host", "not_an_address"),
         ("beta", ["eu", "beta"], True),
         ("beta", ["eu", [[], ["beta"]]], True),
         ("beta", ['"],beta', "bet"], False),

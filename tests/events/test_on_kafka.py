@@ -14,6 +14,7 @@ from sketchd.cli.main import main
 from sketchd.events.records import Reject
 from sketchd.kafka.dead_letters import DeadLetters
 from sketchd.kafka.messages import MessageBuffer, Needs
+from tests.support.daemon import config_for
 from tests.support.engines import config_of
 from tests.support.formats import as_avro, as_csv, as_protobuf, avro_record, proto_class
 from tests.support.registries import StandIn
@@ -131,7 +132,7 @@ def test_while_the_registry_is_down_nothing_is_dropped_or_counted_twice(kafka, s
 
 def test_dead_letters_hold_each_rejected_record_with_its_reason_and_origin(kafka, start_daemon, tmp_path):
     rng, topic, dead = random.Random(2), kafka.create_topic(), kafka.create_topic("dead")
-    values = [rng.choice([b'{"a": "\xff"}', rng.randbytes(20), None, b"[]"]) for _ in range(2000)]
+    values = [rng.choice([b'{"a": "\xff"}', rng.randbytes(20), None, b"[1]"]) for _ in range(2000)]
     kafka.produce(topic, values, key=b"k\xff", headers=[("trace", b"7")], timestamp=1_700_000_000_000)
     stream = total("n", topic, dead_letter=dead)
     stream["sketches"][0]["by"] = ["a", "$key"]
@@ -150,7 +151,7 @@ def test_dead_letters_hold_each_rejected_record_with_its_reason_and_origin(kafka
     letters = letters_in(kafka, dead)
     assert {int(dict(letter.headers())["sketchd.offset"]): letter.value() for letter in letters} == bad
     assert len(letters) == len(bad)
-    letter = next(letter for letter in letters if letter.value() == b"[]")
+    letter = next(letter for letter in letters if letter.value() == b"[1]")
     headers = {name.removeprefix("sketchd."): value.decode() for name, value in letter.headers()}
     wanted = {"trace": "7", "reason": "not_an_object", "stream": "n", "topic": topic, "partition": "0"}
     assert (letter.key(), headers) == (b"k\xff", headers | wanted | {"timestamp": "1700000000000"})
@@ -184,3 +185,19 @@ def test_no_snapshot_passes_a_record_whose_letter_is_under_way(start_kafka, star
     assert [letter.value() for letter in letters_in(kafka, "dead")] == [b"bad"]
     assert daemon.wait_for_events(3).value("sketch_n") == 2
     assert metrics.value("sketchd_dead_letters_total", outcome="lost") == 0
+
+
+def test_a_batch_is_one_dead_letter_that_names_its_rejected_elements(kafka, start_daemon):
+    topic, dead = kafka.create_topic(), kafka.create_topic()
+    records = [b'[{}, 1, 2, {}, {"a": x}]', b"[{}, {}]", b"junk"]
+    kafka.produce(topic, records, key=b"k")
+    daemon = start_daemon(config_for(kafka, total("n", topic, dead_letter=dead)))
+    metrics = daemon.wait_for(lambda metrics: metrics.sum("sketchd_dead_letters_total") == 2)
+    assert [metrics.sum(name) for name in ("sketch_n", "sketchd_events_total", "sketchd_rejected_events_total")] == [
+        4,
+        8,
+        4,
+    ]
+    found = [(one.value(), one.key(), dict(one.headers()).get("sketchd.elements")) for one in letters_in(kafka, dead)]
+    assert found == [(records[0], b"k", b"1-2,4"), (b"junk", b"k", None)]
+    assert "offset 0, element 4: it is not valid JSON" in daemon.log

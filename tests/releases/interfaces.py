@@ -89,7 +89,10 @@ def options():
 
 def _form(path, form, definitions):
     if "$ref" in form:
-        form = definitions[form["$ref"].rpartition("/")[2]]
+        name = form["$ref"].rpartition("/")[2]
+        if name not in definitions:  # a condition within a condition has nothing new
+            return
+        form, definitions = definitions[name], {other: one for other, one in definitions.items() if other != name}
     if form.get("pattern") == r"\$\{" or form.get("type") == "null":  # every option may be a variable, or empty
         return
     types = form.get("type", [])

@@ -1,10 +1,13 @@
 """`kill -9` changes no answer."""
 
+import json
 import random
 import time
 
 from tests.support.daemon import config_for
 from tests.support.load import SKETCHES, Load
+from tests.support.process import http_get
+from tests.support.topics import in_batches
 
 KILLS = 20
 
@@ -39,3 +42,32 @@ def test_twenty_kills_under_load_leave_what_an_unbroken_run_has(kafka, start_dae
     assert daemon.scrape().by("sketch_bytes", "k") == {str(k): cents / 100 for k, cents in enumerate(load.cents)}
     assert survived == all_series(start_daemon(config_for(kafka, stream)))
     assert daemon.scrape().sum("sketch_skew_variance") > 0
+
+
+def as_batches(events):
+    """Arrays and lines in turn, each with one element that is no event."""
+    batches = ([*batch[:9], "7", *batch[9:]] for batch in in_batches(events, 70))
+    return ["\n".join(batch) if number % 2 else f"[{','.join(batch)}]" for number, batch in enumerate(batches)]
+
+
+def test_kills_on_a_topic_of_batches_leave_totals_exact_and_samples_equal(kafka, start_daemon):
+    topic = kafka.create_topic(partitions=4)
+    sample = {"name": "sample", "type": "subset_sum", "size": 32, "keep": ["u", "w"]}
+    stream = {"name": "s", "topics": [topic], "time": "ts", "clock": "event", "sketches": [*SKETCHES, sample]}
+    daemon = start_daemon(config_for(kafka, stream, snapshots={"every": "150ms"}))
+    moment, load = random.Random(1), Load(kafka, topic, pack=as_batches)
+    load.start()
+    for _ in range(5):
+        time.sleep(moment.uniform(0.2, 0.8))
+        daemon.kill()
+        daemon.start()
+    load.stopping.set()
+    load.join()
+
+    unbroken = start_daemon(config_for(kafka, stream))
+    assert all_series(daemon) == all_series(unbroken)
+    assert daemon.scrape().by("sketch_bytes", "k") == {str(k): cents / 100 for k, cents in enumerate(load.cents)}
+    path = "/api/v1/sketches/sample/subsets?group_by=u&group_by=w&limit=99"
+    survived, whole = (json.loads(http_get(one.url + path))["groups"] for one in (daemon, unbroken))
+    assert len(whole) == 32
+    assert sorted(map(str, survived)) == sorted(map(str, whole))

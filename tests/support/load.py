@@ -23,14 +23,17 @@ SKETCHES = [
 
 
 class Load(threading.Thread):
-    """Produces bursts until it is told to stop, and keeps the exact totals in cents."""
+    """Produces bursts until it is told to stop, and keeps the exact totals in cents.
 
-    def __init__(self, kafka, topic, pause_s=0.1):
+    `pack` turns a burst's events into records.
+    """
+
+    def __init__(self, kafka, topic, pause_s=0.1, pack=list):
         super().__init__(daemon=True)
         self.stopping = threading.Event()
         self.cents = np.zeros(50, np.int64)
         self._pause_s = pause_s
-        self._produce = lambda events: kafka.produce(topic, events)
+        self._produce = lambda events: kafka.produce(topic, pack(events))
 
     def run(self):
         draw = np.random.default_rng(1)

@@ -53,7 +53,7 @@ def replay(config_path: Path, files: tuple[str, ...], stream: str | None, output
 
 
 def warn_of_missing_times(config: Config, files: Sequence[str]) -> None:
-    if files and not config.settings.streams[0].time and any(plan.sketch.window_ms for plan in config.plans):
+    if files and not config.settings.streams[0].dates_events and any(plan.sketch.has_window for plan in config.plans):
         log.warning('lines have no timestamps, so each window holds all events; set the stream\'s "time" to a field')
 
 
@@ -71,7 +71,8 @@ def _print_table(view: View) -> None:
 
 def print_notes(view: View, out: Console) -> None:
     for stream in view.streams:
-        out.print(f"{printable(stream.name)}: {stream.events:,} records read{_tally(', rejected', stream.rejected)}")
+        read = f"{stream.events:,} {'events' if stream.has_batches else 'records'} read"
+        out.print(f"{printable(stream.name)}: {read}{_tally(', rejected', stream.rejected)}")
     for sketch in view.sketches:
         if notes := _notes(sketch):
             out.print(f"{sketch.plan.name}: {'; '.join(notes)}")

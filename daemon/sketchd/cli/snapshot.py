@@ -29,7 +29,8 @@ def inspect(path: Path) -> None:
     sketches = table("sketch", "stream", "type", "method", "window", ">keys", ">size", "counting since")
     for name, sketch in stored.state.sketches.items():
         definition, keys = sketch.definition, len(sketch.arrays.get("keys/hashes", ()))
-        window = format_duration(definition["window_ms"]) if "window_ms" in definition else "all"
+        window = format_duration(definition["window_ms"]) if "window_ms" in definition else None
+        window = window or printable(str(definition.get("calendar", "all")))
         kind = (printable(str(definition.get(part))) for part in ("stream", "type", "method"))
         size = format_size(sum(array.nbytes for array in sketch.arrays.values()))
         sketches.add_row(printable(name), *kind, window, f"{keys:,}", size, _time(sketch.since_ms))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchd.columnar.arrays import Bytes, Hashes, Ints, State, offsets_of, require, stored
+from sketchd.columnar.arrays import Bytes, Hashes, Ints, Mask, State, offsets_of, require, stored
 from sketchd.columnar.hashing import hash_bytes
 from sketchd.columnar.intrinsics import i64, u64
 from sketchd.columnar.jit import inline, kernel
@@ -55,6 +55,31 @@ class StringArray:
 
     def take(self, indices: Ints) -> "StringArray":
         return StringArray(self.data, self.starts[indices], self.ends[indices])
+
+    def placed(self, at: Ints, count: int) -> "StringArray":
+        """Put the strings at some of `count` positions, with empty ones between them."""
+        starts, ends = np.zeros((2, count), np.int64)
+        starts[at], ends[at] = self.starts, self.ends
+        return StringArray(self.data, starts, ends)
+
+    def emptied(self, chosen: Mask) -> "StringArray":
+        return StringArray(self.data, self.starts, np.where(chosen, self.starts, self.ends))
+
+    def replaced(self, at: Ints, others: "StringArray") -> "StringArray":
+        """Replace the strings at some positions. Spans of the old buffer stay valid in the result's."""
+        if others.data is not self.data and others.lengths.sum() < len(others.data) // 2:
+            others = others.compact()  # or a chain of replacements could double the buffer at each step
+        is_shared = others.data is self.data or not len(others.data)
+        shift = 0 if is_shared else len(self.data)
+        starts, ends = self.starts.copy(), self.ends.copy()
+        starts[at], ends[at] = others.starts + shift, others.ends + shift
+        return StringArray(self.data if is_shared else np.concatenate([self.data, others.data]), starts, ends)
+
+    def first_bytes(self) -> Bytes:
+        """Return each string's first byte, or 0 if it is empty."""
+        first = np.empty(len(self), np.uint8)
+        _first_bytes(self.data, self.starts, self.ends, first)
+        return first
 
     def compact(self) -> "StringArray":
         """Copy the strings into a buffer of their own, without gaps."""
@@ -119,6 +144,12 @@ def copy_bytes(source: Bytes, start: int, end: int, target: Bytes, at: int) -> i
 def _copy(source: Bytes, starts: Ints, ends: Ints, target: Bytes, places: Ints) -> None:
     for i in range(len(starts)):
         copy_bytes(source, starts[i], ends[i], target, places[i])
+
+
+@kernel
+def _first_bytes(data: Bytes, starts: Ints, ends: Ints, first: Bytes) -> None:
+    for i in range(len(first)):
+        first[i] = data[u64(starts[i])] if starts[i] < ends[i] else 0
 
 
 @kernel

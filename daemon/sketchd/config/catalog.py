@@ -16,7 +16,7 @@ _CHOOSING = ("p", "deletions", "randomness")
 """These options choose the default method. A size that it refuses must not quietly bring in another method."""
 COMMON_OPTIONS = (
     "name", "type", "method", "help", "by", "where", "weight", "deletions",
-    "window", "step", "closed", "max_keys", "idle", "backfill",
+    "window", "step", "calendar", "closed", "max_keys", "idle", "backfill",
 )  # fmt: skip
 
 
@@ -119,8 +119,8 @@ def _build(method: type[Method[Any]], sketch: SketchOptions, deletions: bool, sh
     """Build one method from the sketch's options. Its parameters have the names of the options that set them."""
     if deletions and not method.follows_deletions:
         raise MethodError("deletions", f"method {quoted(method.name)} cannot follow deletions.")
-    if method.passes > 1 and (sketch.window_ms or sketch.idle_ms):
-        option = "window" if sketch.window_ms else "idle"
+    if method.passes > 1 and (sketch.has_window or sketch.idle_ms):
+        option = "window" if sketch.window_ms else "calendar" if sketch.calendar else "idle"
         raise MethodError(
             option, f"method {quoted(method.name)} reads all events twice, so it has no {quoted(option)}."
         )

@@ -1,13 +1,16 @@
 """Defines the conditions that `where`, `retract_when` and `subsets` take."""
 
 import functools
+import ipaddress
+from collections.abc import Iterator
 from typing import Annotated, Any, Self
 
 import re2
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
-from sketchd.config.values import FieldPath, Section, described_as, spellings
+from sketchd.config.values import FieldPath, Section, as_list, described_as, spellings
 
+ANY = "any"
 COMPARISONS = ("gt", "gte", "lt", "lte")
 """These tests read their field as a number."""
 
@@ -36,6 +39,39 @@ def _choices(value: object) -> tuple[str | None, ...]:
     return tuple(sorted(texts, key=lambda text: (text is not None, text)))
 
 
+def _texts(value: object) -> str | tuple[str, ...]:
+    texts = as_list(value)
+    if not isinstance(texts, list) or not texts or not all(isinstance(text, str) for text in texts):
+        raise ValueError("expected text, or a list of texts")
+    return str(texts[0]) if len(texts) == 1 else tuple(sorted(map(str, texts)))
+
+
+def _networks(value: object) -> tuple[str, ...]:
+    try:
+        return tuple(sorted({str(ipaddress.ip_network(text, strict=False)) for text in as_list(_texts(value))}))
+    except ValueError:
+        raise ValueError("expected a network such as 10.0.0.0/8 or 2001:db8::/32, or a list of them") from None
+
+
+def _in_full(value: object) -> object:
+    if isinstance(value, list) and any(isinstance(entry, dict) for entry in value):
+        return {ANY: value}
+    return value if isinstance(value, dict) else {"in": value}
+
+
+def _any_stands_alone(conditions: "Conditions") -> "Conditions":
+    for field, condition in conditions.items():
+        if condition.any_ and (field != ANY or len(condition.tests) > 1):
+            raise ValueError("expected values or tests. For alternatives, write any: [{a: 1}, {b: {gt: 2}}]")
+    return conditions
+
+
+Texts = Annotated[
+    str | tuple[str, ...] | None,
+    PlainValidator(lambda value: None if value is None else _texts(value)),
+    described_as("string", "number", "boolean", "array"),
+]
+"""A field matches if it has any of these texts as a part."""
 Choices = Annotated[
     tuple[str | None, ...], PlainValidator(_choices), described_as("string", "number", "boolean", "null", "array")
 ]
@@ -52,14 +88,24 @@ class Condition(Section):
     gte: float | None = None
     lt: float | None = None
     lte: float | None = None
-    prefix: str | None = None
+    prefix: Texts = None
+    suffix: Texts = None
+    contains: Texts = None
     regex: Annotated[str, AfterValidator(_regex)] | None = None
+    cidr: Annotated[tuple[str, ...], PlainValidator(_networks), described_as("string", "array")] = ()
     exists: bool | None = None
+    not_: Annotated["Condition | None", BeforeValidator(_in_full)] = Field(default=None, alias="not")
+    any_: tuple["Conditions", ...] = Field(default=(), alias="any")
+    """Only the entry `any` has this. Its name is then no field."""
 
     @model_validator(mode="after")
     def _tests_something(self) -> Self:
         if not self.tests:
             raise ValueError("expected a value, a list of values, or tests such as {gte: 500}")
+        if self.not_ and self.not_.any_:
+            raise ValueError('expected values or tests after "not"')
+        if not all(self.any_):
+            raise ValueError("expected at least one condition in each alternative")
         return self
 
     @property
@@ -67,8 +113,24 @@ class Condition(Section):
         return {name.rstrip("_"): value for name, value in self if value not in (None, ())}
 
 
-def _in_full(value: object) -> object:
-    return value if isinstance(value, dict) else {"in": value}
+Conditions = Annotated[
+    dict[FieldPath, Annotated[Condition, BeforeValidator(_in_full)]], AfterValidator(_any_stands_alone)
+]
+Condition.model_rebuild()
 
 
-Conditions = dict[FieldPath, Annotated[Condition, BeforeValidator(_in_full)]]
+def tests_in(conditions: Conditions) -> Iterator[tuple[str, str, Any]]:
+    """Yield the field, name and operand of every test, also of those under `any` and `not`."""
+    for field, condition in conditions.items():
+        for test, operand in condition.tests.items():
+            if test == ANY:
+                for alternative in operand:
+                    yield from tests_in(alternative)
+            elif test == "not":
+                yield from tests_in({field: operand})
+            else:
+                yield field, test, operand
+
+
+def fields_in(conditions: Conditions) -> list[str]:
+    return list(dict.fromkeys(field for field, _, _ in tests_in(conditions)))

@@ -28,6 +28,7 @@ class Unquoted(str):
 
 def parse(content: bytes, environment: Mapping[str, str], problems: Problems) -> Any:
     text = re.sub(r"\$\{\w+(:-[^}\n]*)?\}", lambda match: match[0].translate(_DISGUISE), _decode(content, problems))
+    problems.text = text
     try:
         root = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
@@ -59,8 +60,9 @@ def _explain(error: yaml.MarkedYAMLError, line: str, line_before: str) -> str:
         return "YAML does not allow a tab here. Use spaces."
     if re.search(r"[^\S \t]", line_before + line):
         return "YAML takes only plain spaces, and this line or the one before has another kind. Type them anew."
-    if "flow" in (error.context or "") and re.search(r"\w\[\d+\]", line):
-        return 'inside {...} or [...], YAML needs quotes around a field with an index: "tags[0]".'
+    if "flow" in (error.context or "") and (brackets := re.search(r"\w(\[\d*\])", line)):
+        example = 'brackets: "tags[]"' if brackets[1] == "[]" else 'an index: "tags[0]"'
+        return f"inside {{...}} or [...], YAML needs quotes around a field with {example}."
     problem = re.sub(r"(alias|tag handle|anchor) '.*'", r"\1", error.problem or "")
     opened = f" ({error.context} from line {error.context_mark.line + 1})" if error.context_mark else ""
     return f"not valid YAML: {problem}{opened}. Check the indentation, and quote values with special characters."
@@ -86,6 +88,8 @@ class _NodeConverter:
         if node.tag.startswith("!"):
             self._problems.error(path, 'a value that starts with "!" needs quotes.')
         assert isinstance(node, yaml.ScalarNode)
+        start = node.start_mark.index + (node.style is not None)
+        self._problems.spans[path] = range(start, node.end_mark.index)
         text = self._text(node, path)
         return Unquoted(text) if node.style is None else text
 

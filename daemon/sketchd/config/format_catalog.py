@@ -32,6 +32,10 @@ class RecordFormat:
     """Set this if it can carry an envelope format. Its records must then be JSON, or be transcoded to JSON."""
     retracts: bool = False
     """Set this if its records can take earlier events back."""
+    has_batches: bool = False
+    """Set this if its records usually hold many events."""
+    has_times: bool = False
+    """Set this if its events have a time of their own, which counts unless the stream names a `time` field."""
 
 
 _REGISTRY_REJECTS = {
@@ -47,7 +51,7 @@ FORMATS = {
         title="JSON",
         changes_state=False,
         needs_messages=False,
-        options=("encoding",),
+        options=("encoding", "split"),
         is_converter=True,
     ),
     "csv": RecordFormat(
@@ -56,7 +60,7 @@ FORMATS = {
         needs_messages=False,
         options=("columns", "separator", "quote", "decimal", "nulls", "verbatim", "encoding"),
         rejects={
-            "invalid_csv": "it is not one row of CSV: its quotes do not pair up, or it has several lines",
+            "invalid_csv": "it is not a row of CSV, because its quotes do not pair up",
             "wrong_columns": 'it has more or fewer cells than there are columns; check "columns" and "separator"',
             "ambiguous_number": 'in one of its numbers, a sign may part thousands or begin a fraction; check "decimal"',
         },
@@ -65,7 +69,7 @@ FORMATS = {
         title="Avro",
         changes_state=False,
         needs_messages=True,
-        options=("schema",),
+        options=("schema", "split"),
         rejects=_REGISTRY_REJECTS | {"invalid_avro": "it is not Avro of its schema"},
         extra="avro",
         has_schemas=True,
@@ -76,8 +80,12 @@ FORMATS = {
         title="Protobuf",
         changes_state=False,
         needs_messages=True,
-        options=("schema", "message"),
-        rejects=_REGISTRY_REJECTS | {"invalid_protobuf": "it is not Protobuf of its schema"},
+        options=("schema", "message", "delimited", "split"),
+        rejects=_REGISTRY_REJECTS
+        | {
+            "invalid_protobuf": "it is not Protobuf of its schema",
+            "delimited": 'it holds messages that each follow their length; set "delimited: true"',
+        },
         extra="protobuf",
         has_schemas=True,
         is_converter=True,
@@ -98,7 +106,34 @@ FORMATS = {
         is_envelope=True,
         retracts=True,
     ),
+    "otlp": RecordFormat(
+        title="OTLP",
+        changes_state=False,
+        needs_messages=False,
+        options=("signal",),
+        rejects={"invalid_otlp": 'it is not OTLP of the stream\'s "signal"'},
+        extra="otlp",
+        has_batches=True,
+        has_times=True,
+    ),
+    "logfmt": RecordFormat(
+        title="logfmt",
+        changes_state=False,
+        needs_messages=False,
+        options=("encoding",),
+        rejects={"invalid_logfmt": "it has no name=value pair, or a quote that is not closed"},
+    ),
+    "text": RecordFormat(
+        title="text",
+        changes_state=False,
+        needs_messages=False,
+        options=("pattern", "encoding"),
+        rejects={"no_match": 'it does not match the stream\'s "pattern"'},
+    ),
 }
+
+
+KEY_FORMATS = ("text", DEFAULT_FORMAT, *(name for name, row in FORMATS.items() if row.has_schemas), "long", "int")
 
 
 def formats_by_option() -> dict[str, list[str]]:

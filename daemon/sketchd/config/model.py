@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
 from sketchd.config import stored_forms
-from sketchd.config.conditions import Conditions, compile_regex
-from sketchd.config.format_catalog import DEFAULT_FORMAT, FORMATS, titles_taking
-from sketchd.config.reading_values import DEFAULT_NULLS, Character, Encoding, TimeFormat, Zone
+from sketchd.config.conditions import COMPARISONS, Conditions, compile_regex, fields_in, tests_in
+from sketchd.config.derived import lineage
+from sketchd.config.expressions import Derivation
+from sketchd.config.format_catalog import DEFAULT_FORMAT, FORMATS, KEY_FORMATS, titles_taking
+from sketchd.config.paths import EACH, array_of, holders, is_beside_value, is_in_array, root_of
+from sketchd.config.reading_values import CALENDAR_MS, DEFAULT_NULLS, Character, Encoding, TimeFormat, Zone
 from sketchd.config.state_effects import InDefinition, KeepsState, ThroughMethod, declares_state_effects
 from sketchd.config.values import (
     Address,
@@ -29,7 +32,7 @@ from sketchd.sketches.core.fixed_point import MAX_WEIGHT
 from sketchd.sketches.random.generators import Randomness
 
 DEFAULT_PANES = 5
-HEADER = "$header."
+MAX_DERIVED_FIELDS = 100
 _TOPIC = r"[A-Za-z0-9._-]{1,249}"
 
 _IF_WINDOWED = "if the sketch has a window"
@@ -67,7 +70,10 @@ def _by_label(value: object) -> object:
     if not isinstance(value, list | str):
         return value
     fields = [parse_field(field) for field in as_list(value)]
-    labels = {re.sub(r"\W+", "_", field.lstrip("$@").rstrip("]"), flags=re.ASCII): field for field in fields}
+    labels = {
+        re.sub(r"\W+", "_", field.lstrip("$@").removesuffix(EACH).rstrip("]"), flags=re.ASCII): field
+        for field in fields
+    }
     if len(labels) < len(fields):
         raise ValueError("expected fields that give different labels; name them yourself with {label: field}")
     return labels
@@ -85,6 +91,34 @@ def _item(value: object) -> str:
     if (text := spellings(value)[0]) is None:
         raise ValueError("expected an item")
     return text
+
+
+def _item_fields(value: object) -> str | tuple[str, ...]:
+    if not isinstance(value, list):
+        return parse_field(value)
+    if not 1 <= len(value) <= 32:
+        raise ValueError("expected a field, or a list of up to 32 fields")
+    return parse_field(value[0]) if len(value) == 1 else tuple(map(parse_field, value))
+
+
+def _derived_name(name: str) -> str:
+    if name.startswith("$") or "[" in name:
+        raise ValueError("expected a name without $ and brackets")
+    return name
+
+
+def _few_enough(derived: dict[str, object]) -> dict[str, object]:
+    if len(derived) > MAX_DERIVED_FIELDS:
+        raise ValueError(f"expected at most {MAX_DERIVED_FIELDS} fields")
+    return derived
+
+
+def _split_paths(paths: tuple[str, ...]) -> tuple[str, ...]:
+    """Read `a[].b[]` as the two paths `a` and `b`."""
+    steps = tuple(step for path in paths for step in path.removesuffix(EACH).split(f"{EACH}."))
+    if len(steps) > 8 or not all(steps) or any(map(is_beside_value, steps)):
+        raise ValueError("expected the path of an array in the record's value, or a list of up to 8")
+    return steps
 
 
 def _against(value: object) -> str | dict[str, str]:
@@ -110,12 +144,17 @@ def _help_for(option: str, text: str) -> str:
 if TYPE_CHECKING:  # a type checker cannot follow a Literal that is computed
     FormatName = str
     ConverterName = str
+    KeyFormatName = str
 else:
     FormatName = Literal[*FORMATS]
     ConverterName = Literal[*(name for name, row in FORMATS.items() if row.is_converter)]
+    KeyFormatName = Literal[*KEY_FORMATS]
 
 Many = BeforeValidator(as_list)
 Item = Annotated[str, PlainValidator(_item), described_as("string", "number", "boolean")]
+ItemFields = Annotated[
+    str | tuple[str, ...], PlainValidator(_item_fields), described_as("string", "number", "boolean", "array")
+]
 Property = Annotated[str, PlainValidator(_property), described_as("string", "number", "boolean", "array")]
 Against = Annotated[str | dict[str, str], PlainValidator(_against), described_as("string", "object")]
 Weight = Annotated[str | float, PlainValidator(_weight), described_as("string", "number")]
@@ -153,6 +192,9 @@ class SketchOptions(Section):
     step_ms: Annotated[Duration | None, InDefinition(stored_forms.effective_step)] = Field(
         default=None, alias="step", description="The window moves by this much."
     )
+    calendar: Annotated[Literal["day", "week", "month"] | None, InDefinition()] = Field(
+        default=None, description="Instead of `window`: the present day, week or month in the stream's `timezone`."
+    )
     closed: Annotated[bool, InDefinition()] = Field(
         default=False, description="Report the latest complete panes, without the open one."
     )
@@ -178,8 +220,8 @@ class SketchOptions(Section):
     )
     depth: Annotated[Count | None, ThroughMethod()] = Field(default=None, description="Rows of counters.")
 
-    item: Annotated[FieldPath | None, InDefinition()] = Field(
-        default=None, description="The field whose values are counted."
+    item: Annotated[ItemFields | None, InDefinition()] = Field(
+        default=None, description="The field whose values are counted, or a list of fields."
     )
     k: Annotated[Count | None, ThroughMethod(when="if it is or was above 32")] = Field(
         default=None, description="How many items to report."
@@ -218,6 +260,15 @@ class SketchOptions(Section):
     )
 
     @property
+    def has_window(self) -> bool:
+        return bool(self.window_ms or self.calendar)
+
+    @property
+    def mean_pane_ms(self) -> int | None:
+        """Return the length of a pane, which for a calendar window is only the mean."""
+        return CALENDAR_MS[self.calendar] if self.calendar else self.pane_ms
+
+    @property
     def pane_ms(self) -> int | None:
         """Return `step`, or its default: a fifth of a sliding window, and all of a closed one."""
         if self.step_ms or not self.window_ms:
@@ -234,17 +285,39 @@ class SketchOptions(Section):
         return self.panes if self.against == "previous" else 0
 
     @property
+    def item_fields(self) -> tuple[str, ...]:
+        return (self.item,) if isinstance(self.item, str) else self.item or ()
+
+    @property
+    def counted_fields(self) -> dict[str, tuple[str, ...]]:
+        """Map each option whose fields go into the sketch's updates to those fields. The others are only tested."""
+        weight = (self.weight,) if isinstance(self.weight, str) else ()
+        value = (self.value,) if self.value else ()
+        return {
+            "by": (*self.by.values(),),
+            "weight": weight,
+            "item": self.item_fields,
+            "value": value,
+            "keep": self.keep,
+        }
+
+    @property
+    def array(self) -> str:
+        """Return the path, with its `[]`, of the array whose elements the sketch counts, or an empty text."""
+        arrays = (array_of(field) for fields in self.counted_fields.values() for field in fields)
+        return max(arrays, key=len, default="")
+
+    @property
     def fields(self) -> list[str]:
         """List every field that the sketch reads."""
-        named = [field for field in (self.weight, self.item, self.value) if isinstance(field, str)]
-        in_subsets = [field for conditions in self.subsets.values() for field in conditions]
-        return [*self.by.values(), *self.where, *named, *self.keep, *in_subsets]
+        counted = [field for fields in self.counted_fields.values() for field in fields]
+        return counted + [field for tests in (self.where, *self.subsets.values()) for field in fields_in(tests)]
 
     @property
     def numeric_fields(self) -> list[str]:
         """List the fields that the sketch reads as numbers."""
-        conditions = [entry for entries in (self.where, *self.subsets.values()) for entry in entries.items()]
-        compared = [field for field, condition in conditions if {"gt", "gte", "lt", "lte"} & set(condition.tests)]
+        tests = (test for conditions in (self.where, *self.subsets.values()) for test in tests_in(conditions))
+        compared = [field for field, test, _ in tests if test in COMPARISONS]
         return [field for field in (self.weight, self.value, *compared) if isinstance(field, str)]
 
 
@@ -270,8 +343,8 @@ class Stream(Section):
             default=None, description="A strptime pattern, or a unit such as epoch_ms. Default: told from each value."
         )
     )
-    timezone: Annotated[Zone | None, InDefinition(stored_forms.if_windowed_by_field, when=_IF_WINDOWED)] = Field(
-        default=None, description="The zone of times that name none. Default: UTC."
+    timezone: Annotated[Zone | None, InDefinition(stored_forms.zone_in_use, when=_IF_WINDOWED)] = Field(
+        default=None, description="The zone of calendar windows, and of times that name none. Default: UTC."
     )
     clock: Annotated[Literal["wall", "event"], KeepsState()] = Field(
         default="wall", description="Windows end now, or at the newest event."
@@ -285,10 +358,28 @@ class Stream(Section):
     dead_letter: Annotated[Annotated[str, AfterValidator(_one_topic)] | None, KeepsState()] = Field(
         default=None, description="The topic that gets the rejected records."
     )
+    derived: Annotated[
+        dict[Annotated[FieldPath, AfterValidator(_derived_name)], Derivation],
+        AfterValidator(_few_enough),
+        InDefinition(stored_forms.expressions_in_use, key="fields", when=_IF_IN_USE),
+    ] = Field(default={}, alias="fields", description="Fields that are computed from others, by their expressions.")
+    key_format: Annotated[
+        KeyFormatName, InDefinition(stored_forms.key_format_in_use, when="if the sketch reads `$key`")
+    ] = Field(default=KEY_FORMATS[0], description="How the records' keys are encoded.")
     sketches: Annotated[tuple[SketchOptions, ...], KeepsState()] = Field(description="What to measure.")
 
     encoding: Annotated[Encoding | None, InDefinition(stored_forms.unless("utf-8"))] = Field(
         default=None, description=_help_for("encoding", "the character encoding. Default: UTF-8.")
+    )
+    split: Annotated[tuple[FieldPath, ...], Many, AfterValidator(_split_paths), InDefinition()] = Field(
+        default=(),
+        description=_help_for("split", "the array whose elements are the events, or several, outermost first."),
+    )
+    pattern: Annotated[str | None, KeepsState()] = Field(
+        default=None, description=_help_for("pattern", "a regular expression with named groups, or `combined`.")
+    )
+    signal: Annotated[Literal["traces", "logs"] | None, InDefinition()] = Field(
+        default=None, description=_help_for("signal", "whether the records hold spans or log records.")
     )
     columns: Annotated[
         tuple[str, ...],
@@ -316,6 +407,9 @@ class Stream(Section):
     message: Annotated[str | None, KeepsState()] = Field(
         default=None, description=_help_for("message", "which message of the schema file the records are.")
     )
+    delimited: Annotated[bool, KeepsState()] = Field(
+        default=False, description=_help_for("delimited", "a record holds messages that each follow their length.")
+    )
     converter: Annotated[ConverterName, KeepsState()] = Field(
         default=DEFAULT_FORMAT, description=_help_for("converter", "how Kafka Connect encodes the changes.")
     )
@@ -337,6 +431,11 @@ class Stream(Section):
         return FORMATS[self.codec].has_schemas and self.schema_path is None
 
     @property
+    def of_keys(self) -> "Stream":
+        """Return a stream whose format is this one's `key_format`, which must be in the table of formats."""
+        return Stream(name=self.name, sketches=(), format=self.key_format)
+
+    @property
     def format_needs_messages(self) -> bool:
         """Return whether decoding takes more of a Kafka message than its value."""
         return FORMATS[self.format].needs_messages or FORMATS[self.codec].needs_messages
@@ -348,7 +447,17 @@ class Stream(Section):
 
     @property
     def needs_time(self) -> bool:
-        return any(sketch.window_ms or sketch.idle_ms for sketch in self.sketches)
+        return any(sketch.has_window or sketch.idle_ms for sketch in self.sketches)
+
+    @property
+    def dates_events(self) -> bool:
+        """Return whether events have a time of their own, and do not go by Kafka's timestamps."""
+        return self.time is not None or FORMATS[self.format].has_times
+
+    @property
+    def expects_batches(self) -> bool:
+        """Return whether the config says that a record may hold several events. On other streams one may, too."""
+        return bool(self.split or self.delimited or FORMATS[self.format].has_batches)
 
     @property
     def retracts(self) -> bool:
@@ -361,18 +470,37 @@ class Stream(Section):
 
     @property
     def fields(self) -> list[str]:
-        """List every field that the stream and its sketches read, once each."""
+        """List every field that the stream and its sketches name, once each."""
         of_sketches = [field for sketch in self.sketches for field in sketch.fields]
-        return list(dict.fromkeys([*([self.time] if self.time else []), *self.retract_when, *of_sketches]))
+        return list(dict.fromkeys([*([self.time] if self.time else []), *fields_in(self.retract_when), *of_sketches]))
+
+    @property
+    def source_fields(self) -> list[str]:
+        """List the fields of a record that `fields` come from."""
+        return list(lineage(self.fields, self.derived).sources)
 
     @property
     def numeric_fields(self) -> set[str]:
-        return {field for sketch in self.sketches for field in sketch.numeric_fields}
+        operands = (
+            field for one in lineage(self.fields, self.derived).derived.values() for field in one.numeric_fields
+        )
+        return {field for sketch in self.sketches for field in sketch.numeric_fields}.union(operands)
 
     @property
     def value_fields(self) -> list[str]:
-        """List the fields that are read from a record's value, and not from its key, topic or headers."""
-        return [field for field in self.fields if field not in ("$key", "$topic") and not field.startswith(HEADER)]
+        """List the source fields that are in a record's value, and not in its key, topic or headers."""
+        return [field for field in self.source_fields if not is_beside_value(field)]
+
+    @property
+    def fields_to_read(self) -> list[str]:
+        """List what a format's reader looks for: the value fields, and the other places where those may be."""
+        fields = self.value_fields
+        return list(dict.fromkeys([*fields, *(place for field in fields for place in self.places_of(field))]))
+
+    def places_of(self, field: str) -> list[str]:
+        """List where a source field may be: under its name, in a string that holds JSON, or under a name with `[]`."""
+        is_array = any(is_in_array(path) and root_of(path) == field for path in self.fields)
+        return [field, *holders(field), *[field + EACH] * is_array]
 
 
 class Tls(Section):

@@ -7,7 +7,10 @@ from functools import cached_property
 from typing import Any
 
 from sketchd.config.catalog import TYPES
+from sketchd.config.conditions import fields_in
+from sketchd.config.derived import Lineage, lineage
 from sketchd.config.model import Settings, SketchOptions, Stream
+from sketchd.config.paths import HEADER, is_beside_value
 from sketchd.config.state_effects import InDefinition, state_effects
 from sketchd.config.values import format_duration
 from sketchd.sketches.core.method import Method
@@ -61,17 +64,20 @@ class Plan:
         sketch, stream = self.sketch, self.stream
         if not (stream.retracts and self.takes_retractions) or isinstance(sketch.weight, str) or sketch.weight < 0:
             return False
-        of_change = [field for field in sketch.fields if field.startswith("$") and field not in ("$key", "$topic")]
-        is_dated_by_row = stream.follows_table and stream.time is not None and not stream.time.startswith("$")
-        tells_apart = of_change or stream.retract_when.keys() & sketch.fields
-        return not tells_apart and (is_dated_by_row or not sketch.window_ms)
+        own, of_sign, of_time = (
+            lineage(fields, stream.derived).sources.keys()
+            for fields in (sketch.fields, fields_in(stream.retract_when), [stream.time] if stream.time else [])
+        )
+        of_change = [field for field in own if field.startswith(HEADER if is_beside_value(field) else "$")]
+        is_dated_by_row = stream.follows_table and bool(of_time) and not any(field[0] == "$" for field in of_time)
+        return not (of_change or own & of_sign) and (is_dated_by_row or not sketch.has_window)
 
     @property
     def backfills(self) -> bool:
         """Return whether the sketch reads the history that it lacks."""
         if self.sketch.backfill is not None:
             return self.sketch.backfill
-        return bool(self.sketch.window_ms or self.takes_retractions) and self.stream.start != "latest"
+        return (self.sketch.has_window or self.takes_retractions) and self.stream.start != "latest"
 
     @property
     def suffixes(self) -> tuple[str, ...]:
@@ -90,13 +96,18 @@ class Plan:
 
     @property
     def window(self) -> str:
-        return format_duration(self.sketch.window_ms) if self.sketch.window_ms else "all"
+        return format_duration(self.sketch.window_ms) if self.sketch.window_ms else self.sketch.calendar or "all"
 
     @property
     def help(self) -> str:
         weight = self.sketch.weight if isinstance(self.sketch.weight, str) else "events"
         against = "the window before" if self.sketch.panes_before else "the reference key"
-        answers = TYPES[self.sketch.type].answers.format_map(dict(self.sketch) | {"weight": weight, "against": against})
+        words = {"weight": weight, "against": against, "item": ",".join(self.sketch.item_fields)}
+        answers = TYPES[self.sketch.type].answers.format_map(dict(self.sketch) | words)
+        if self.sketch.calendar:
+            period = f"{'last' if self.sketch.closed else 'this'} {self.window}"
+            period = {"this day": "today", "last day": "yesterday"}.get(period, period)
+            answers += f", {period} in {self.stream.timezone or 'UTC'}"
         return self.sketch.help or (f"{answers} over {self.window}." if self.sketch.window_ms else f"{answers}.")
 
     @property
@@ -131,10 +142,15 @@ class Plan:
         return self.panes_held * self.method.dense_bytes + self.new_key_bytes
 
     @cached_property
+    def lineage(self) -> Lineage:
+        """Trace the fields that the sketch's state depends on: its own, and those that its stream reads for it."""
+        time = [self.stream.time] if self.sketch.has_window and self.stream.time else []
+        return lineage([*self.sketch.fields, *fields_in(self.stream.retract_when), *time], self.stream.derived)
+
+    @cached_property
     def fields(self) -> frozenset[str]:
-        """Return the fields that the sketch's state depends on: its own, and those that its stream reads for it."""
-        time = [self.stream.time] if self.sketch.window_ms and self.stream.time else []
-        return frozenset([*self.sketch.fields, *self.stream.retract_when, *time])
+        """Return the fields of a record that the sketch's state depends on."""
+        return frozenset(self.lineage.sources)
 
     @cached_property
     def definition(self) -> dict[str, Any]:

@@ -14,6 +14,14 @@ class ConfigError(Exception):
     """Reports that a config cannot be used. Its text has one line per problem."""
 
 
+class PlacedError(ValueError):
+    """Reports a fault at one character of a value."""
+
+    def __init__(self, message: str, offset: int) -> None:
+        super().__init__(message)
+        self.offset = offset
+
+
 @dataclass
 class Problems:
     file: str
@@ -22,10 +30,27 @@ class Problems:
     """Holds the name that messages give to a part of the config, such as `sketch "visitors"`."""
     errors: dict[YamlPath, str] = field(default_factory=dict)
     warnings: dict[YamlPath, str] = field(default_factory=dict)
+    text: str = ""
+    spans: dict[YamlPath, range] = field(default_factory=dict)
+    """Holds where in `text` each scalar is written, without its opening quote."""
 
     def error(self, path: YamlPath, message: str) -> None:
         """Record an error. Only the first at each path is kept, because the others follow from it."""
         self.errors.setdefault(path, message)
+
+    def error_inside(self, path: YamlPath, value: str, error: PlacedError) -> None:
+        """Record an error at the file's line and column of one character of a value.
+
+        YAML folds spaces and drops escapes, so the value's other characters are looked for one after the other.
+        """
+        span = self.spans[path]
+        at = span.start - 1
+        for character in "".join(value[: error.offset + 1].split()):
+            at = max(self.text.find(character, at + 1, span.stop), at)
+        at = max(at, span.start)
+        self.lines[path], column = self.text.count("\n", 0, at) + 1, at - self.text.rfind("\n", 0, at)
+        ending = "" if str(error).endswith("?") else "."
+        self.error(path, f"{quoted(path[-1])}, at column {column}: {error}{ending}")
 
     def has_error_in(self, path: YamlPath) -> bool:
         return any(other[: len(path)] == path for other in self.errors)

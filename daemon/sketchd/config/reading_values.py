@@ -10,6 +10,8 @@ from pydantic import AfterValidator
 
 EPOCH_UNITS_MS = {"epoch_days": 86_400_000, "epoch_s": 1000, "epoch_ms": 1, "epoch_us": 1e-3, "epoch_ns": 1e-6}
 SPREADSHEET_DAYS = "excel"
+CALENDAR_MS = {"day": 86_400_000, "week": 604_800_000, "month": 2_629_746_000}
+"""Holds the mean length of each kind of calendar window."""
 DEFAULT_NULLS = ("NA", "N/A", "#N/A", "NULL", "null", "\\N")
 
 

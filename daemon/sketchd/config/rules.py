@@ -1,12 +1,15 @@
 """Checks the rules that span several options of a sketch."""
 
+import datetime
 import re
 from collections.abc import Collection
 from typing import Any
 
 from sketchd.config.catalog import TYPES, MethodError, build_method
+from sketchd.config.field_rules import check_sketch_fields
 from sketchd.config.model import Settings, SketchOptions, Stream
 from sketchd.config.problems import Problems, YamlPath, either, nearest, quoted, suggest
+from sketchd.config.reading_values import CALENDAR_MS, parse_zone
 from sketchd.config.sections import options_given, options_of
 from sketchd.config.values import format_duration
 from sketchd.sketches.core.method import Method
@@ -38,6 +41,8 @@ def check_sketch(
     }
     _check_name(sketch, path, problems)
     _check_window(sketch, meant, path, problems)
+    _check_calendar(sketch, stream, path, problems)
+    check_sketch_fields(sketch, stream, path, problems)
     if sketch.type not in TYPES:
         problems.error((*path, "type"), f"unknown type {quoted(sketch.type)}. {suggest(sketch.type, TYPES)}")
         return None
@@ -81,7 +86,7 @@ def _check_name(sketch: SketchOptions, path: YamlPath, problems: Problems) -> No
 def _check_window(sketch: SketchOptions, meant: Collection[str | None], path: YamlPath, problems: Problems) -> None:
     if sketch.window_ms is None or sketch.pane_ms is None:
         for option, is_set in (("step", sketch.step_ms), ("closed", sketch.closed)):
-            if is_set and "window" not in meant:
+            if is_set and "window" not in meant and "calendar" not in meant:
                 problems.error((*path, option), f'{quoted(option)} needs a "window". Add one, or leave it out.')
         return
     window, step = format_duration(sketch.window_ms), format_duration(sketch.pane_ms)
@@ -92,6 +97,20 @@ def _check_window(sketch: SketchOptions, meant: Collection[str | None], path: Ya
         problems.error((*path, "step"), f"{message} Use a longer step.")
     elif sketch.pane_ms < MIN_STEP_MS:
         problems.error((*path, "step"), f"a step of {step} is too short. Use {MIN_STEP_MS}ms or more.")
+
+
+def _check_calendar(sketch: SketchOptions, stream: Stream, path: YamlPath, problems: Problems) -> None:
+    for option, is_set in (("window", sketch.window_ms), ("step", sketch.step_ms)):
+        if is_set and sketch.calendar:
+            problems.error((*path, option), f'"calendar" takes the place of {quoted(option)}. Keep one.')
+    unit = {CALENDAR_MS["day"]: "day", CALENDAR_MS["week"]: "week", 30 * CALENDAR_MS["day"]: "month"}.get(
+        sketch.window_ms or 0
+    )
+    if unit and parse_zone(stream.timezone or "UTC") is not datetime.UTC:
+        message = (
+            f'a "window" does not follow the stream\'s "timezone". For its {unit}s, use "calendar: {unit}" instead.'
+        )
+        problems.warn((*path, "window"), message)
 
 
 def _check_labels(sketch: SketchOptions, path: YamlPath, problems: Problems) -> None:
@@ -116,7 +135,7 @@ def _check_distance(sketch: SketchOptions, meant: Collection[str | None], path: 
         for label in sorted(sketch.against.keys() - sketch.by.keys()):
             advice = suggest(label, sketch.by) if sketch.by else f"Add by: [{label}]."
             problems.error(at, f'"against" names {quoted(label)}, which is no label of "by". {advice}')
-    elif "window" not in meant:
+    elif "window" not in meant and "calendar" not in meant:
         problems.error(at, '"against: previous" needs a "window". Add one, or compare with a key: {label: value}.')
     elif not (sketch.closed or sketch.normalize):
         message = "the window is still filling and the one before is full, so steady traffic reads as a distance."

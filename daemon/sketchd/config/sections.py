@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from sketchd.config.conditions import Condition
-from sketchd.config.problems import Problems, YamlPath, nearest, quoted, suggest
+from sketchd.config.conditions import ANY, Condition
+from sketchd.config.problems import PlacedError, Problems, YamlPath, nearest, quoted, suggest
 from sketchd.config.values import Section
 
 S = TypeVar("S", bound=Section)
@@ -52,7 +52,9 @@ def validate(model: type[S], raw: object, path: YamlPath, problems: Problems) ->
     for error in errors:
         if error["type"] == "too_short" and error["input"]:  # only because its faulty entries were dropped
             continue
-        if error["type"] != "missing" or error["loc"][-1] not in misspelt:
+        if isinstance(placed := error.get("ctx", {}).get("error"), PlacedError):
+            problems.error_inside((*path, *error["loc"]), error["input"], placed)
+        elif error["type"] != "missing" or error["loc"][-1] not in misspelt:
             where = _written(raw, error["loc"]) if error["type"] != "missing" else error["loc"]
             problems.error((*path, *where), _message(model, error, where))
     if not isinstance(raw, dict):
@@ -66,12 +68,14 @@ def validate(model: type[S], raw: object, path: YamlPath, problems: Problems) ->
 
 def _written(raw: Any, location: YamlPath) -> YamlPath:
     """Cut pydantic's location down to what the file has, since pydantic also names the long forms of shorthands."""
-    for depth, step in enumerate(location):
+    written: YamlPath = ()
+    for step in location:
         entries = dict(enumerate(raw)) if isinstance(raw, list) else raw
-        if not isinstance(entries, dict) or step not in entries:
-            return location[:depth]
-        raw = entries[step]
-    return location
+        if isinstance(entries, dict) and step in entries:
+            raw, written = entries[step], (*written, step)
+        elif not (step == ANY and isinstance(raw, list)):
+            break
+    return written
 
 
 def _message(model: type[Section], error: ErrorDetails, where: YamlPath) -> str:
@@ -81,7 +85,9 @@ def _message(model: type[Section], error: ErrorDetails, where: YamlPath) -> str:
     if error["type"] == "extra_forbidden":
         owner = _section_at(model, where[:-1])
         nested = f" For a nested field, write {where[-2]}.{where[-1]}." if owner is Condition else ""
-        return f"unknown option {option}. {suggest(where[-1], options_of(owner))}{nested}"
+        if nested and where[-2] == "not":
+            nested = f' "not" goes after the field, as in {where[-1]}: {{not: VALUE}}.'
+        return f"unknown option {option}. {suggest(where[-1], (o for o in options_of(owner) if o != ANY))}{nested}"
     if error["type"] == "literal_error":
         choices = re.findall(r"'(.*?)'", error["ctx"]["expected"])
         return f"{option} cannot be {quoted(error['input'])}. {suggest(error['input'], choices)}"

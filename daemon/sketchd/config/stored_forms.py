@@ -7,8 +7,10 @@ in snapshots, and must not change for a config that an earlier release accepted.
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from sketchd.config.conditions import Conditions
-from sketchd.config.format_catalog import FORMATS
+from sketchd.config.conditions import ANY, Condition, Conditions
+from sketchd.config.expressions import Expression
+from sketchd.config.format_catalog import FORMATS, KEY_FORMATS
+from sketchd.config.paths import is_in_key
 from sketchd.config.reading_values import DEFAULT_NULLS
 from sketchd.config.state_effects import StoredForm
 
@@ -22,11 +24,15 @@ def unless(usual: object) -> StoredForm:
 
 
 def if_windowed(value: object, plan: "Plan") -> object:
-    return value if plan.sketch.window_ms else None
+    return value if plan.sketch.has_window else None
 
 
 def if_windowed_by_field(value: object, plan: "Plan") -> object:
-    return value if plan.sketch.window_ms and plan.stream.time else None
+    return value if plan.sketch.has_window and plan.stream.time else None
+
+
+def zone_in_use(zone: str | None, plan: "Plan") -> object:
+    return zone if plan.sketch.calendar else if_windowed_by_field(zone, plan)
 
 
 def effective_step(step_ms: int | None, plan: "Plan") -> int | None:
@@ -46,7 +52,21 @@ def fields_without_labels(by: Mapping[str, str], plan: "Plan") -> list[str]:
 
 
 def tests(conditions: Conditions, plan: "Plan") -> dict[str, Any]:
-    return {field: condition.tests for field, condition in conditions.items()}
+    return {field: _tests_of(condition, plan) for field, condition in conditions.items()}
+
+
+def _tests_of(condition: Condition, plan: "Plan") -> dict[str, Any]:
+    negated = {"not": _tests_of(condition.not_, plan)} if condition.not_ else {}
+    alternatives = {ANY: [tests(one, plan) for one in condition.any_]} if condition.any_ else {}
+    return condition.tests | negated | alternatives
+
+
+def expressions_in_use(derived: Mapping[str, Expression], plan: "Plan") -> dict[str, Any]:
+    return {name: expression.stored for name, expression in sorted(plan.lineage.derived.items())}
+
+
+def key_format_in_use(name: str, plan: "Plan") -> str | None:
+    return name if name != KEY_FORMATS[0] and any(map(is_in_key, plan.fields)) else None
 
 
 def tests_by_name(subsets: Mapping[str, Conditions], plan: "Plan") -> dict[str, Any]:
@@ -63,7 +83,10 @@ def nulls_unless_default(nulls: Sequence[str], plan: "Plan") -> list[str] | None
 
 
 def positions_in_use(columns: Sequence[str], plan: "Plan") -> dict[str, int]:
-    return {name: position for position, name in enumerate(columns) if name in plan.fields}
+    in_use = {
+        next((place for place in plan.stream.places_of(field) if place in columns), None) for field in plan.fields
+    }
+    return {name: position for position, name in enumerate(columns) if name in in_use}
 
 
 def names_in_use(fields: Sequence[str], plan: "Plan") -> list[str]:

@@ -1,5 +1,6 @@
 """Checks the rules that span several options of a stream, or several streams."""
 
+from sketchd.config.field_rules import check_stream_fields
 from sketchd.config.format_catalog import FORMATS, formats_by_option
 from sketchd.config.model import Stream
 from sketchd.config.problems import Problems, YamlPath, either, quoted, suggest
@@ -9,6 +10,7 @@ from sketchd.config.sections import options_given
 def check_stream(stream: Stream, earlier: list[Stream], path: YamlPath, problems: Problems) -> None:
     _check_topics(stream, earlier, path, problems)
     _check_format(stream, path, problems)
+    check_stream_fields(stream, path, problems)
     for other in earlier:
         if other.name == stream.name:
             problems.error((*path, "name"), "another stream has this name. Rename one of them.")
@@ -38,21 +40,25 @@ def _check_format(stream: Stream, path: YamlPath, problems: Problems) -> None:
         if option in given and not fits:
             message = f"format {quoted(stream.format)} has no {quoted(option)}. It is for {either(sorted(formats))}."
             problems.error((*path, option), message)
-    for option in ("time_format", "timezone"):
+    if stream.split and FORMATS[stream.format].is_envelope:
+        problems.error((*path, "split"), f'format {quoted(stream.format)} has no "split".')
+    has_calendar = any(sketch.calendar for sketch in stream.sketches) or problems.has_error_in((*path, "sketches"))
+    for option in ("time_format", *["timezone"] * (not has_calendar)):
         if option in given and stream.time is None:
-            problems.error((*path, option), f'{quoted(option)} needs "time", the field with the event\'s time.')
+            also = ', or a sketch with "calendar"' if option == "timezone" else ""
+            problems.error((*path, option), f'{quoted(option)} needs "time", the field with the event\'s time{also}.')
     if stream.quote == (stream.separator or ","):
         problems.error((*path, "quote"), "the quote and the separator must differ.")
-    if stream.columns:
+    if stream.columns and not problems.has_error_in((*path, "fields")):
         _check_columns(stream, path, problems)
-    if FORMATS[stream.format].retracts and stream.time is None and any(sketch.window_ms for sketch in stream.sketches):
+    if FORMATS[stream.format].retracts and stream.time is None and any(sketch.has_window for sketch in stream.sketches):
         message = 'without "time", a row is retracted when it changes, so windows hold the net change and not the rows.'
         problems.warn((*path, "format"), f'{message} Set "time" to a column such as created_at.')
 
 
 def _check_columns(stream: Stream, path: YamlPath, problems: Problems) -> None:
     for field in (*stream.value_fields, *stream.verbatim):
-        if field not in stream.columns:
+        if not set(stream.places_of(field)) & set(stream.columns):
             problems.error((*path, "columns"), f"there is no column {quoted(field)}. {suggest(field, stream.columns)}")
         elif stream.columns.count(field) > 1:
             problems.error((*path, "columns"), f"two columns are named {quoted(field)}. Rename one of them.")

@@ -70,6 +70,13 @@ def is_number(text: object) -> bool:
     return isinstance(text, Unquoted) and _NUMBER.fullmatch(text) is not None
 
 
+def plain_decimal(number: Decimal) -> str:
+    """Spell a number as events' numbers are spelt: with no exponent, and no zero that it does not need."""
+    plain = format(number, "f")
+    plain = plain.rstrip("0").rstrip(".") if "." in plain else plain
+    return "0" if plain == "-0" else plain
+
+
 def spellings(value: object) -> tuple[str | None, ...]:
     """Return the texts that a scalar matches: itself, and if unquoted, the number or truth value that it spells."""
     if value is None:
@@ -77,9 +84,7 @@ def spellings(value: object) -> tuple[str | None, ...]:
     if not isinstance(value, str):
         raise ValueError("expected a single value")
     if is_number(value) and not re.match(r"[-+]?0\d", value):  # 007 is a code, not seven
-        plain = format(Decimal(value), "f")
-        plain = plain.rstrip("0").rstrip(".") if "." in plain else plain
-        return tuple(dict.fromkeys(["0" if plain == "-0" else plain, str(value)]))
+        return tuple(dict.fromkeys([plain_decimal(Decimal(value)), str(value)]))
     if isinstance(value, Unquoted) and value in ("True", "TRUE", "False", "FALSE"):
         return value.lower(), str(value)
     return (str(value),)

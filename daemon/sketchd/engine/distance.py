@@ -47,7 +47,7 @@ class AgainstPrevious(KeyedSketch):
 
     def slide(self) -> None:
         super().slide()
-        start_ms = self._panes.oldest_held(self._clock.now_ms) * self._panes.step_ms
+        start_ms = self._panes.start_ms(self._panes.oldest_held(self._clock.now_ms))
         if (self._earliest_ms < start_ms + self._grace_ms) != self._has_previous:
             self._has_previous = not self._has_previous
             self.keys.changed[self.keys.ids()] = True

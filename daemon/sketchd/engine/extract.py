@@ -13,6 +13,7 @@ from sketchd.config.plan import Plan
 from sketchd.events.batch import Events
 from sketchd.events.conditions import Undecided
 from sketchd.events.kinds import ABSENT, COMPOSITE
+from sketchd.events.values.joining import csv_rows
 from sketchd.sketches.core.fixed_point import MAX_WEIGHT
 from sketchd.sketches.core.updates import TextSource, Updates, no_text, value_items
 from sketchd.sketches.sampling.subset_sum import event_records
@@ -29,6 +30,8 @@ class Skip(enum.StrEnum):
     MISSING_VALUE = enum.auto()
     NOT_A_NUMBER = enum.auto()
     NOT_SCALAR = enum.auto()
+    NOT_AN_ADDRESS = enum.auto()
+    NOT_COMPUTED = enum.auto()
     TOO_LONG = enum.auto()
     NEGATIVE_WEIGHT = enum.auto()
     LATE = enum.auto()
@@ -72,7 +75,13 @@ class EventFilter:
 
     def undecided(self, tests: Iterable[Undecided]) -> None:
         for field, kind, events in tests:
-            self.drop(Skip.NOT_SCALAR if kind == COMPOSITE else Skip.NOT_A_NUMBER, field, events)
+            self.drop(Skip(kind), field, events)
+
+    def absent(self, field: str, missing: Skip) -> None:
+        column = self._columns[field]
+        if column.invalid is not None:
+            self.drop(Skip.NOT_COMPUTED, field, column.invalid)
+        self.drop(missing, field, column.kinds == ABSENT)
 
     def text(self, field: str, limit_bytes: int) -> None:
         column = self._columns[field]
@@ -86,7 +95,7 @@ class EventFilter:
         usable = np.abs(column.numbers) <= largest
         if usable.all():
             return column.numbers
-        self.drop(missing, field, column.kinds == ABSENT)
+        self.absent(field, missing)
         self.drop(Skip.NOT_A_NUMBER, field, ~usable)
         return np.where(usable, column.numbers, 0)
 
@@ -98,6 +107,7 @@ def key_fields(plan: Plan) -> tuple[str, ...]:
 
 def extract_updates(plan: Plan, events: Events, skipped: Counter[tuple[Skip, str | None]]) -> KeyedUpdates:
     """Extract a sketch's updates, and count in `skipped` the events that it cannot use, by reason and field."""
+    events = events.of_elements(plan.sketch.array) if plan.sketch.array else events
     where = events.judge(plan.sketch.where)
     kept_events = EventFilter(events, where.may_hold, skipped)
     kept_events.undecided((*where.undecided, *events.unsigned))
@@ -110,7 +120,8 @@ def extract_updates(plan: Plan, events: Events, skipped: Counter[tuple[Skip, str
     def labels_at(at: Ints) -> StringArray:
         return pack([events.columns[field].texts.take(at) for field in fields], len(at))
 
-    keyed = KeyedUpdates(np.arange(len(events)), events.keys(fields), labels_at, Updates.of(items, weights, text_at))
+    rows = np.arange(len(events)) if events.within is None else events.within[1]
+    keyed = KeyedUpdates(rows, events.keys(fields), labels_at, Updates.of(items, weights, text_at))
     return keyed if kept_events.kept.all() else keyed.take(np.flatnonzero(kept_events.kept))
 
 
@@ -136,11 +147,15 @@ def _items(plan: Plan, events: Events, kept_events: EventFilter) -> tuple[Hashes
         return events.identities, _records(plan, events, kept_events)
     if sketch.value is not None:
         return value_items(kept_events.numbers(sketch.value, Skip.MISSING_VALUE, np.inf)), no_text
+    for field in sketch.item_fields:
+        kept_events.absent(field, Skip.MISSING_ITEM)
+        kept_events.text(field, MAX_ITEM_BYTES)
+    if isinstance(sketch.item, str):
+        return events.columns[sketch.item].hashes, events.columns[sketch.item].texts.take
     if sketch.item is not None:
-        column = events.columns[sketch.item]
-        kept_events.drop(Skip.MISSING_ITEM, sketch.item, column.kinds == ABSENT)
-        kept_events.text(sketch.item, MAX_ITEM_BYTES)
-        return column.hashes, column.texts.take
+        items = csv_rows([events.columns[field].texts.emptied(~kept_events.kept) for field in sketch.item])
+        kept_events.drop(Skip.TOO_LONG, None, items.lengths > MAX_ITEM_BYTES)
+        return items.hashes(events.seed), items.take
     return np.ones(len(events), np.uint64), no_text
 
 
@@ -153,7 +168,7 @@ def _records(plan: Plan, events: Events, kept_events: EventFilter) -> TextSource
 
     def records_at(at: Ints) -> StringArray:
         kept = [events.columns[field].texts.take(at) for field in sorted(set(plan.sketch.keep))]
-        short = [StringArray(t.data, t.starts, np.where(t.lengths > MAX_ITEM_BYTES, t.starts, t.ends)) for t in kept]
+        short = [texts.emptied(texts.lengths > MAX_ITEM_BYTES) for texts in kept]
         return event_records(memberships[at], short)
 
     return records_at

@@ -225,7 +225,7 @@ class KeyedSketch:
     def newest_pane_ms(self) -> int:
         """The newest pane that has events starts at this time."""
         panes = self.cells.pane[self.cells.ids()]
-        return int(panes.max()) * self._window.step_ms if self._window and len(panes) else NO_TIME
+        return self._window.start_ms(int(panes.max())) if self._window and len(panes) else NO_TIME
 
     def save(self) -> State:
         keys, cells = self.keys.ids(), self.cells.ids()

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from sketchd.config.catalog import TYPES
-from sketchd.config.conditions import COMPARISONS, Conditions
+from sketchd.config.conditions import COMPARISONS, Conditions, tests_in
 from sketchd.config.format_catalog import FORMATS
 from sketchd.config.plan import Plan
 from sketchd.config.problems import either, quoted
@@ -21,7 +21,13 @@ _REMEDIES = {
         'or leave such events out with "where".'
     ),
     Skip.NOT_SCALAR: (
-        "Field {fields} holds an object, or an array as an item or a label. Name a part of it, as in a.b or a[0]."
+        "Field {fields} holds an object, or an array as an item or a label. "
+        "Name a part of it, as in a.b or a[0], or each element, as in a[]."
+    ),
+    Skip.NOT_AN_ADDRESS: 'Field {fields} holds no IP address. Leave such events out with "where", or use extract().',
+    Skip.NOT_COMPUTED: (
+        "Field {fields} could not be computed, because an operand is of the wrong kind, or a divisor is 0. "
+        'Give it a default with coalesce(), or leave such events out with "exists" in "where".'
     ),
     Skip.TOO_LONG: "Field {fields} holds more than 64 KiB. Use a shorter field.",
     Skip.NEGATIVE_WEIGHT: "Method {method} cannot follow negative weights or retractions. {deletions}",
@@ -95,8 +101,8 @@ def possible_skips(plan: Plan) -> list[Skip]:
     may_be_negative = plan.stream.retracts or isinstance(plan.sketch.weight, str) or plan.sketch.weight < 0
     fieldless = {
         Skip.NEGATIVE_WEIGHT: may_be_negative and not plan.method.follows_deletions,
-        Skip.LATE: plan.sketch.window_ms,
-        Skip.FUTURE: plan.sketch.window_ms,
+        Skip.LATE: plan.sketch.has_window,
+        Skip.FUTURE: plan.sketch.has_window,
     }
     return [reason for reason in Skip if fieldless.get(reason) or _suspects(plan, reason)]
 
@@ -105,13 +111,19 @@ def _suspects(plan: Plan, reason: Skip) -> list[str]:
     """List the fields that can make a sketch skip an event for this reason."""
     sketch = plan.sketch
     conditions: list[Conditions] = [sketch.where, plan.stream.retract_when, *sketch.subsets.values()]
-    tests = [(field, test) for entries in conditions for field, one in entries.items() for test in one.tests]
-    texts = [sketch.item, *sketch.by.values()]
+    tests = [(field, test) for entries in conditions for field, test, _ in tests_in(entries)]
+    texts = [*sketch.item_fields, *sketch.by.values()]
     by_reason: dict[Skip, list[object]] = {
-        Skip.MISSING_ITEM: [sketch.item],
+        Skip.MISSING_ITEM: [*sketch.item_fields],
         Skip.MISSING_WEIGHT: [sketch.weight],
         Skip.MISSING_VALUE: [sketch.value],
         Skip.NOT_A_NUMBER: [sketch.weight, sketch.value, *(field for field, test in tests if test in COMPARISONS)],
+        Skip.NOT_COMPUTED: [
+            field
+            for field in (sketch.weight, sketch.value, *sketch.item_fields, *(field for field, _ in tests))
+            if field in plan.stream.derived
+        ],
+        Skip.NOT_AN_ADDRESS: [field for field, test in tests if test == "cidr"],
         Skip.NOT_SCALAR: [*texts, *(field for field, test in tests if test != "exists")],
         Skip.TOO_LONG: [*texts],
     }

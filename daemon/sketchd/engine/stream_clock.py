@@ -55,7 +55,7 @@ class StreamClock:
         spans_ms = [span_ms for sketch in stream.sketches for span_ms in (_reach_ms(sketch), sketch.idle_ms) if span_ms]
         self.jump_ms = min(spans_ms, default=_NEVER)
         """A longer step could empty a window, or leave every key idle."""
-        self._step_ms = min([self.jump_ms, *(sketch.pane_ms for sketch in stream.sketches if sketch.pane_ms)])
+        self._step_ms = min([self.jump_ms, *filter(None, (sketch.mean_pane_ms for sketch in stream.sketches))])
 
     @property
     def now_ms(self) -> int:
@@ -108,7 +108,7 @@ class StreamClock:
 
 def _reach_ms(sketch: SketchOptions) -> int | None:
     """Return how far the clock can move with its present pane still in the window, or one pane if that is more."""
-    return sketch.pane_ms and max(sketch.panes - 1, 1) * sketch.pane_ms
+    return sketch.mean_pane_ms and max(sketch.panes - 1, 1) * sketch.mean_pane_ms
 
 
 @kernel

@@ -24,12 +24,14 @@ class StreamReader:
         self._jumps = ClockJumpLog(stream.name, self.clock)
         self._is_replay = replay
         self._events = 0
+        self._has_batches = False
         self._rejected: Counter[int] = Counter()
 
     def observe(self, decoded: Decoded, wall_ms: int) -> Timing:
         """Count a batch, and move the clock past it."""
         events = decoded.events
         self._events += len(events.records)
+        self._has_batches |= events.records.is_split
         if decoded.reject_codes.any():
             self._rejected.update(dict(enumerate(np.bincount(decoded.reject_codes).tolist())))
         times_ms = events.times_ms if self.stream.needs_time else np.full(len(events), NO_TIME)
@@ -49,4 +51,4 @@ class StreamReader:
     def view(self) -> StreamView:
         rejected = {reason: self._rejected[reason] for reason in Reject}
         clock_ms = None if self.clock.now_ms == NO_TIME else self.clock.now_ms
-        return StreamView(self.stream.name, self._events, rejected, clock_ms)
+        return StreamView(self.stream.name, self._events, rejected, clock_ms, self._has_batches)

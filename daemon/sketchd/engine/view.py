@@ -98,6 +98,7 @@ class StreamView:
     rejected: Mapping[Reject, int]
     clock_ms: int | None
     """The stream's windows end at this time."""
+    has_batches: bool = False
 
 
 @dataclass(frozen=True, slots=True)

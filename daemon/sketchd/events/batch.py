@@ -10,9 +10,11 @@ from sketchd.columnar.arrays import Hashes, Ints, Mask
 from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray
 from sketchd.config.conditions import Conditions
-from sketchd.events.columns import Column
 from sketchd.events.conditions import Undecided, Verdict, judge
-from sketchd.events.records import Records
+from sketchd.events.paths import ElementColumns
+from sketchd.events.records import NO_TIME, ElementEnvelope, Records
+
+_IN_ARRAY = 1 << 40  # keeps the places in an event's array apart from those in a record
 
 
 @dataclass
@@ -22,9 +24,9 @@ class Events:
     records: Records
     rows: Ints
     """Gives the position of each event's record."""
-    columns: dict[str, Column]
+    columns: ElementColumns
     own_times_ms: Ints | None
-    """Holds the values of the stream's time field, if it has one."""
+    """Holds the events' own times, if they have any. Where that is NO_TIME, Kafka's timestamp counts."""
     seed: int
     retracted: Mask | None = None
     """Marks the events that count with the opposite sign."""
@@ -32,6 +34,8 @@ class Events:
     """Marks the events that are a table's row before a change. Such a row shares its record with the row after it."""
     unsigned: tuple[Undecided, ...] = ()
     """Marks the events for which `retract_when` is undecided. No sketch may count them."""
+    within: "tuple[Events, Ints] | None" = None
+    """If these stand for the elements of an array, this has the events, and the position of each element's."""
     _keys: dict[tuple[str, ...], Hashes] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -40,16 +44,38 @@ class Events:
     @cached_property
     def times_ms(self) -> Ints:
         """Return each event's time, or NO_TIME where it has none."""
-        return self.records.envelope.timestamps_ms()[self.rows] if self.own_times_ms is None else self.own_times_ms
+        own_ms = self.own_times_ms
+        if own_ms is not None and (own_ms != NO_TIME).all():
+            return own_ms
+        stamps_ms = self.records.envelope.timestamps_ms()[self.rows]
+        return stamps_ms if own_ms is None else np.where(own_ms == NO_TIME, stamps_ms, own_ms)
 
     @cached_property
     def identities(self) -> Hashes:
-        """Hash each event's topic, partition and offset. That is its random draw, which is the same in every replay."""
+        """Hash each event's topic, partition, offset and place in its record. That is its random draw."""
+        if self.within is not None:
+            events, at = self.within
+            return _with_places(events.identities[at], np.arange(len(at)) - np.searchsorted(at, at), _IN_ARRAY)
         topic = np.repeat(StringArray.of([self.records.topic]).hashes(self.seed), len(self))
         partitions, offsets = self.records.partitions[self.rows], self.records.offsets[self.rows]
         partitions += self.records.epoch << 32
         offsets = offsets if self.old_rows is None else np.where(self.old_rows, ~offsets, offsets)
-        return combine(combine(topic, partitions.view(np.uint64)), offsets.view(np.uint64))
+        identities, envelope = (
+            combine(combine(topic, partitions.view(np.uint64)), offsets.view(np.uint64)),
+            self.records.envelope,
+        )
+        return (
+            _with_places(identities, envelope.indexes(self.rows), 0)
+            if isinstance(envelope, ElementEnvelope)
+            else identities
+        )
+
+    def of_elements(self, array: str) -> "Events":
+        """Return an event for each element of an array such as `tags[]`, with the fields around that array."""
+        at, columns = self.columns.of_elements(array)
+        retracted = None if self.retracted is None else self.retracted[at]
+        unsigned = tuple(one._replace(events=one.events[at]) for one in self.unsigned)
+        return Events(self.records, self.rows[at], columns, None, self.seed, retracted, None, unsigned, (self, at))
 
     def keys(self, fields: tuple[str, ...]) -> Hashes:
         if fields not in self._keys:
@@ -58,6 +84,11 @@ class Events:
 
     def judge(self, conditions: Conditions) -> Verdict:
         return judge(conditions, self.columns, len(self))
+
+
+def _with_places(identities: Hashes, places: Ints, offset: int) -> Hashes:
+    """Tell apart what shares an identity. The first keeps it, so that it draws as if it were alone."""
+    return np.where(places == 0, identities, combine(identities, (places + offset).view(np.uint64)))
 
 
 def key_hashes(label_hashes: Sequence[Hashes], count: int) -> Hashes:

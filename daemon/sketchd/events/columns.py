@@ -1,12 +1,16 @@
 """Holds the values that one field has in a batch of events."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+import json
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Floats, Hashes, Ints, Mask
+from sketchd.columnar.id_table import IdTable
 from sketchd.columnar.strings import StringArray
 from sketchd.events.formats.json.composites import elements_of, trimmed
 from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_ARRAY, RAW_BYTES, SCALAR
@@ -26,6 +30,12 @@ class Column:
     seed: int
     composites: StringArray | None = None
     """If there are objects or arrays, this has the JSON from each one's opening bracket on. Other spans are empty."""
+    invalid: Mask | None = None
+    """Marks the values of a derived field that are absent because an operand was of the wrong kind."""
+    origin: "tuple[Column, Ints] | None" = None
+    """If many events share each value, this has those values once, and each event's position among them."""
+    listed: "Elements | None" = None
+    """For a path with `[]`, this has the path's value in each element."""
 
     @classmethod
     def from_raw(cls, kinds: Bytes, texts: StringArray, seed: int) -> "Column":
@@ -33,11 +43,11 @@ class Column:
         return cls(*canonicalize(kinds, texts), seed)
 
     @classmethod
-    def from_json(cls, kinds: Bytes, texts: StringArray, record_ends: Ints, seed: int) -> "Column":
+    def from_json(cls, kinds: Bytes, texts: StringArray, seed: int) -> "Column":
         """Build a column from raw values, where the empty text of an object or an array is at its opening bracket."""
         is_composite, composites = kinds == COMPOSITE, None
         if is_composite.any():
-            composites = StringArray(texts.data, texts.starts, np.where(is_composite, record_ends, texts.starts))
+            composites = StringArray(texts.data, texts.starts, np.where(is_composite, len(texts.data), texts.starts))
         return cls(*canonicalize(kinds, texts), seed, composites)
 
     @classmethod
@@ -48,16 +58,44 @@ class Column:
 
     @classmethod
     def constant(cls, text: str, count: int, seed: int) -> "Column":
-        return cls(np.full(count, SCALAR, np.uint8), StringArray.of([text]).take(np.zeros(count, np.int64)), seed)
+        return cls(np.full(1, SCALAR, np.uint8), StringArray.of([text]), seed).spread(np.zeros(count, np.int64))
+
+    @classmethod
+    def absent(cls, count: int, seed: int) -> "Column":
+        return cls(np.zeros(count, np.uint8), StringArray.blank(count), seed)
+
+    @classmethod
+    def where(cls, present: Mask, texts: StringArray, seed: int, invalid: Mask | None = None) -> "Column":
+        """Build a column from canonical texts, of which only the marked ones are values."""
+        invalid = invalid if invalid is not None and invalid.any() else None
+        return cls(present * np.uint8(SCALAR), texts if present.all() else texts.emptied(~present), seed, None, invalid)
+
+    @staticmethod
+    def as_objects(columns: "Mapping[str, Column]", count: int) -> list[dict[str, Any]]:
+        """Turn columns into one object for each event, with the values that it has. This is meant for examples."""
+        objects: list[dict[str, Any]] = [{} for _ in range(count)]
+        for name, column in columns.items():
+            texts, composites = column.texts.to_strings(), column.composite_texts().to_strings()
+            for index in np.flatnonzero(column.kinds).tolist():
+                objects[index][name] = (
+                    json.loads(composites[index], strict=False) if composites[index] else texts[index]
+                )
+        return objects
+
+    @property
+    def is_missing(self) -> Mask:
+        """Marks the values that are absent for no fault."""
+        is_absent: Mask = self.kinds == ABSENT
+        return is_absent if self.invalid is None else is_absent & ~self.invalid
 
     @cached_property
     def hashes(self) -> Hashes:
-        return self.texts.hashes(self.seed)
+        return self.texts.hashes(self.seed) if self.origin is None else self.origin[0].hashes[self.origin[1]]
 
     @cached_property
     def numbers(self) -> Floats:
         """Parse the values as numbers, with NaN where the text is no finite number."""
-        return parse_numbers(self.texts)
+        return parse_numbers(self.texts) if self.origin is None else self.origin[0].numbers[self.origin[1]]
 
     @cached_property
     def longest(self) -> int:
@@ -67,13 +105,13 @@ class Column:
     def elements(self) -> "Elements | None":
         """Read the elements of the column's arrays, if it has any arrays."""
         if self.composites is None:
-            return None
+            return self.listed
         at = np.flatnonzero(self.kinds == COMPOSITE)
         at = at[self.composites.data[self.composites.starts[at]] == OPEN_ARRAY]
         if not len(at):
             return None
         owners, kinds, texts = elements_of(self.composites.take(at))
-        return Elements(at, at[owners], Column.from_raw(kinds, texts, self.seed))
+        return Elements(at, at[owners], Column.from_json(kinds, texts, self.seed))
 
     def composite_texts(self) -> StringArray:
         """Return the JSON of each object and array, and an empty text for any other value."""
@@ -81,7 +119,33 @@ class Column:
 
     def take(self, at: Ints) -> "Column":
         composites = None if self.composites is None else self.composites.take(at)
-        return Column(self.kinds[at], self.texts.take(at), self.seed, composites)
+        invalid = None if self.invalid is None else self.invalid[at]
+        origin = None if self.origin is None else (self.origin[0], self.origin[1][at])
+        return Column(self.kinds[at], self.texts.take(at), self.seed, composites, invalid, origin)
+
+    def spread(self, at: Ints) -> "Column":
+        """Take values, each of them many times. What is worked out from them is then worked out once for each."""
+        taken = self.take(at)
+        return taken if self.origin is not None else dataclasses.replace(taken, origin=(self, at))
+
+    def choose(self, kept: Mask, other: "Column") -> "Column":
+        """Keep the marked values, and take the rest from another column."""
+        at = np.flatnonzero(~kept)
+        return self if not len(at) else other if len(at) == len(kept) else self.replace(at, other.take(at))
+
+    def or_else(self, other: "Column") -> "Column":
+        return self.choose((self.kinds != ABSENT) | other.is_missing, other)
+
+    def different_texts(self) -> tuple[StringArray, Ints]:
+        """Return the different texts, and which of them each position has."""
+        which, firsts = IdTable(len(self.kinds)).assign(self.hashes)
+        return self.texts.take(firsts), which
+
+    def test_distinct(self, test: Callable[[StringArray], Mask]) -> Mask:
+        """Mark the scalars that pass a test, which sees each different text once."""
+        texts, which = self.different_texts()
+        passed: Mask = test(texts)[which] & (self.kinds == SCALAR)
+        return passed
 
     def among(self, *words: str) -> Mask:
         found: Mask = np.isin(self.hashes, _hashes_of(words, self.seed)) & (self.kinds == SCALAR)
@@ -96,11 +160,14 @@ class Column:
     def replace(self, at: Ints, values: "Column") -> "Column":
         kinds = self.kinds.copy()
         kinds[at] = values.kinds
-        composites = None
+        composites = invalid = None
+        if self.invalid is not None or values.invalid is not None:
+            invalid = np.zeros(len(kinds), np.bool_) if self.invalid is None else self.invalid.copy()
+            invalid[at] = False if values.invalid is None else values.invalid
         if self.composites is not None or values.composites is not None:
             own, others = (column.composites or StringArray.blank(len(column.kinds)) for column in (self, values))
-            composites = replaced(own, at, others)
-        return Column(kinds, replaced(self.texts, at, values.texts), self.seed, composites)
+            composites = own.replaced(at, others)
+        return Column(kinds, self.texts.replaced(at, values.texts), self.seed, composites, invalid)
 
     def respell(self, chosen: Mask, spell: Callable[[str], str | None]) -> "Column":
         """Replace the chosen values by what `spell` returns for them, where None makes a value absent.
@@ -131,16 +198,6 @@ class Elements:
         found[self.arrays] = False
         found[self.owners[marked]] = True
         return found
-
-
-def replaced(texts: StringArray, at: Ints, others: StringArray) -> StringArray:
-    """Return the texts with those at some positions replaced. Spans of the old buffer stay valid in the new one."""
-    shift = 0 if others.data is texts.data else len(texts.data)
-    starts, ends = texts.starts.copy(), texts.ends.copy()
-    starts[at], ends[at] = others.starts + shift, others.ends + shift
-    return StringArray(
-        texts.data if others.data is texts.data else np.concatenate([texts.data, others.data]), starts, ends
-    )
 
 
 @lru_cache(maxsize=256)

@@ -1,32 +1,45 @@
 """Finds the events that meet a condition.
 
 A test holds, fails, or is undecided because the value is of the wrong kind for it. Tests that must all hold are
-undecided only if none of them fails, and a test on an array only if no element settles it.
+undecided only if none of them fails, alternatives only if none holds, and a test on an array only if no element
+settles it.
 """
 
+import enum
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchd.columnar.arrays import Bytes, Ints, Mask
+from sketchd.columnar.arrays import Mask
 from sketchd.columnar.id_table import NO_ID, IdTable
-from sketchd.columnar.jit import kernel
 from sketchd.columnar.strings import StringArray
-from sketchd.config.conditions import COMPARISONS, Condition, Conditions, compile_regex
+from sketchd.config.conditions import ANY, COMPARISONS, Conditions
+from sketchd.config.values import as_list
 from sketchd.events.columns import Column
 from sketchd.events.kinds import ABSENT, COMPOSITE, SCALAR
+from sketchd.events.values.addresses import Addresses
+from sketchd.events.values.regex import has_match
+from sketchd.events.values.substrings import has_prefix, has_substring, has_suffix
 
 _COMPARE = dict(zip(COMPARISONS, (np.greater, np.greater_equal, np.less, np.less_equal), strict=True))
+
+
+class Mismatch(enum.StrEnum):
+    """Says how a value is of the wrong kind for a test. Each is also a reason for skipping an event."""
+
+    NOT_SCALAR = enum.auto()
+    NOT_A_NUMBER = enum.auto()
+    NOT_AN_ADDRESS = enum.auto()
+    NOT_COMPUTED = enum.auto()
 
 
 class Undecided(NamedTuple):
     """Marks the events for which a test cannot be decided."""
 
     field: str
-    kind: int
-    """This is COMPOSITE if the test met an object, and SCALAR if it met text that is no number."""
+    kind: Mismatch
     events: Mask
 
 
@@ -43,13 +56,21 @@ class Verdict(NamedTuple):
 
 def judge(conditions: Conditions, columns: Mapping[str, Column], count: int) -> Verdict:
     """Apply conditions, all of which must hold, to `count` events."""
-    tests = ((field, *test) for field, condition in conditions.items() for test in condition.tests.items())
-    return _all_of((_judge_test(field, test, operand, columns[field]) for field, test, operand in tests), count)
+
+    def verdict(field: str, test: str, operand: Any) -> Verdict:
+        if test == ANY:
+            return _opposite(_all_of((_opposite(judge(one, columns, count)) for one in operand), count))
+        if test == "not":
+            return _opposite(judge({field: operand}, columns, count))
+        holds, wrong_kinds = _outcome(test, operand, columns[field])
+        found = Verdict(holds, _within(~holds, (Undecided(field, *entry) for entry in wrong_kinds.items())))
+        return _opposite(found) if test == "ne" else found  # so it holds for an array if it holds for all elements
+
+    return _all_of((verdict(field, *test) for field, one in conditions.items() for test in one.tests.items()), count)
 
 
-def matches(condition: Condition, column: Column) -> Mask:
-    """Mark the values that are known to meet the condition."""
-    return judge({"": condition}, {"": column}, len(column.kinds)).holds
+def _opposite(verdict: Verdict) -> Verdict:
+    return Verdict(~verdict.may_hold, verdict.undecided)
 
 
 def _all_of(verdicts: Iterable[Verdict], count: int) -> Verdict:
@@ -72,38 +93,59 @@ def _leaving_out(may_hold: Mask, undecided: tuple[Undecided, ...]) -> Verdict:
     return Verdict(may_hold, undecided)
 
 
-def _judge_test(field: str, test: str, operand: Any, column: Column) -> Verdict:
-    """Apply one test. `ne` is the opposite of `eq`, so it holds for an array if it holds for all its elements."""
+def _outcome(test: str, operand: Any, column: Column) -> tuple[Mask, dict[Mismatch, Mask]]:
+    """Mark the values that pass a test, with `ne` taken for `eq`, and those that it cannot judge."""
+    if column.origin is not None:
+        source, at = column.origin
+        holds, wrong_kinds = _outcome(test, operand, source)
+        return holds[at], {kind: wrong[at] for kind, wrong in wrong_kinds.items()}
     holds, wrong_kinds = _passes(test, operand, column), _wrong_kinds(test, operand, column)
     if (elements := column.elements) is not None:
-        holds = elements.any_of(_passes(test, operand, elements.values), holds)
-        of_elements = _wrong_kinds(test, operand, elements.values)
-        wrong_kinds = {kind: elements.any_of(of_elements[kind], wrong) for kind, wrong in wrong_kinds.items()}
-    undecided = _within(~holds, (Undecided(field, kind, wrong) for kind, wrong in wrong_kinds.items() if wrong.any()))
-    return _leaving_out(~holds, undecided) if test == "ne" else Verdict(holds, undecided)
+        inner_holds, inner_wrong = _outcome(test, operand, elements.values)
+        holds = elements.any_of(inner_holds, holds)
+        wrong_kinds = {
+            kind: elements.any_of(inner_wrong.get(kind, inner_holds & False), wrong)
+            for kind, wrong in wrong_kinds.items()
+        }
+    return holds, wrong_kinds
 
 
 def _passes(test: str, operand: Any, column: Column) -> Mask:
-    """Mark the values that pass a test, with `ne` taken for `eq`."""
     if test in _COMPARE:
         passed = _COMPARE[test](column.numbers, operand)
     elif test == "exists":
         passed = (column.kinds != ABSENT) == operand
-    elif test in ("prefix", "regex"):
-        passed = (_has_prefix if test == "prefix" else _has_match)(operand, column) & (column.kinds == SCALAR)
+    elif test == "cidr":
+        passed = functools.reduce(np.logical_or, map(Addresses.of(column.texts).within, operand))
+    elif test in ("prefix", "suffix"):
+        passed = _has_any(has_prefix if test == "prefix" else has_suffix, operand, column.texts) & (
+            column.kinds == SCALAR
+        )
+    elif test in ("contains", "regex"):
+        passed = column.test_distinct(
+            functools.partial(_has_any, has_match if test == "regex" else has_substring, operand)
+        )
     else:
         passed = (_table_of(operand, column.seed).find(column.hashes) != NO_ID) & (column.kinds == SCALAR)
         passed |= (column.kinds == ABSENT) & (None in operand)
     return np.asarray(passed)
 
 
-def _wrong_kinds(test: str, operand: Any, column: Column) -> dict[int, Mask]:
-    """Mark, by their kind, the values that a test cannot judge. Any value can be told from an absent one."""
+def _has_any(has: Callable[[str, StringArray], Mask], parts: str | tuple[str, ...], texts: StringArray) -> Mask:
+    return functools.reduce(np.logical_or, (has(part, texts) for part in as_list(parts)))
+
+
+def _wrong_kinds(test: str, operand: Any, column: Column) -> dict[Mismatch, Mask]:
+    """Mark, by their fault, the values that a test cannot judge. Any value can be told from an absent one."""
     if test == "exists" or operand == (None,):
         return {}
-    wrong = {COMPOSITE: column.kinds == COMPOSITE}
+    wrong = {Mismatch.NOT_SCALAR: column.kinds == COMPOSITE}
+    if column.invalid is not None:
+        wrong[Mismatch.NOT_COMPUTED] = column.invalid
     if test in _COMPARE:
-        wrong[SCALAR] = np.isnan(column.numbers) & (column.kinds == SCALAR)
+        wrong[Mismatch.NOT_A_NUMBER] = np.isnan(column.numbers) & (column.kinds == SCALAR)
+    elif test == "cidr":
+        wrong[Mismatch.NOT_AN_ADDRESS] = ~Addresses.of(column.texts).is_valid & (column.kinds == SCALAR)
     return wrong
 
 
@@ -112,25 +154,3 @@ def _table_of(choices: tuple[str | None, ...], seed: int) -> IdTable:
     table = IdTable()
     table.assign(StringArray.of(text for text in choices if text is not None).hashes(seed))
     return table
-
-
-def _has_match(pattern: str, column: Column) -> Mask:
-    """Mark the values that match a regular expression, which runs once per distinct value of the batch."""
-    ids, firsts = IdTable().assign(column.hashes)
-    found = np.fromiter(map(bool, map(compile_regex(pattern).search, column.texts.take(firsts).to_bytes())), np.bool_)
-    return found[ids]
-
-
-def _has_prefix(prefix: str, column: Column) -> Mask:
-    mask = np.empty(len(column.kinds), np.bool_)
-    _start_with(StringArray.of([prefix]).data, column.texts.data, column.texts.starts, column.texts.ends, mask)
-    return mask
-
-
-@kernel
-def _start_with(prefix: Bytes, data: Bytes, starts: Ints, ends: Ints, mask: Mask) -> None:
-    for i in range(len(mask)):
-        same = 0
-        while same < min(len(prefix), ends[i] - starts[i]) and data[starts[i] + same] == prefix[same]:
-            same += 1
-        mask[i] = same == len(prefix)

@@ -2,20 +2,25 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints, Mask
-from sketchd.columnar.strings import StringArray
-from sketchd.config.model import HEADER, Stream
+from sketchd.config.format_catalog import FORMATS
+from sketchd.config.model import Stream
+from sketchd.config.paths import HEADER, KEY, TOPIC, holders, is_beside_value, is_in_array, is_in_key, root_of
 from sketchd.events.batch import Events
 from sketchd.events.columns import Column
+from sketchd.events.derived.fields import DerivedFields
 from sketchd.events.formats.base import handler_of
 from sketchd.events.missing_fields import EXAMPLES, MissingFieldDetector
+from sketchd.events.paths import ElementColumns, follow
 from sketchd.events.reader import Rows
+from sketchd.events.record_keys import KeyReader
 from sketchd.events.records import NO_TIME, Records
+from sketchd.events.unpacking import in_utf8, inflated
 from sketchd.events.values.timestamps import TimeParser, may_be_days
 
 _DAYS_ADVICE = 'its times are read as seconds, in 1970. If they count days, set "time_format" to excel or epoch_days.'
@@ -27,7 +32,7 @@ log = logging.getLogger(__name__)
 class Decoded:
     events: Events
     reject_codes: Bytes
-    """Holds each record's Reject, or 0."""
+    """Holds the Reject or 0 of each of `events.records`, where a record that was split stands as its elements."""
     truncated_at: int | None = None
     """If the batch empties the stream's sketches, this is how many of its events come before that."""
     void_records: int = 0
@@ -39,59 +44,76 @@ class Decoder:
 
     def __init__(self, stream: Stream, seed: int, registry: Mapping[str, str] | None = None) -> None:
         """Create the stream's decoder. `registry` has the properties of the Schema Registry client."""
-        self.watch = MissingFieldDetector(stream.name, stream.value_fields)
         self._stream = stream
         self._seed = seed
-        self._outer = [name for name in stream.fields if name not in stream.value_fields]
+        self._sources = stream.source_fields
+        self._derived = DerivedFields(stream, seed)
+        in_arrays = [field for field in stream.fields if is_in_array(field) and root_of(field) in stream.value_fields]
+        self.watch = MissingFieldDetector(stream.name, [*stream.value_fields, *in_arrays])
+        outer = (place for field in self._sources if is_beside_value(field) for place in (field, *holders(field)))
+        self._outer = [place for place in dict.fromkeys(outer) if not is_in_key(place)]
+        self._keys = KeyReader(stream, seed, registry or {}) if any(map(is_in_key, self._sources)) else None
         self._reader = handler_of(stream.format).reader(stream, seed)
         self._transcoder = handler_of(stream.codec).transcoder(stream, registry or {})
+        self._unpacked: tuple[Records, Records] | None = None
         self._times = TimeParser(stream.time_format, stream.timezone)
         self._doubts_times = stream.time_format is None
 
     def is_ready(self, records: Records, wait_s: float) -> bool:
         """Return whether `decode` has the schemas that it needs. If not, they are being fetched; ask again."""
-        return self._transcoder is None or self._transcoder.is_ready(records, wait_s)
+        has_values = self._transcoder is None or self._transcoder.is_ready(self._unpack(records), wait_s)
+        return has_values and (self._keys is None or self._keys.is_ready(records, wait_s))
 
     def decode(self, records: Records) -> Decoded:
         """Decode a batch. Unless the decoder `is_ready`, this waits for the registry, and may raise RegistryError."""
-        as_read, rows = self._read(records)
+        elements, rows = self._read(records)
+        read = rows.columns | self._outer_columns(records, elements, rows)
         usable = rows.reject_codes[rows.records] == 0 if rows.reject_codes.any() else np.ones(len(rows.records), bool)
+        is_flat = not FORMATS[self._stream.codec].is_converter  # a reader of JSON has looked inside objects already
+        columns = follow(self._sources, read, len(usable), self._seed, into_composites=is_flat)
         if self.watch.unseen:
             readable = rows.records[usable]
-            self.watch.observe(rows.columns, len(readable), lambda: self._reader.examples(as_read, readable[:EXAMPLES]))
-        columns = rows.columns | {name: self._outer_column(name, records).take(rows.records) for name in self._outer}
-        times_ms = None if self._stream.time is None else self._time(columns[self._stream.time], rows, usable)
-        positions, retracted = rows.records, rows.retracted
+            seen = ElementColumns({name: column.take(np.flatnonzero(usable)) for name, column in columns.items()})
+            self.watch.observe(seen, len(readable), lambda: self._reader.examples(elements, readable[:EXAMPLES]))
+        columns = self._derived.added_to(columns, len(usable))
+        time, positions, retracted = self._stream.time, rows.records, rows.retracted
+        times_ms = rows.times_ms if time is None else self._time(columns[time], rows, usable)
         if not usable.all():
             at = np.flatnonzero(usable)
             positions, columns = positions[at], {name: column.take(at) for name, column in columns.items()}
             times_ms = None if times_ms is None else times_ms[at]
             retracted = None if retracted is None else retracted[at]
-        events = Events(records, positions, columns, times_ms, self._seed, retracted, retracted)
+        events = Events(elements, positions, ElementColumns(columns), times_ms, self._seed, retracted, retracted)
         if self._stream.retract_when:
             takes_back, events.unsigned = events.judge(self._stream.retract_when)
             events.retracted = takes_back ^ (False if retracted is None else retracted)
         truncated_at = None if rows.truncated_at is None else int(np.searchsorted(positions, rows.truncated_at))
         return Decoded(events, rows.reject_codes, truncated_at, rows.truncated_at or 0)
 
-    def examples(self, records: Records, most: int) -> list[dict[str, Any]]:
-        """Return the first readable records, with all their fields."""
-        records, rows = self._read(records)
-        return self._reader.examples(records, rows.records[rows.reject_codes[rows.records] == 0][:most])
+    def examples(self, records: Records, most: int) -> tuple[list[dict[str, Any]], Bytes]:
+        """Return the first readable events with all their fields, and the Reject or 0 of all of the batch's."""
+        elements, rows = self._read(records)
+        readable = rows.records[rows.reject_codes[rows.records] == 0]
+        return self._reader.examples(elements, readable[:most]), rows.reject_codes
+
+    def _unpack(self, records: Records) -> Records:
+        if self._unpacked is None or self._unpacked[0] is not records:
+            unpacked = records if records.is_transcoded else inflated(records)
+            if "encoding" in FORMATS[self._stream.codec].options and not records.is_transcoded:
+                unpacked = in_utf8(unpacked, self._stream.encoding)
+            self._unpacked = records, unpacked
+        return self._unpacked[1]
 
     def _read(self, records: Records) -> tuple[Records, Rows]:
-        """Transcode the records if they need it, and read them. Returns them as the reader got them, and their rows."""
-        refusals, encoding = None, self._stream.encoding
+        """Read the records. Returns them as the reader has left them, which may be split, and their rows."""
+        records, self._unpacked = self._unpack(records), None
         if self._transcoder is not None and not records.is_transcoded:
-            refusals, values = self._transcoder.to_json(records)
-            records = replace(records, values=values)
-        elif encoding not in (None, "utf-8") and not records.is_transcoded:
-            texts = [value.decode(encoding, "backslashreplace") for value in records.values.to_bytes()]
-            records = replace(records, values=StringArray.of(text.encode(errors="backslashreplace") for text in texts))
+            records = self._transcoder.to_json(records)
         rows = self._reader.read(records)
-        if refusals is not None:
-            np.copyto(rows.reject_codes, refusals, where=refusals > 0)
-        return records, rows
+        elements = records if rows.elements is None else rows.elements
+        if elements.refusals is not None:
+            np.copyto(rows.reject_codes, elements.refusals, where=elements.refusals > 0)
+        return elements, rows
 
     def _time(self, column: Column, rows: Rows, usable: Mask) -> Ints:
         """Parse the rows' times, mark those without one as unusable, and reject the records left with no row.
@@ -110,8 +132,15 @@ class Decoder:
             rows.reject_codes[rows.records[usable]] = 0
         return times_ms
 
-    def _outer_column(self, name: str, records: Records) -> Column:
-        if name == "$topic":
-            return Column.constant(records.topic, len(records), self._seed)
-        envelope = records.envelope
-        return Column.of(envelope.keys() if name == "$key" else envelope.header(name.removeprefix(HEADER)), self._seed)
+    def _outer_columns(self, records: Records, elements: Records, rows: Rows) -> dict[str, Column]:
+        """Read each row's topic, headers and key, and reject the rows whose key is unreadable."""
+        columns = {
+            name: Column.constant(records.topic, len(records), self._seed)
+            if name == TOPIC
+            else Column.of(records.envelope.header(name.removeprefix(HEADER)), self._seed)
+            for name in self._outer
+        }
+        if self._keys is not None:
+            refusals, columns[KEY] = self._keys.read(records)
+            np.copyto(rows.reject_codes, refusals[elements.owners], where=rows.reject_codes == 0)
+        return {name: column.spread(elements.owners[rows.records]) for name, column in columns.items()}

@@ -15,6 +15,7 @@ RAW_NUMBER = 5
 
 QUOTE, BACKSLASH, COMMA, COLON, SPACE = b'"\\,: '
 OPEN_OBJECT, CLOSE_OBJECT, OPEN_ARRAY, CLOSE_ARRAY = b"{}[]"
+TAB, LINE_FEED, RETURN = b"\t\n\r"
 PLUS, MINUS, DOT, ZERO, NINE = b"+-.09"
 LOWER_CASE = 0x20
 """Setting this bit makes a letter lower case."""

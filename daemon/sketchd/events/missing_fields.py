@@ -1,10 +1,13 @@
 """Says once which fields of the config the first records do not have."""
 
+import contextlib
 import difflib
+import json
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+from sketchd.config.paths import EACH, is_in_array, root_of
 from sketchd.config.problems import either, quoted
 from sketchd.events.columns import Column
 
@@ -18,15 +21,28 @@ _LISTED = 12
 log = logging.getLogger(__name__)
 
 
-def leaves(value: Any, path: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
-    """Yield each field of a record with its path. Of an array, only the first element is visited."""
+def leaves(value: Any, path: str = "", depth: int = 0, *, step: str = "[0]") -> Iterator[tuple[str, Any]]:
+    """Yield each field of a record with its path. Of an array, only the first element is visited, under `step`.
+
+    A string that holds a JSON object counts as that object.
+    """
+    if isinstance(value, str) and value.startswith("{"):
+        with contextlib.suppress(ValueError, RecursionError):
+            value = json.loads(value)
     if depth < _MAX_DEPTH and isinstance(value, dict) and (value or not path):
         for name, inner in value.items():
-            yield from leaves(inner, f"{path}.{name}" if path else name, depth + 1)
+            yield from leaves(inner, f"{path}.{name}" if path else name, depth + 1, step=step)
     elif depth < _MAX_DEPTH and isinstance(value, list) and value:
-        yield from leaves(value[0], f"{path}[0]", depth + 1)
+        yield from leaves(value[0], path + step, depth + 1, step=step)
     else:
         yield path, value
+
+
+def _has_values(column: Column) -> bool:
+    """Return whether any event has a value. Arrays that have all been empty so far say nothing against their path."""
+    if column.listed is None or not column.kinds.any():
+        return bool(column.kinds.any())
+    return not len(column.listed.owners) or _has_values(column.listed.values)
 
 
 class MissingFieldDetector:
@@ -42,8 +58,8 @@ class MissingFieldDetector:
         self._stream = stream
         self._paths: dict[str, None] = {}
 
-    def observe(self, columns: dict[str, Column], count: int, examples: Callable[[], list[dict[str, Any]]]) -> None:
-        self.unseen = [field for field in self.unseen if not columns[field].kinds.any()]
+    def observe(self, columns: Mapping[str, Column], count: int, examples: Callable[[], list[dict[str, Any]]]) -> None:
+        self.unseen = [field for field in self.unseen if not _has_values(columns[field])]
         if self.unseen and self.records < EXAMPLES:
             for example in examples():
                 for path, _ in leaves(example):
@@ -63,7 +79,8 @@ class MissingFieldDetector:
         """Log the fields that were never seen. One that is there, but has been null so far, is no mistake."""
         if self.records:
             for field in self.unseen:
-                if field not in self._paths:
+                is_told = is_in_array(field) and root_of(field) in self.unseen  # by the warning of its array
+                if field.replace(EACH, "[0]") not in self._paths and not is_told:
                     first = f"any of the first {self.records:,} events" if self.records > 1 else "the first event"
                     log.warning(
                         "stream %s: field %s is not in %s.%s", self._stream, quoted(field), first, self._hint(field)
@@ -71,7 +88,8 @@ class MissingFieldDetector:
             self.unseen, self._paths = [], {}
 
     def _hint(self, field: str) -> str:
-        folded = {path.lower(): path for path in self._paths}
+        paths = (path.replace("[0]", EACH) if is_in_array(field) else path for path in self._paths)
+        folded = {path.lower(): path for path in paths}
         near = [path for path in folded if path.rpartition(".")[2] == field.lower().rpartition(".")[2]]
         near = list(dict.fromkeys(near + difflib.get_close_matches(field.lower(), folded, cutoff=0.6)))[:3]
         if near:

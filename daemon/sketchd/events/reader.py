@@ -21,6 +21,10 @@ class Rows:
     """Marks the rows that are taken back."""
     truncated_at: int | None = None
     """This is the position of the last record that truncates the table, and so cancels all before it."""
+    elements: Records | None = None
+    """A reader that splits records gives the result here. All positions then refer to these."""
+    times_ms: Ints | None = None
+    """A format whose events have a time of their own gives each row's, or NO_TIME."""
 
 
 class RowReader(Protocol):

@@ -1,14 +1,17 @@
 """Defines records as they arrive, and the reasons for rejecting one."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
-from sketchd.columnar.arrays import Ints
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.strings import StringArray
 from sketchd.config.format_catalog import FORMATS
 
 MAX_RECORD_BYTES = 8 << 20
+MAX_EVENTS_PER_RECORD = 100_000
 NO_TIME = -(1 << 62)
 
 _OF_FORMATS = {reason.upper(): text for row in FORMATS.values() for reason, text in row.rejects.items()}
@@ -26,6 +29,9 @@ class Reject(enum.IntEnum):
     TOO_DEEP = enum.auto()
     INVALID_JSON = enum.auto()
     NOT_AN_OBJECT = enum.auto()
+    TOO_MANY_EVENTS = enum.auto()
+    NO_ARRAY = enum.auto()
+    BAD_KEY = enum.auto()
     NO_TIME = enum.auto()
     BAD_TIME = enum.auto()
     AMBIGUOUS_TIME = enum.auto()
@@ -38,10 +44,13 @@ class Reject(enum.IntEnum):
 
 _EXPLANATIONS = {
     Reject.EMPTY: "it is empty, or a tombstone",
-    Reject.TOO_LARGE: f"it has more than {MAX_RECORD_BYTES >> 20} MiB",
+    Reject.TOO_LARGE: f"it has more than {MAX_RECORD_BYTES >> 20} MiB, or is gzipped and would grow too much",
     Reject.TOO_DEEP: "it is nested too deeply",
     Reject.INVALID_JSON: "it is not valid JSON",
     Reject.NOT_AN_OBJECT: "it is JSON, but no object",
+    Reject.TOO_MANY_EVENTS: f"it holds more than {MAX_EVENTS_PER_RECORD:,} events",
+    Reject.NO_ARRAY: 'it has no array where the stream\'s "split" says',
+    Reject.BAD_KEY: 'its key is not of the stream\'s "key_format"',
     Reject.NO_TIME: "the stream's time field is missing or null",
     Reject.BAD_TIME: 'the stream\'s time field holds no time that can be read; "time_format" says how to',
     Reject.AMBIGUOUS_TIME: (
@@ -69,6 +78,35 @@ class Envelope(Protocol):
 
 
 @dataclass(frozen=True, slots=True)
+class ElementEnvelope:
+    """Gives each element of a record that record's envelope."""
+
+    whole: Envelope
+    owners: Ints
+    """Gives the position of each element's record. The positions ascend."""
+
+    def indexes(self, at: Ints) -> Ints:
+        """Return the place of these elements in their records, counted from 0."""
+        return at - np.searchsorted(self.owners, self.owners[at])
+
+    def timestamps_ms(self) -> Ints:
+        return self.whole.timestamps_ms()[self.owners]
+
+    def keys(self) -> list[bytes | None]:
+        return list(map(self.whole.keys().__getitem__, self.owners.tolist()))
+
+    def header(self, name: str) -> list[bytes | None]:
+        return list(map(self.whole.header(name).__getitem__, self.owners.tolist()))
+
+    def is_tombstone(self, index: int) -> bool:
+        return self.whole.is_tombstone(int(self.owners[index]))
+
+    def origin(self, index: int) -> str:
+        first, end = np.searchsorted(self.owners, self.owners[index] + np.arange(2))
+        return self.whole.origin(int(self.owners[index])) + f", element {index - first}" * bool(end - first > 1)
+
+
+@dataclass(frozen=True, slots=True)
 class CsvLayout:
     """Describes how rows of CSV are written."""
 
@@ -78,11 +116,15 @@ class CsvLayout:
     header: bytes
     decimal: str | None = None
     """This is the decimal sign that a file's first rows show."""
+    nulls: tuple[str, ...] = ()
+    """A file with a `#fields` line has these further words for an absent value."""
+    has_comments: bool = False
+    """In such a file, every line that begins with # is a comment."""
 
 
 @dataclass(frozen=True, slots=True)
 class Records:
-    """Holds a batch of records from one topic or file."""
+    """Holds a batch of records from one topic or file. Once they are split, each of their elements stands for one."""
 
     topic: str
     values: StringArray
@@ -95,6 +137,53 @@ class Records:
     """For a CSV file, this is the layout that its first lines show."""
     is_transcoded: bool = False
     """This is set if the values are in UTF-8 already, and in JSON if their format has a transcoder."""
+    refusals: Bytes | None = None
+    """If some are known to be unreadable already, this has each record's Reject, or 0."""
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def is_split(self) -> bool:
+        return isinstance(self.envelope, ElementEnvelope)
+
+    @property
+    def owners(self) -> Ints:
+        """Gives for each element the position of its record, before any was split."""
+        return self.envelope.owners if isinstance(self.envelope, ElementEnvelope) else np.arange(len(self))
+
+    def refusing(self, reject_codes: Bytes) -> "Records":
+        """Note that some records are unreadable. Those that were already keep their first reason."""
+        if not reject_codes.any():
+            return self
+        earlier = self.refusals
+        return replace(self, refusals=reject_codes if earlier is None else np.where(earlier, earlier, reject_codes))
+
+    def split(self, owners: Ints, values: StringArray, refusals: Bytes | None = None) -> tuple["Records", Ints]:
+        """Replace the records by their elements, which are given after the position of each one's record.
+
+        Returns the elements as records, and again those positions. A record that is refused, or would have too many
+        events, becomes one empty element that is refused.
+        """
+        wholes, refused = self.owners, np.zeros(len(self), np.uint8) if self.refusals is None else self.refusals
+        refusals = np.zeros(len(owners), np.uint8) if refusals is None else refusals
+        is_void = refused > 0
+        if len(owners) > MAX_EVENTS_PER_RECORD:
+            too_many = np.bincount(wholes[owners], minlength=wholes[-1] + 1)[wholes] > MAX_EVENTS_PER_RECORD
+            is_first = np.diff(wholes, prepend=-1) > 0
+            refused, is_void = (
+                np.where(too_many, is_first * np.uint8(Reject.TOO_MANY_EVENTS), refused),
+                is_void | too_many,
+            )
+        if is_void.any():
+            kept, empty = np.flatnonzero(~is_void[owners]), np.flatnonzero(refused)
+            order, nothing = np.argsort(np.append(owners[kept], empty), kind="stable"), np.zeros_like(empty)
+            starts, ends = (np.append(edges[kept], nothing)[order] for edges in (values.starts, values.ends))
+            owners, refusals = np.append(owners[kept], empty)[order], np.append(refusals[kept], refused[empty])[order]
+            values = StringArray(values.data, starts, ends)
+        elements = replace(self, values=values, refusals=refusals if refusals.any() else None)
+        if len(owners) == len(self) and (owners == np.arange(len(self))).all():
+            return elements, owners
+        whole = self.envelope.whole if isinstance(self.envelope, ElementEnvelope) else self.envelope
+        envelope, partitions = ElementEnvelope(whole, wholes[owners]), self.partitions[owners]
+        return replace(elements, envelope=envelope, partitions=partitions, offsets=self.offsets[owners]), owners

@@ -2,15 +2,15 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Producer
 
-from sketchd.columnar.arrays import Bytes
+from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.config.model import Stream
-from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
+from sketchd.events.records import MAX_RECORD_BYTES, ElementEnvelope, Records, Reject
 from sketchd.kafka.clients import REAL_KAFKA, ClientFactory
 from sketchd.kafka.errors import client_log, fault_log
 from sketchd.kafka.messages import KafkaEnvelope, headers_of
@@ -19,6 +19,7 @@ from sketchd.kafka.properties import connection_properties
 OUTCOMES = ("delivered", "lost")
 PATIENCE_S = 30.0
 _ROOM_WAIT_S = 2.0
+_LISTED_RANGES = 1000
 _PROPERTIES = {
     "message.timeout.ms": str(int(PATIENCE_S * 1000)),
     "message.max.bytes": str(2 * MAX_RECORD_BYTES),
@@ -47,17 +48,18 @@ class DeadLetters:
     def send(self, properties: Mapping[str, str], stream: Stream, records: Records, reject_codes: Bytes) -> None:
         if stream.dead_letter is None:
             return
-        assert isinstance(records.envelope, KafkaEnvelope)
+        envelope = records.envelope.whole if isinstance(records.envelope, ElementEnvelope) else records.envelope
+        assert isinstance(envelope, KafkaEnvelope)
         producer = self._connected(properties)
 
         def on_delivery(error: KafkaError | None, message: object = None) -> None:
             self._count(stream, None if error is None else error.str())
 
-        for index in np.flatnonzero(reject_codes).tolist():
-            message, reason = records.envelope.messages[index], Reject(reject_codes[index])
+        for index, reason, elements in _rejected(records, reject_codes):
+            message = envelope.messages[index]
             origin = {"topic": message.topic(), "partition": message.partition(), "offset": message.offset()}
             notes = {"reason": reason.name.lower(), "error": reason.explanation, "stream": stream.name, **origin}
-            notes["timestamp"] = message.timestamp()[1]
+            notes |= {"timestamp": message.timestamp()[1]} | ({"elements": elements} if elements else {})
             headers = [*(headers_of(message) or ()), *((f"sketchd.{name}", str(note)) for name, note in notes.items())]
             letter = {"key": message.key(), "value": message.value(), "headers": headers, "on_delivery": on_delivery}
             try:
@@ -109,3 +111,24 @@ class DeadLetters:
             fault_log.warning("stream %s: dead letters did not reach %s: %s", stream.name, stream.dead_letter, fault)
         else:
             self._is_stuck = False
+
+
+def _rejected(records: Records, reject_codes: Bytes) -> Iterator[tuple[int, Reject, str]]:
+    """Yield each record that has something rejected, with the first reason.
+
+    If other elements of it were counted, the places of the rejected ones follow, as in "0,4-7".
+    """
+    at, owners = np.flatnonzero(reject_codes), records.owners
+    wholes, firsts, counts = np.unique(owners[at], return_index=True, return_counts=True)
+    starts, ends = np.searchsorted(owners, wholes), np.searchsorted(owners, wholes, side="right")
+    for whole, first, count, start, end in zip(
+        *(a.tolist() for a in (wholes, firsts, counts, starts, ends)), strict=True
+    ):
+        elements = _ranges(at[first : first + count] - start) if count < end - start else ""
+        yield whole, Reject(reject_codes[at[first]]), elements
+
+
+def _ranges(places: Ints) -> str:
+    runs = np.split(places, np.flatnonzero(np.diff(places) > 1)[:_LISTED_RANGES] + 1)
+    texts = [f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:_LISTED_RANGES]]
+    return ",".join(texts + ["..."] * (len(runs) > _LISTED_RANGES))

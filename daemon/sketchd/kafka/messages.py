@@ -33,7 +33,7 @@ class Needs(NamedTuple):
 
     @classmethod
     def of(cls, streams: Sequence[Stream]) -> "Needs":
-        plain = not any(s.format_needs_messages or s.dead_letter or s.fields != s.value_fields for s in streams)
+        plain = not any(s.format_needs_messages or s.dead_letter or s.source_fields != s.value_fields for s in streams)
         return cls(not plain, not plain or any(stream.needs_time and not stream.time for stream in streams))
 
 

@@ -99,8 +99,8 @@ class _Job:
         # The first records after a seek could not show that it went back far enough, if they bear their rows' dates.
         if now_ms == NO_TIME or None in windows or (stream.retracts and stream.time):
             return None
-        oldest_ms = min(window.oldest_remembered(now_ms) * window.step_ms for window in windows if window)
-        return oldest_ms - stream.max_ahead_ms if stream.time else oldest_ms
+        oldest_ms = min(window.start_ms(window.oldest_remembered(now_ms)) for window in windows if window)
+        return oldest_ms - stream.max_ahead_ms if stream.dates_events else oldest_ms
 
 
 class Backfill:

@@ -17,6 +17,7 @@ from sketchd.engine.completeness.below_zero import lowest_total
 from sketchd.engine.engine import Engine
 from sketchd.engine.view import Estimates
 from sketchd.events.files import FileEnvelope
+from sketchd.events.formats.base import handler_of
 from sketchd.events.formats.json.composites import elements_of
 from sketchd.events.records import Records
 from sketchd.kafka.value_buffer import ValueBuffer
@@ -69,11 +70,12 @@ def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
 
 def _run_streams(config: Config) -> None:
     engine = Engine(config, 0, lambda *rejects: None)
-    lines, values = np.arange(1), ValueBuffer()
-    values.extend([b"{}"])
+    lines = np.arange(1)
     for stream in config.settings.streams:
-        records = Records("", values.texts(), lines, lines, FileEnvelope("", lines))
-        engine.ingest(records, 0, into=stream.name)
+        for value in handler_of(stream.codec).warm_up_values:
+            values = ValueBuffer()
+            values.extend([value])
+            engine.ingest(Records("", values.texts(), lines, lines, FileEnvelope("", lines)), 0, into=stream.name)
     view = engine.refresh(0)
     engine.save()
     History().record(view, caught_up=True)

@@ -52,13 +52,13 @@ OWN_METRICS = (
     OwnMetric(
         "sketchd_events_total",
         ("stream",),
-        "Records read by this process, the unreadable ones included.",
+        "Events read by this process, the unreadable ones included. Each element of a batch is one.",
         lambda status: [((s.name,), s.events) for s in status.view.streams],
     ),
     OwnMetric(
         "sketchd_rejected_events_total",
         ("stream", "reason"),
-        "Unreadable records.",
+        "Unreadable records, and unreadable elements of batches.",
         lambda status: [((s.name, why.name.lower()), n) for s in status.view.streams for why, n in s.rejected.items()],
     ),
     OwnMetric(

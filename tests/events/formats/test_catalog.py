@@ -58,7 +58,7 @@ class ToyHandler(FormatHandler):
             import toy_library
 
     def match_file(self, start):
-        return FormatMatch.LIKELY if start.startswith(b"toy ") else FormatMatch.NO
+        return FormatMatch.CERTAIN if start.startswith(b"toy ") else FormatMatch.NO
 
 
 HANDLER = ToyHandler("toy")
@@ -174,7 +174,14 @@ def lines_of_code(path):
     [
         # The registry's API says that a schema without a type is Avro, whichever formats sketchd reads.
         ("avro", [("events/registry/client.py", "_DEFAULT_TYPE = 'avro'")]),
-        ("protobuf", []),
+        # The package of OTLP's messages is built on Protobuf's, which reads the values that are arrays or maps.
+        (
+            "protobuf",
+            [
+                ("events/formats/otlp/binary.py", "from google.protobuf import json_format"),
+                ("events/formats/otlp/binary.py", "from google.protobuf.message import DecodeError"),
+            ],
+        ),
     ],
 )
 def test_only_its_folder_and_the_table_name_a_format(name, allowed):

@@ -95,8 +95,12 @@ def test_a_broken_row_costs_only_itself():
 
 def test_records_of_a_topic():
     stream = reading(columns=["name", "city", "n"])
-    assert stream.of("name,city,n\r\n", "\ufeffa,b,1\n", "", "a,b,1\nc,d,2", "a,b") == [("a", "b", "1")]
-    assert stream.rejected == {"empty": 1, "invalid_csv": 1, "wrong_columns": 1}
+    assert stream.of("name,city,n\r\n", "\ufeffa,b,1\n", "", "c,d,2\ne,f,3", "a,b") == [
+        ("a", "b", "1"),
+        ("c", "d", "2"),
+        ("e", "f", "3"),
+    ]
+    assert stream.rejected == {"empty": 1, "wrong_columns": 1}
 
 
 def test_values_are_spelt_as_in_json():

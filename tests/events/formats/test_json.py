@@ -85,7 +85,7 @@ def test_fields_are_those_that_python_finds():
 def test_damaged_records_are_accepted_exactly_when_python_accepts_them():
     rng = random.Random(2)
     records = [damaged(rng, random_record(rng)) for _ in range(15_000)]
-    accepted = Reading(*PATHS).decoder.decode(records_of(records)).reject_codes == 0
+    accepted = JsonScanner(list(PATHS), 1).find(records_of(records).values)[0] == 0
     assert accepted.tolist() == [as_python_reads(record) is not None for record in records]
     assert 0.2 < accepted.mean() < 0.8
 

@@ -77,6 +77,7 @@ class Outbox:
         gaps = self._progress[reader.stream.name].gaps
         gaps.opened += news.opened
         gaps.dated |= news.dated
+        gaps.has_batches |= news.has_batches
         self._topics.update(gap.topic for gap in news.opened)
 
     def take(self, wall_ms: int) -> list[tuple[int, bytes]]:

@@ -72,10 +72,11 @@ def read_spec(text: bytes) -> Plan:
 
 
 def _reading(definition: dict[str, Any]) -> dict[str, Any]:
-    """Return as much of a stream's options as tells whether it retracts, and where its times come from."""
+    """Return as much of a stream's options as tells whether it retracts, and how its events go to panes."""
     return {
         "format": definition.get("format", DEFAULT_FORMAT),
         "time": definition.get("time"),
+        "timezone": definition.get("timezone"),
         "retract_when": dict.fromkeys(definition.get("retract_when", ()), Condition.model_construct()),
     }
 

@@ -28,6 +28,7 @@ class _Stored(msgspec.Struct):
     has_negative_weights: bool
     read: TopicsRead
     declined: list[Gap]
+    has_batches: bool = False
 
 
 class Completeness:
@@ -38,6 +39,7 @@ class Completeness:
         self.gaps: list[Gap] = []
         self.overflows = OverflowFilter(plan.sketch.max_keys)
         self.has_negative_weights = False
+        self._has_batches = False
         self._read = TopicsRead(plan.stream.topics)
         self._declined: list[Gap] = []  # late starts with the history that the sketch's option has left unread
         self._begun: Stream | None = None  # the stream as it was when it last read its topics
@@ -65,6 +67,7 @@ class Completeness:
             self.has_negative_weights = bool(updates.integer.min() < 0 or updates.fraction_e18.min() < 0)
 
     def learn(self, news: GapNews) -> None:
+        self._has_batches |= news.has_batches
         for gap in news.opened:
             self.add(gap)
         for gap in self.gaps:
@@ -131,10 +134,12 @@ class Completeness:
     def lacking(self) -> tuple[Reason, float]:
         """Return why every key is incomplete, and how many events each may lack."""
         reasons, events = Reason(0), 0.0
+        stream = self._plan.stream
+        # A lost record may have held any number of events or elements, and a lost change may have been a truncate.
+        is_unbounded = self._has_batches or stream.expects_batches or self._plan.sketch.array or stream.follows_table
         for gap in self.open_gaps():
             reasons |= self.reason_of(gap)
-            # A lost change to a table may have been a truncate.
-            events += math.inf if gap.records is None or self._plan.stream.follows_table else gap.records
+            events += math.inf if gap.records is None or is_unbounded else gap.records
         return reasons, events
 
     def follow_topics(self, read: Sequence[Gap]) -> list[Gap]:
@@ -158,7 +163,9 @@ class Completeness:
         self.overflows.clear()
 
     def save(self) -> State:
-        text = msgspec.json.encode(_Stored(self.gaps, self.has_negative_weights, self._read, self._declined))
+        text = msgspec.json.encode(
+            _Stored(self.gaps, self.has_negative_weights, self._read, self._declined, self._has_batches)
+        )
         return {"gaps": np.frombuffer(text, np.uint8), **nest("overflows", self.overflows.save())}
 
     def load(self, state: State) -> None:
@@ -171,7 +178,7 @@ class Completeness:
             raise StateError(f"its list of missing events is unreadable: {error}") from None
         self.gaps, self.has_negative_weights, self._read = found.gaps, found.has_negative_weights, found.read
         self.overflows.load(unnest("overflows", state))
-        self._declined = found.declined
+        self._declined, self._has_batches = found.declined, found.has_batches
         self._follow_option()
 
     def _wants(self, gap: Gap) -> bool:

@@ -47,6 +47,7 @@ class GapDating:
     def observe(self, decoded: Decoded, timing: Timing, wall_ms: int) -> GapNews:
         """Open a gap if the batch has changes that cannot be retracted, and date the gaps that it follows."""
         news = self.open(_not_retracted(decoded), wall_ms) if self._stream.retracts else GapNews()
+        news.has_batches = decoded.events.records.is_split
         for id_, (topic, before) in list(self._undated.items()):
             if topic == decoded.events.records.topic and (dating := self._date(before, decoded, timing)) != before:
                 news.dated[id_], self._undated[id_] = dating, (topic, dating)

@@ -99,9 +99,11 @@ class GapNews(msgspec.Struct):
     opened: list[Gap] = []
     dated: dict[str, Dating] = {}
     """This has the progress in dating gaps that were opened before, by their ids."""
+    has_batches: bool = False
+    """If this is true, a record has held several events, so the number of lost records does not bound them."""
 
     def __bool__(self) -> bool:
-        return bool(self.opened or self.dated)
+        return bool(self.opened or self.dated or self.has_batches)
 
 
 class ShownGap(NamedTuple):

@@ -12,11 +12,10 @@ from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.strings import StringArray
 from sketchd.config.charsets import wide_encoding
 from sketchd.config.format_catalog import FORMATS
-from sketchd.events.kinds import SPACE
+from sketchd.events.kinds import LINE_FEED, SPACE
 from sketchd.events.records import MAX_RECORD_BYTES, NO_TIME
 
 CHUNK_BYTES = 2 << 20
-LINE_FEED = 10
 _NOT_TEXT = {
     b"PK\x03\x04": "a ZIP archive or a spreadsheet. Unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",

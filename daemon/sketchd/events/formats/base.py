@@ -6,8 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
-from sketchd.columnar.arrays import Bytes
-from sketchd.columnar.strings import StringArray
 from sketchd.config.format_catalog import FORMATS
 from sketchd.config.model import Settings, Stream
 from sketchd.config.problems import Problems, YamlPath
@@ -33,8 +31,8 @@ class Transcoder(Protocol):
     def is_ready(self, records: Records, wait_s: float) -> bool:
         """Return whether `to_json` can run without waiting. This itself may wait for up to `wait_s`."""
 
-    def to_json(self, records: Records) -> tuple[Bytes, StringArray]:
-        """Return each record's Reject or 0, and its JSON. The JSON of an empty or rejected record is empty."""
+    def to_json(self, records: Records) -> Records:
+        """Return the records, which it may split, in JSON. That of an empty or refused record is empty."""
 
 
 class FormatHandler(ABC):
@@ -43,6 +41,9 @@ class FormatHandler(ABC):
     That module must import without the format's extra, so it imports optional libraries inside its methods.
     For an envelope format, the handler of the stream's `converter` supplies the transcoder and reads the files.
     """
+
+    warm_up_values: tuple[bytes, ...] = (b"{}", b"[{}]")
+    """These records are decoded at a start, so that their kernels are compiled before any event waits."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -79,6 +80,10 @@ class FormatHandler(ABC):
     def match_schema_file(self, suffix: str) -> FormatMatch:
         """Judge whether a schema file whose name has this suffix is one of this format."""
         return FormatMatch.NO
+
+    def guesses(self) -> list[dict[str, Any]]:
+        """List the sets of options that `sketchd init` tries. It takes the first that reads the most."""
+        return [{}]
 
     def options_for_file(self, first: Records) -> dict[str, Any]:
         """Suggest stream options for a file, from its first batch."""

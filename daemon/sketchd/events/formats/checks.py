@@ -1,7 +1,8 @@
 """Runs the checks of a config that need a format's own code. None of them uses the network."""
 
+from sketchd.config.format_catalog import FORMATS
 from sketchd.config.model import Settings, Stream
-from sketchd.config.problems import Problems, quoted
+from sketchd.config.problems import Problems, YamlPath, quoted
 from sketchd.events.formats.base import FormatHandler, handler_of
 
 
@@ -10,13 +11,20 @@ def check_formats(settings: Settings, problems: Problems) -> None:
     for index, stream in enumerate(settings.streams):
         path = ("streams", index)
         for handler in _handlers_of(stream):
-            try:
-                handler.check(stream, settings, path, problems)
-            except ImportError as error:
-                if (extra := handler.row.extra) is None:
-                    raise
-                message = f"{handler.name} needs the package {quoted(error.name)}, which comes with an extra."
-                problems.error((*path, "format"), f"{message} Install it: pip install 'sketchd[{extra}]'.")
+            _check(handler, stream, settings, path, problems, at=(*path, "format"))
+        _check_keys(stream, settings, (*path, "key_format"), problems)
+
+
+def _check(
+    handler: FormatHandler, stream: Stream, settings: Settings, path: YamlPath, problems: Problems, *, at: YamlPath
+) -> None:
+    try:
+        handler.check(stream, settings, path, problems)
+    except ImportError as error:
+        if (extra := handler.row.extra) is None:
+            raise
+        message = f"{handler.name} needs the package {quoted(error.name)}, which comes with an extra."
+        problems.error(at, f"{message} Install it: pip install 'sketchd[{extra}]'.")
 
 
 def check_can_decode(settings: Settings, problems: Problems) -> None:
@@ -30,3 +38,10 @@ def check_can_decode(settings: Settings, problems: Problems) -> None:
 
 def _handlers_of(stream: Stream) -> list[FormatHandler]:
     return [handler_of(name) for name in dict.fromkeys([stream.codec, stream.format])]
+
+
+def _check_keys(stream: Stream, settings: Settings, path: YamlPath, problems: Problems) -> None:
+    if stream.key_format in FORMATS and FORMATS[stream.key_format].has_schemas:
+        if not settings.schema_registry:
+            problems.error(path, f'keys in {stream.key_format} need schema_registry: {{url: URL}} beside "streams".')
+        _check(handler_of(stream.key_format), stream.of_keys, settings, path, problems, at=path)

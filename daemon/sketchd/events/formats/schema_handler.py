@@ -9,7 +9,7 @@ from sketchd.config.model import Settings, Stream
 from sketchd.config.problems import Problems, YamlPath, quoted
 from sketchd.events.files.input_file import InputFile
 from sketchd.events.formats.base import FormatHandler, Transcoder, handler_of
-from sketchd.events.formats.json.reader import JsonReader
+from sketchd.events.formats.json.split import json_reader
 from sketchd.events.formats.schema_transcoder import SchemaCodec, SchemaTranscoder
 from sketchd.events.reader import RowReader
 from sketchd.events.records import Records
@@ -27,11 +27,11 @@ class SchemaHandler(FormatHandler):
         """Load the format's libraries, and say how to decode with them. Raises ImportError if they are missing."""
 
     @abstractmethod
-    def read_binary_file(self, file: InputFile) -> Iterator[Records]:
+    def read_binary_file(self, file: InputFile, stream: Stream) -> Iterator[Records]:
         """Split a file in the format's own encoding into records. Raises FileError."""
 
     def reader(self, stream: Stream, seed: int) -> RowReader:
-        return JsonReader(stream.value_fields, seed)
+        return json_reader(stream, seed)
 
     def transcoder(self, stream: Stream, registry: Mapping[str, str]) -> Transcoder:
         return SchemaTranscoder(self.codec(), stream, registry)
@@ -40,7 +40,7 @@ class SchemaHandler(FormatHandler):
         """Read a binary file or a JSON one, since JSON is how tools print such topics."""
         if _JSON_START.match(file.source.peek(1024)) or not file.source.peek(1):
             return handler_of(DEFAULT_FORMAT).read_file(file, stream)
-        return self.read_binary_file(file)
+        return self.read_binary_file(file, stream)
 
     def check(self, stream: Stream, settings: Settings, path: YamlPath, problems: Problems) -> None:
         codec = self.codec()

@@ -2,11 +2,10 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sketchd.columnar.arrays import Bytes
 from sketchd.columnar.strings import StringArray
 from sketchd.config.model import Stream
 from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
@@ -14,6 +13,8 @@ from sketchd.events.registry.client import Registry
 from sketchd.events.registry.framing import SCHEMA_ID_HEADER, Decode, FramedRecord, SchemaText, parse_frame
 
 _NO_SCHEMA_ID, _UNKNOWN_SCHEMA = Reject["NO_SCHEMA_ID"], Reject["UNKNOWN_SCHEMA"]
+
+_Job = tuple[Decode | Reject, bytes, tuple[int, ...]]  # how to decode a record or why not, its body, and its indexes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +33,10 @@ class SchemaCodec:
     """Set this if a value of no bytes is a record, unless it is a tombstone."""
     registry_form: str | None = None
     """Schemas are requested from the registry with this as the parameter `format`."""
+    unpacker: Callable[[Stream], Callable[[Records], Records]] = lambda stream: lambda records: records
+    """Builds the function that splits a stream's records into those that are decoded, and may refuse some."""
+    self_described: tuple[bytes, Decode] | None = None
+    """A record that begins with these bytes brings its own schema, and is decoded by this function."""
 
 
 class SchemaTranscoder:
@@ -43,18 +48,22 @@ class SchemaTranscoder:
         self._registry = (
             Registry(registry, stream.codec, codec.registry_form, codec.from_registry) if registry else None
         )
-        self._framed: tuple[Records, list[FramedRecord | None]] | None = None
+        self._unpack = codec.unpacker(stream)
+        self._framed: tuple[Records, Records, list[FramedRecord | None]] | None = None
 
     def is_ready(self, records: Records, wait_s: float) -> bool:
         if self._local or self._registry is None or records.is_transcoded:
             return True
-        return self._registry.has({frame.schema_id for frame in self._frames(records) if frame}, wait_s)
+        return self._registry.has({frame.schema_id for frame in self._frames(records)[1] if frame}, wait_s)
 
-    def to_json(self, records: Records) -> tuple[Bytes, StringArray]:
+    def to_json(self, records: Records) -> Records:
+        records, jobs = self._jobs(records)
         lengths = records.values.lengths
         reject_codes = np.where(lengths > MAX_RECORD_BYTES, Reject.TOO_LARGE, 0).astype(np.uint8)
         texts = [b""] * len(records)
-        jobs = self._jobs(records)
+        reject_codes = (
+            reject_codes if records.refusals is None else reject_codes | records.refusals * (reject_codes == 0)
+        )
         present = lengths > 0
         if self._codec.may_be_empty:
             for index in np.flatnonzero(~present).tolist():
@@ -70,17 +79,28 @@ class SchemaTranscoder:
                 reject_codes[index] = self._codec.invalid
             except RecursionError:
                 reject_codes[index] = Reject.TOO_DEEP
-        return reject_codes, StringArray.of_bytes(texts)
+        return replace(records, values=StringArray.of_bytes(texts)).refusing(reject_codes)
 
-    def _jobs(self, records: Records) -> list[tuple[Decode | Reject, bytes, tuple[int, ...]]]:
+    def _jobs(self, records: Records) -> tuple[Records, list[_Job]]:
+        """Unpack the records, and say for each how to decode what."""
+        jobs: list[_Job]
         if self._local or self._registry is None:
-            return [(self._local or _UNKNOWN_SCHEMA, value, ()) for value in records.values.to_bytes()]
-        frames, self._framed = self._frames(records), None
-        decoders = self._registry.decoders({frame.schema_id for frame in frames if frame})
-        return [(decoders[f.schema_id], f.body, f.indexes) if f else (_NO_SCHEMA_ID, b"", ()) for f in frames]
+            records = self._unpack(records)
+            jobs = [(self._local or _UNKNOWN_SCHEMA, value, ()) for value in records.values.to_bytes()]
+        else:
+            (records, frames), self._framed = self._frames(records), None
+            decoders = self._registry.decoders({frame.schema_id for frame in frames if frame})
+            jobs = [(decoders[f.schema_id], f.body, f.indexes) if f else (_NO_SCHEMA_ID, b"", ()) for f in frames]
+        if self._codec.self_described:
+            magic, decode = self._codec.self_described
+            at = np.flatnonzero(records.values.first_bytes() == magic[0])
+            for index, value in zip(at.tolist(), records.values.take(at).to_bytes(), strict=True):
+                jobs[index] = (decode, value, ()) if value.startswith(magic) else jobs[index]
+        return records, jobs
 
-    def _frames(self, records: Records) -> list[FramedRecord | None]:
+    def _frames(self, records: Records) -> tuple[Records, list[FramedRecord | None]]:
         if self._framed is None or self._framed[0] is not records:
-            parts = records.values.to_bytes(), records.envelope.header(SCHEMA_ID_HEADER)
-            self._framed = records, list(map(parse_frame, *parts, itertools.repeat(self._codec.has_indexes)))
-        return self._framed[1]
+            unpacked = self._unpack(records)
+            parts = unpacked.values.to_bytes(), unpacked.envelope.header(SCHEMA_ID_HEADER)
+            self._framed = records, unpacked, list(map(parse_frame, *parts, itertools.repeat(self._codec.has_indexes)))
+        return self._framed[1:]

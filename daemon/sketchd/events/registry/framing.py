@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 SCHEMA_ID_HEADER = "__value_schema_id"
+KEY_SCHEMA_ID_HEADER = "__key_schema_id"
 
 SchemaId = int | uuid.UUID
 Decode = Callable[[bytes, tuple[int, ...]], bytes]
@@ -63,3 +64,7 @@ def read_varint(source: io.BufferedIOBase) -> int:
         if byte[0] < 0x80:
             return value
     raise ValueError("a number is cut short")
+
+
+def write_varint(number: int) -> bytes:
+    return bytes([number]) if number < 0x80 else bytes([number & 0x7F | 0x80]) + write_varint(number >> 7)

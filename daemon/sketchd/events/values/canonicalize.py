@@ -24,7 +24,7 @@ from sketchd.events.kinds import (
 )
 
 _MAX_EXPONENT = 330  # beyond any float; such a number keeps its spelling
-_HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
+HEX_DIGITS = np.frombuffer(b"0123456789abcdef", np.uint8)
 _E, _U, _X = b"eux"
 
 UNESCAPED = np.zeros(256, np.uint8)
@@ -42,6 +42,11 @@ def canonicalize(kinds: Bytes, texts: StringArray) -> tuple[Bytes, StringArray]:
     data, lengths = np.empty(room, np.uint8), np.empty(len(kinds), np.int64)
     _canonicalize(kinds, texts.data, texts.starts, texts.ends, data, lengths)
     return np.where(kinds >= RAW_BYTES, np.uint8(SCALAR), kinds), StringArray.laid_out(data, lengths)
+
+
+def valid_texts(texts: StringArray) -> StringArray:
+    """Make any bytes valid UTF-8."""
+    return canonicalize(np.full(len(texts), RAW_BYTES, np.uint8), texts)[1]
 
 
 @inline
@@ -64,7 +69,7 @@ def _sequence_length(data: Bytes, at: int, end: int) -> int:
 def _spell_out(letter: int, value: int, digits: int, out: Bytes, to: int) -> int:
     out[to], out[to + 1] = BACKSLASH, letter
     for i in range(digits):
-        out[to + 2 + i] = _HEX[(value >> (4 * (digits - 1 - i))) & 15]
+        out[to + 2 + i] = HEX_DIGITS[(value >> (4 * (digits - 1 - i))) & 15]
     return to + 2 + digits
 
 

@@ -8,15 +8,15 @@ from typing import cast
 
 import numpy as np
 
-from sketchd.columnar.arrays import Floats, Ints, Mask, Words
+from sketchd.columnar.arrays import Floats, Ints, Words
 from sketchd.columnar.strings import StringArray
-from sketchd.config.conditions import Condition, Conditions
+from sketchd.config.conditions import Condition, Conditions, fields_in
 from sketchd.config.plan import Plan
 from sketchd.config.problems import quoted, suggest
 from sketchd.engine.keyed import KeyedSketch
 from sketchd.events.batch import key_hashes
 from sketchd.events.columns import Column
-from sketchd.events.conditions import matches
+from sketchd.events.conditions import judge
 from sketchd.events.kinds import ABSENT, SCALAR
 from sketchd.serve.api.key_selection import select_keys
 from sketchd.serve.api.listing import Json
@@ -41,7 +41,7 @@ class SubsetQuery:
     @classmethod
     def of(cls, plan: Plan, parameters: Parameters) -> "SubsetQuery":
         where, group_by = parameters.conditions(), parameters.many("group_by")
-        for field in (*where, *group_by):
+        for field in (*fields_in(where), *group_by):
             _check_kept(plan, field)
         return cls(
             parameters.labels("key", plan), where, group_by, parameters.count("limit", DEFAULT_GROUPS, MAX_GROUPS)
@@ -58,7 +58,7 @@ def subset_sums(sketch: KeyedSketch, query: SubsetQuery) -> Json:
         held = entries_of(array, selection).updates
         events = held.items
     columns = _columns(sketch.plan, array.texts.get(events))
-    matching = np.flatnonzero(_matching(query.where, columns, len(events)))
+    matching = np.flatnonzero(judge(_empty_as_absent(query.where), columns, len(events)).holds)
     firsts, group = _groups([columns[field].take(matching) for field in query.group_by])
     event = np.concatenate([np.arange(len(events)), matching, matching[: len(group)]])
     answer = np.concatenate([np.full(len(events), _ALL), np.full(len(matching), _MATCHING), _FIRST_GROUP + group])
@@ -99,16 +99,13 @@ def _columns(plan: Plan, records: StringArray) -> dict[str, Column]:
     }
 
 
-def _matching(where: Conditions, columns: dict[str, Column], count: int) -> Mask:
-    mask = np.ones(count, np.bool_)
-    for field, condition in where.items():
-        mask &= matches(_empty_as_absent(condition), columns[field])
-    return mask
+def _empty_as_absent(where: Conditions) -> Conditions:
+    def changed(condition: Condition) -> Condition:
+        choices = {test: tuple(text or None for text in getattr(condition, test)) for test in ("eq", "ne", "in_")}
+        inner = {"not_": condition.not_ and changed(condition.not_), "any_": (*map(_empty_as_absent, condition.any_),)}
+        return condition.model_copy(update=choices | inner)
 
-
-def _empty_as_absent(condition: Condition) -> Condition:
-    choices = {test: tuple(text or None for text in getattr(condition, test)) for test in ("eq", "ne", "in_")}
-    return condition.model_copy(update=choices)
+    return {field: changed(condition) for field, condition in where.items()}
 
 
 def _groups(columns: list[Column]) -> tuple[Ints, Ints]:

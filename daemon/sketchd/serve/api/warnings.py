@@ -29,7 +29,7 @@ def sketch_warnings(status: Status, sketch: SketchView) -> Iterator[str]:
         yield f"{what_is_missing(gap)} {_outlook(plan, gap, in_cluster=in_cluster)}"
     if keys := sketch.incomplete[Reason.OVERFLOWED]:
         missing = f"Earlier events of {keys:,} of {sketch.keys:,} keys may be under {OVERFLOW}."
-        if plan.sketch.window_ms:
+        if plan.sketch.has_window:
             yield f"{missing} Those keys are incomplete {_until_passed(plan)}. Make room for more keys."
         else:
             yield f"{missing} {_LASTING} Make room for more keys, then {_refill(plan, in_cluster=in_cluster)}."
@@ -77,7 +77,7 @@ def _outlook(plan: Plan, gap: ShownGap, *, in_cluster: bool) -> str:
     """Say when a gap ends, and what ends it sooner or prevents the next."""
     if gap.is_backfilling:
         return "It is reading them now, and is incomplete until it has."
-    refill, has_window = _refill(plan, in_cluster=in_cluster), bool(plan.sketch.window_ms)
+    refill, has_window = _refill(plan, in_cluster=in_cluster), plan.sketch.has_window
     end = f"Answers are incomplete {_until_passed(plan)}." if has_window else _LASTING
     sentences = [end, _PREVENTION.get(gap.cause)]
     if gap.cause == Cause.LATE_START and not (has_window and in_cluster):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from sketchd.config.model import Stream
 from sketchd.events.files.input_file import InputFile, batched
 from sketchd.events.files.lines import FileError
 from sketchd.events.formats.base import FormatMatch
@@ -13,11 +14,17 @@ from sketchd.events.registry.framing import SchemaError
 
 class AvroHandler(SchemaHandler):
     def codec(self) -> SchemaCodec:
-        from sketchd.events.formats.avro.reader import from_file, from_registry  # needs the extra
+        from sketchd.events.formats.avro.reader import decode_container, from_file, from_registry  # needs the extra
 
-        return SchemaCodec(from_file=from_file, from_registry=from_registry, invalid=Reject["INVALID_AVRO"])
+        assert self.row.file_magic is not None
+        return SchemaCodec(
+            from_file=from_file,
+            from_registry=from_registry,
+            invalid=Reject["INVALID_AVRO"],
+            self_described=(self.row.file_magic, decode_container),
+        )
 
-    def read_binary_file(self, file: InputFile) -> Iterator[Records]:
+    def read_binary_file(self, file: InputFile, stream: Stream) -> Iterator[Records]:
         """Read an object container file. It holds its own schema, so its records are transcoded here."""
         from sketchd.events.formats.avro.reader import container_as_json  # needs the extra
 

@@ -1,6 +1,7 @@
 """Transcodes Avro to JSON, with fastavro."""
 
 import io
+import itertools
 import json
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,6 +13,7 @@ from fastavro.read import LOGICAL_READERS
 
 from sketchd.config.model import Stream
 from sketchd.events.formats.json.connect import DATES, VARIABLE_DECIMAL, encode_json, scaled
+from sketchd.events.records import MAX_EVENTS_PER_RECORD, MAX_RECORD_BYTES
 from sketchd.events.registry.framing import Decode, SchemaError, SchemaText, parse_frame
 from sketchd.events.values.float32 import shortest_float32
 
@@ -70,10 +72,23 @@ def from_file(stream: Stream) -> Decode:
     return decode_any
 
 
-def container_as_json(source: io.BufferedReader) -> Iterator[bytes]:
+def decode_container(value: bytes, indexes: tuple[int, ...]) -> bytes:
+    """Turn a record that holds a whole container file into JSON Lines. It stops once they are too many or too long."""
+    lines, size_bytes = [b"[]"], 0  # so that a container without records is a batch too
+    try:
+        for line in itertools.islice(container_as_json(io.BytesIO(value)), MAX_EVENTS_PER_RECORD + 1):
+            lines.append(line)
+            if (size_bytes := size_bytes + len(line)) > MAX_RECORD_BYTES:
+                break
+    except SchemaError as error:
+        raise ValueError(str(error)) from None
+    return b"\n".join(lines)
+
+
+def container_as_json(source: io.BufferedIOBase) -> Iterator[bytes]:
     """Yield the records of an object container file as JSON, by the schema in it. Raises SchemaError."""
     try:
-        blocks: Any = fastavro.block_reader(source)
+        blocks: Any = fastavro.block_reader(source)  # type: ignore[arg-type]
         read = _reader([blocks.metadata["avro.schema"]])
         for block in blocks:
             for _ in range(block.num_records):
@@ -81,7 +96,7 @@ def container_as_json(source: io.BufferedReader) -> Iterator[bytes]:
     except SchemaError:
         raise
     except Exception as error:  # also those of the compression libraries
-        raise SchemaError(f"it is damaged, or needs a library for its compression ({error})") from None
+        raise SchemaError(f"it is damaged, or its compression is unknown ({error})") from None
 
 
 def _decoder(texts: list[Any]) -> Decode:

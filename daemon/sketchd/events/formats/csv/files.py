@@ -10,6 +10,7 @@ from dataclasses import replace
 from sketchd.config.model import Stream
 from sketchd.config.problems import quoted
 from sketchd.events.files.lines import FileError, NumberedValues, cut_short, spans
+from sketchd.events.formats.csv.directives import declared_layout, with_same_fields
 from sketchd.events.formats.csv.reader import cells_of, decimal_sign
 from sketchd.events.formats.csv.scanner import split_rows
 from sketchd.events.records import CsvLayout
@@ -33,18 +34,24 @@ def csv_records(chunks: Iterator[bytearray], stream: Stream) -> tuple[CsvLayout 
     numbers = (cell for row in rows for name, cell in zip(layout.columns, row, strict=False) if name in numeric)
     layout = replace(layout, decimal=decimal_sign(numbers))
     body = first[sum(len(line) + 1 for line in lines[:skipped]) :]
-    return layout, spans(itertools.chain([body], chunks), functools.partial(split_rows, layout=layout), skipped)
+    batches = spans(itertools.chain([body], chunks), functools.partial(split_rows, layout=layout), skipped)
+    return layout, with_same_fields(batches, layout) if layout.has_comments else batches
 
 
 def _find_layout(lines: list[bytes], stream: Stream) -> tuple[CsvLayout, int]:
     """Find the file's layout, and how many lines come before its rows."""
+    if layout := declared_layout(
+        [line.decode(errors="backslashreplace") for line in lines], stream.separator, stream.quote
+    ):
+        return layout, next((number for number, line in enumerate(lines) if not line.startswith(b"#")), len(lines))
     declared = re.fullmatch(rb'"?sep=([ -~\t])"?\r?', lines[0])  # Excel's
     separators = stream.separator or (declared[1].decode() if declared else SEPARATORS)
     texts = ["" if declared and not i else line.decode(errors="backslashreplace") for i, line in enumerate(lines)]
-    wanted = set(stream.columns or stream.value_fields)
+    wanted = set(stream.columns or stream.fields_to_read)
     candidates = (_candidate(texts, CsvLayout((), separator, stream.quote, b""), wanted) for separator in separators)
     (named, *_), layout, line = max(candidates, key=lambda candidate: candidate[0])
-    if stream.columns and not (named and set(stream.value_fields) <= set(layout.columns)):
+    has_all = all(set(stream.places_of(field)) & set(layout.columns) for field in stream.value_fields)
+    if stream.columns and not (named and has_all):
         return replace(layout, columns=stream.columns), line + 1 if named else int(bool(declared))
     return replace(layout, header=lines[line].rstrip(b"\r")), line + 1
 

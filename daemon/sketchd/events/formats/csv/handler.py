@@ -8,8 +8,10 @@ from sketchd.config.model import Settings, Stream
 from sketchd.config.problems import Problems, YamlPath
 from sketchd.events.files.input_file import InputFile
 from sketchd.events.formats.base import FormatHandler, FormatMatch
+from sketchd.events.formats.csv.directives import declared_layout
 from sketchd.events.formats.csv.files import SEPARATORS, csv_records
 from sketchd.events.formats.csv.reader import CsvReader, cells_of
+from sketchd.events.formats.lines import first_lines
 from sketchd.events.reader import RowReader
 from sketchd.events.records import CsvLayout, Records
 
@@ -41,17 +43,25 @@ class CsvHandler(FormatHandler):
                 options["columns"] = layout.columns
             if layout.separator != ",":
                 options["separator"] = layout.separator
+            if layout.nulls:
+                options["nulls"] = layout.nulls
         return options
 
     def options_for_values(self, values: Sequence[bytes]) -> dict[str, Any]:
-        """Find the separator, and number the columns. A topic has no header, so the user has to name them."""
-        rows = [value.decode(errors="replace") for value in values] or [""]
+        """Find the separator and the columns. Unless each record has a header, they get numbers for names."""
+        rows = [line.decode(errors="replace") for line in first_lines(values)] or [""]
+        if layout := declared_layout(rows, None, '"'):
+            return {"columns": layout.columns, "separator": layout.separator, "nulls": layout.nulls}
         widths = {
             separator: Counter(len(cells_of(row, CsvLayout((), separator, '"', b""))) for row in rows).most_common(1)[0]
             for separator in SEPARATORS
         }
         separator = max(widths, key=lambda one: (widths[one][0] > 1, widths[one][1], widths[one][0]))
-        return {"columns": [f"column_{number + 1}" for number in range(widths[separator][0])], "separator": separator}
+        header = cells_of(rows[0], CsvLayout((), separator, '"', b""))
+        are_headed = len(rows) > len(values) > 1 and len({value.partition(b"\n")[0] for value in values}) == 1
+        is_header = are_headed and all(header) and "".join(header).isprintable()
+        numbered = [f"column_{number + 1}" for number in range(widths[separator][0])]
+        return {"columns": header if is_header else numbered, "separator": separator}
 
 
 HANDLER = CsvHandler("csv")

@@ -13,7 +13,8 @@ from sketchd.columnar.strings import StringArray
 from sketchd.config.model import Stream
 from sketchd.config.problems import quoted
 from sketchd.events.columns import Column
-from sketchd.events.formats.csv.scanner import UNUSED, split_cells
+from sketchd.events.formats.csv.directives import is_directive
+from sketchd.events.formats.csv.scanner import UNUSED, rows_in, split_cells
 from sketchd.events.kinds import SCALAR
 from sketchd.events.reader import Rows
 from sketchd.events.records import CsvLayout, Records, Reject
@@ -33,7 +34,7 @@ class CsvReader:
     def __init__(self, stream: Stream, seed: int) -> None:
         self._stream = stream
         self._seed = seed
-        self._fields = stream.value_fields
+        self._fields = stream.fields_to_read
         self._numeric = stream.numeric_fields
         self._verbatim = np.array([field in stream.verbatim for field in self._fields], np.bool_)
         self._is_numeric = np.array([field in self._numeric for field in self._fields], np.bool_)
@@ -42,30 +43,43 @@ class CsvReader:
         self._said: set[tuple[str, str]] = set()
 
     def read(self, records: Records) -> Rows:
-        """Read one row from each record. A header among the records is accepted, and gives no row."""
+        """Read the rows of each record. A header among them is accepted, and gives no row."""
         layout = records.table or self._layout
         field_indexes = [self._fields.index(name) if name in self._fields else UNUSED for name in layout.columns]
         decimal = self._stream.decimal or layout.decimal
         unspelt = self._verbatim | (self._is_numeric & (decimal == ","))  # there, 1.200 is not 1.2
         reject_codes, cells = split_cells(records.values, layout, np.array(field_indexes, np.int64), unspelt)
-        at = np.flatnonzero((reject_codes == 0) & ~_is_header(records.values, layout.header))
+        may_be_batch = (reject_codes == Reject["INVALID_CSV"]) | (reject_codes == Reject["WRONG_COLUMNS"])
+        if records.table is None and may_be_batch.any():
+            whole, records = records, records.split(*rows_in(records.values, may_be_batch, layout))[0]
+            if records.values.lengths.sum() != whole.values.lengths.sum():
+                reject_codes, cells = split_cells(records.values, layout, np.array(field_indexes, np.int64), unspelt)
+        is_comment = is_directive(records.values, layout)
+        reject_codes[is_comment] = 0
+        at = np.flatnonzero((reject_codes == 0) & ~_is_header(records.values, layout.header) & ~is_comment)
         columns = {}
         for i, field in enumerate(self._fields):
             texts = StringArray(cells.data, cells.starts[i, at], cells.ends[i, at])
             columns[field] = Column.from_raw(cells.kinds[i, at], texts, self._seed)
             if not self._verbatim[i]:
-                column = self._read_words(field, columns[field], cells.quoted[i, at])
+                column = self._read_words(field, columns[field], cells.quoted[i, at], layout)
                 columns[field] = self._read_numerals(field, column, decimal, reject_codes, at)
-        return Rows(reject_codes, at, columns)
+        return Rows(reject_codes, at, columns, elements=records)
 
     def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
         layout = records.table or self._layout
+        absent = {*self._stream.nulls, *layout.nulls}
         return [
-            dict(zip(layout.columns, cells_of(row, layout), strict=False))
+            {
+                name: None if cell in absent else cell
+                for name, cell in zip(layout.columns, cells_of(row, layout), strict=False)
+            }
             for row in records.values.take(at).to_strings()
         ]
 
-    def _read_words(self, field: str, column: Column, is_quoted: Mask) -> Column:
+    def _read_words(self, field: str, column: Column, is_quoted: Mask, layout: CsvLayout) -> Column:
+        if layout.nulls:
+            column = column.respell(column.among(*layout.nulls) & ~is_quoted, lambda text: None)
         nulls = column.among(*self._stream.nulls) & ~is_quoted
         if nulls.any():
             if field not in self._numeric and "nulls" not in self._stream.model_fields_set:

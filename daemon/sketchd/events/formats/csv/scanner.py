@@ -7,15 +7,29 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.columnar.intrinsics import u64
 from sketchd.columnar.jit import inline, kernel
+from sketchd.columnar.spans import cut, note_part
 from sketchd.columnar.strings import StringArray
-from sketchd.events.formats.json.tokens import bare_value, byte_at
-from sketchd.events.kinds import ABSENT, DOT, MINUS, NINE, PLUS, RAW_BYTES, RAW_NUMBER, SCALAR, SPACE, ZERO
+from sketchd.events.formats.json.tokens import after_mark, bare_value, byte_at
+from sketchd.events.kinds import (
+    ABSENT,
+    DOT,
+    LINE_FEED,
+    MINUS,
+    NINE,
+    PLUS,
+    RAW_BYTES,
+    RAW_NUMBER,
+    RETURN,
+    SCALAR,
+    SPACE,
+    TAB,
+    ZERO,
+)
 from sketchd.events.records import MAX_RECORD_BYTES, CsvLayout, Reject
 
 UNUSED = -1
 
 _UNCLOSED, _BROKEN = -1, -2
-_TAB, _LINE_FEED, _RETURN = b"\t\n\r"
 _EMPTY, _TOO_LARGE = int(Reject.EMPTY), int(Reject.TOO_LARGE)
 _INVALID, _WRONG_COLUMNS = int(Reject["INVALID_CSV"]), int(Reject["WRONG_COLUMNS"])
 
@@ -51,14 +65,19 @@ def split_rows(data: Bytes, is_last: bool, layout: CsvLayout) -> tuple[Ints, Int
 
     `data` must end with a line feed.
     """
-    spans = np.empty((2, np.count_nonzero(data == _LINE_FEED)), np.int64)
+    spans = np.empty((2, np.count_nonzero(data == LINE_FEED)), np.int64)
     count, rest = _rows(data, is_last, ord(layout.separator), ord(layout.quote), spans)
     return spans[0, :count], spans[1, :count], rest
 
 
+def rows_in(values: StringArray, chosen: Mask, layout: CsvLayout) -> tuple[Ints, StringArray]:
+    """Split the chosen values into their filled rows, and return those after the position of each one's value."""
+    return cut(values, _rows_of_each, chosen, ord(layout.separator), ord(layout.quote))
+
+
 @inline
 def _is_padding(byte: int, separator: int) -> bool:
-    return byte != separator and byte in (SPACE, _TAB, _RETURN)
+    return byte != separator and byte in (SPACE, TAB, RETURN)
 
 
 @kernel
@@ -68,7 +87,7 @@ def _cell(data: Bytes, at: int, end: int, separator: int, quote: int) -> tuple[i
         at += 1
     start = at
     if byte_at(data, at, end) != quote:
-        while at < end and data[u64(at)] != separator and data[u64(at)] != _LINE_FEED:
+        while at < end and data[u64(at)] != separator and data[u64(at)] != LINE_FEED:
             at += 1
         text_end = at
         while text_end > start and _is_padding(data[u64(text_end - 1)], separator):
@@ -82,28 +101,54 @@ def _cell(data: Bytes, at: int, end: int, separator: int, quote: int) -> tuple[i
     text_end, at = at, at + 1
     while at < end and _is_padding(data[u64(at)], separator):
         at += 1
-    ends_well = at == end or data[u64(at)] == separator or data[u64(at)] == _LINE_FEED
+    ends_well = at == end or data[u64(at)] == separator or data[u64(at)] == LINE_FEED
     return (at if ends_well else _BROKEN), start + 1, text_end, True
 
 
 @kernel
+def _row(data: Bytes, start: int, end: int, may_go_on: bool, separator: int, quote: int) -> tuple[int, bool]:
+    """Return where a row ends, and whether it is filled. Its end is _UNCLOSED if a quote is open and it `may_go_on`.
+
+    A row whose quotes do not pair up ends with its first line, so that it takes no other with it.
+    """
+    at, filled = start - 1, False
+    while at < start or (at < end and data[at] == separator):
+        at, text_start, text_end, _ = _cell(data, at + 1, end, separator, quote)
+        filled |= text_end > text_start
+        if at == _UNCLOSED and may_go_on:
+            return at, filled
+        if at < 0:
+            at, filled = start, True
+            while at < end and data[at] != LINE_FEED:
+                at += 1
+    return at, filled
+
+
+@kernel
 def _rows(data: Bytes, is_last: bool, separator: int, quote: int, spans: Ints) -> tuple[int, int]:
-    """Find the rows. One whose quotes do not pair up ends with its first line, so that it takes no other with it."""
     count, start = 0, 0
     while start < len(data):
-        at, filled = start - 1, False
-        while at < start or data[at] == separator:
-            at, text_start, text_end, _ = _cell(data, at + 1, len(data), separator, quote)
-            filled |= text_end > text_start
-            if at == _UNCLOSED and not is_last and len(data) - start <= MAX_RECORD_BYTES:
-                return count, start
-            if at < 0:
-                at, filled = start, True
-                while data[at] != _LINE_FEED:
-                    at += 1
+        at, filled = _row(
+            data, start, len(data), not is_last and len(data) - start <= MAX_RECORD_BYTES, separator, quote
+        )
+        if at == _UNCLOSED:
+            break
         spans[0, count], spans[1, count] = start, at
         count, start = count + filled, at + 1
     return count, start
+
+
+@kernel
+def _rows_of_each(data: Bytes, starts: Ints, ends: Ints, chosen: Mask, separator: int, quote: int, found: Ints) -> int:
+    count = 0
+    for record in range(len(starts)):
+        start, first = after_mark(data, starts[record], ends[record]), count
+        while chosen[record] and start < ends[record]:
+            at, filled = _row(data, start, ends[record], False, separator, quote)
+            count, start = note_part(found, count, record, start, at) if filled else count, at + 1
+        if count == first:
+            count = note_part(found, count, record, starts[record], ends[record])
+    return count
 
 
 @inline
@@ -141,16 +186,14 @@ def _split(
 ) -> None:  # fmt: skip
     to = 0
     for record in range(len(starts)):
-        at, end = starts[record], ends[record]
-        if byte_at(data, at, end) == 0xEF and byte_at(data, at + 1, end) == 0xBB and byte_at(data, at + 2, end) == 0xBF:
-            at += 3  # a byte-order mark
-        while end > at and (data[end - 1] == _LINE_FEED or data[end - 1] == _RETURN):
+        at, end = after_mark(data, starts[record], ends[record]), ends[record]
+        while end > at and (data[end - 1] == LINE_FEED or data[end - 1] == RETURN):
             end -= 1
         reject_code = _TOO_LARGE if end - at > MAX_RECORD_BYTES else _EMPTY if at == end else 0
         column = 0
         while not reject_code and at <= end:
             stop, text_start, text_end, quoted = _cell(data, at, end, separator, quote)
-            if stop < 0 or byte_at(data, stop, end) == _LINE_FEED:
+            if stop < 0 or byte_at(data, stop, end) == LINE_FEED:
                 reject_code = _INVALID
             elif column >= len(fields):
                 reject_code = _WRONG_COLUMNS if text_end > text_start else 0

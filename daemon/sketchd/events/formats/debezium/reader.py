@@ -9,6 +9,8 @@ import numpy as np
 from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.strings import StringArray
 from sketchd.config.model import Stream, is_pattern
+from sketchd.config.paths import EACH
+from sketchd.config.values import plain_decimal
 from sketchd.events.columns import Column
 from sketchd.events.formats.debezium.old_rows import PATHS, OldRowChecker
 from sketchd.events.formats.debezium.placeholders import is_unavailable
@@ -25,18 +27,20 @@ class DebeziumReader:
     """Reads change events. A field is a column of the row, while `$op` and `$source.NAME` read the change itself."""
 
     def __init__(self, stream: Stream, seed: int) -> None:
-        self._of_change = [field for field in stream.value_fields if field == "$op" or field.startswith("$source.")]
-        self._of_row = [field for field in stream.value_fields if field not in self._of_change]
+        self._of_change = [field for field in stream.fields_to_read if field == "$op" or field.startswith("$source.")]
+        self._of_row = [field for field in stream.fields_to_read if field not in self._of_change]
         paths = [f"{image}.{field}" for field in self._of_row for image in ("before", "after")]
         paths = ["op", "before", "after", *PATHS, *paths, *(field[1:] for field in self._of_change)]
         self._json = JsonReader(list(dict.fromkeys(paths)), seed)
-        self._old_rows = OldRowChecker(self._of_row, seed)
+        self._old_rows = OldRowChecker([field for field in self._of_row if not field.endswith(EACH)], seed)
         self._scales = {field: scale for field, scale in stream.scales.items() if field in self._of_row}
         self._scaled_paths = [f"{image}.{field}" for field in self._scales for image in ("before", "after")]
         self._has_one_table = len(stream.topics) <= 1 and not any(map(is_pattern, stream.topics))
 
     def read(self, records: Records) -> Rows:
-        reject_codes, columns, strings = self._json.scan(records.values, self._scaled_paths)
+        scan = self._json.scan(records)
+        records, reject_codes, columns = scan.records, scan.reject_codes, scan.columns
+        strings = {path: scan.is_string(path) for path in self._scaled_paths}
         op = columns["op"]
         updates, truncates = op.among("u"), op.among("t")
         adds, retracts = updates | op.among("c", "r"), updates | op.among("d")
@@ -53,7 +57,7 @@ class DebeziumReader:
         of_rows = {field: self._images(field, columns, strings, at, is_after == 1, updates) for field in self._of_row}
         of_rows |= {field: columns[field[1:]].take(at) for field in self._of_change}
         last = np.flatnonzero(truncates & readable)[-1:]
-        return Rows(reject_codes, at, of_rows, is_after == 0, int(last[0]) if len(last) else None)
+        return Rows(reject_codes, at, of_rows, is_after == 0, int(last[0]) if len(last) else None, records)
 
     def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
         examples = []
@@ -83,10 +87,9 @@ class DebeziumReader:
 
 def _decimal(text: str, scale: int) -> str:
     try:
-        plain = format(from_base64(text, scale), "f")
+        return plain_decimal(from_base64(text, scale))
     except ValueError:
         return text
-    return plain.rstrip("0").rstrip(".") if "." in plain else plain
 
 
 def _with_decimal_elements(column: Column, scale: int) -> Column:

@@ -1,17 +1,15 @@
 """Turns field paths into a graph that the scanner walks while it reads a record."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints, offsets_of
+from sketchd.config.paths import STEP
 
 NOWHERE = -1
 INDEX, LENGTH, FIRST_WORD, NAME_AT, CHILD = range(5)  # columns of `edges`
-
-_STEP = re.compile(r"\[(\d{1,9})\]|\.")
 
 
 class FieldGraph(NamedTuple):
@@ -27,13 +25,15 @@ class FieldGraph(NamedTuple):
     names: Bytes
     column: Ints
     """Gives for each node the position of the path that ends there, or NOWHERE."""
+    root: int
+    """A scan begins at this node. Unless it is node 0, the record may be any value."""
 
 
-def field_graph(paths: Sequence[str]) -> FieldGraph:
+def field_graph(paths: Sequence[str], root: str = "") -> FieldGraph:
     nodes = {"": 0}
     edges: list[dict[str | int, int]] = [{}]
     for path in paths:
-        cuts = sorted({0, len(path), *(step.start() for step in _STEP.finditer(path))})
+        cuts = sorted({0, len(path), *(step.start() for step in STEP.finditer(path))})
         for cut in cuts:
             if nodes.setdefault(path[:cut], len(nodes)) == len(edges):
                 edges.append({})
@@ -52,7 +52,8 @@ def field_graph(paths: Sequence[str]) -> FieldGraph:
     column = np.full(len(nodes), NOWHERE)
     column[[nodes[path] for path in paths]] = np.arange(len(paths))
     first_edge = offsets_of(np.array([len(of_node) for of_node in edges]))
-    return FieldGraph(first_edge, np.array(rows, np.int64).reshape(-1, 5), np.frombuffer(names, np.uint8), column)
+    table = np.array(rows, np.int64).reshape(-1, 5)
+    return FieldGraph(first_edge, table, np.frombuffer(names, np.uint8), column, nodes[root])
 
 
 def _edge_label(path: str, start: int, end: int) -> str | int | None:
@@ -60,5 +61,5 @@ def _edge_label(path: str, start: int, end: int) -> str | int | None:
         return path[:end]
     if path[start] == ".":
         return path[start + 1 : end]
-    index = _STEP.fullmatch(path, start, end)
+    index = STEP.fullmatch(path, start, end)
     return int(index[1]) if index else None

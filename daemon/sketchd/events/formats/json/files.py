@@ -9,8 +9,18 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.jit import kernel
-from sketchd.events.files.lines import LINE_FEED, NumberedValues, cut_short, filled_lines, spans
-from sketchd.events.kinds import BACKSLASH, CLOSE_ARRAY, CLOSE_OBJECT, COMMA, OPEN_ARRAY, OPEN_OBJECT, QUOTE, SPACE
+from sketchd.events.files.lines import NumberedValues, cut_short, filled_lines, spans
+from sketchd.events.kinds import (
+    BACKSLASH,
+    CLOSE_ARRAY,
+    CLOSE_OBJECT,
+    COMMA,
+    LINE_FEED,
+    OPEN_ARRAY,
+    OPEN_OBJECT,
+    QUOTE,
+    SPACE,
+)
 
 _OPENS_WIDE = re.compile(rb'\s*(?:\[\s*[{\]]|\{[^\n]{0,4096}\n\s*["}]|\x1e)')
 """Matches the start of an array, of an object that goes on in the next line, or of a sequence as in RFC 7464."""

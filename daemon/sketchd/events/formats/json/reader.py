@@ -1,71 +1,103 @@
-"""Reads rows from JSON, be it bare, behind a Schema Registry prefix, or in Kafka Connect's wrapper."""
+"""Reads rows from JSON, be it bare, in batches, behind a Schema Registry prefix, or in Kafka Connect's wrapper."""
 
 import json
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.columnar.strings import StringArray
-from sketchd.events.columns import Column, replaced
+from sketchd.config.paths import holders
+from sketchd.events.columns import Column
+from sketchd.events.formats.json.batches import split_batches
 from sketchd.events.formats.json.connect import LogicalTypes
 from sketchd.events.formats.json.scanner import JsonScanner, ScanResult
-from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_OBJECT, QUOTE
+from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_ARRAY, OPEN_OBJECT, QUOTE
 from sketchd.events.reader import Rows
 from sketchd.events.records import Records, Reject
 
 _PREFIX_BYTES = np.zeros(256, np.int64)
 _PREFIX_BYTES[:2] = 5, 17  # by magic byte: it and an id, or it and a GUID
+_WRAPPER = ("schema", "payload")
+
+
+@dataclass(frozen=True, slots=True)
+class Scan:
+    """Holds what was found in a batch of records."""
+
+    records: Records
+    """These were scanned. Each batch among them has been replaced by its elements."""
+    owners: Ints | None
+    """If there were batches, this gives the position of each element's record."""
+    reject_codes: Bytes
+    columns: dict[str, Column]
+    data: Bytes
+    found: ScanResult
+
+    def is_string(self, field: str) -> Mask:
+        """Mark the non-empty strings, which a column does not tell from numbers. Only they start behind a quote."""
+        kinds, starts, ends = self._row(field)
+        is_string: Mask = (kinds != ABSENT) & (ends > starts)
+        is_string[is_string] = self.data[starts[is_string] - 1] == QUOTE
+        return is_string
+
+    def is_null(self, field: str) -> Mask:
+        kinds, starts, _ = self._row(field)
+        is_null: Mask = (kinds == ABSENT) & (starts > 0)
+        return is_null
+
+    def _row(self, field: str) -> ScanResult:
+        return ScanResult(*(part[list(self.columns).index(field)] for part in self.found))
 
 
 class JsonReader:
-    """Reads one row from each JSON record.
+    """Reads one row from each JSON object.
 
-    Only records in which a first scan finds nothing are scanned again for a prefix or a wrapper, so bare JSON pays
-    nothing for those.
+    Only records in which a first scan finds nothing are looked at again, as a batch or for a prefix or a wrapper. So
+    bare objects pay nothing for those.
     """
 
     def __init__(self, fields: Sequence[str], seed: int) -> None:
-        self._fields = list(fields)
         self._bare = JsonScanner(fields, seed)
-        self._wrapped = JsonScanner(["schema", "payload", *(f"payload.{field}" for field in fields)], seed)
+        self._wrapped = JsonScanner([*_WRAPPER, *(f"payload.{field}" for field in fields)], seed)
         self._logical_types = LogicalTypes(fields)
+        on_the_way = {holder for field in fields for holder in holders(field)}.intersection(_WRAPPER)
+        self._telling = [row for row, field in enumerate(fields) if field not in on_the_way]
 
     def read(self, records: Records) -> Rows:
-        reject_codes, columns, _ = self.scan(records.values)
-        return Rows(reject_codes, np.arange(len(records)), columns)
+        scan = self.scan(records)
+        return Rows(scan.reject_codes, np.arange(len(scan.records)), scan.columns, elements=scan.records)
 
     def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
         return list(map(parse_object, records.values.take(at).to_bytes()))
 
-    def scan(self, values: StringArray, typed: Sequence[str] = ()) -> tuple[Bytes, dict[str, Column], dict[str, Mask]]:
-        """Return the reject codes, the columns, and for each field of `typed` a mask of its non-empty strings.
-
-        The masks are needed because a column does not tell a string from a number.
-        """
-        reject_codes, found = self._bare.find(values)
+    def scan(self, records: Records) -> Scan:
+        owners, (reject_codes, found) = None, self._bare.find(records.values)
         if reject_codes.any():
-            values = self._skip_prefixes(values, reject_codes, found)
-        if len(found.kinds) and not found.kinds[0].all():
-            fieldless = np.flatnonzero(~found.kinds.any(axis=0) & (reject_codes == 0))
+            records = replace(records, values=self._skip_prefixes(records.values, reject_codes, found))
+            may_be_batch = (reject_codes == Reject.INVALID_JSON) | (reject_codes == Reject.NOT_AN_OBJECT)
+            if may_be_batch.any() and (split := split_batches(records, may_be_batch)):
+                records, owners = split
+                reject_codes, found = self._bare.find(records.values)
+        values = records.values
+        if self._telling and not found.kinds[self._telling[0]].all():
+            fieldless = np.flatnonzero(~found.kinds[self._telling].any(axis=0) & (reject_codes == 0))
             if len(fieldless):
                 values = self._unwrap(values, fieldless, found)
-        strings = {field: _is_string(values, found, self._fields.index(field)) for field in typed}
-        return reject_codes, self._bare.columns(values, found), strings
+        return Scan(records, owners, reject_codes, self._bare.columns(values, found), values.data, found)
 
     def _skip_prefixes(self, values: StringArray, reject_codes: Bytes, found: ScanResult) -> StringArray:
-        at = np.flatnonzero(reject_codes == Reject.INVALID_JSON)
-        starts = values.starts[at] + _PREFIX_BYTES[values.data[values.starts[at]]]
-        prefixed = (starts > values.starts[at]) & (starts < values.ends[at])
-        prefixed[prefixed] = values.data[starts[prefixed]] == OPEN_OBJECT
-        if not prefixed.any():
+        bare = without_prefixes(values)
+        first = bare.first_bytes()
+        at = np.flatnonzero((bare.starts > values.starts) & ((first == OPEN_OBJECT) | (first == OPEN_ARRAY)))
+        at = at[reject_codes[at] == Reject.INVALID_JSON]
+        if not len(at):
             return values
-        at, values = at[prefixed], StringArray(values.data, values.starts.copy(), values.ends)
-        values.starts[at] = starts[prefixed]
-        reject_codes[at], again = self._bare.find(values.take(at))
+        reject_codes[at], again = self._bare.find(bare.take(at))
         _put(found, at, again)
-        return values
+        return values.replaced(at, bare.take(at))
 
     def _unwrap(self, values: StringArray, at: Ints, found: ScanResult) -> StringArray:
         """Find the fields inside Kafka Connect's wrapper, for the records at these positions.
@@ -80,16 +112,15 @@ class JsonReader:
         spans = StringArray(values.data, schemas, np.where(schemas < payloads, payloads, values.ends[at]))
         changed, rewritten = self._logical_types.rewrite(values.take(at), spans)
         if len(changed):
-            values = replaced(values, at[changed], rewritten)
+            values = values.replaced(at[changed], rewritten)
             _put(found, at[changed], self._bare.find(values.take(at[changed]))[1])
         return values
 
 
-def _is_string(values: StringArray, found: ScanResult, row: int) -> Mask:
-    """Mark the values that are non-empty strings. Only a string's span can start right behind a quote."""
-    is_string: Mask = (found.kinds[row] != ABSENT) & (found.ends[row] > found.starts[row])
-    is_string[is_string] = values.data[found.starts[row][is_string] - 1] == QUOTE
-    return is_string
+def without_prefixes(values: StringArray) -> StringArray:
+    """Skip what may be a schema registry's prefix, where something follows it."""
+    starts = values.starts + _PREFIX_BYTES[values.first_bytes()]
+    return StringArray(values.data, np.where(starts < values.ends, starts, values.starts), values.ends)
 
 
 def _put(found: ScanResult, at: Ints, parts: ScanResult) -> None:

@@ -30,7 +30,7 @@ from sketchd.events.formats.json.field_trie import (
     FieldGraph,
     field_graph,
 )
-from sketchd.events.formats.json.tokens import BROKEN, bare_value, byte_at, skip_space, string_end
+from sketchd.events.formats.json.tokens import BROKEN, after_mark, bare_value, byte_at, skip_space, string_end
 from sketchd.events.kinds import (
     ABSENT,
     CLOSE_ARRAY,
@@ -47,6 +47,8 @@ from sketchd.events.records import MAX_RECORD_BYTES, Reject
 from sketchd.events.values.canonicalize import write_text
 
 MAX_DEPTH = 256
+VALUE = "value"
+"""To a scanner of any value, this names the value itself, and all paths begin with it."""
 _MOST_STEPS = 1024  # A record template has one step per value.
 _WORTHWHILE_RUN = 8  # After shorter runs of records that fit, ever fewer templates are tried.
 _MOST_UNTRIED = 64
@@ -68,9 +70,10 @@ class ScanResult(NamedTuple):
 
 
 class JsonScanner:
-    def __init__(self, fields: Sequence[str], seed: int) -> None:
+    def __init__(self, fields: Sequence[str], seed: int, *, any_value: bool = False) -> None:
+        """Unless it takes `any_value`, it rejects all but objects, and an array of objects without checking it."""
         self._fields = fields
-        self._graph = field_graph(fields)
+        self._graph = field_graph(fields, VALUE if any_value else "")
         self._none_entered = np.full((len(self._graph.column), 2), NOWHERE)
         self._seed = seed
 
@@ -90,9 +93,7 @@ class JsonScanner:
         is_plain = (kinds.max(axis=1, initial=ABSENT) <= SCALAR).tolist()
         for i, field in enumerate(self._fields):
             raw = kinds[i], StringArray(values.data, starts[i], ends[i])
-            columns[field] = (
-                Column(*raw, self._seed) if is_plain[i] else Column.from_json(*raw, values.ends, self._seed)
-            )
+            columns[field] = Column(*raw, self._seed) if is_plain[i] else Column.from_json(*raw, self._seed)
         return columns
 
 
@@ -233,7 +234,7 @@ def _scan_record(
 
     Each turn of the loop reads one value. `parent` and `index` describe the composite that it is in.
     """
-    depth, node, parent, index, steps, covered_to = 0, 0, NOWHERE, 0, 0, at
+    depth, node, parent, index, steps, covered_to = 0, graph.root, NOWHERE, 0, 0, at
     has_entered = False
     while True:
         start = skip_space(data, at, end)[0]
@@ -283,18 +284,18 @@ def _scan(
 ) -> None:  # fmt: skip
     record = untried = next_try = 0
     while record < len(starts):
-        at, end = starts[record], ends[record]
-        if byte_at(data, at, end) == 0xEF and byte_at(data, at + 1, end) == 0xBB and byte_at(data, at + 2, end) == 0xBF:
-            at += 3  # a byte-order mark
+        at, end = after_mark(data, starts[record], ends[record]), ends[record]
         room = template[: len(template) if record >= next_try else 0]
         first_at, first = skip_space(data, at, end)
         if end - starts[record] > MAX_RECORD_BYTES:
             reject_code, steps = _TOO_LARGE, 0
         elif first_at == end:
             reject_code, steps = _EMPTY, 0
+        elif first == OPEN_ARRAY and not graph.root and skip_space(data, first_at + 1, end)[1] == OPEN_OBJECT:
+            reject_code, steps = _NOT_AN_OBJECT, 0  # it is a batch, whose elements are scanned once it is split
         else:
             reject_code, steps = _scan_record(graph, data, at, end, found, record, room, stack, scratch, entered)
-        reject_codes[record] = _NOT_AN_OBJECT if reject_code == _ACCEPTED and first != OPEN_OBJECT else reject_code
+        reject_codes[record] = reject_code if reject_code or first == OPEN_OBJECT or graph.root else _NOT_AN_OBJECT
         record += 1
         if reject_codes[record - 1] != _ACCEPTED:
             _clear_fields(found, record - 1)

@@ -9,14 +9,17 @@ from sketchd.events.kinds import (
     ABSENT,
     BACKSLASH,
     DOT,
+    LINE_FEED,
     LOWER_CASE,
     MINUS,
     PLUS,
     QUOTE,
     RAW_NUMBER,
     RAW_STRING,
+    RETURN,
     SCALAR,
     SPACE,
+    TAB,
     ZERO,
 )
 from sketchd.events.values.canonicalize import HEX_VALUES, UNESCAPED
@@ -25,7 +28,6 @@ from sketchd.events.values.numbers import leading_digits
 BROKEN = -1
 
 _E, _U = b"eu"
-_TAB, _LINE_FEED, _RETURN = b"\t\n\r"
 _ONES, _HIGH_BITS = u64(0x0101010101010101), u64(0x8080808080808080)
 _QUOTES, _BACKSLASHES = u64(0x2222222222222222), u64(0x5C5C5C5C5C5C5C5C)
 # The last three are not JSON, but Python and others write them. They are read as text.
@@ -38,10 +40,17 @@ def byte_at(data: Bytes, at: int, end: int) -> int:
 
 
 @inline
+def after_mark(data: Bytes, at: int, end: int) -> int:
+    """Skip a byte-order mark."""
+    is_marked = byte_at(data, at, end) == 0xEF and byte_at(data, at + 1, end) == 0xBB
+    return at + 3 if is_marked and byte_at(data, at + 2, end) == 0xBF else at
+
+
+@inline
 def skip_space(data: Bytes, at: int, end: int) -> tuple[int, int]:
     """Skip white space. Returns the position of the next token and its first byte, which is 0 at the end."""
     byte = byte_at(data, at, end)
-    while byte <= SPACE and byte in (SPACE, _LINE_FEED, _RETURN, _TAB):
+    while byte <= SPACE and byte in (SPACE, LINE_FEED, RETURN, TAB):
         at += 1
         byte = byte_at(data, at, end)
     return at, byte

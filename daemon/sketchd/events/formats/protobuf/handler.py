@@ -3,19 +3,21 @@
 import io
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
+from sketchd.config.model import Stream
 from sketchd.events.files.input_file import InputFile, batched
 from sketchd.events.files.lines import FileError
 from sketchd.events.formats.base import FormatMatch
 from sketchd.events.formats.schema_handler import SchemaHandler
 from sketchd.events.formats.schema_transcoder import SchemaCodec
 from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
-from sketchd.events.registry.framing import read_varint
+from sketchd.events.registry.framing import read_varint, write_varint
 
 
 class ProtobufHandler(SchemaHandler):
     def codec(self) -> SchemaCodec:
-        from sketchd.events.formats.protobuf.reader import from_file, from_registry  # needs the extra
+        from sketchd.events.formats.protobuf.reader import from_file, from_registry, unpacker  # needs the extra
 
         return SchemaCodec(
             from_file=from_file,
@@ -24,17 +26,21 @@ class ProtobufHandler(SchemaHandler):
             has_indexes=True,
             may_be_empty=True,  # a message that has only default values takes no bytes
             registry_form="serialized",
+            unpacker=unpacker,
         )
 
-    def read_binary_file(self, file: InputFile) -> Iterator[Records]:
-        return file.records(batched(_delimited(file.source)), is_transcoded=False)
+    def read_binary_file(self, file: InputFile, stream: Stream) -> Iterator[Records]:
+        return file.records(batched(_delimited(file.source, with_lengths=stream.delimited)), is_transcoded=False)
 
     def match_schema_file(self, suffix: str) -> FormatMatch:
         """Take any file that no other format claims, since a descriptor set has no usual suffix."""
         return FormatMatch.POSSIBLE
 
+    def guesses(self) -> list[dict[str, Any]]:
+        return [{}, {"delimited": True}]
 
-def _delimited(source: io.BufferedReader) -> Iterator[bytes]:
+
+def _delimited(source: io.BufferedReader, *, with_lengths: bool) -> Iterator[bytes]:
     """Yield the messages of a file in which each follows its length, as `writeDelimitedTo` writes them."""
     for number in itertools.count(1):
         if not source.peek(1):
@@ -45,7 +51,7 @@ def _delimited(source: io.BufferedReader) -> Iterator[bytes]:
             length = MAX_RECORD_BYTES + 1
         if length > MAX_RECORD_BYTES or len(message := source.read(length)) < length:
             raise FileError(f"message {number} is cut short, or the messages do not each follow their length")
-        yield message
+        yield write_varint(length) + message if with_lengths else message
 
 
 HANDLER = ProtobufHandler("protobuf")

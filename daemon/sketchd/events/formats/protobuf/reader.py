@@ -10,6 +10,7 @@ from decimal import Decimal
 from typing import Any
 
 import grpc_tools  # noqa: F401  (so that its absence is reported with the rest of the extra)
+import numpy as np
 from google.protobuf import descriptor_pb2, json_format, message_factory
 from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import DecodeError
@@ -17,13 +18,25 @@ from google.protobuf.message import DecodeError
 from sketchd.config.model import Stream
 from sketchd.config.problems import either, quoted, suggest
 from sketchd.events.formats.json.connect import encode_json, scaled
+from sketchd.events.formats.protobuf.delimited import refuse_delimited, split_delimited
 from sketchd.events.formats.protobuf.descriptors import file_descriptors, registry_descriptor
+from sketchd.events.formats.wire import BYTES, FIXED32, FIXED64, VARINT
+from sketchd.events.records import Records
 from sketchd.events.registry.framing import Decode, SchemaError, SchemaText, parse_frame
 from sketchd.events.values.float32 import shortest_float32
 
 _Convert = Callable[[Any], Any]
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+_WIRE_TYPES = {
+    getattr(FieldDescriptor, f"TYPE_{name}"): wire_type
+    for wire_type, names in (
+        (FIXED64, "DOUBLE FIXED64 SFIXED64"),
+        (FIXED32, "FLOAT FIXED32 SFIXED32"),
+        (BYTES, "STRING BYTES MESSAGE"),
+    )
+    for name in names.split()
+}
 _WELL_KNOWN: dict[str, _Convert] = {
     "google.protobuf.Timestamp": lambda t: _EPOCH + datetime.timedelta(0, t.seconds, t.nanos // 1000),
     "google.protobuf.Duration": lambda d: Decimal(f"{d.seconds * 10**9 + d.nanos}E-9"),
@@ -64,6 +77,21 @@ def from_file(stream: Stream) -> Decode:
         return read(frame.body if frame else value)
 
     return decode
+
+
+def unpacker(stream: Stream) -> Callable[[Records], Records]:
+    """Split delimited records if the stream has them, and otherwise refuse those that its schema file shows to be."""
+    if stream.delimited or stream.schema_path is None:
+        return split_delimited if stream.delimited else lambda records: records
+    fields = _chosen(file_descriptors(stream.schema_path), stream.message).fields_by_number
+    numbers = np.array(sorted(fields), np.int64)
+    wire_types = np.array([_wire_types(fields[number]) for number in numbers.tolist()], np.int64)
+    return lambda records: refuse_delimited(records, numbers, wire_types)
+
+
+def _wire_types(field: Any) -> int:
+    """Return a bit for each wire type that a field may have. A repeated one may be packed."""
+    return 1 << _WIRE_TYPES.get(field.type, VARINT) | bool(field.is_repeated) << BYTES
 
 
 def _messages(file: Any) -> Iterator[tuple[tuple[int, ...], Any]]:

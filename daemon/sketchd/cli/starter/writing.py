@@ -1,0 +1,85 @@
+"""Writes a first config, with comments, for the fields that were found."""
+
+import json
+import re
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from sketchd.cli.starter.field_profile import FieldProfile, Role, profile
+from sketchd.cli.starter.proposal import propose
+from sketchd.cli.starter.sampling import RecordSample
+from sketchd.config.format_catalog import FORMATS
+from sketchd.config.paths import EACH
+from sketchd.runtime.logs import is_secret
+
+_MOST_LISTED = 40
+_IN_ORDER = 0.8  # of a time that has nothing to do with the events' order, half are newer than the one before
+
+
+def starter_config(clients: Mapping[str, Mapping[str, str]], sample: RecordSample) -> str:
+    """Write the text of a first config. `clients` has the sections `kafka` and `schema_registry`."""
+    fields, events = profile(sample.examples), len(sample.examples)
+    lines = [f"# A first config for sketchd, from {events:,} events. Try it with `sketchd replay`, then `sketchd run`."]
+    lines += [*(f"# {line}" for line in textwrap.wrap(sample.unreadable or "", 110)), "#"]
+    width = max((len(field.path) for field in fields[:_MOST_LISTED]), default=0)
+    for field in fields[:_MOST_LISTED]:
+        rare = f", in {field.share:.0%} of events" if field.share < 0.995 else ""
+        lines.append(f"#   {field.path:<{width}}  {field.role}: {field.distinct:,} seen{rare}")
+    for section, properties in clients.items():
+        lines += ["", f"{section}:"]
+        lines += [f"  {_text(name)}: {_property(name, value)}" for name, value in properties.items()]
+    row, proposal = FORMATS[sample.stream["format"]], propose(fields)
+    options = [f"{name}: {_text(value)}" for name, value in sample.stream.items()]
+    options += [] if row.has_times else _time(fields, is_table=row.retracts)
+    if proposal.derived:
+        options += ["fields:", *(f"  {_text(name)}: {_expression(text)}" for name, text in proposal.derived.items())]
+    options += ["sketches:", "  # These cover all time. For the last five minutes, add `window: 5m` to any of them."]
+    for comment, sketch in proposal.sketches:
+        options += [f"  # {comment}", f"  - {_text(sketch)}"]
+    lines += ["", "streams:", f"  - {options[0]}", *(f"    {line}" for line in options[1:])]
+    return "\n".join(lines) + "\n"
+
+
+def _time(fields: Sequence[FieldProfile], *, is_table: bool) -> Iterator[str]:
+    times = [field for field in fields if field.role in (Role.TIME, Role.UNCLEAR_TIME) and EACH not in field.path]
+    best = max(times, key=_rank_of_time, default=None)
+    if best is None:
+        yield "# time: FIELD  # without it, windows go by Kafka's timestamps"
+    elif best.role == Role.UNCLEAR_TIME:
+        yield f"# time: {_text(best.path)}"
+        yield '# time_format: "%d/%m/%Y %H:%M:%S"  # or %m/%d/%Y: only you know which comes first'
+    elif best.share < 1 or is_table:
+        yield f"# time: {_text(best.path)}  # events without it would be rejected"
+    elif re.search("birth|expir|valid|due|signup|joined", best.path, re.IGNORECASE):
+        yield f"# time: {_text(best.path)}  # this may not be when the event happened"
+    else:
+        yield f"time: {_text(best.path)}  # windows go by this"
+
+
+def _rank_of_time(field: FieldProfile) -> tuple[bool, float, bool, bool]:
+    return field.role == Role.TIME, field.share, field.in_order > _IN_ORDER, not field.path.startswith("$")
+
+
+def _property(name: str, value: str) -> str:
+    """Write a client property's value. A secret becomes a variable, so that it stays out of the file."""
+    if is_secret(name):
+        return "${" + re.sub(r"\W+", "_", name).upper() + "}  # from the environment"
+    return _text(value)
+
+
+def _expression(text: str) -> str:
+    return text if re.fullmatch(r"[\w.,*() ]+", text, re.ASCII) else _text(text)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_text, value))}]"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{_text(name)}: {_text(inner)}' for name, inner in value.items())}}}"
+    if not isinstance(value, str):
+        return json.dumps(value)
+    if "\\" in value and value.isprintable():
+        return "'" + value.replace("'", "''").replace("${", "$${") + "'"
+    is_plain = re.fullmatch(r"[A-Za-z_][\w.-]*", value, re.ASCII) and value.lower() != "null"
+    return value if is_plain else json.dumps(value, ensure_ascii=False).replace("${", "$${")

@@ -1,0 +1,1 @@
+"""Computes derived fields, on whole columns."""

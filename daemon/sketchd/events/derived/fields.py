@@ -1,0 +1,39 @@
+"""Adds a stream's derived fields to the columns that were read."""
+
+from collections.abc import Iterable, Mapping
+
+from sketchd.config.derived import derived_holder, lineage
+from sketchd.config.model import Stream
+from sketchd.config.paths import root_of
+from sketchd.events.columns import Column
+from sketchd.events.derived.evaluate import evaluate
+from sketchd.events.paths import inner_columns
+
+
+class DerivedFields:
+    """Computes only those that the stream's sketches use."""
+
+    def __init__(self, stream: Stream, seed: int) -> None:
+        self._named = [root_of(field) for field in stream.fields]
+        self._expressions = lineage(self._named, stream.derived).derived
+        self._seed = seed
+
+    def added_to(self, read: dict[str, Column], count: int) -> dict[str, Column]:
+        computed: dict[str, Column] = {}
+        for name, expression in self._expressions.items():
+            operands = self._columns(expression.fields, read, computed, within=name)
+            computed[name] = evaluate(expression, operands, count, self._seed)
+        return self._columns(self._named, read, computed, within=None) if computed else read
+
+    def _columns(
+        self, paths: Iterable[str], read: Mapping[str, Column], computed: Mapping[str, Column], *, within: str | None
+    ) -> dict[str, Column]:
+        columns = {}
+        for path in dict.fromkeys(paths):
+            if (name := derived_holder(path, self._expressions, within)) is None:
+                columns[path] = read[path]
+            else:
+                columns[path] = (
+                    computed[name] if name == path else inner_columns(computed[name], [path[len(name) :]])[0]
+                )
+        return columns

@@ -1,0 +1,53 @@
+"""Implements the operations on numbers."""
+
+import functools
+
+import numpy as np
+
+from sketchd.columnar.arrays import Floats
+from sketchd.events.columns import Column
+from sketchd.events.derived.results import result
+from sketchd.events.kinds import MINUS, ZERO
+from sketchd.events.values.decimals import calculate
+
+
+def arithmetic(operation: str, first: Column, second: Column) -> Column:
+    exists = ~(np.isnan(first.numbers) | np.isnan(second.numbers))
+    at = np.flatnonzero(exists)
+    operands = (column.texts if len(at) == len(exists) else column.texts.take(at) for column in (first, second))
+    exists[at], texts = calculate(operation, *operands)
+    return result(texts.placed(at, len(exists)), exists, (first, second))
+
+
+def floor(number: Column) -> Column:
+    return arithmetic("//", number, _constant("1", number))
+
+
+def absolute(number: Column) -> Column:
+    return extreme(1, number, arithmetic("-", _constant("0", number), number))
+
+
+def extreme(sign: int, *numbers: Column) -> Column:
+    """Return the greatest of the numbers if `sign` is 1, and the least if it is -1."""
+
+    def better(first: Column, second: Column) -> Column:
+        signs = order(first, second)
+        return result(first.choose(signs != -sign, second).texts, ~np.isnan(signs), (first, second))
+
+    return arithmetic("+", functools.reduce(better, numbers), _constant("0", numbers[0]))  # which spells it plainly
+
+
+def order(first: Column, second: Column) -> Floats:
+    """Return the sign of each difference, or NaN if one is no number. What floats cannot tell is subtracted."""
+    signs: Floats = (first.numbers > second.numbers) - (first.numbers < second.numbers).astype(np.float64)
+    signs[np.isnan(first.numbers) | np.isnan(second.numbers)] = np.nan
+    if len(at := np.flatnonzero((signs == 0) & (first.hashes != second.hashes))):
+        exists, differences = calculate("-", first.texts.take(at), second.texts.take(at))
+        leading = differences.first_bytes()
+        is_zero = ~exists | ((leading == ZERO) & (differences.lengths == 1))
+        signs[at] = np.where(is_zero, 0, np.where(leading == MINUS, -1, 1))
+    return signs
+
+
+def _constant(text: str, like: Column) -> Column:
+    return Column.constant(text, len(like.kinds), like.seed)

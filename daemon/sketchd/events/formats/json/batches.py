@@ -1,0 +1,142 @@
+"""Splits records that hold several events: an array, lines, or objects one after the other.
+
+Only brackets and strings are followed here. The scanner checks each element afterwards, so a broken one costs itself.
+"""
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Ints, Mask
+from sketchd.columnar.intrinsics import u64
+from sketchd.columnar.jit import inline, kernel
+from sketchd.columnar.spans import cut, note_part
+from sketchd.columnar.strings import StringArray
+from sketchd.events.formats.json.tokens import after_mark, byte_at, skip_space
+from sketchd.events.kinds import (
+    BACKSLASH,
+    CLOSE_ARRAY,
+    CLOSE_OBJECT,
+    COMMA,
+    LINE_FEED,
+    OPEN_ARRAY,
+    OPEN_OBJECT,
+    QUOTE,
+    SPACE,
+)
+from sketchd.events.records import Records
+
+_SEPARATOR = 0x1E  # RFC 7464 puts it before each value
+_DEPTH_CHANGE = np.zeros(256, np.int64)
+_DEPTH_CHANGE[[OPEN_OBJECT, OPEN_ARRAY, CLOSE_OBJECT, CLOSE_ARRAY]] = 1, 1, -1, -1
+
+
+def split_batches(records: Records, chosen: Mask) -> tuple[Records, Ints] | None:
+    """Split those of the chosen records that are batches, as `Records.split` does. Returns None if none is."""
+    has_batches = np.zeros(1, np.bool_)
+    owners, elements = cut(records.values, _split, chosen, has_batches)
+    return records.split(owners, elements) if has_batches[0] else None
+
+
+def elements_in(arrays: StringArray) -> tuple[Ints, StringArray]:
+    """List the elements of arrays of objects, after the position of each one's array. An empty text has none."""
+    owners, elements = cut(arrays, _split, np.ones(len(arrays), np.bool_), np.zeros(1, np.bool_))
+    at = np.flatnonzero(elements.lengths)
+    return owners[at], elements.take(at)
+
+
+@inline
+def _closing_quote(data: Bytes, at: int, end: int, within_line: bool) -> int:
+    while at < end and data[u64(at)] != QUOTE and not (within_line and data[u64(at)] == LINE_FEED):
+        at += 1 + (data[u64(at)] == BACKSLASH and byte_at(data, at + 1, end) != LINE_FEED)
+    return at
+
+
+@kernel
+def _element_end(data: Bytes, at: int, end: int) -> int:
+    """Return where an array's element ends, which is at the next comma or closing bracket outside it."""
+    depth = 0
+    while at < end:
+        byte = data[u64(at)]
+        if byte == QUOTE:
+            at = _closing_quote(data, at + 1, end, False)
+        elif depth == 0 and (byte in (COMMA, CLOSE_ARRAY)):
+            return at
+        else:
+            depth = max(depth + _DEPTH_CHANGE[byte], 0)
+        at += 1
+    return end
+
+
+@kernel
+def _object_end(data: Bytes, at: int, end: int) -> int:
+    """Return the position after the brace that closes an object, or -1. A line's end ends any string."""
+    depth = 0
+    while at < end:
+        if data[u64(at)] == QUOTE:
+            at = _closing_quote(data, at + 1, end, True)
+        else:
+            depth += _DEPTH_CHANGE[data[u64(at)]]
+            if depth == 0:
+                return at + 1
+        at += 1
+    return -1
+
+
+@kernel
+def _next_value(data: Bytes, at: int, end: int) -> int:
+    """Return where the next line begins that is not the inside of a value: it is not indented, and closes nothing."""
+    while at < end:
+        at += 1
+        following = byte_at(data, at, end)
+        begins = (following > SPACE and _DEPTH_CHANGE[following] >= 0) or following == _SEPARATOR
+        if data[u64(at - 1)] == LINE_FEED and begins:
+            return at
+    return end
+
+
+@inline
+def _ends_well(data: Bytes, at: int, end: int) -> bool:
+    """Return whether what follows an object on its line is nothing, or another value."""
+    while at < end and data[u64(at)] != LINE_FEED and (data[u64(at)] <= SPACE or data[u64(at)] == COMMA):
+        at += 1
+    return at == end or data[u64(at)] == LINE_FEED or _DEPTH_CHANGE[data[u64(at)]] > 0
+
+
+@kernel
+def _split_record(data: Bytes, start: int, end: int, record: int, found: Ints, count: int) -> tuple[int, bool]:
+    """Note a record's elements. Returns the new count, and whether the record is a batch."""
+    at, first, depth, objects, signs, by_lines = after_mark(data, start, end), count, 0, 0, 0, False
+    opened_at, is_cut_inside = at, False
+    while True:
+        at, byte = skip_space(data, at, end)
+        if at == end:
+            break
+        if byte in (OPEN_ARRAY, _SEPARATOR) or (byte == COMMA and count > first) or (byte == CLOSE_ARRAY and depth):
+            opened_at = at if byte == OPEN_ARRAY else opened_at
+            at, depth, signs = at + 1, depth + _DEPTH_CHANGE[byte], signs + 1
+            continue
+        if depth:
+            stop = max(_element_end(data, at, end), at + 1)
+            is_cut_inside = stop == end and _object_end(data, at, end) < 0
+        else:
+            limit = _next_value(data, at, end) if by_lines or byte != OPEN_OBJECT else end
+            stop = _object_end(data, at, limit) if byte == OPEN_OBJECT else limit
+            by_lines |= stop < 0  # or each further line could be followed to the record's end
+            stop = stop if stop >= 0 and _ends_well(data, stop, end) else _next_value(data, max(at, stop), end)
+        count, objects, at = note_part(found, count, record, at, stop), objects + (byte == OPEN_OBJECT), stop
+    if depth and objects and not is_cut_inside:  # an array that ends between two elements must count as a fault too
+        count = note_part(found, count, record, opened_at, opened_at + 1)
+    if count == first:
+        return count, signs > 0 and depth == 0
+    return count, objects > 0 and (signs > 0 or count > first + 1)
+
+
+@kernel
+def _split(data: Bytes, starts: Ints, ends: Ints, chosen: Mask, has_batches: Mask, found: Ints) -> int:
+    count = 0
+    for record in range(len(starts)):
+        after, is_batch = count, False
+        if chosen[record]:
+            after, is_batch = _split_record(data, starts[record], ends[record], record, found, count)
+        count = after if is_batch else note_part(found, count, record, starts[record], ends[record])
+        has_batches[0] |= is_batch
+    return count

@@ -1,0 +1,58 @@
+"""Reads the events that lie in an array inside each record, for a stream with `split`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sketchd.columnar.arrays import Ints
+from sketchd.columnar.strings import StringArray
+from sketchd.config.model import Stream
+from sketchd.config.paths import PARENT, holders
+from sketchd.events.columns import Column
+from sketchd.events.formats.json.reader import JsonReader
+from sketchd.events.paths import follow, json_texts
+from sketchd.events.reader import RowReader, Rows
+from sketchd.events.records import Records, Reject
+
+_NO_EVENTS = StringArray.of(["[]"])
+
+
+def json_reader(stream: Stream, seed: int) -> RowReader:
+    return SplitReader(stream, seed) if stream.split else JsonReader(stream.fields_to_read, seed)
+
+
+class SplitReader:
+    """Goes in one array at a time. Each array takes the place of the object around it, and is read as a batch."""
+
+    def __init__(self, stream: Stream, seed: int) -> None:
+        self._seed = seed
+        self._paths = stream.split
+        self._fields: list[dict[str, str]] = [{} for _ in range(len(stream.split) + 1)]  # by level, outermost first
+        for field in stream.fields_to_read:
+            steps = next(n for n in range(len(stream.split), -1, -1) if field.startswith(PARENT * n))
+            self._fields[len(stream.split) - steps][field] = field[len(PARENT) * steps :]
+        arrays = [*([path, *holders(path)] for path in stream.split), []]
+        self._readers = [
+            JsonReader(list(dict.fromkeys([*array, *fields.values()])), seed)
+            for array, fields in zip(arrays, self._fields, strict=True)
+        ]
+
+    def read(self, records: Records) -> Rows:
+        columns: dict[str, Column] = {}
+        for reader, fields, path in zip(self._readers, self._fields, [*self._paths, None], strict=True):
+            scan = reader.scan(records)
+            if scan.owners is not None:
+                columns = {field: column.spread(scan.owners) for field, column in columns.items()}
+            columns |= {field: scan.columns[own] for field, own in fields.items()}
+            records = scan.records.refusing(scan.reject_codes)
+            if path is not None:
+                arrays = json_texts(follow([path], scan.columns, len(records), self._seed)[path])
+                if len(nulls := np.flatnonzero(scan.is_null(path))):  # as Go writes a slice without elements
+                    arrays = arrays.replaced(nulls, _NO_EVENTS.take(np.zeros_like(nulls)))
+                refusals = np.where(arrays.lengths == 0, Reject.NO_ARRAY, 0).astype(np.uint8)
+                records = replace(records, values=arrays).refusing(refusals)
+        return Rows(scan.reject_codes, np.arange(len(records)), columns, elements=records)
+
+    def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
+        return self._readers[-1].examples(records, at)

@@ -1,0 +1,1 @@
+"""Reads the spans and log records of OpenTelemetry."""

@@ -1,0 +1,133 @@
+"""Lists the parts of OTLP's messages that are read, and defines what each of its encodings offers of a message."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+from sketchd.columnar.arrays import Ints, Mask
+from sketchd.columnar.strings import StringArray
+from sketchd.events.columns import Column
+from sketchd.events.formats.wire import BYTES, FIXED64, VARINT
+
+KINDS = ("unspecified", "internal", "server", "client", "producer", "consumer")
+STATUSES = ("unset", "ok", "error")
+SEVERITIES = (
+    "",
+    *(f"{level}{step}" for level in ("TRACE", "DEBUG", "INFO", "WARN", "ERROR", "FATAL") for step in ("", 2, 3, 4)),
+)
+
+
+class Member(NamedTuple):
+    """Describes one field of a message."""
+
+    name: str
+    """JSON has it under this name, or under the same in snake case."""
+    number: int
+    wire_type: int = BYTES
+    id_bytes: int = 0
+    """An id has this length, unless it is empty."""
+    values: tuple[str, ...] = ()
+    """These are the names of an enum's values, which JSON may have in place of their numbers."""
+
+
+def _enum(name: str, number: int, prefix: str, values: Sequence[str]) -> Member:
+    return Member(name, number, VARINT, values=tuple(f"{prefix}_{value.upper() or 'UNSPECIFIED'}" for value in values))
+
+
+Message = dict[str, Member]
+"""Holds a message's members under the names that the reader knows them by."""
+
+RESOURCE: Message = {"attributes": Member("attributes", 1)}
+SCOPE: Message = {"name": Member("name", 1), "version": Member("version", 2)}
+STATUS: Message = {"message": Member("message", 2), "code": _enum("code", 3, "STATUS_CODE", STATUSES)}
+PAIR: Message = {"key": Member("key", 1), "value": Member("value", 2)}
+SPAN: Message = {
+    "trace_id": Member("traceId", 1, id_bytes=16),
+    "span_id": Member("spanId", 2, id_bytes=8),
+    "parent_span_id": Member("parentSpanId", 4, id_bytes=8),
+    "name": Member("name", 5),
+    "kind": _enum("kind", 6, "SPAN_KIND", KINDS),
+    "time": Member("startTimeUnixNano", 7, FIXED64),
+    "end_time": Member("endTimeUnixNano", 8, FIXED64),
+    "attributes": Member("attributes", 9),
+    "status": Member("status", 15),
+}
+LOG_RECORD: Message = {
+    "time": Member("timeUnixNano", 1, FIXED64),
+    "severity_number": _enum("severityNumber", 2, "SEVERITY_NUMBER", SEVERITIES),
+    "severity": Member("severityText", 3),
+    "body": Member("body", 5),
+    "attributes": Member("attributes", 6),
+    "trace_id": Member("traceId", 9, id_bytes=16),
+    "span_id": Member("spanId", 10, id_bytes=8),
+    "observed_time": Member("observedTimeUnixNano", 11, FIXED64),
+    "event_name": Member("eventName", 12),
+}
+
+
+class Signal(NamedTuple):
+    """Describes the three messages around a signal's events, outermost first, and the events."""
+
+    levels: tuple[Message, Message, Message]
+    """Each has the next under `inner`, and the second and third have a resource and a scope under `about`."""
+    event: Message
+    fields: tuple[str, ...]
+    """A config may name these, beside those of `resource` and `attributes`."""
+
+
+def _levels(resources: str, scopes: str, events: str) -> tuple[Message, Message, Message]:
+    return (
+        {"inner": Member(resources, 1)},
+        {"about": Member("resource", 1), "inner": Member(scopes, 2)},
+        {"about": Member("scope", 1), "inner": Member(events, 2)},
+    )
+
+
+_COMMON = ("scope.name", "scope.version", "time", "trace_id", "span_id")
+SIGNALS = {
+    "traces": Signal(
+        _levels("resourceSpans", "scopeSpans", "spans"),
+        SPAN,
+        ("name", "kind", "status", "status_message", "duration_ms", *_COMMON, "end_time", "parent_span_id"),
+    ),
+    "logs": Signal(
+        _levels("resourceLogs", "scopeLogs", "logRecords"),
+        LOG_RECORD,
+        ("severity", "severity_number", "body", "event_name", *_COMMON),
+    ),
+}
+
+
+class Messages(Protocol):
+    """Gives the members of many messages of one type. An empty text is a message in which nothing is set."""
+
+    @property
+    def faulty(self) -> Mask:
+        """Marks the messages that are malformed, as far as they have been read."""
+
+    def text(self, member: str) -> Column:
+        """Read a string, or an id as hex. An empty one is absent."""
+
+    def number(self, member: str) -> Ints:
+        """Read an enum or a time, which is 0 where it is not set."""
+
+    def message(self, member: str) -> StringArray: ...
+
+    def repeated(self, member: str) -> tuple[Ints, StringArray]:
+        """List the messages of a repeated member, after the position of the message that has each."""
+
+    def any_value(self, member: str) -> Column: ...
+
+    def attributes(self, keys: Sequence[str]) -> list[Column]: ...
+
+
+def plain_value(value: Any) -> Any:
+    """Turn an AnyValue, as JSON has it, into the value that it stands for."""
+    kind, inner = next(iter(value.items()), ("", None)) if isinstance(value, dict) else ("", None)
+    entries = inner.get("values") or [] if isinstance(inner, dict) else []
+    if kind.startswith("array"):
+        return list(map(plain_value, entries))
+    if kind.startswith("kvlist"):
+        return {
+            str(entry.get("key", "")): plain_value(entry.get("value")) for entry in entries if isinstance(entry, dict)
+        }
+    return inner

@@ -1,0 +1,57 @@
+"""Connects lines of text to the decoder and the commands."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sketchd.columnar.strings import StringArray
+from sketchd.config.model import Settings, Stream
+from sketchd.config.problems import Problems, YamlPath, quoted, suggest
+from sketchd.events.formats.base import FormatHandler, FormatMatch
+from sketchd.events.formats.lines import first_lines
+from sketchd.events.formats.text import combined
+from sketchd.events.formats.text.reader import TextReader, groups_in, parse_lines
+from sketchd.events.reader import RowReader
+
+_LEVELS = "TRACE|DEBUG|INFO|NOTICE|WARN|WARNING|ERROR|SEVERE|CRIT|CRITICAL|FATAL"
+_USUAL_PATTERNS = (
+    combined.NAME,
+    rf"^\[?(?P<time>\d{{4}}[-/]\d\d[-/]\d\d[T ][\d:.,]+(?:Z|[-+][\d:]+)?)\]? +"
+    rf"\[?(?P<level>(?i:{_LEVELS}))\b\]?:? *(?P<message>.*)",
+    r"^(?:<\d+>)?[A-Z][a-z]{2} +\d+ [\d:]{8} (?P<host>\S+) "
+    r"(?P<program>[^\s\[:]+)(?:\[(?P<pid>\d+)\])?: (?P<message>.*)",
+)  # an access log, an application's log, and syslog
+
+
+class TextHandler(FormatHandler):
+    def reader(self, stream: Stream, seed: int) -> RowReader:
+        return TextReader(stream.pattern or "", stream.fields_to_read, seed)
+
+    def check(self, stream: Stream, settings: Settings, path: YamlPath, problems: Problems) -> None:
+        at, example = (*path, "pattern"), "'^(?P<level>\\w+) (?P<message>.*)'"
+        try:
+            groups = groups_in(stream.pattern or "")
+        except ValueError as error:
+            problems.error(at, f'"pattern" cannot be {quoted(stream.pattern)}: {error}.')
+            return
+        if not groups and (stream.pattern is None or stream.value_fields or stream.pattern.isalpha()):
+            problems.error(
+                at, f'format "text" needs a "pattern": {combined.NAME}, or one with named groups, as {example}.'
+            )
+        for field in () if problems.has_error_in((*path, "fields")) else stream.value_fields:
+            if groups and not groups.keys() & stream.places_of(field):
+                problems.error(at, f"the pattern has no group {quoted(field)}. {suggest(field, groups)}")
+
+    def match_file(self, start: bytes) -> FormatMatch:
+        return self.match_values([start])
+
+    def match_values(self, values: Sequence[bytes]) -> FormatMatch:
+        """Take a log also if most lines are stack traces or the like, so that it is not mistaken for a table."""
+        lines = StringArray.of_bytes(first_lines(values))
+        fits = any(10 * parse_lines(pattern, lines, [])[0].sum() > len(lines) for pattern in _USUAL_PATTERNS)
+        return FormatMatch.LIKELY if fits else FormatMatch.NO
+
+    def guesses(self) -> list[dict[str, Any]]:
+        return [{"pattern": pattern} for pattern in _USUAL_PATTERNS]
+
+
+HANDLER = TextHandler("text")

@@ -1,0 +1,53 @@
+"""Reads a row from each line of text. Its fields are the named groups of the stream's pattern."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sketchd.columnar.arrays import Ints, Mask
+from sketchd.columnar.strings import StringArray
+from sketchd.config.conditions import compile_regex
+from sketchd.events.columns import Column
+from sketchd.events.formats.lines import split_lines
+from sketchd.events.formats.text import combined
+from sketchd.events.reader import Rows
+from sketchd.events.records import Records, Reject
+from sketchd.events.values.canonicalize import valid_texts
+from sketchd.events.values.regex import groups_of
+
+
+def groups_in(pattern: str) -> dict[str, int]:
+    """Map a pattern's fields to the numbers of their groups. Raises ValueError."""
+    if pattern == combined.NAME:
+        return dict.fromkeys(combined.FIELDS, 0)
+    numbered = sorted(compile_regex(pattern).groupindex.items(), key=lambda group: group[1])
+    return {name.decode(): number for name, number in numbered}
+
+
+def parse_lines(pattern: str, lines: StringArray, fields: list[str]) -> tuple[Mask, list[StringArray]]:
+    """Mark the lines that match, and return these of their fields. An empty text stands for an absent field."""
+    lines = valid_texts(lines)
+    if pattern == combined.NAME:
+        return combined.parse_combined(lines, fields)
+    matches, groups = groups_of(pattern, lines, [groups_in(pattern)[field] for field in fields])
+    return matches, list(map(valid_texts, groups)) if "\\C" in pattern else groups  # which may part a character
+
+
+class TextReader:
+    def __init__(self, pattern: str, fields: Sequence[str], seed: int) -> None:
+        self._pattern = pattern
+        self._fields = [field for field in fields if field in groups_in(pattern)]
+        self._seed = seed
+
+    def read(self, records: Records) -> Rows:
+        lines = split_lines(records)
+        matches, groups = parse_lines(self._pattern, lines.values, self._fields)
+        columns = [Column.where(matches & (texts.lengths > 0), texts, self._seed) for texts in groups]
+        reject_codes = np.where(matches, 0, Reject["NO_MATCH"]).astype(np.uint8)
+        return Rows(reject_codes, np.arange(len(lines)), dict(zip(self._fields, columns, strict=True)), elements=lines)
+
+    def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
+        fields = list(groups_in(self._pattern))
+        groups = map(StringArray.to_strings, parse_lines(self._pattern, records.values.take(at), fields)[1])
+        return [dict(zip(fields, row, strict=True)) for row in zip(*groups, strict=True)]

@@ -1,0 +1,92 @@
+"""Reads the keys of records, in the stream's `key_format`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Ints, Mask
+from sketchd.columnar.format_int import integer_texts
+from sketchd.columnar.strings import StringArray
+from sketchd.config.format_catalog import FORMATS
+from sketchd.config.model import Stream
+from sketchd.events.columns import Column
+from sketchd.events.formats.base import handler_of
+from sketchd.events.formats.json.reader import without_prefixes
+from sketchd.events.formats.json.scanner import VALUE, JsonScanner
+from sketchd.events.kinds import COMPOSITE, RAW_BYTES
+from sketchd.events.records import Envelope, Records, Reject
+from sketchd.events.registry.framing import KEY_SCHEMA_ID_HEADER
+
+_INTEGER_BYTES = {"long": 8, "int": 4}
+
+
+class KeyReader:
+    """Gives each key as one text. That of an object is its JSON, into which paths can go on."""
+
+    def __init__(self, stream: Stream, seed: int, registry: Mapping[str, str]) -> None:
+        self._format = stream.key_format
+        self._seed = seed
+        self._scanner = JsonScanner([VALUE, f"{VALUE}.schema", f"{VALUE}.payload"], seed, any_value=True)
+        self._transcoder = None
+        self._as_records: tuple[Records, Records] | None = None
+        if self._format in FORMATS:
+            self._transcoder = handler_of(self._format).transcoder(stream.of_keys, registry)
+
+    def is_ready(self, records: Records, wait_s: float) -> bool:
+        return self._transcoder is None or self._transcoder.is_ready(self._keys_of(records), wait_s)
+
+    def read(self, records: Records) -> tuple[Bytes, Column]:
+        """Return each record's Reject or 0, and its key. A record may well have no key."""
+        if self._format == "text":
+            return np.zeros(len(records), np.uint8), Column.of(records.envelope.keys(), self._seed)
+        keys, self._as_records = self._keys_of(records), None
+        if self._format in _INTEGER_BYTES:
+            is_bad, column = self._integers(keys.values, _INTEGER_BYTES[self._format])
+        else:
+            is_bad, column = self._json(self._transcoder.to_json(keys) if self._transcoder else keys)
+        return np.where(is_bad & (keys.values.lengths > 0), Reject.BAD_KEY, 0).astype(np.uint8), column
+
+    def _keys_of(self, records: Records) -> Records:
+        if self._as_records is None or self._as_records[0] is not records:
+            keys = records.envelope.keys()
+            values, envelope = StringArray.of_bytes([key or b"" for key in keys]), _KeyEnvelope(records.envelope, keys)
+            self._as_records = records, Records(records.topic, values, records.partitions, records.offsets, envelope)
+        return self._as_records[1]
+
+    def _integers(self, keys: StringArray, size: int) -> tuple[Mask, Column]:
+        fits, numbers = keys.lengths == size, np.zeros(len(keys), np.int64)
+        numbers[fits] = keys.take(np.flatnonzero(fits)).compact().data.view(f">i{size}")
+        return ~fits, Column.where(fits, integer_texts(numbers), self._seed)
+
+    def _json(self, keys: Records) -> tuple[Mask, Column]:
+        values = without_prefixes(keys.values)
+        reject_codes, found = self._scanner.find(values)
+        whole, _, payload = self._scanner.columns(values, found).values()
+        column = payload.choose((found.starts[1] > 0) & (found.starts[2] > 0), whole)  # in Kafka Connect's wrapper
+        at = np.flatnonzero(column.kinds == COMPOSITE)
+        texts = Column.from_raw(np.full(len(at), RAW_BYTES, np.uint8), column.take(at).composite_texts(), self._seed)
+        return reject_codes > 0, replace(column.replace(at, texts), composites=None)
+
+
+@dataclass(frozen=True, slots=True)
+class _KeyEnvelope:
+    """Lets a transcoder take the keys of records for their values."""
+
+    envelope: Envelope
+    own_keys: list[bytes | None]
+
+    def timestamps_ms(self) -> Ints:
+        return self.envelope.timestamps_ms()
+
+    def keys(self) -> list[bytes | None]:
+        return self.own_keys
+
+    def header(self, name: str) -> list[bytes | None]:
+        return self.envelope.header(KEY_SCHEMA_ID_HEADER)
+
+    def is_tombstone(self, index: int) -> bool:
+        return self.own_keys[index] is None
+
+    def origin(self, index: int) -> str:
+        return self.envelope.origin(index)

@@ -1,0 +1,95 @@
+"""Lines of text, logfmt, and tables that declare their columns in a comment."""
+
+import json
+import random
+
+import pytest
+
+from sketchd.events.files import FileError
+from sketchd.events.formats.text.combined import FIELDS
+from tests.support.formats import Reading
+
+TIME = "01/Mar/2024:10:00:00 +0000"
+
+
+@pytest.mark.parametrize(
+    ("line", "fields"),
+    [
+        (
+            f'::1 - ann lee [{TIME}] "GET /a b?c HTTP/2.0" 200 512 "http://r/" "x \\"y\\" \\x22 \\\\" "forwarded"',
+            ("::1", "ann lee", TIME, "GET", "/a b?c", "HTTP/2.0", "200", "512", "http://r/", 'x "y" \\x22 \\'),
+        ),
+        (f'h - - [{TIME}] "GET /" 304 -', ("h", None, TIME, "GET", "/", None, "304", "0", None, None)),
+        (f'h - - [{TIME}] "\\x16\\x03" 400 0 "-" ""', ("h", None, TIME, None, None, None, "400", "0", None, None)),
+        (f'h - - [{TIME}] "GET / HTTP/1.1" 200 5 "-" "cut sho', None),
+        (f'h - - [{TIME}] "GET / HTTP/1.1" 200 5kB', None),
+        (f'h [{TIME}] "GET / HTTP/1.1" 200 5', None),
+    ],
+)
+def test_access_logs(line, fields):
+    reading = Reading(*FIELDS, format="text", pattern="combined")
+    assert reading.of(line) == reading.of_file(f"{line}\r\n".encode()) == [fields] * bool(fields)
+    assert reading.rejected == ({} if fields else {"no_match": 2})
+
+
+def test_named_groups_among_others_on_each_line():
+    reading = Reading("level", "took", format="text", pattern=r"^(\d+) [(]\(?(?P<level>\w+)(?: in (?<took>\S+))?\Q(")
+    assert reading.of(b"1 (warn in 3\xffms(\n\n\tat a.b\r\n2 (info(", " ") == [("warn", "3\\xffms"), ("info", None)]
+    assert reading.rejected == {"no_match": 1, "empty": 1}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_logfmt_reads_what_was_written(seed):
+    draw = random.Random(seed)
+    events = [
+        {
+            name: "".join(draw.choices('ab=é "\\\n', k=draw.randint(1, 4)))
+            for name in draw.sample(["a", "a.b", "other"], draw.randint(1, 3))
+        }
+        for _ in range(500)
+    ]
+
+    def spelt(text):
+        return json.dumps(text, ensure_ascii=False) if set(text) & set(' "\n') or draw.random() < 0.2 else text
+
+    lines = ["  ".join(f"{name}={spelt(text)}" for name, text in event.items()) for event in events]
+    assert Reading("a", "a.b", format="logfmt").of("\n".join(lines[:9]), *lines[9:]) == [
+        (e.get("a"), e.get("a.b")) for e in events
+    ]
+
+
+def test_odd_logfmt():
+    reading = Reading("a", "debug", format="logfmt")
+    lines = 'app[web]: debug "say a=1" a=2 a', 'a= b=""', r'a="\x00"', "only words", 'a="open'
+    assert reading.of(*lines) == [("2", "true"), (None, None), (r"\x00", None)]
+    assert reading.rejected == {"invalid_logfmt": 2}
+
+
+ZEEK = (
+    "#separator \\x09\n#set_separator\t,\n#empty_field\t(empty)\n#unset_field\t-\n#path\tconn\n"
+    '#fields\tts\tid.orig_h\tsize\n#types\ttime\taddr\tcount\n1.5\t"a\t7\n2.5\t(empty)\t-\n#close\t2024-01-01\n'
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "rows"),
+    [
+        (ZEEK, [('"a', "7"), (None, None)]),
+        (ZEEK * 2, [('"a', "7"), (None, None)] * 2),
+        ("#Version: 1.0\r\n#Fields: date id.orig_h size\r\n2024-01-01 a -\r\n", [("a", None)]),
+        ("#Version: 1.0\n#Fields: date id.orig_h size\n2024-01-01\ta b\t3\n", [("a b", "3")]),
+    ],
+)
+def test_tables_that_declare_their_fields(text, rows):
+    reading = Reading("id.orig_h", numbers=["size"], format="csv")
+    assert (reading.of_file(text.encode()), reading.rejected) == (rows, {})
+
+
+def test_a_table_that_changes_its_fields_is_not_read_by_the_old_ones():
+    with pytest.raises(FileError, match="line 3 declares other columns"):
+        Reading("a", format="csv").of_file(b"#Fields: a b\n1 2\n#Fields: b a\n3 4\n")
+
+
+def test_such_a_table_on_a_topic():
+    reading = Reading("size", format="csv", columns=["ts", "host", "size"], separator="tab", nulls=["-"], quote="'")
+    assert (reading.of(ZEEK, "#1\th\t9"), reading.rejected) == (["7", None, "9"], {})
