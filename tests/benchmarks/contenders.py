@@ -69,6 +69,7 @@ class Peer(NamedTuple):
     client_tuning: dict = tuning.LIBRDKAFKA
     warm_up_share: float = 0.1
     batch_records: int = tuning.BATCH_RECORDS
+    events_per_record: int = 1
 
     def run(self, race, folder):
         job = {
@@ -77,6 +78,7 @@ class Peer(NamedTuple):
             "partitions": tuning.PARTITIONS,
             "events": race.workload.events,
             "batch_records": self.batch_records,
+            "events_per_record": self.events_per_record,
             "commit_every_s": tuning.CHECKPOINT_EVERY_S,
             "top_k": TOP_K,
             "percentiles": PERCENTILES,
@@ -165,7 +167,7 @@ def scraped_answers(metrics):
     return answers
 
 
-def _python(module, interpreter=sys.executable):
+def python_peer(module, interpreter=sys.executable):
     return [interpreter, "-m", f"tests.benchmarks.peers.{module}"]
 
 
@@ -178,7 +180,7 @@ def _quix_streams():
         run_quietly(folder / "bin" / "python", "-m", "pip", "install", "--requirement", requirements)
 
     environment = cached_folder("quix", requirements.read_bytes() + sys.version.encode(), build)
-    return _python("quix_streams", environment / "bin" / "python")
+    return python_peer("quix_streams", environment / "bin" / "python")
 
 
 def _kafka_streams(threads):
@@ -191,14 +193,14 @@ def _kafka_streams(threads):
 
 
 CONTENDERS = {  # they run in this order, so the closest comparisons are neighbours
-    "bare-loop-1000": Peer(lambda: _python("bare_loop"), batch_records=CHUNK_MESSAGES),
-    "bare-loop": Peer(lambda: _python("bare_loop")),
+    "bare-loop-1000": Peer(lambda: python_peer("bare_loop"), batch_records=CHUNK_MESSAGES),
+    "bare-loop": Peer(lambda: python_peer("bare_loop")),
     "sketchd": Sketchd(tuning.SKETCHD),
     "sketchd-0.1.0": Sketchd(tuning.SKETCHD, commit="5b32245"),
     "sketchd-many-keys": Sketchd(tuning.SKETCHD),
     "sketchd-ten-sketches": Sketchd(tuning.TEN_SKETCHES, stream={"time": "ts", "clock": "event"}),
     "kafka-streams-2-threads": _kafka_streams(threads=2),
     "kafka-streams": _kafka_streams(threads=1),
-    "hand-written": Peer(lambda: _python("hand_written"), batch_records=CHUNK_MESSAGES),
+    "hand-written": Peer(lambda: python_peer("hand_written"), batch_records=CHUNK_MESSAGES),
     "quix-streams": Peer(_quix_streams),
 }

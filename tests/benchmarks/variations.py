@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from tests.benchmarks import tuning
 from tests.benchmarks.answers import WrongAnswer, worst_errors
-from tests.benchmarks.contenders import Race, Sketchd, spread
+from tests.benchmarks.contenders import Peer, Race, Sketchd, spread
 from tests.benchmarks.report import print_table, progress, ratio, turns
 from tests.benchmarks.timing import TooFewEvents, steady_timing
 from tests.benchmarks.workload import Workload
@@ -22,8 +22,8 @@ _REFRESH_MS = 250
 class Variation(NamedTuple):
     workload: Workload
     topic: str
-    records: int
-    contender: Sketchd
+    events: int
+    contender: Sketchd | Peer
 
 
 @contextlib.contextmanager
@@ -35,9 +35,9 @@ def broker(**options):
         yield kafka
 
 
-def variation(kafka, workload, records, count, stream=None, settings=None):
-    """Produces the `count` records, whose readable ones are the workload's events."""
-    topic = spread(kafka, iter(records), count)
+def variation(kafka, workload, records, count, stream=None, settings=None, per_record=1):
+    """Produces records with `count` events in all, whose readable ones are the workload's."""
+    topic = spread(kafka, iter(records), count // per_record)
     return Variation(workload, topic, count, Sketchd(tuning.SKETCHD, stream=stream, settings=settings))
 
 
@@ -46,28 +46,28 @@ def compare(kafka, variations, rounds):
     timings = {name: [] for name in variations}
     for number, name in turns(rounds, variations):
         timings[name].append(_time(kafka, name, variations[name]))
-        progress(f"round {number}, {name}: {timings[name][-1].events_per_s:,.0f} records/s")
+        progress(f"round {number}, {name}: {timings[name][-1].events_per_s:,.0f} events/s")
     base = next(iter(timings))
     rates = {name: [timing.events_per_s for timing in runs] for name, runs in timings.items()}
     figures = {
         name: {
-            "records": variations[name].records,
-            "records_per_s": statistics.median(rates[name]),
+            "events": variations[name].events,
+            "events_per_s": statistics.median(rates[name]),
             "share": ratio(rates[name], rates[base]),
-            "cpu_us_per_record": statistics.median(timing.cpu_us_per_event for timing in runs),
+            "cpu_us_per_event": statistics.median(timing.cpu_us_per_event for timing in runs),
         }
         for name, runs in timings.items()
     }
     rows = [_row(name, one) for name, one in figures.items()]
-    print_table(["input", "records", "records/s", f"of {base}", "CPU µs/record"], rows)
+    print_table(["input", "events", "events/s", f"of {base}", "CPU µs/event"], rows)
     return figures
 
 
 def _row(name, figures):
-    rate, cpu_us = figures["records_per_s"], figures["cpu_us_per_record"]
+    rate, cpu_us = figures["events_per_s"], figures["cpu_us_per_event"]
     return [
         name,
-        f"{figures['records'] / 1e6:g}M",
+        f"{figures['events'] / 1e6:g}M",
         f"{rate:,.0f}",
         f"{figures['share']:.1%}",
         f"{cpu_us:.2f}",
@@ -75,11 +75,11 @@ def _row(name, figures):
 
 
 def _time(kafka, name, chosen):
-    extent = SimpleNamespace(events=chosen.records, keys=chosen.workload.keys)
+    extent = SimpleNamespace(events=chosen.events, keys=chosen.workload.keys)
     race = Race(kafka.bootstrap, chosen.topic, extent, _REFRESH_MS)
     marks, usage, answers = chosen.contender.run(race, Path(tempfile.mkdtemp(dir=kafka.folder.parent)))
     try:
         worst_errors(chosen.workload, answers)
-        return steady_timing(marks, usage, chosen.records, chosen.contender.warm_up_share)
+        return steady_timing(marks, usage, chosen.events, chosen.contender.warm_up_share)
     except (WrongAnswer, TooFewEvents) as error:
         sys.exit(f"{name}: {error}")

@@ -28,7 +28,7 @@ def batches(job):
     while events < job["events"]:
         batch = consumer.consume(job["batch_records"], timeout=0.1)
         yield batch
-        events += len(batch)
+        events += len(batch) * job["events_per_record"]
         mark(events)
     consumer.close()
 
