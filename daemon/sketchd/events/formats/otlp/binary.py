@@ -19,27 +19,14 @@ from sketchd.columnar.strings import StringArray
 from sketchd.events.columns import Column
 from sketchd.events.formats.json.scanner import VALUE, JsonScanner
 from sketchd.events.formats.otlp.composites import with_composites
-from sketchd.events.formats.otlp.schema import Member, Message
+from sketchd.events.formats.otlp.schema import Message
 from sketchd.events.formats.wire import BYTES, FIXED64, MALFORMED, VARINT, next_field
-from sketchd.events.kinds import RAW_BYTES
+from sketchd.events.kinds import RAW_BYTES, SCALAR
 from sketchd.events.values.canonicalize import HEX_DIGITS
 from sketchd.events.values.substrings import position_among
 
-_ANY_VALUE: Message = {
-    name: Member(name, number, wire_type)
-    for number, (name, wire_type) in enumerate(
-        {
-            "string": BYTES,
-            "bool": VARINT,
-            "int": VARINT,
-            "double": FIXED64,
-            "array": BYTES,
-            "map": BYTES,
-            "bytes": BYTES,
-        }.items(),
-        1,
-    )
-}
+_STRING, _BOOL, _INT, _DOUBLE, _ARRAY, _MAP, _BYTES = range(1, 8)  # the fields of an AnyValue, of which one is set
+_WIRE_TYPES = np.array([MALFORMED, BYTES, VARINT, VARINT, FIXED64, BYTES, BYTES, BYTES])
 _MOST_NUMBER = 15
 _TRUTHS = StringArray.of(["false", "true"])
 
@@ -84,31 +71,26 @@ class BinaryMessages:
             _find_attributes(values.data, values.starts, values.ends, number, names_parts, spans, self.faulty)
         return [self._any_values(StringArray(values.data, starts, ends)) for starts, ends in spans]
 
-    def _has(self, member: str) -> Mask:
-        mask: Mask = self._found[:, self._rows[member], 1] > 0
-        return mask
-
     def _any_values(self, values: StringArray) -> Column:
-        seed = self._seed
+        seed, count = self._seed, len(values)
         if not values.lengths.any():
-            return Column.absent(len(values), seed)
-        found = BinaryMessages(values, _ANY_VALUE, seed)
-        self.faulty |= found.faulty
-        column = Column.from_raw(found._has("string") * np.uint8(RAW_BYTES), found.message("string"), seed)
-        for kind, write in (("int", integer_texts), ("bool", lambda numbers: _TRUTHS.take(np.sign(numbers) & 1))):
-            if found._has(kind).any():
-                column = column.or_else(Column.where(found._has(kind), write(found.number(kind)), seed))
-        if len(at := np.flatnonzero(found._has("double") & np.isfinite(found.number("double").view(np.float64)))):
-            texts, scanner = (
-                float_texts(found.number("double")[at].view(np.float64)),
-                JsonScanner([VALUE], seed, any_value=True),
-            )
+            return Column.absent(count, seed)
+        (fields, kinds), (numbers, ends) = np.zeros((2, count), np.uint8), np.zeros((2, count), np.int64)
+        _read_any_values(values.data, values.starts, values.ends, fields, kinds, numbers, ends, self.faulty)
+        spans = StringArray(values.data, numbers, ends)
+        column = Column.from_raw(kinds, StringArray(values.data, numbers * (kinds > 0), ends * (kinds > 0)), seed)
+        if kinds.all():
+            return column
+        for field, write in ((_INT, integer_texts), (_BOOL, lambda numbers: _TRUTHS.take(np.sign(numbers) & 1))):
+            if (fields == field).any():
+                column = column.or_else(Column.where(fields == field, write(numbers), seed))
+        if len(at := np.flatnonzero((fields == _DOUBLE) & np.isfinite(numbers.view(np.float64)))):
+            texts = float_texts(numbers[at].view(np.float64))
+            scanner = JsonScanner([VALUE], seed, any_value=True)  # which spells them as JSON's numbers are
             column = column.replace(at, scanner.columns(texts, scanner.find(texts)[1])[VALUE])
-        if len(at := np.flatnonzero(found._has("bytes"))):
-            column = column.replace(
-                at, Column.of(list(map(base64.b64encode, found.message("bytes").take(at).to_bytes())), seed)
-            )
-        return with_composites(column, values, found._has("array") | found._has("map"), _parse_any_value)
+        if len(at := np.flatnonzero(fields == _BYTES)):
+            column = column.replace(at, Column.of(list(map(base64.b64encode, spans.take(at).to_bytes())), seed))
+        return with_composites(column, values, (fields == _ARRAY) | (fields == _MAP), _parse_any_value)
 
 
 def _parse_any_value(value: bytes) -> Any:
@@ -131,6 +113,27 @@ def _find_members(data: Bytes, starts: Ints, ends: Ints, table: Ints, found: Int
                 else:
                     found[i, u64(row), 0], found[i, u64(row), 1] = value, at
         faulty[i] = at == MALFORMED
+
+
+@kernel
+def _read_any_values(
+    data: Bytes, starts: Ints, ends: Ints, fields: Bytes, kinds: Bytes, values: Ints, value_ends: Ints, faulty: Mask
+) -> None:
+    """Note which field each AnyValue has, its value or its span, and the kind of a string."""
+    for i in range(len(starts)):
+        at, end = starts[i], ends[i]
+        while MALFORMED < at < end:
+            at, number, wire_type, value = next_field(data, at, end)
+            if at != MALFORMED and number < len(_WIRE_TYPES):
+                fields[i], values[i], value_ends[i] = number, value, at
+                at = at if wire_type == _WIRE_TYPES[number] else MALFORMED
+        if at == MALFORMED:
+            faulty[i], fields[i] = True, 0
+        elif fields[i] == _STRING:
+            bits = 0
+            for place in range(values[i], value_ends[i]):
+                bits |= data[u64(place)]
+            kinds[i] = SCALAR if bits < 0x80 else RAW_BYTES
 
 
 @kernel
