@@ -15,6 +15,7 @@ from sketchd.kafka.source import SourceProgress
 from sketchd.snapshots.snapshot import Positions, TopicPosition
 
 HELPERS = 2  # threads: one fetches, and one decodes
+OVERLAP_FROM_BYTES = 1 << 20  # few records may hold many events
 OVERLAP_FROM_RECORDS = 2000
 _SCHEMA_WAIT_S = 0.1
 
@@ -142,4 +143,5 @@ def _poll(source: Source, timeout_s: float) -> tuple[Positions, list[Records]]:
 
 
 def _can_overlap(ingest: Ingest, records: Records) -> bool:
-    return len(records) >= OVERLAP_FROM_RECORDS and ingest.is_ready(records, 0)
+    is_large = len(records) >= OVERLAP_FROM_RECORDS or len(records.values.data) >= OVERLAP_FROM_BYTES
+    return is_large and ingest.is_ready(records, 0)

@@ -11,6 +11,8 @@ MALFORMED = -1
 @inline
 def read_varint_at(data: Bytes, at: int, end: int) -> tuple[int, int]:
     """Return where a varint ends or MALFORMED, and its value."""
+    if at < end and data[u64(at)] < 0x80:
+        return at + 1, i64(data[u64(at)])
     value, shift = u64(0), 0
     while at < end and shift < 70:
         byte = data[u64(at)]

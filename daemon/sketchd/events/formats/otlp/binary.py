@@ -12,7 +12,7 @@ from opentelemetry.proto.common.v1.common_pb2 import AnyValue
 from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.columnar.arrow import float_texts
 from sketchd.columnar.format_int import integer_texts
-from sketchd.columnar.intrinsics import u64
+from sketchd.columnar.intrinsics import prefetch, u64
 from sketchd.columnar.jit import kernel
 from sketchd.columnar.spans import cut, note_part
 from sketchd.columnar.strings import StringArray
@@ -28,6 +28,7 @@ from sketchd.events.values.substrings import position_among
 _STRING, _BOOL, _INT, _DOUBLE, _ARRAY, _MAP, _BYTES = range(1, 8)  # the fields of an AnyValue, of which one is set
 _WIRE_TYPES = np.array([MALFORMED, BYTES, VARINT, VARINT, FIXED64, BYTES, BYTES, BYTES])
 _MOST_NUMBER = 15
+_AHEAD_BYTES = 2048  # each field's place depends on the one before, so the CPU does not load ahead by itself
 _TRUTHS = StringArray.of(["false", "true"])
 
 
@@ -105,6 +106,7 @@ def _find_members(data: Bytes, starts: Ints, ends: Ints, table: Ints, found: Int
     for i in range(len(starts)):
         at, end = starts[i], ends[i]
         while MALFORMED < at < end:
+            prefetch(data, at + _AHEAD_BYTES)
             at, number, wire_type, value = next_field(data, at, end)
             if 0 < number < len(table) and table[u64(number), 0] >= 0:
                 row, id_bytes = table[u64(number), 0], table[u64(number), 2]
@@ -121,6 +123,7 @@ def _read_any_values(
 ) -> None:
     """Note which field each AnyValue has, its value or its span, and the kind of a string."""
     for i in range(len(starts)):
+        prefetch(data, starts[min(i + 16, len(starts) - 1)])
         at, end = starts[i], ends[i]
         while MALFORMED < at < end:
             at, number, wire_type, value = next_field(data, at, end)
@@ -142,6 +145,7 @@ def _find_repeated(data: Bytes, starts: Ints, ends: Ints, wanted: int, found: In
     for i in range(len(starts)):
         at, end = starts[i], ends[i]
         while MALFORMED < at < end:
+            prefetch(data, at + _AHEAD_BYTES)
             at, number, wire_type, start = next_field(data, at, end)
             if at != MALFORMED and number == wanted and wire_type == BYTES:
                 count = note_part(found, count, i, start, at)
@@ -155,6 +159,7 @@ def _find_attributes(
     for i in range(len(starts)):
         at, end = starts[i], ends[i]
         while MALFORMED < at < end:
+            prefetch(data, at + _AHEAD_BYTES)
             at, number, wire_type, inner = next_field(data, at, end)
             if at == MALFORMED or number != wanted or wire_type != BYTES:
                 continue
