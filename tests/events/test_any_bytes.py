@@ -1,5 +1,6 @@
 """Whatever the records hold, the good ones among them count exactly once."""
 
+import gc
 import gzip
 import json
 import random
@@ -8,7 +9,10 @@ import pytest
 from opentelemetry.proto.trace.v1.trace_pb2 import Span, TracesData
 from prometheus_client.parser import text_string_to_metric_families
 
+from sketchd.columnar.strings import StringArray
 from sketchd.engine.engine import Engine
+from sketchd.events.columns import Column
+from sketchd.events.records import Records
 from sketchd.serve.exposition import render_sketch
 from tests.support.engines import NOW_MS, Rig, config_of, figures, records_of
 from tests.support.formats import as_avro, as_csv, as_protobuf, avro_record, proto_class
@@ -151,6 +155,25 @@ def test_any_bytes_in_batches_and_text(form, tmp_path, monkeypatch):
     assert 0 < sum(view.streams[0].rejected.values()) <= view.streams[0].events - rig.estimates("all")[()]
     text = b"".join(part for sketch in view.sketches for part in render_sketch(sketch.estimates)).decode()
     assert list(text_string_to_metric_families(text))
+
+
+@pytest.mark.parametrize("form", BATCH_FORMS)
+def test_a_batch_is_freed_without_the_collector(form, tmp_path, monkeypatch):
+    """The daemon seldom collects, so a cycle of references would keep hundreds of batches."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "event.proto").write_text(PROTO)
+    stream, write = BATCH_FORMS[form]
+    rig = Rig("{name: n, type: subset_sum, keep: ['n[]', who], where: {any: [{'who[]': {ne: x}}]}}", stream=stream)
+    rig.send(write("a"))
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        rig.send(write("a"))
+        gc.collect()
+        assert [one for one in gc.garbage if isinstance(one, Column | Records | StringArray)] == []
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
 
 
 def test_a_number_beyond_all_decimals_in_a_wrapper_harms_no_neighbour():

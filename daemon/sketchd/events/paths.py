@@ -1,6 +1,7 @@
 """Follows field paths further than a format's reader does: into strings that hold JSON, and into each element."""
 
 import functools
+import weakref
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -118,7 +119,8 @@ class ElementColumns(dict[str, Column]):
         step = array[: array.index(EACH, len(self._array)) + len(EACH)]
         if step not in self._inner:
             owners, values = each_element(self[step.removesuffix(EACH)])
-            self._inner[step] = owners, ElementColumns({step: values}, step, (self, owners))
+            outer = weakref.proxy(self)  # a cycle would keep the whole batch until the collector runs
+            self._inner[step] = owners, ElementColumns({step: values}, step, (outer, owners))
         owners, inner = self._inner[step]
         if step == array:
             return owners, inner

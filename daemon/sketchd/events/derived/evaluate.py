@@ -39,27 +39,23 @@ _WITH_LITERALS: dict[str, Callable[..., Column]] = {
 """These take a column, and then the texts of literals."""
 
 
-def evaluate(expression: Expression, columns: Mapping[str, Column], count: int, seed: int) -> Column:
-    def value(node: Expression) -> Column:
-        match node.operation, node.operands:
-            case "field", _:
-                return columns[node.text]
-            case "null", _:
-                return Column.absent(count, seed)
-            case "number" | "text", _:
-                return Column.constant(node.text, count, seed)
-            case "==", (first, second):
-                return logic.equal(value(first), value(second), as_numbers=first.is_number or second.is_number)
-            case "among", (first, *choices):
-                column = value(first)
-                tests = (
-                    logic.equal(column, value(one), as_numbers=first.is_number or one.is_number) for one in choices
-                )
-                return logic.first_that_is(True, *tests)
-            case "in", (part, whole):
-                return logic.contained(part.text, value(whole))
-            case name, (first, *literals) if name in _WITH_LITERALS:
-                return _WITH_LITERALS[name](value(first), *(literal.text for literal in literals))
-        return _OPERATIONS[node.operation](*map(value, node.operands))
-
-    return value(expression)
+def evaluate(node: Expression, columns: Mapping[str, Column], count: int, seed: int) -> Column:
+    value = functools.partial(evaluate, columns=columns, count=count, seed=seed)
+    match node.operation, node.operands:
+        case "field", _:
+            return columns[node.text]
+        case "null", _:
+            return Column.absent(count, seed)
+        case "number" | "text", _:
+            return Column.constant(node.text, count, seed)
+        case "==", (first, second):
+            return logic.equal(value(first), value(second), as_numbers=first.is_number or second.is_number)
+        case "among", (first, *choices):
+            column = value(first)
+            tests = (logic.equal(column, value(one), as_numbers=first.is_number or one.is_number) for one in choices)
+            return logic.first_that_is(True, *tests)
+        case "in", (part, whole):
+            return logic.contained(part.text, value(whole))
+        case name, (first, *literals) if name in _WITH_LITERALS:
+            return _WITH_LITERALS[name](value(first), *(literal.text for literal in literals))
+    return _OPERATIONS[node.operation](*map(value, node.operands))
