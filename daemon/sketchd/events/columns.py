@@ -90,7 +90,11 @@ class Column:
 
     @cached_property
     def hashes(self) -> Hashes:
-        return self.texts.hashes(self.seed) if self.origin is None else self.origin[0].hashes[self.origin[1]]
+        if self.origin is not None:
+            return self.origin[0].hashes[self.origin[1]]
+        if not (self.kinds == SCALAR).any():
+            return np.repeat(_hashes_of(("",), self.seed), len(self.kinds))
+        return self.texts.hashes(self.seed)
 
     @cached_property
     def numbers(self) -> Floats:

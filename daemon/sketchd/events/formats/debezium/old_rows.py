@@ -75,7 +75,7 @@ class OldRowChecker:
         lacks |= self._omit_columns(columns, keys, retracts & ~lacks & (adds | ~is_postgres))
         if self._partitions or (is_postgres & (records.values.lengths > 0)).any():
             changes = self._hashed(records, columns, keys, adds, retracts, lacks)
-            for number in np.unique(records.partitions).tolist():
+            for number in np.flatnonzero(np.bincount(records.partitions)).tolist():
                 at = np.flatnonzero((records.partitions == number) & is_postgres & (adds | retracts))
                 self._check_partition(changes, self._partition(records, number), at)
         for field in self._fields:

@@ -75,11 +75,11 @@ class DebeziumReader:
         A large column that an update left alone may be missing from `after`. It then keeps its value from `before`.
         """
         before, after = columns[f"before.{field}"], columns[f"after.{field}"]
-        fresh = np.flatnonzero(is_after & ~(updates & is_unavailable(after))[at])
-        column = before.take(at).replace(fresh, after.take(at[fresh]))
+        is_fresh = is_after & ~(updates & is_unavailable(after))[at]
+        column = after.spread(at).choose(is_fresh, before.spread(at))
         if field in self._scales:
-            is_string = strings[f"before.{field}"][at]  # the number 1234 would pass for base64
-            is_string[fresh] = strings[f"after.{field}"][at[fresh]]
+            # The number 1234 would pass for base64.
+            is_string = np.where(is_fresh, strings[f"after.{field}"][at], strings[f"before.{field}"][at])
             column = column.respell(is_string, functools.partial(_decimal, scale=self._scales[field]))
             column = _with_decimal_elements(column, self._scales[field])
         return column
