@@ -62,7 +62,10 @@ def propose(fields: Sequence[FieldProfile]) -> Proposal:
     for_all = f", for each {' and '.join(one.path for one in wide)}" if wide else ""
     proposal.add(f"How many events{for_all}.", "events", "total", by=_by(wide))
     if volume:
-        proposal.add(f"The sum of {weight}{each}.", f"{_stem(volume.path)}_volume", "total", weight=weight, by=by)
+        doubt = " The events are a sample, which the bounds do not allow for." * (weight != volume.path)
+        proposal.add(
+            f"The sum of {weight}{each}.{doubt}", f"{_stem(volume.path)}_volume", "total", weight=weight, by=by
+        )
     for number, one in enumerate(_items(common, [label for label in labels if label not in wide])):
         name = _stem(one.path)
         if one.role != Role.LABEL:
