@@ -13,6 +13,11 @@ from tests.support.prometheus import Prometheus, require_prometheus
 from tests.support.registries import Apicurio
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Keep bytes out of a test's name. They may hold a time or a random marker, and all workers must agree on names."""
+    return argname if isinstance(val, bytes) else None
+
+
 @contextlib.contextmanager
 def _starter(server_class, tmp_path):
     """A function that starts servers, each in a folder of its own. Pytest shows their logs on a failure."""
