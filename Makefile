@@ -36,6 +36,7 @@ soak-simulation: .venv
 	$(BIN)/python -m tests.simulation one-process 10000
 	$(BIN)/python -m tests.simulation cluster 5000
 	$(BIN)/python -m tests.simulation incomplete 2000
+	$(BIN)/python -m tests.simulation table 2000
 
 soak-fuzz: .venv
 	$(BIN)/python -m tests.snapshots.fuzz 20000

@@ -8,8 +8,14 @@ from concurrent.futures import ProcessPoolExecutor
 from tests.simulation.cluster import ClusterSimulation
 from tests.simulation.incomplete import IncompleteSimulation
 from tests.simulation.one_process import Simulation
+from tests.simulation.table import TableSimulation
 
-SIMULATIONS = {"one-process": Simulation, "cluster": ClusterSimulation, "incomplete": IncompleteSimulation}
+SIMULATIONS = {
+    "one-process": Simulation,
+    "cluster": ClusterSimulation,
+    "incomplete": IncompleteSimulation,
+    "table": TableSimulation,
+}
 
 
 def run(name, seed):

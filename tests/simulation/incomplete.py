@@ -12,17 +12,9 @@ from sketchd.config.load import parse_config
 from sketchd.engine.completeness.gaps import Cause, Reason
 from sketchd.engine.keys import OVERFLOW
 from sketchd.engine.window import Window
-from sketchd.kafka.history import HistorySource
-from sketchd.kafka.source import KafkaSource
 from sketchd.kafka.watermarks import Partition
-from sketchd.runtime.loop import Loop
-from sketchd.serve.status import StatusHolder
-from sketchd.snapshots.folder import SnapshotFolder
-from tests.simulation.disk import Crash, SimulatedDisk
-from tests.simulation.memory_kafka.broker import MemoryKafka
-from tests.simulation.memory_kafka.clients import Connection
-from tests.simulation.scheduler import Process, Scheduler
-from tests.simulation.world import SimulatedHelpers
+from tests.simulation.disk import Crash
+from tests.simulation.process import LoopSimulation
 
 TURNS = 25
 EVENTS, CHANGES = [Partition("events", 0), Partition("events", 1)], Partition("table", 0)
@@ -58,24 +50,16 @@ def _config(added, clock, start):
     return parse_config(yaml.safe_dump({"server": {"refresh": "1s"}, "snapshots": {"every": "2s"}, "streams": streams}))
 
 
-class IncompleteSimulation:
+class IncompleteSimulation(LoopSimulation):
     def __init__(self, seed, *, is_clean=False):
         """In a clean run nothing goes missing, though the daemon still crashes, reloads and rebuilds."""
-        self.random = random.Random(seed)
+        super().__init__(random.Random(seed), {"events": len(EVENTS), "table": 1})
         self.seen = Counter()
         """This counts the series that were checked, by sketch and the reasons for which they were incomplete."""
         self._is_clean = is_clean
-        self._scheduler = Scheduler(self.random)
-        self._clock = self._scheduler.driver.clock
-        self._kafka = MemoryKafka(self._scheduler)
-        self._kafka.create_topic("events", len(EVENTS))
-        self._kafka.create_topic("table", 1)
-        self._disk = SimulatedDisk(self.random)
-        self._folder = SnapshotFolder(self._disk, keep=2)
         self._events = {partition: [] for partition in EVENTS}
         self._tables = [{}]  # the true table before each offset
         self._last_change = None
-        self._history_records = 0
         self._options = self.random.choice(["wall", "event"]), "earliest" if is_clean or seed % 4 else "latest"
         self._config = _config((), *self._options)
 
@@ -92,7 +76,7 @@ class IncompleteSimulation:
             self._delete_by_key,
             self._truncate,
         )
-        try:
+        with self._reaping():
             self._begin()
             for _ in range(TURNS):
                 self._produce()
@@ -100,9 +84,6 @@ class IncompleteSimulation:
                     self.random.random() * 1.5, self.random.choice(of_daemon + of_data * (not self._is_clean))
                 )
             self._check_that_marks_clear()
-        finally:
-            self._process.reap()
-            self._scheduler.driver.reap()
         return self
 
     def _begin(self):
@@ -115,48 +96,6 @@ class IncompleteSimulation:
         self._start()
         self._first_offsets = {partition: self._loop.source.tracker.offset(partition) for partition in EVENTS}
         assert self._loop.finish()
-
-    def _start(self):
-        self._process = Process(self._scheduler)
-        factory = Connection(self._kafka, self._process).factory()
-
-        def open_source(settings, tracker):
-            source = KafkaSource({}, settings.streams, tracker, factory=factory)
-            source.connect(1)
-            return source
-
-        def open_history(settings, *range_):
-            source = HistorySource({}, settings.streams, *range_, factory=factory)
-            poll = source.poll
-
-            def counted_poll(timeout_s):
-                batches = poll(timeout_s)
-                self._history_records += sum(map(len, batches))
-                return batches
-
-            source.poll = counted_poll
-            return source
-
-        self._helpers, self._holder = SimulatedHelpers(), StatusHolder(self._clock)
-        self._checked = self._holder.status
-        parts = self._folder, self._helpers, open_source, self._holder, self._clock, open_history
-        self._loop = Loop(self._config, *parts)
-
-    def _run_for(self, duration_s, fault=None):
-        try:
-            if fault:
-                fault()
-            until_s = self._scheduler.now_s + duration_s
-            while self._scheduler.now_s < until_s:
-                self._loop.step()
-                if self._holder.status is not self._checked:
-                    self._check()
-                if self.random.random() < 0.5:
-                    self._helpers.run()
-        except Crash:
-            self._process.reap()
-            self._disk.lose_power()
-            self._start()
 
     def _produce(self, keys=range(3)):
         for _ in range(self.random.randrange(6)):
@@ -184,14 +123,6 @@ class IncompleteSimulation:
 
     def _append(self, partition, value):
         self._kafka.log(*partition).append(None, json.dumps(value).encode(), timestamp_ms=self._clock.wall_ms())
-
-    def _restart(self):
-        if self.random.random() < 0.5:
-            self._loop.finish()
-        raise Crash
-
-    def _arm_crash(self):
-        self._disk.steps_until_crash = self.random.randrange(7)
 
     def _reload(self):
         self._config = _config(tuple(name for name in _SOMETIMES if self.random.random() < 0.6), *self._options)
@@ -241,9 +172,8 @@ class IncompleteSimulation:
     def _truncate(self):
         self._write_change({"op": "t"}, {})
 
-    def _check(self):
+    def _check(self, status):
         """Each interval holds the truth of all that was written before the loop's offsets, whether read or not."""
-        status = self._checked = self._holder.status
         for sketch in status.view.sketches:
             name, truths = sketch.plan.name, self._truths(sketch.plan, status.view.streams[0].clock_ms)
             shown = {series.labels.get("k"): series for series in sketch.estimates.series()}

@@ -37,7 +37,7 @@ def import_(config_path: Path, path: Path, partial: bool) -> None:
     if any(SPEC_ARRAY in sketch.arrays for sketch in snapshot.state.sketches.values()):
         raise click.ClickException(f"{file} is one shard of a cluster. Only a single process's can be imported.")
     definitions = snapshot.state.definitions
-    sources = Engine(config, 0, lambda *rejects: None).sources(definitions)
+    sources = Engine(config, 0, lambda *rejects: None).sources(snapshot.state)
     unused = [
         name for name, definition in definitions.items() if definition not in map(definitions.get, sources.values())
     ]

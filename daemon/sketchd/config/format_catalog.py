@@ -32,6 +32,8 @@ class RecordFormat:
     """Set this if it can carry an envelope format. Its records must then be JSON, or be transcoded to JSON."""
     retracts: bool = False
     """Set this if its records can take earlier events back."""
+    pads_old_rows: bool = False
+    """Set this if the old row of a delete may hold made-up values in all columns but those of its record's key."""
     has_batches: bool = False
     """Set this if its records usually hold many events."""
     has_times: bool = False
@@ -44,6 +46,10 @@ _REGISTRY_REJECTS = {
     "unusable_schema": "its schema is of another format, or not valid",
 }
 
+_CHANGE_REJECTS = {
+    "not_a_change": 'it is no change event with a row; for flattened rows, use format json with "table"',
+}
+
 DEFAULT_FORMAT = "json"
 
 FORMATS = {
@@ -51,7 +57,7 @@ FORMATS = {
         title="JSON",
         changes_state=False,
         needs_messages=False,
-        options=("encoding", "split"),
+        options=("encoding", "split", "scales"),
         is_converter=True,
     ),
     "csv": RecordFormat(
@@ -95,14 +101,23 @@ FORMATS = {
         changes_state=True,
         needs_messages=True,
         options=("converter", "scales"),
-        rejects={
-            "not_a_change": 'it is no Debezium change with "op" and a row; for flattened rows, use format json',
+        rejects=_CHANGE_REJECTS
+        | {
             "cannot_retract": (
-                'its "before" lacks the old row, so nothing can be retracted; '
-                "in PostgreSQL, run ALTER TABLE … REPLICA IDENTITY FULL, and in MySQL set binlog_row_image=FULL"
+                'its "before" lacks the old row, so nothing can be retracted; give the stream a "table", '
+                "or in PostgreSQL run ALTER TABLE … REPLICA IDENTITY FULL, and in MySQL set binlog_row_image=FULL"
             ),
-            "cannot_truncate": "it truncates one table, and the stream's sketches mix several topics",
+            "cannot_truncate": 'it truncates one table, and the sketches mix several topics; give the stream a "table"',
         },
+        is_envelope=True,
+        retracts=True,
+        pads_old_rows=True,
+    ),
+    "maxwell": RecordFormat(
+        title="Maxwell",
+        changes_state=True,
+        needs_messages=False,
+        rejects=_CHANGE_REJECTS,
         is_envelope=True,
         retracts=True,
     ),

@@ -12,6 +12,7 @@ from sketchd.config.problems import ConfigError, Problems, YamlPath, quoted
 from sketchd.config.rules import check_sketch
 from sketchd.config.sections import validate
 from sketchd.config.stream_rules import check_stream
+from sketchd.config.table_rules import check_table
 from sketchd.sketches.core.method import Method
 
 Check = Callable[[Settings, Problems], None]
@@ -45,6 +46,7 @@ def parse_config(
         streams.append(stream.model_copy(update={"sketches": tuple(sketch for sketch, _ in built)}))
         if is_readable:
             check_stream(streams[-1], streams[:-1], path, problems)
+            check_table(streams[-1], settings, path, problems)
         plans += [Plan(sketch, streams[-1], method) for sketch, method in built]
     settings = settings.model_copy(update={"streams": tuple(streams)})
     for check in checks:

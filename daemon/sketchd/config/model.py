@@ -321,6 +321,12 @@ class SketchOptions(Section):
         return [field for field in (self.weight, self.value, *compared) if isinstance(field, str)]
 
 
+class Table(Section):
+    key: Annotated[tuple[FieldPath, ...], Many] = Field(
+        min_length=1, max_length=32, description="The field that names a row, such as id or $key, or a list of fields."
+    )
+
+
 @declares_state_effects
 class Stream(Section):
     name: Annotated[str, InDefinition(key="stream")] = Field(
@@ -354,6 +360,9 @@ class Stream(Section):
     )
     retract_when: Annotated[Conditions, InDefinition(stored_forms.tests)] = Field(
         default={}, description="These events count with the opposite sign."
+    )
+    table: Annotated[Table | None, InDefinition(stored_forms.table_key)] = Field(
+        default=None, description="Each record replaces the row with its key, and the sketches describe the rows."
     )
     dead_letter: Annotated[Annotated[str, AfterValidator(_one_topic)] | None, KeepsState()] = Field(
         default=None, description="The topic that gets the rejected records."
@@ -438,7 +447,7 @@ class Stream(Section):
     @property
     def format_needs_messages(self) -> bool:
         """Return whether decoding takes more of a Kafka message than its value."""
-        return FORMATS[self.format].needs_messages or FORMATS[self.codec].needs_messages
+        return FORMATS[self.format].needs_messages or FORMATS[self.codec].needs_messages or self.table is not None
 
     def reads(self, topic: str) -> bool:
         """Return whether the stream reads this topic. A pattern never matches Kafka's internal topics."""
@@ -461,18 +470,28 @@ class Stream(Section):
 
     @property
     def retracts(self) -> bool:
-        return bool(self.retract_when) or FORMATS[self.format].retracts
+        return bool(self.retract_when or self.table) or FORMATS[self.format].retracts
 
     @property
     def follows_table(self) -> bool:
         """Return whether the events are changes to a table, each of which retracts exactly a row that was added."""
-        return FORMATS[self.format].retracts and not self.retract_when
+        return self.table is not None or (FORMATS[self.format].retracts and not self.retract_when)
+
+    @property
+    def key_fields(self) -> tuple[str, ...]:
+        """Return the fields of the table's key, in an order that does not depend on the config's."""
+        return tuple(sorted(set(self.table.key))) if self.table else ()
+
+    @property
+    def own_fields(self) -> list[str]:
+        """List the fields that the stream itself names."""
+        return [*([self.time] if self.time else []), *fields_in(self.retract_when), *self.key_fields]
 
     @property
     def fields(self) -> list[str]:
         """List every field that the stream and its sketches name, once each."""
         of_sketches = [field for sketch in self.sketches for field in sketch.fields]
-        return list(dict.fromkeys([*([self.time] if self.time else []), *fields_in(self.retract_when), *of_sketches]))
+        return list(dict.fromkeys([*self.own_fields, *of_sketches]))
 
     @property
     def source_fields(self) -> list[str]:

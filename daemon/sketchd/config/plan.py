@@ -64,6 +64,8 @@ class Plan:
         sketch, stream = self.sketch, self.stream
         if not (stream.retracts and self.takes_retractions) or isinstance(sketch.weight, str) or sketch.weight < 0:
             return False
+        if stream.table:
+            return True
         own, of_sign, of_time = (
             lineage(fields, stream.derived).sources.keys()
             for fields in (sketch.fields, fields_in(stream.retract_when), [stream.time] if stream.time else [])
@@ -145,7 +147,8 @@ class Plan:
     def lineage(self) -> Lineage:
         """Trace the fields that the sketch's state depends on: its own, and those that its stream reads for it."""
         time = [self.stream.time] if self.sketch.has_window and self.stream.time else []
-        return lineage([*self.sketch.fields, *fields_in(self.stream.retract_when), *time], self.stream.derived)
+        of_stream = [*fields_in(self.stream.retract_when), *time, *self.stream.key_fields]
+        return lineage([*self.sketch.fields, *of_stream], self.stream.derived)
 
     @cached_property
     def fields(self) -> frozenset[str]:

@@ -73,6 +73,10 @@ def tests_by_name(subsets: Mapping[str, Conditions], plan: "Plan") -> dict[str, 
     return {name: tests(conditions, plan) for name, conditions in subsets.items()}
 
 
+def table_key(table: object, plan: "Plan") -> list[str]:
+    return list(plan.stream.key_fields)
+
+
 def format_if_it_changes_state(name: str, plan: "Plan") -> str | None:
     return name if FORMATS[name].changes_state else None
 

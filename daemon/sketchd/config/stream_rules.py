@@ -51,7 +51,8 @@ def _check_format(stream: Stream, path: YamlPath, problems: Problems) -> None:
         problems.error((*path, "quote"), "the quote and the separator must differ.")
     if stream.columns and not problems.has_error_in((*path, "fields")):
         _check_columns(stream, path, problems)
-    if FORMATS[stream.format].retracts and stream.time is None and any(sketch.has_window for sketch in stream.sketches):
+    is_undated = stream.time is None and any(sketch.has_window for sketch in stream.sketches)
+    if FORMATS[stream.format].retracts and is_undated and not stream.table:
         message = 'without "time", a row is retracted when it changes, so windows hold the net change and not the rows.'
         problems.warn((*path, "format"), f'{message} Set "time" to a column such as created_at.')
 

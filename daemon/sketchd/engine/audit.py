@@ -50,7 +50,7 @@ class ExactEngine(Engine):
     def ingest(self, records: Records, wall_ms: int, *, into: str | None = None) -> None:
         super().ingest(records, wall_ms, into=into)
         sizes = {name: sketch.cost_bytes for name, sketch in self.sketches.items()}
-        if sum(sizes.values()) > self._limit_bytes:
+        if self.shard.cost_bytes > self._limit_bytes:
             raise TooLargeError(max(sizes, key=sizes.__getitem__))
 
 

@@ -1,18 +1,22 @@
 """The pipeline of one process without its I/O: an ingest whose updates go straight into one shard."""
 
 import functools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 from sketchd.config.model import Stream
 from sketchd.config.plan import Config
 from sketchd.engine.completeness.gaps import Gap, GapNews
 from sketchd.engine.ingest import Ingest, OnRejects, StreamBatch
-from sketchd.engine.keyed import KeyedSketch
-from sketchd.engine.shard import Each, Shard, SketchChange, find_sources, keyed_sketch
-from sketchd.engine.state import SavedState
+from sketchd.engine.keyed import KeyedSketch, SketchChange
+from sketchd.engine.shard import Each, Shard, find_sources, keyed_sketch
+from sketchd.engine.state import SavedState, TableLayout
 from sketchd.engine.stream_clock import Timing
 from sketchd.engine.stream_reader import StreamReader
+from sketchd.engine.table.table import TableBatch
+from sketchd.engine.table.table_state import TableState
+from sketchd.engine.table.tables import Tables
 from sketchd.engine.view import View
 
 
@@ -23,6 +27,12 @@ class DirectTransport:
         self._shard = shard
 
     def send(self, batch: StreamBatch, timing: Timing) -> None:
+        if batch.decoded.changes is not None:
+            wall_ms = batch.reader.clock.wall_ms
+            self._shard.change_table(
+                batch.reader.stream.name, TableBatch(batch.decoded.changes, timing, wall_ms, batch.skip_causes)
+            )
+            return
         changes = []
         for plan, keyed, skipped in batch.updates:
             sketch = self._shard.sketches[plan.name]
@@ -49,6 +59,7 @@ class Engine(Ingest):
             )
             sketch.joined_late &= not replay  # which starts at the earliest event, whatever `start` says
             self.sketches[plan.name] = sketch
+        self._tables = Tables(config, self.shard, wall_ms)
         self._is_second_pass = False
 
     def apply(self, batches: list[StreamBatch], wall_ms: int) -> None:
@@ -71,46 +82,83 @@ class Engine(Ingest):
     def refresh(self, wall_ms: int, *, caught_up: bool = True, each: Each = map) -> View:
         """Move the windows to now, and estimate."""
         self.shard.move_to_now(wall_ms, caught_up=caught_up)
-        return View(wall_ms, self.stream_views(), tuple(each(lambda sketch: sketch.view(), self.sketches.values())))
+        tables = {stream: table.view() for stream, table in self.shard.tables.items()}
+        streams = tuple(replace(view, table=tables.get(view.name)) for view in self.stream_views())
+        return View(wall_ms, streams, tuple(each(lambda sketch: sketch.view(), self.sketches.values())))
 
     def find(self, name: str, shard: int | None = None) -> KeyedSketch | None:
         """Return the sketch of this name. There is only one shard to look in."""
         return self.sketches.get(name)
 
-    def save(self, names: Collection[str] | None = None) -> SavedState:
-        return self.shard.save(names)
+    def save(self, names: Collection[str] | None = None, streams: Collection[str] = ()) -> SavedState:
+        """Return a copy of everything, or of the sketches named and the tables of `streams`."""
+        saved = self.shard.save(names)
+        saved.tables.update({stream: self.shard.tables[stream].state.save() for stream in streams})
+        return saved
 
     @property
     def definitions(self) -> dict[str, dict[str, Any]]:
         return {plan.name: plan.definition for plan in self.config.plans}
 
-    def sources(self, earlier: Mapping[str, dict[str, Any]]) -> dict[str, str]:
-        """Name the earlier sketch that each of ours goes on from: one of equal definition, under whatever name."""
-        return find_sources(self.definitions, earlier)
+    @property
+    def layouts(self) -> dict[str, TableLayout]:
+        return {stream: table.state.layout for stream, table in self.shard.tables.items()}
+
+    def sources(self, earlier: "SavedState | Engine") -> dict[str, str]:
+        """Name the earlier sketch that each of ours goes on from: one of equal definition, under whatever name.
+
+        A table's sketch can go on only together with the rows and the fields that it has counted.
+        """
+        lacking = self._tables.without_rows(earlier.layouts)
+        wanted = {name: definition for name, definition in self.definitions.items() if name not in lacking}
+        return find_sources(wanted, earlier.definitions)
+
+    def unused(self, earlier: "SavedState | Engine") -> tuple[set[str], set[str]]:
+        """Name the earlier sketches that none of ours goes on from, and the streams whose tables are not kept whole."""
+        names = earlier.definitions.keys() - self.sources(earlier).values()
+        return names, self._tables.not_kept_whole(earlier.layouts)
 
     def restore(self, saved: SavedState, read: Sequence[Gap] = ()) -> dict[str, str]:
         """Fill a new engine, and return its `sources`. Raises StateError, after which it must not be used.
 
         `read` describes what has been read of each topic, which a sketch without a source lacks.
         """
-        sources = self.sources(saved.definitions)
+        sources = self.sources(saved)
         self.shard.restore(saved, sources, functools.partial(_of_stream, read))
+        self._tables.resume(saved.layouts, lambda stream: TableState.load(saved.tables[stream]), sources, read)
         self._resume_gaps(read)
         return sources
 
+    def rebuilt_with(self, name: str) -> tuple[list[str], list[str]]:
+        """Name the sketches that a rebuild of one empties, and the streams whose tables it empties.
+
+        A table's sketch is filled from the rows. If those have lasting gaps, they are read anew for all its sketches.
+        """
+        stream = self.sketches[name].plan.stream.name
+        if (table := self.shard.tables.get(stream)) and table.state.gaps.are_lasting:
+            return [plan.name for plan in table.plan.plans], [stream]
+        return [name], []
+
     def rebuild(self, name: str, read: Sequence[Gap], wall_ms: int) -> None:
         """Replace a sketch with an empty one that lacks all that was `read`, and asks for a backfill if it may."""
-        old = self.sketches[name]
-        new = keyed_sketch(old.plan, self.shard.clocks[old.plan.stream.name], wall_ms, backfills=True)
-        new.keep_counters(old)
-        self.shard.join_late(new, _of_stream(read, old.plan.stream), backfill=old.plan.sketch.backfill is not False)
-        self.sketches[name] = new
+        names, streams = self.rebuilt_with(name)
+        plan = self.sketches[name].plan
+        backfill = plan.sketch.backfill is not False
+        for old in [self.sketches[name] for name in names]:
+            new = keyed_sketch(old.plan, self.shard.clocks[plan.stream.name], wall_ms, backfills=True)
+            new.keep_counters(old)
+            self.shard.join_late(new, _of_stream(read, plan.stream), backfill=backfill)
+            self.sketches[old.plan.name] = new
+        if plan.stream.table:
+            self._tables.refill(plan.stream.name, name, read, anew=bool(streams))
 
     def take_over(self, old: "Engine", read: Sequence[Gap] = ()) -> None:
         """Do as `restore` does, but from a running engine, which must not be used afterwards. Counters go on."""
-        sources = self.sources(old.definitions)
+        sources = self.sources(old)
         self.shard.take_over(old.shard, sources, functools.partial(_of_stream, read))
+        self._tables.resume(old.layouts, lambda stream: old.shard.tables[stream].state, sources, read)
         self._resume_gaps(read)
+        self._tables.keep_counters(old.shard)
         for name in self.streams.keys() & old.streams.keys():
             self.streams[name].keep_counters(old.streams[name])
 
@@ -118,6 +166,8 @@ class Engine(Ingest):
         for sketch in self.sketches.values():
             self.shard.join_late(sketch, sketch.completeness.follow_topics(read))
             self.streams[sketch.plan.stream.name].gaps.resume(sketch.completeness.gaps)
+        for stream, table in self.shard.tables.items():
+            self.streams[stream].gaps.resume(entry.gap for entry in table.state.gaps.entries)
 
 
 def _of_stream(gaps: Sequence[Gap], stream: Stream) -> list[Gap]:

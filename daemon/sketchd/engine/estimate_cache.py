@@ -36,14 +36,15 @@ class EstimateCache:
         """
         shared, events = completeness.lacking()
         reasons = own_reasons[: len(self._labels)] | np.uint8(shared.value)
-        basis = reasons.tobytes(), keys.tobytes(), events, completeness.is_signed
+        is_signed = completeness.is_signed if own_reasons.any() else completeness.lacks_retractions
+        basis = reasons.tobytes(), keys.tobytes(), events, is_signed
         if self._published is None or self._published[0] != basis:
             is_hidden = np.ones(len(own_reasons), np.bool_)
             is_hidden[keys] = False
             answers = self._answers
             answers = answers.without(is_hidden) if is_hidden[answers.sketch_index].any() else answers
             missing = np.where(own_reasons > 0, np.inf, events)[answers.sketch_index]
-            answers = widened(self._plan, self._plan.sketch.type, answers, missing, signed=completeness.is_signed)
+            answers = widened(self._plan, self._plan.sketch.type, answers, missing, signed=is_signed)
             self._published = basis, Estimates(self._plan, answers, self._labels, self._held(answers, keys), reasons)
         return self._published[1], {reason: int(np.count_nonzero(reasons[keys] & reason.value)) for reason in Reason}
 

@@ -34,6 +34,7 @@ class Skip(enum.StrEnum):
     NOT_COMPUTED = enum.auto()
     TOO_LONG = enum.auto()
     NEGATIVE_WEIGHT = enum.auto()
+    NO_TIME = enum.auto()
     LATE = enum.auto()
     FUTURE = enum.auto()
 
@@ -49,7 +50,7 @@ class KeyedUpdates:
     """This gives the packed labels of the keys at some positions."""
     updates: Updates
     events: Ints | None = None
-    """Where updates were summed on their way, this says how many events each stands for."""
+    """Where updates were summed on their way, or retract a table's rows, this says how many events each counts as."""
 
     def take(self, at: Ints) -> "KeyedUpdates":
         rows, keys, events = self.rows[at], self.keys[at], None if self.events is None else self.events[at]
@@ -66,11 +67,14 @@ class EventFilter:
     def __init__(self, events: Events, kept: Mask, skipped: Counter[tuple[Skip, str | None]]) -> None:
         self.kept = kept
         self._columns = events.columns
+        self._unreported = events.unreported
         self._skipped = skipped
 
     def drop(self, reason: Skip, field: str | None, mask: Mask) -> None:
-        if mask.any() and (count := int(np.count_nonzero(mask & self.kept))):
-            self._skipped[reason, field] += count
+        if mask.any():
+            reported = self.kept if self._unreported is None else self.kept & ~self._unreported
+            if count := int(np.count_nonzero(mask & reported)):
+                self._skipped[reason, field] += count
             self.kept &= ~mask
 
     def undecided(self, tests: Iterable[Undecided]) -> None:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +16,7 @@ from sketchd.engine.skip_hints import SkipCause, SkipLog
 from sketchd.engine.stream_clock import Timing
 from sketchd.engine.stream_reader import StreamReader
 from sketchd.engine.view import StreamView
+from sketchd.events.batch import Events
 from sketchd.events.decoder import Decoded
 from sketchd.events.records import Records
 
@@ -39,7 +40,8 @@ class StreamBatch:
     decoded: Decoded
     updates: list[Extracted]
     """If the batch truncates the stream, these are only the updates that come after that."""
-    skip_causes: Sequence[SkipCause] = ()
+    skip_causes: list[SkipCause] = field(default_factory=list)
+    """A stream with `table` has no updates yet, and adds its causes when the batch is applied."""
 
     @property
     def truncates(self) -> bool:
@@ -115,18 +117,24 @@ class Ingest:
 
     def _prepare(self, reader: StreamReader, records: Records) -> StreamBatch:
         decoded = reader.decoder.decode(records)
-        plans = (plan for plan in self._plans if plan.stream.name == reader.stream.name)
+        plans = (plan for plan in self._plans if plan.stream.name == reader.stream.name and not plan.stream.table)
         causes: list[SkipCause] = []
         return StreamBatch(reader, decoded, [_extract(plan, decoded, causes) for plan in plans], causes)
 
 
-def _extract(plan: Plan, decoded: Decoded, causes: list[SkipCause]) -> Extracted:
+def extract(plan: Plan, events: Events, causes: list[SkipCause]) -> Extracted:
+    """Extract a sketch's updates, and add to `causes` why it skips any events."""
     by_field: Counter[tuple[Skip, str | None]] = Counter()
-    keyed = extract_updates(plan, decoded.events, by_field)
+    keyed = extract_updates(plan, events, by_field)
     skipped: Counter[Skip] = Counter()
-    for (reason, field), count in by_field.items():
+    for (reason, name), count in by_field.items():
         skipped[reason] += count
-        causes.append(SkipCause(plan, reason, field))
-    if decoded.truncated_at is not None:
-        keyed = keyed.take(np.flatnonzero(keyed.rows >= decoded.truncated_at))
+        causes.append(SkipCause(plan, reason, name))
     return Extracted(plan, keyed, skipped)
+
+
+def _extract(plan: Plan, decoded: Decoded, causes: list[SkipCause]) -> Extracted:
+    whole = extract(plan, decoded.events, causes)
+    if decoded.truncated_at is None:
+        return whole
+    return whole._replace(keyed=whole.keyed.take(np.flatnonzero(whole.keyed.rows >= decoded.truncated_at)))

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -133,9 +134,11 @@ class KeyedSketch:
         self.completeness.end_backfill(gap_id, is_filled=is_filled)
         self.keys.changed[self.keys.ids()] = True
         if is_filled:
-            self.joined_late = any(
-                gap.cause in (Cause.LATE_START, Cause.TRIMMED) for gap in self.completeness.open_gaps()
-            )
+            self.follow_gaps()
+
+    def follow_gaps(self) -> None:
+        """Work out anew whether it lacks its stream's first events."""
+        self.joined_late = any(gap.cause in (Cause.LATE_START, Cause.TRIMMED) for gap in self.completeness.open_gaps())
 
     def empty(self) -> None:
         """Forget all events, and with them those that were missing."""
@@ -330,3 +333,12 @@ class KeyedSketch:
         self.keys.is_spared[self.cells.key[cells]] = False
         self.array.clear(cells)
         self.cells.release(cells)
+
+
+class SketchChange(NamedTuple):
+    """Says what one step of the input does to one sketch."""
+
+    sketch: KeyedSketch
+    truncates: bool
+    """If this is true, the sketch is emptied before the updates."""
+    updates: Iterable[tuple[KeyedUpdates, Timing]]

@@ -2,17 +2,18 @@
 
 import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from sketchd.config.model import Settings, Stream
 from sketchd.config.plan import Plan
 from sketchd.engine.completeness.gaps import Cause, Gap, GapNews, unknown_gap
 from sketchd.engine.distance import AgainstKey, AgainstPrevious
-from sketchd.engine.extract import KeyedUpdates
-from sketchd.engine.keyed import KeyedSketch
+from sketchd.engine.keyed import KeyedSketch, SketchChange
 from sketchd.engine.limits import KeyLimiter
+from sketchd.engine.skip_hints import SkipCause
 from sketchd.engine.state import SavedSketch, SavedState
-from sketchd.engine.stream_clock import StreamClock, Timing
+from sketchd.engine.stream_clock import StreamClock
+from sketchd.engine.table.table import Table, TableBatch
 from sketchd.events.records import NO_TIME
 
 Each = Callable[[Callable[[KeyedSketch], Any], Iterable[KeyedSketch]], Iterable[Any]]
@@ -26,15 +27,6 @@ _BELOW_ZERO_PATIENCE_MS = 10_000  # a retraction may be read before the event th
 log = logging.getLogger(__name__)
 
 
-class SketchChange(NamedTuple):
-    """Says what one step of the input does to one sketch."""
-
-    sketch: KeyedSketch
-    truncates: bool
-    """If this is true, the sketch is emptied before the updates."""
-    updates: Iterable[tuple[KeyedUpdates, Timing]]
-
-
 class Shard:
     """One thread owns a shard. After an error it may hold half a change, and must not be used."""
 
@@ -43,14 +35,16 @@ class Shard:
         self._is_replay = is_replay
         self.clocks: dict[str, StreamClock] = {}
         self.sketches: dict[str, KeyedSketch] = {}
+        self.tables: dict[str, Table] = {}
+        """This has the rows of each stream with `table`."""
 
     @property
     def cost_bytes(self) -> int:
-        return sum(sketch.cost_bytes for sketch in self.sketches.values())
+        return self._table_bytes + sum(sketch.cost_bytes for sketch in self.sketches.values())
 
     def apply(self, changes: Iterable[SketchChange]) -> None:
         """Change the sketches within the limits. Their streams' clocks must have moved past the changes already."""
-        limiter = KeyLimiter(self.settings.limits, list(self.sketches.values()))
+        limiter = KeyLimiter(self.settings.limits, list(self.sketches.values()), self._table_bytes)
         below_zero = []
         for sketch, truncates, updates in changes:
             sketch.slide()
@@ -66,8 +60,26 @@ class Shard:
             self._note_below_zero(sketch)
         limiter.enforce()
 
+    def change_table(self, stream: str, batch: TableBatch) -> None:
+        """Change a table's rows and its sketches. The stream's clock must have moved past the changes already."""
+        for changes in self.tables[stream].change(batch, lambda: self.settings.limits.sketch_bytes - self.cost_bytes):
+            self.apply(changes)
+
+    def fill_from_rows(self, wall_ms: int, causes: list[SkipCause]) -> bool:
+        """Count some more rows in the new sketches of each table. Returns whether a sketch now has all."""
+        is_done = False
+        for stream, table in self.tables.items():
+            if unfilled := len(table.state.filled):
+                self.clocks[stream].tick(wall_ms)
+                self.apply(table.fill(causes))
+                is_done |= len(table.state.filled) < unfilled
+        return is_done
+
     def learn(self, stream: str, news: GapNews) -> None:
-        """Tell the sketches of a stream of events that they lack."""
+        """Tell the sketches of a stream, or else its table, of events that they lack."""
+        if table := self.tables.get(stream):
+            table.state.gaps.learn(news, table.plan)
+            return
         for sketch in self._sketches_of(stream):
             sketch.completeness.learn(news)
 
@@ -83,6 +95,8 @@ class Shard:
             clock.tick(wall_ms)
         for sketch in self.sketches.values():
             sketch.slide()
+            if sketch.plan.stream.table:
+                sketch.follow_gaps()
             if caught_up:
                 sketch.drop_idle()
             # One process reads the changes to a table's row in their order, and a replay has all events there are.
@@ -92,12 +106,13 @@ class Shard:
                 self._note_below_zero(sketch)
 
     def save(self, names: Collection[str] | None = None, *, each: Each = map) -> SavedState:
-        """Return a copy of all sketches, or of those named, that shares no memory with the shard."""
+        """Return a copy of all sketches and tables, or of the sketches named, that shares no memory with the shard."""
         chosen = {name: sketch for name, sketch in self.sketches.items() if names is None or name in names}
         return SavedState(
             event_clocks_ms={name: clock.settled_ms for name, clock in self.clocks.items() if clock.follows_events},
             sketches=dict(zip(chosen, each(self.save_sketch, chosen.values()), strict=True)),
             unsettled_ms={name: clock.unsettled_ms[:] for name, clock in self.clocks.items() if clock.unsettled_ms},
+            tables={stream: table.state.save() for stream, table in self.tables.items() if names is None},
         )
 
     @staticmethod
@@ -129,10 +144,14 @@ class Shard:
         self, sketch: KeyedSketch, gaps: list[Gap], earlier: Iterable[KeyedSketch] = (), *, backfill: bool | None = None
     ) -> None:
         """Note what a sketch has missed. The shard's sketches and the `earlier` ones know how new that can be."""
-        if gaps:
+        if gaps and not sketch.plan.stream.table:  # a table notes that for all its sketches
             sketch.join_late(gaps, backfill=backfill)
             others = (s for s in (*self.sketches.values(), *earlier) if s.plan.stream.name == sketch.plan.stream.name)
             sketch.completeness.share_gaps_of(other.completeness for other in others)
+
+    @property
+    def _table_bytes(self) -> int:
+        return sum(table.state.rows.nbytes for table in self.tables.values())
 
     def _mark_late(self, sources: Collection[str], missed: Missed, earlier: Collection[KeyedSketch] = ()) -> None:
         for name, sketch in self.sketches.items():

@@ -31,6 +31,7 @@ _REMEDIES = {
     ),
     Skip.TOO_LONG: "Field {fields} holds more than 64 KiB. Use a shorter field.",
     Skip.NEGATIVE_WEIGHT: "Method {method} cannot follow negative weights or retractions. {deletions}",
+    Skip.NO_TIME: 'These rows have no time that can be read. Check the stream\'s "time" and "time_format".',
     Skip.LATE: 'They are older than the window. After a catch-up that is normal; otherwise check "time" and "clock".',
     Skip.FUTURE: 'They are dated ahead of the wall clock. Check the producer\'s clock, "timezone" and "max_ahead".',
 }
@@ -69,7 +70,11 @@ class SkipLog:
 def remedy(plan: Plan, reason: Skip, field: str | None = None) -> str:
     """Explain a reason, and say what to do. Without a `field`, all that could be at fault are named."""
     fields = [field] if field else _suspects(plan, reason)
-    takes_scales = "scales" in FORMATS[plan.stream.format].options and not FORMATS[plan.stream.codec].has_schemas
+    stream = plan.stream
+    is_from_connect = "scales" in FORMATS[stream.format].options and (
+        stream.table or FORMATS[stream.format].is_envelope
+    )
+    takes_scales = is_from_connect and not FORMATS[stream.codec].has_schemas
     return _REMEDIES[reason].format(
         fields=either(fields) if fields else "in use",
         method=quoted(plan.method.name),
@@ -101,6 +106,7 @@ def possible_skips(plan: Plan) -> list[Skip]:
     may_be_negative = plan.stream.retracts or isinstance(plan.sketch.weight, str) or plan.sketch.weight < 0
     fieldless = {
         Skip.NEGATIVE_WEIGHT: may_be_negative and not plan.method.follows_deletions,
+        Skip.NO_TIME: plan.sketch.has_window and bool(plan.stream.table and plan.stream.time),
         Skip.LATE: plan.sketch.has_window,
         Skip.FUTURE: plan.sketch.has_window,
     }

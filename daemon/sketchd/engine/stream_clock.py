@@ -66,6 +66,11 @@ class StreamClock:
         return max([self.settled_ms, *past_ms]) if past_ms or self.settled_ms != NO_TIME else min(self.unsettled_ms)
 
     @property
+    def wall_ms(self) -> int:
+        """This is the wall clock at the last tick."""
+        return self._wall_ms
+
+    @property
     def tells_idleness(self) -> bool:
         """This is true if a gap between a key's events shows it idle. In a backlog, one partition can run ahead."""
         return self.follows_events and not self.is_behind

@@ -91,6 +91,15 @@ class SketchView:
         return self.estimates.plan
 
 
+class TableView(NamedTuple):
+    rows: int
+    memory_bytes: int
+    refused: int
+    """This counts the changes whose row found no room."""
+    unknown: int
+    """So many rows lack the value of the field that most rows lack."""
+
+
 @dataclass(frozen=True, slots=True)
 class StreamView:
     name: str
@@ -99,6 +108,7 @@ class StreamView:
     clock_ms: int | None
     """The stream's windows end at this time."""
     has_batches: bool = False
+    table: TableView | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -36,6 +36,8 @@ class Events:
     """Marks the events for which `retract_when` is undecided. No sketch may count them."""
     within: "tuple[Events, Ints] | None" = None
     """If these stand for the elements of an array, this has the events, and the position of each element's."""
+    unreported: Mask | None = None
+    """Marks the events that are not counted again if they are skipped, because they retract a row of a `table`."""
     _keys: dict[tuple[str, ...], Hashes] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -75,7 +77,10 @@ class Events:
         at, columns = self.columns.of_elements(array)
         retracted = None if self.retracted is None else self.retracted[at]
         unsigned = tuple(one._replace(events=one.events[at]) for one in self.unsigned)
-        return Events(self.records, self.rows[at], columns, None, self.seed, retracted, None, unsigned, (self, at))
+        unreported = None if self.unreported is None else self.unreported[at]
+        return Events(
+            self.records, self.rows[at], columns, None, self.seed, retracted, None, unsigned, (self, at), unreported
+        )
 
     def keys(self, fields: tuple[str, ...]) -> Hashes:
         if fields not in self._keys:

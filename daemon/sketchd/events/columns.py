@@ -51,6 +51,13 @@ class Column:
         return cls(*canonicalize(kinds, texts), seed, composites)
 
     @classmethod
+    def from_whole_texts(cls, kinds: Bytes, texts: StringArray, seed: int) -> "Column":
+        """Build a column from its kinds and `whole_texts`."""
+        if not (is_composite := kinds == COMPOSITE).any():
+            return cls(kinds, texts, seed)
+        return cls(kinds, texts.emptied(is_composite), seed, texts.emptied(~is_composite))
+
+    @classmethod
     def of(cls, values: Sequence[bytes | None], seed: int) -> "Column":
         present = np.not_equal(np.array(values, object), np.array(None))
         texts = StringArray.of_bytes(values if present.all() else [value or b"" for value in values])  # type: ignore[arg-type]
@@ -110,9 +117,7 @@ class Column:
         """Read the elements of the column's arrays, if it has any arrays."""
         if self.composites is None:
             return self.listed
-        at = np.flatnonzero(self.kinds == COMPOSITE)
-        at = at[self.composites.data[self.composites.starts[at]] == OPEN_ARRAY]
-        if not len(at):
+        if not len(at := self.composites_opened_by(OPEN_ARRAY)):
             return None
         owners, kinds, texts = elements_of(self.composites.take(at))
         return Elements(at, at[owners], Column.from_json(kinds, texts, self.seed))
@@ -120,6 +125,19 @@ class Column:
     def composite_texts(self) -> StringArray:
         """Return the JSON of each object and array, and an empty text for any other value."""
         return StringArray.blank(len(self.kinds)) if self.composites is None else trimmed(self.composites)
+
+    def composites_opened_by(self, bracket: int) -> Ints:
+        """Return the positions of the objects, or of the arrays."""
+        if self.composites is None:
+            return np.zeros(0, np.int64)
+        return np.flatnonzero(self.composites.first_bytes() == bracket)
+
+    def whole_texts(self) -> StringArray:
+        """Return each value's text, which for an object or an array is its JSON."""
+        if self.composites is None:
+            return self.texts
+        at = np.flatnonzero(self.kinds == COMPOSITE)
+        return self.texts.replaced(at, trimmed(self.composites.take(at)))
 
     def take(self, at: Ints) -> "Column":
         composites = None if self.composites is None else self.composites.take(at)
@@ -157,9 +175,8 @@ class Column:
 
     def distinct(self, at: Ints) -> tuple[list[str], Ints]:
         """Return the different texts at these positions, and which of them each position has."""
-        texts = self.texts.take(at)
-        _, firsts, which = np.unique(texts.hashes(self.seed), return_index=True, return_inverse=True)
-        return texts.take(firsts).to_strings(), which
+        texts, which = self.take(at).different_texts()
+        return texts.to_strings(), which
 
     def replace(self, at: Ints, values: "Column") -> "Column":
         kinds = self.kinds.copy()

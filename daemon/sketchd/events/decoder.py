@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,9 @@ from sketchd.config.format_catalog import FORMATS
 from sketchd.config.model import Stream
 from sketchd.config.paths import HEADER, KEY, TOPIC, holders, is_beside_value, is_in_array, is_in_key, root_of
 from sketchd.events.batch import Events
+from sketchd.events.changes.changes import Changes
+from sketchd.events.changes.plain_values import plain_values
+from sketchd.events.changes.reader import ChangeReader, ReadBatch
 from sketchd.events.columns import Column
 from sketchd.events.derived.fields import DerivedFields
 from sketchd.events.formats.base import handler_of
@@ -37,6 +40,8 @@ class Decoded:
     """If the batch empties the stream's sketches, this is how many of its events come before that."""
     void_records: int = 0
     """So many of its records come before that."""
+    changes: Changes | None = None
+    """On a stream with `table`, the sketches count these. The events are then the new rows that have a time."""
 
 
 class Decoder:
@@ -47,12 +52,14 @@ class Decoder:
         self._stream = stream
         self._seed = seed
         self._sources = stream.source_fields
-        self._derived = DerivedFields(stream, seed)
+        self._derived = DerivedFields(stream, stream.fields, seed)
         in_arrays = [field for field in stream.fields if is_in_array(field) and root_of(field) in stream.value_fields]
         self.watch = MissingFieldDetector(stream.name, [*stream.value_fields, *in_arrays])
         outer = (place for field in self._sources if is_beside_value(field) for place in (field, *holders(field)))
         self._outer = [place for place in dict.fromkeys(outer) if not is_in_key(place)]
-        self._keys = KeyReader(stream, seed, registry or {}) if any(map(is_in_key, self._sources)) else None
+        self._names_key = any(map(is_in_key, self._sources))
+        self._keys = KeyReader(stream, seed, registry or {}) if self._names_key or stream.table else None
+        self._changes = ChangeReader(stream, seed, self._keys) if self._keys and stream.table else None
         self._reader = handler_of(stream.format).reader(stream, seed)
         self._transcoder = handler_of(stream.codec).transcoder(stream, registry or {})
         self._unpacked: tuple[Records, Records] | None = None
@@ -67,14 +74,19 @@ class Decoder:
     def decode(self, records: Records) -> Decoded:
         """Decode a batch. Unless the decoder `is_ready`, this waits for the registry, and may raise RegistryError."""
         elements, rows = self._read(records)
-        read = rows.columns | self._outer_columns(records, elements, rows)
+        outer = self._outer_columns(records, elements, rows)
+        read = rows.columns | {name: column.spread(elements.owners[rows.records]) for name, column in outer.items()}
         usable = rows.reject_codes[rows.records] == 0 if rows.reject_codes.any() else np.ones(len(rows.records), bool)
         is_flat = not FORMATS[self._stream.codec].is_converter  # a reader of JSON has looked inside objects already
         columns = follow(self._sources, read, len(usable), self._seed, into_composites=is_flat)
+        if self._stream.follows_table or FORMATS[self._stream.format].retracts:
+            columns = {name: plain_values(column) for name, column in columns.items()}
         if self.watch.unseen:
             readable = rows.records[usable]
             seen = ElementColumns({name: column.take(np.flatnonzero(usable)) for name, column in columns.items()})
             self.watch.observe(seen, len(readable), lambda: self._reader.examples(elements, readable[:EXAMPLES]))
+        if self._changes is not None:
+            return self._dated(self._changes.read(ReadBatch(records, elements, rows, outer, columns)), rows)
         columns = self._derived.added_to(columns, len(usable))
         time, positions, retracted = self._stream.time, rows.records, rows.retracted
         times_ms = rows.times_ms if time is None else self._time(columns[time], rows, usable)
@@ -115,16 +127,30 @@ class Decoder:
             np.copyto(rows.reject_codes, elements.refusals, where=elements.refusals > 0)
         return elements, rows
 
+    def _dated(self, changes: Changes, rows: Rows) -> Decoded:
+        """Find the times of a table's new rows. A row without one is stored all the same."""
+        at, time = np.arange(len(changes.upserts)), self._stream.time
+        times_ms = None if rows.times_ms is None else rows.times_ms[changes.rows]
+        if time is not None:
+            times_ms = self._parse_times(changes.own_columns[time], np.ones(len(at), np.bool_))
+            at = np.flatnonzero(times_ms != NO_TIME)
+            times_ms = times_ms[at]
+        events = Events(changes.records, rows.records[changes.rows[at]], ElementColumns({}), times_ms, self._seed)
+        return Decoded(events, rows.reject_codes, changes=replace(changes, dated=at))
+
+    def _parse_times(self, column: Column, usable: Mask) -> Ints:
+        if self._doubts_times and usable.any():
+            self._doubts_times = False
+            if may_be_days(column.take(np.flatnonzero(usable))):
+                log.warning("stream %s: %s", self._stream.name, _DAYS_ADVICE)
+        return self._times.parse(column)
+
     def _time(self, column: Column, rows: Rows, usable: Mask) -> Ints:
         """Parse the rows' times, mark those without one as unusable, and reject the records left with no row.
 
         A table's row that had no time was never added, so an update that gives it one only adds.
         """
-        times_ms = self._times.parse(column)
-        if self._doubts_times and usable.any():
-            self._doubts_times = False
-            if may_be_days(column.take(np.flatnonzero(usable))):
-                log.warning("stream %s: %s", self._stream.name, _DAYS_ADVICE)
+        times_ms = self._parse_times(column, usable)
         timeless = np.flatnonzero(usable & (times_ms == NO_TIME))
         if len(timeless):
             usable[timeless] = False
@@ -133,14 +159,14 @@ class Decoder:
         return times_ms
 
     def _outer_columns(self, records: Records, elements: Records, rows: Rows) -> dict[str, Column]:
-        """Read each row's topic, headers and key, and reject the rows whose key is unreadable."""
+        """Read each record's topic, headers and key, and reject the records whose key is unreadable."""
         columns = {
             name: Column.constant(records.topic, len(records), self._seed)
             if name == TOPIC
             else Column.of(records.envelope.header(name.removeprefix(HEADER)), self._seed)
             for name in self._outer
         }
-        if self._keys is not None:
+        if self._keys is not None and self._names_key:
             refusals, columns[KEY] = self._keys.read(records)
             np.copyto(rows.reject_codes, refusals[elements.owners], where=rows.reject_codes == 0)
-        return {name: column.spread(elements.owners[rows.records]) for name, column in columns.items()}
+        return columns

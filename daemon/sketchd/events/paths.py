@@ -22,7 +22,7 @@ def follow(
 
     `into_composites` is for readers that do not look inside objects and arrays themselves.
     """
-    columns = {field: read.get(field) or read.get(field + EACH) or Column.absent(count, seed) for field in fields}
+    columns = {field: read.get(field) or Column.absent(count, seed) for field in fields}
     inside: dict[str, list[str]] = {}
     for field in fields:
         if field + EACH in read:  # a flat field with brackets in its name, as HTML forms have
@@ -45,7 +45,7 @@ def inner_columns(column: Column, steps: Sequence[str], *, into_composites: bool
     if not texts.lengths.any():
         return [Column.absent(len(texts), column.seed)] * len(steps)
     fields = tuple(VALUE + step for step in steps)
-    scanner = _scanner(fields, column.seed)
+    scanner = value_scanner(fields, column.seed)
     read = scanner.columns(texts, scanner.find(texts)[1])
     found = follow(fields, read, len(texts), column.seed)
     return [found[field] for field in fields]
@@ -93,7 +93,8 @@ def _each_of_spread(source: Column, at: Ints) -> tuple[Ints, Column]:
 
 
 @functools.lru_cache(maxsize=1024)
-def _scanner(fields: tuple[str, ...], seed: int) -> JsonScanner:
+def value_scanner(fields: tuple[str, ...], seed: int) -> JsonScanner:
+    """Return a scanner of any JSON value, for these paths from VALUE on."""
     inner = (holder for field in fields for holder in holders(field) if holder != VALUE)
     return JsonScanner(list(dict.fromkeys([*fields, *inner])), seed, any_value=True)
 

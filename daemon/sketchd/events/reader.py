@@ -3,9 +3,23 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from sketchd.columnar.arrays import Bytes, Ints, Mask
+from sketchd.columnar.arrays import Bytes, Hashes, Ints, Mask
 from sketchd.events.columns import Column
 from sketchd.events.records import Records
+
+
+@dataclass(frozen=True, slots=True)
+class ChangeDetails:
+    """Holds what change events say beside their rows, for a stream with `table`."""
+
+    tables: Hashes
+    """Names each record's table in its database."""
+    stamps_us: Ints
+    """Says when the connector made each record, or has NO_TIME. That is finer than Kafka's timestamp."""
+    truncates: Ints
+    """Gives the positions of the records that truncate their table."""
+    is_blank: Mask
+    """Marks the rows that are known to have changed, but not to what."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +39,7 @@ class Rows:
     """A reader that splits records gives the result here. All positions then refer to these."""
     times_ms: Ints | None = None
     """A format whose events have a time of their own gives each row's, or NO_TIME."""
+    details: ChangeDetails | None = None
 
 
 class RowReader(Protocol):

@@ -14,7 +14,7 @@ from sketchd.events.columns import Column
 from sketchd.events.formats.base import handler_of
 from sketchd.events.formats.json.reader import without_prefixes
 from sketchd.events.formats.json.scanner import VALUE, JsonScanner
-from sketchd.events.kinds import COMPOSITE, RAW_BYTES
+from sketchd.events.kinds import COMPOSITE, OPEN_OBJECT, QUOTE, RAW_BYTES
 from sketchd.events.records import Envelope, Records, Reject
 from sketchd.events.registry.framing import KEY_SCHEMA_ID_HEADER
 
@@ -44,8 +44,17 @@ class KeyReader:
         if self._format in _INTEGER_BYTES:
             is_bad, column = self._integers(keys.values, _INTEGER_BYTES[self._format])
         else:
-            is_bad, column = self._json(self._transcoder.to_json(keys) if self._transcoder else keys)
+            is_bad, column = self._json((self._transcoder.to_json(keys) if self._transcoder else keys).values)
         return np.where(is_bad & (keys.values.lengths > 0), Reject.BAD_KEY, 0).astype(np.uint8), column
+
+    def parsed(self, keys: Column) -> Column:
+        """Read the keys as JSON if they look like it, which a stream with `key_format: text` has not done."""
+        first = keys.texts.first_bytes()
+        at = np.flatnonzero((keys.texts.lengths > 0) & ((first == OPEN_OBJECT) | (first == QUOTE) | (first == 0)))
+        if self._format != "text" or not len(at):
+            return keys
+        is_bad, column = self._json(keys.texts.take(at))
+        return keys.replace(at[~is_bad], column.take(np.flatnonzero(~is_bad)))
 
     def _keys_of(self, records: Records) -> Records:
         if self._as_records is None or self._as_records[0] is not records:
@@ -59,8 +68,8 @@ class KeyReader:
         numbers[fits] = keys.take(np.flatnonzero(fits)).compact().data.view(f">i{size}")
         return ~fits, Column.where(fits, integer_texts(numbers), self._seed)
 
-    def _json(self, keys: Records) -> tuple[Mask, Column]:
-        values = without_prefixes(keys.values)
+    def _json(self, keys: StringArray) -> tuple[Mask, Column]:
+        values = without_prefixes(keys)
         reject_codes, found = self._scanner.find(values)
         whole, _, payload = self._scanner.columns(values, found).values()
         column = payload.choose((found.starts[1] > 0) & (found.starts[2] > 0), whole)  # in Kafka Connect's wrapper

@@ -32,6 +32,7 @@ class Reject(enum.IntEnum):
     TOO_MANY_EVENTS = enum.auto()
     NO_ARRAY = enum.auto()
     BAD_KEY = enum.auto()
+    NO_KEY = enum.auto()
     NO_TIME = enum.auto()
     BAD_TIME = enum.auto()
     AMBIGUOUS_TIME = enum.auto()
@@ -51,6 +52,7 @@ _EXPLANATIONS = {
     Reject.TOO_MANY_EVENTS: f"it holds more than {MAX_EVENTS_PER_RECORD:,} events",
     Reject.NO_ARRAY: 'it has no array where the stream\'s "split" says',
     Reject.BAD_KEY: 'its key is not of the stream\'s "key_format"',
+    Reject.NO_KEY: 'a field of the key in the stream\'s "table" is missing or null',
     Reject.NO_TIME: "the stream's time field is missing or null",
     Reject.BAD_TIME: 'the stream\'s time field holds no time that can be read; "time_format" says how to',
     Reject.AMBIGUOUS_TIME: (

@@ -93,8 +93,7 @@ class Loop:
         self._intake.flush(self.engine)
         self._collect_snapshot(wait=True)
         old, engine = self.engine, self._new_engine(config)
-        sources = engine.sources(old.definitions)
-        unused = old.save(set(old.sketches) - set(sources.values()))
+        sources, unused = engine.sources(old), old.save(*engine.unused(old))
         set_aside(self._folder, Snapshot(self._clock.wall_ms(), self._applied(), unused))
         read = history_before(self._applied(), self._clock.wall_ms())
         if _what_is_read(config.settings) != _what_is_read(old.config.settings):

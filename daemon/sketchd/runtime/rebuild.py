@@ -20,12 +20,14 @@ def rebuild(folder: SnapshotFolder, engine: Engine, name: str, positions: Positi
     """Keep a sketch's state in the folder, and empty the sketch. After a SnapshotError, nothing has changed."""
     if name not in engine.sketches:
         raise SnapshotError(f"cannot rebuild sketch {name}, because the running config lacks it.")
+    names, streams = engine.rebuilt_with(name)
     try:
-        file = folder.set_aside(Snapshot(wall_ms, positions, engine.save([name])))
+        file = folder.set_aside(Snapshot(wall_ms, positions, engine.save(names, streams)))
     except OSError as error:
         raise SnapshotError(f"cannot set aside the state of {name}: {error.strerror}.") from None
     engine.rebuild(name, history_before(positions, wall_ms), wall_ms)
-    log.info("sketch %s is rebuilt; its state is kept in %s", name, file)
+    also = ", with its incomplete table and all the sketches of that" if streams else ""
+    log.info("sketch %s is rebuilt%s; its state is kept in %s", name, also, file)
 
 
 def rebuild_stored(folder: SnapshotFolder, config: Config, name: str, clock: Clock) -> None:

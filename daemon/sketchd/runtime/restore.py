@@ -31,8 +31,10 @@ def restore(
     if loaded is None:
         return new_engine(), {}, None
     engine, snapshot, sources = loaded
-    unused = {name: saved for name, saved in snapshot.state.sketches.items() if name not in sources.values()}
-    set_aside(folder, replace(snapshot, state=replace(snapshot.state, sketches=unused)))
+    state, (names, streams) = snapshot.state, engine.unused(snapshot.state)
+    sketches = {name: saved for name, saved in state.sketches.items() if name in names}
+    tables = {stream: saved for stream, saved in state.tables.items() if stream in streams}
+    set_aside(folder, replace(snapshot, state=replace(state, sketches=sketches, tables=tables)))
     log_empty_sketches(engine, sources, snapshot.state.definitions)
     return engine, snapshot.positions, snapshot.taken_ms
 
@@ -45,7 +47,7 @@ def history_before(positions: Positions, wall_ms: int) -> list[Gap]:
 
 def set_aside(folder: SnapshotFolder, unused: Snapshot) -> None:
     """Keep state that no sketch takes, before new snapshots can push it out. Raises SnapshotError."""
-    if names := ", ".join(unused.state.sketches):
+    if names := ", ".join([*unused.state.sketches, *(f"the table of {stream}" for stream in unused.state.tables)]):
         try:
             file = folder.set_aside(unused)
         except OSError as error:
@@ -62,7 +64,8 @@ def log_empty_sketches(engine: Engine, sources: Mapping[str, str], before: Mappi
         then = "reads its history" if completeness.is_backfilling else "counts from here on"
         if old := before.get(name):
             changed = ", ".join(sorted(part for part in old | new if old.get(part) != new.get(part)))
-            log.warning("sketch %s starts empty, because its definition has changed (%s). It %s", name, changed, then)
+            why = f"its definition has changed ({changed})" if changed else "the snapshot lacks its table's rows"
+            log.warning("sketch %s starts empty, because %s. It %s", name, why, then)
         else:
             log.info("sketch %s is new, and %s", name, then)
         if Reason.UNMATCHED in completeness.lacking()[0]:

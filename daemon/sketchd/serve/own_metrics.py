@@ -7,7 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from sketchd import __version__
 from sketchd.engine.completeness.gaps import Reason
-from sketchd.engine.view import SketchView
+from sketchd.engine.view import SketchView, TableView
 from sketchd.serve.status import ClusterStatus, Status
 
 Samples = Iterable[tuple[tuple[object, ...], float | None]]
@@ -33,6 +33,13 @@ def _single(name: str, text: str, read: Callable[[Status], float | None]) -> Own
 
 def _per_sketch(name: str, text: str, read: Callable[[SketchView], float]) -> OwnMetric:
     return OwnMetric(name, ("sketch",), text, lambda status: [((s.plan.name,), read(s)) for s in status.view.sketches])
+
+
+def _per_table(name: str, text: str, read: Callable[[TableView], float]) -> OwnMetric:
+    def samples(status: Status) -> Samples:
+        return [((stream.name,), read(stream.table)) for stream in status.view.streams if stream.table]
+
+    return OwnMetric(name, ("stream",), text, samples)
 
 
 def _of_cluster(name: str, labels: tuple[str, ...], text: str, read: Callable[[ClusterStatus], Samples]) -> OwnMetric:
@@ -96,6 +103,18 @@ OWN_METRICS = (
         ("stream",),
         "Where the stream's windows end.",
         lambda status: [((s.name,), _seconds(s.clock_ms)) for s in status.view.streams],
+    ),
+    _per_table("sketchd_table_rows", "Rows that a stream with `table` holds.", lambda table: table.rows),
+    _per_table("sketchd_table_memory_bytes", "Memory of those rows.", lambda table: table.memory_bytes),
+    _per_table(
+        "sketchd_table_unknown_rows",
+        "Rows whose value of some field has not been read, counted for the field that most rows lack.",
+        lambda table: table.unknown,
+    ),
+    _per_table(
+        "sketchd_table_refused_rows_total",
+        "Changes whose row found no room within limits.memory.",
+        lambda table: table.refused,
     ),
     OwnMetric(
         "sketchd_sketch_info",

@@ -108,6 +108,7 @@ class SnapshotFolder:
     def set_aside(self, snapshot: Snapshot) -> str:
         """Keep a snapshot outside the generations, for good. Returns its name."""
         definitions = {name: sketch.definition for name, sketch in snapshot.state.sketches.items()}
+        definitions |= {f"table {stream}": layout.fields for stream, layout in snapshot.state.layouts.items()}
         name = f"{_SET_ASIDE}{snapshot.taken_ms}-{zlib.crc32(repr(definitions).encode()):08x}.sketchd"
         self._put(name, lambda file: write_snapshot(file, snapshot))
         return name

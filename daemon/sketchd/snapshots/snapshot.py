@@ -8,7 +8,7 @@ import msgspec
 import sketchd.columnar.archive as archive
 from sketchd import __version__
 from sketchd.columnar.arrays import State, StateError, nest, unnest
-from sketchd.engine.state import SavedSketch, SavedState
+from sketchd.engine.state import SavedSketch, SavedState, SavedTable, TableLayout
 
 _Whole = Annotated[int, msgspec.Meta(ge=-(1 << 62), le=1 << 62)]
 _Number = Annotated[int, msgspec.Meta(ge=0, lt=1 << 31)]
@@ -68,6 +68,7 @@ class _Meta(msgspec.Struct):
     sketches: dict[str, _SketchMeta]
     unsettled_ms: dict[str, list[_Whole]] = {}
     read_topics: list[str] | None = None
+    tables: dict[str, TableLayout] = {}
 
 
 def write_snapshot(file: BinaryIO, snapshot: Snapshot) -> None:
@@ -77,7 +78,9 @@ def write_snapshot(file: BinaryIO, snapshot: Snapshot) -> None:
         arrays |= nest(name, sketch.arrays)
         sketches[name] = _SketchMeta(sketch.definition, sketch.since_ms)
     state = snapshot.state
-    of_state = state.event_clocks_ms, sketches, state.unsettled_ms, state.read_topics
+    for number, table in enumerate(state.tables.values()):
+        arrays |= nest(_table_prefix(number), table.arrays)
+    of_state = state.event_clocks_ms, sketches, state.unsettled_ms, state.read_topics, state.layouts
     meta = _Meta(snapshot.written_by, snapshot.taken_ms, snapshot.positions, *of_state)
     archive.write(file, msgspec.to_builtins(meta, str_keys=True), arrays)
 
@@ -90,5 +93,14 @@ def read_snapshot(file: BinaryIO) -> Snapshot:
     except msgspec.ValidationError as error:
         raise StateError(f"it is no snapshot: {error}") from None
     sketches = {name: SavedSketch(s.definition, s.since_ms, unnest(name, arrays)) for name, s in meta.sketches.items()}
-    state = SavedState(meta.event_clocks_ms, sketches, meta.unsettled_ms, meta.read_topics)
+    tables = {
+        stream: SavedTable(layout, unnest(_table_prefix(number), arrays))
+        for number, (stream, layout) in enumerate(meta.tables.items())
+    }
+    state = SavedState(meta.event_clocks_ms, sketches, meta.unsettled_ms, meta.read_topics, tables)
     return Snapshot(meta.taken_ms, meta.topics, state, meta.written_by)
+
+
+def _table_prefix(number: int) -> str:
+    """Name a table's arrays as no sketch can be named."""
+    return f"table {number}"

@@ -20,9 +20,9 @@ from sketchd.columnar.arrays import require, stored
 from sketchd.config.model import Stream, is_pattern
 from sketchd.config.plan import Config, Plan
 from sketchd.engine.completeness.gaps import Cause, late_start, unknown_gap
-from sketchd.engine.keyed import KeyedSketch
+from sketchd.engine.keyed import KeyedSketch, SketchChange
 from sketchd.engine.partitioner import Partitioner, overflow_label
-from sketchd.engine.shard import Each, Shard, SketchChange, find_sources, keyed_sketch
+from sketchd.engine.shard import Each, Shard, find_sources, keyed_sketch
 from sketchd.engine.state import SavedSketch, SavedState
 from sketchd.engine.stream_clock import StreamClock, Timing
 from sketchd.engine.view import SketchView

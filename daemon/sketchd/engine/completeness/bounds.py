@@ -39,7 +39,7 @@ def _reach(plan: Plan, question: str, events: Floats, signed: bool) -> tuple[Flo
         return anything if signed else nothing, anything
     if question in _SUMS:
         assert isinstance(weight, float)
-        most, both_ways = events * abs(weight), plan.stream.retracts
+        most, both_ways = events * abs(weight), plan.stream.retracts and (signed or not plan.stream.table)
         return most if both_ways or weight < 0 else nothing, most if both_ways or weight > 0 else nothing
     return nothing if question == "moment" and not signed else anything, anything
 

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import msgspec
 import numpy as np
@@ -11,7 +11,7 @@ from sketchd.columnar.arrays import State, StateError, nest, stored, unnest
 from sketchd.config.conditions import compile_regex
 from sketchd.config.model import Stream, is_pattern
 from sketchd.config.plan import Plan
-from sketchd.engine.completeness.gaps import Cause, Gap, GapNews, Reason, ShownGap, sum_if_known
+from sketchd.engine.completeness.gaps import FOREVER, Cause, Gap, GapNews, Reason, ShownGap, sum_if_known
 from sketchd.engine.completeness.overflow_filter import OverflowFilter
 from sketchd.engine.completeness.topic_edits import TopicsRead
 from sketchd.engine.stream_clock import StreamClock
@@ -37,6 +37,8 @@ class Completeness:
     def __init__(self, plan: Plan, clock: StreamClock, *, backfills: bool) -> None:
         """Without `backfills`, nobody will read the history that the sketch lacks."""
         self.gaps: list[Gap] = []
+        self.table_gaps: Callable[[], list[Gap]] = list
+        """On a stream with `table`, this gives what the rows lack."""
         self.overflows = OverflowFilter(plan.sketch.max_keys)
         self.has_negative_weights = False
         self._has_batches = False
@@ -54,8 +56,15 @@ class Completeness:
         return self._plan.takes_retractions or self.has_negative_weights
 
     @property
+    def lacks_retractions(self) -> bool:
+        """This is true if what the gaps hide may lower an answer. Rows that a table lacks only add to a count."""
+        weight = self._plan.sketch.weight
+        counts_rows = self._plan.stream.table and not isinstance(weight, str) and weight > 0
+        return self.is_signed and not (counts_rows and all(gap.only_adds for gap in self.open_gaps()))
+
+    @property
     def is_backfilling(self) -> bool:
-        return any(gap.history for gap in self.gaps)
+        return any(gap.history for gap in (*self.gaps, *self.table_gaps()))
 
     @property
     def oldest_pane(self) -> int:
@@ -71,9 +80,7 @@ class Completeness:
         for gap in news.opened:
             self.add(gap)
         for gap in self.gaps:
-            gap.dating = news.dated.get(gap.id, gap.dating)
-            if gap.dating and not gap.dating.offsets:
-                gap.until_ms, gap.dating = min(gap.until_ms, gap.dating.until_ms), None
+            gap.follow_dating(news)
 
     def add(self, gap: Gap, *, backfill: bool | None = None) -> None:
         """Note a gap, if it matters to this sketch. `backfill` overrides the sketch's option."""
@@ -122,7 +129,8 @@ class Completeness:
     def open_gaps(self) -> list[Gap]:
         """Return the gaps that the answers depend on now."""
         window, oldest = self._window, self.oldest_pane
-        return [gap for gap in self.gaps if window is None or window.pane(gap.until_ms) >= oldest]
+        gaps = (*self.gaps, *self.table_gaps())
+        return [gap for gap in gaps if window is None or gap.until_ms == FOREVER or window.pane(gap.until_ms) >= oldest]
 
     def shown_gaps(self) -> tuple[ShownGap, ...]:
         """Describe the open gaps in a form that does not change afterwards."""

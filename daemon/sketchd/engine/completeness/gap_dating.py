@@ -62,7 +62,7 @@ class GapDating:
             return late_start(topic, Unread(epoch, offsets), wall_ms)
         records = sum_if_known([part.records for part in parts])
         id_ = f"{cause} {topic} {epoch} {partition} {offset}{' in the history' * self._in_history}"
-        gap = Gap(id_, cause, topic, wall_ms, wall_ms, records, is_in_history=self._in_history)
+        gap = Gap(id_, cause, topic, wall_ms, wall_ms, records, is_in_history=self._in_history, partitions=[*offsets])
         if self._stream.needs_time:
             gap.dating = Dating(offsets, is_sought=is_sought)
             self.resume([gap])

@@ -7,6 +7,9 @@ import msgspec
 
 from sketchd.events.records import NO_TIME
 
+FOREVER = 1 << 62
+"""No window ever moves past a gap that lasts until this time."""
+
 Whole = Annotated[int, msgspec.Meta(ge=-(1 << 62), le=1 << 62)]
 Offsets = dict[Annotated[int, msgspec.Meta(ge=0, lt=1 << 31)], Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]]
 
@@ -37,6 +40,14 @@ class Cause(enum.StrEnum):
     """A change to a table did not say what to retract."""
     BELOW_ZERO = enum.auto()
     """More was retracted than had been counted."""
+    TABLE_FULL = enum.auto()
+    """A table had no room for a row."""
+    UNKNOWN_ROW = enum.auto()
+    """A delete did not tell which row of a table is gone."""
+    UNKNOWN_VALUES = enum.auto()
+    """Some rows of a table have values that have not been read."""
+    UNORDERED = enum.auto()
+    """Changes to one row of a table were in several partitions, and their order is not known."""
 
 
 class OffsetGap(NamedTuple):
@@ -91,6 +102,15 @@ class Gap(msgspec.Struct):
     dating: Dating | None = None
     is_in_history: bool = False
     """If this is true, a backfill found the gap, and reads the records after it."""
+    partitions: list[Whole] = []
+    """If it is known, these partitions have the missing records."""
+    only_adds: bool = False
+    """If this is true, a table lacks rows, but has none that it should not have."""
+
+    def follow_dating(self, news: "GapNews") -> None:
+        self.dating = news.dated.get(self.id, self.dating)
+        if self.dating and not self.dating.offsets:
+            self.until_ms, self.dating = min(self.until_ms, self.dating.until_ms), None
 
 
 class GapNews(msgspec.Struct):

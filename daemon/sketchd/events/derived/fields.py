@@ -11,10 +11,10 @@ from sketchd.events.paths import inner_columns
 
 
 class DerivedFields:
-    """Computes only those that the stream's sketches use."""
+    """Computes only those that some fields need."""
 
-    def __init__(self, stream: Stream, seed: int) -> None:
-        self._named = [root_of(field) for field in stream.fields]
+    def __init__(self, stream: Stream, fields: Iterable[str], seed: int) -> None:
+        self._named = [root_of(field) for field in fields]
         self._expressions = lineage(self._named, stream.derived).derived
         self._seed = seed
 

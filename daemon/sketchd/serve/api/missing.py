@@ -31,11 +31,12 @@ class Missing:
         elif not names_each_key and len(sketch.window_cells(overflow)[0]):
             own |= Reason.OVERFLOWED
         shared, events = sketch.completeness.lacking()
-        return cls(shared | own, np.inf if own else events, sketch.completeness.is_signed)
+        is_signed = sketch.completeness.is_signed if len(overflow) or own else sketch.completeness.lacks_retractions
+        return cls(shared | own, np.inf if own else events, is_signed)
 
     def __or__(self, other: "Missing") -> "Missing":
         """Join two selections of one sketch. A finite number stands for the same lost events in both."""
-        return Missing(self.reasons | other.reasons, max(self.events, other.events), self.is_signed)
+        return Missing(self.reasons | other.reasons, max(self.events, other.events), self.is_signed or other.is_signed)
 
     def widen(self, plan: Plan, answers: Answers) -> Answers:
         return widened(plan, plan.sketch.type, answers, np.full(len(answers), self.events), signed=self.is_signed)
@@ -55,6 +56,6 @@ def widened_overlap(answers: Answers, mine: Missing, theirs: Missing) -> Answers
     lower, upper = np.zeros(len(answers)), np.ones(len(answers))  # all that is known of Jaccard's index
     for at, part in enumerate(answers.label.to_strings()):
         if part in falls_and_rises:
-            fall, rise = (most, most) if mine.is_signed else falls_and_rises[part]
+            fall, rise = (most, most) if (mine | theirs).is_signed else falls_and_rises[part]
             lower[at], upper[at] = max(answers.lower[at] - fall, 0), answers.upper[at] + rise
     return replace(answers, variance=np.full(len(answers), np.nan), lower=lower, upper=upper)

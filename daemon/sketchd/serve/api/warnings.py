@@ -15,10 +15,17 @@ _MISSING = {
     Cause.LOST: "Records of {topic} were deleted or cut from Kafka's log before they were read.",
     Cause.NOT_RETRACTED: "A change in {topic} did not say what to retract.",
     Cause.BELOW_ZERO: "More was retracted than had been counted, so some events are missing or came twice.",
+    Cause.TABLE_FULL: "Some rows of {topic} found no room in the table.",
+    Cause.UNKNOWN_ROW: "A delete in {topic} did not tell which row is gone.",
+    Cause.UNKNOWN_VALUES: "Some rows are left out, because their values of this sketch's fields have not been read.",
+    Cause.UNORDERED: "Changes to one row of {topic} were in several partitions, and their order is not known.",
 }
 _PREVENTION = {
     Cause.LOST: "Keep the retention above your longest outage.",
-    Cause.NOT_RETRACTED: "Have the database log whole old rows.",
+    Cause.NOT_RETRACTED: 'Give the stream a "table", or have the database log whole old rows.',
+    Cause.TABLE_FULL: 'Raise "limits.memory".',
+    Cause.UNKNOWN_ROW: 'Make the key in "table" that of the records, as in key: $key.',
+    Cause.UNORDERED: "Key the records by the row's key. A table that is truncated needs a topic of one partition.",
 }
 
 
@@ -78,6 +85,8 @@ def _outlook(plan: Plan, gap: ShownGap, *, in_cluster: bool) -> str:
     if gap.is_backfilling:
         return "It is reading them now, and is incomplete until it has."
     refill, has_window = _refill(plan, in_cluster=in_cluster), plan.sketch.has_window
+    if gap.cause == Cause.UNKNOWN_VALUES:
+        return "Each counts once it is written again, as a new snapshot of the database's table does for all."
     end = f"Answers are incomplete {_until_passed(plan)}." if has_window else _LASTING
     sentences = [end, _PREVENTION.get(gap.cause)]
     if gap.cause == Cause.LATE_START and not (has_window and in_cluster):

@@ -5,6 +5,7 @@ from typing import Any
 
 from sketchd.config.model import Stream
 from sketchd.events.formats.base import FormatHandler
+from sketchd.events.formats.debezium.documents import parse_document
 from sketchd.events.formats.debezium.reader import DebeziumReader
 from sketchd.events.reader import RowReader
 
@@ -16,7 +17,7 @@ class DebeziumHandler(FormatHandler):
     def unwrap_examples(self, examples: Sequence[dict[str, Any]]) -> list[dict[str, Any]] | None:
         if not all({"op", "before", "after"} <= example.keys() for example in examples):
             return None
-        return [row for change in examples if isinstance(row := change["after"] or change["before"], dict)]
+        return [row for change in examples if (row := parse_document(change["after"] or change["before"]))]
 
 
 HANDLER = DebeziumHandler("debezium")

@@ -1,7 +1,7 @@
 """Reads rows from JSON, be it bare, in batches, behind a Schema Registry prefix, or in Kafka Connect's wrapper."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from sketchd.config.paths import holders
 from sketchd.events.columns import Column
 from sketchd.events.formats.json.batches import split_batches
 from sketchd.events.formats.json.connect import LogicalTypes
+from sketchd.events.formats.json.decimals import with_scale
 from sketchd.events.formats.json.scanner import JsonScanner, ScanResult
 from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_ARRAY, OPEN_OBJECT, QUOTE
 from sketchd.events.reader import Rows
@@ -59,7 +60,9 @@ class JsonReader:
     bare objects pay nothing for those.
     """
 
-    def __init__(self, fields: Sequence[str], seed: int) -> None:
+    def __init__(self, fields: Sequence[str], seed: int, scales: Mapping[str, int] | None = None) -> None:
+        """`scales` has the scale of each field that holds a decimal in base64."""
+        self._scales = {field: scale for field, scale in (scales or {}).items() if field in fields}
         self._bare = JsonScanner(fields, seed)
         self._wrapped = JsonScanner([*_WRAPPER, *(f"payload.{field}" for field in fields)], seed)
         self._logical_types = LogicalTypes(fields)
@@ -68,7 +71,12 @@ class JsonReader:
 
     def read(self, records: Records) -> Rows:
         scan = self.scan(records)
-        return Rows(scan.reject_codes, np.arange(len(scan.records)), scan.columns, elements=scan.records)
+        return Rows(scan.reject_codes, np.arange(len(scan.records)), self.scaled_columns(scan), elements=scan.records)
+
+    def scaled_columns(self, scan: Scan) -> dict[str, Column]:
+        """Return a scan's columns, with the decimals that have a scale as plain numbers."""
+        scales, columns = self._scales.items(), scan.columns
+        return columns | {field: with_scale(columns[field], scan.is_string(field), scale) for field, scale in scales}
 
     def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
         return list(map(parse_object, records.values.take(at).to_bytes()))

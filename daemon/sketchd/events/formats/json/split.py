@@ -19,7 +19,11 @@ _NO_EVENTS = StringArray.of(["[]"])
 
 
 def json_reader(stream: Stream, seed: int) -> RowReader:
-    return SplitReader(stream, seed) if stream.split else JsonReader(stream.fields_to_read, seed)
+    return SplitReader(stream, seed) if stream.split else JsonReader(stream.fields_to_read, seed, stream.scales)
+
+
+def _scales_of(stream: Stream, fields: dict[str, str]) -> dict[str, int]:
+    return {own: stream.scales[field] for field, own in fields.items() if field in stream.scales}
 
 
 class SplitReader:
@@ -34,7 +38,7 @@ class SplitReader:
             self._fields[len(stream.split) - steps][field] = field[len(PARENT) * steps :]
         arrays = [*([path, *holders(path)] for path in stream.split), []]
         self._readers = [
-            JsonReader(list(dict.fromkeys([*array, *fields.values()])), seed)
+            JsonReader(list(dict.fromkeys([*array, *fields.values()])), seed, _scales_of(stream, fields))
             for array, fields in zip(arrays, self._fields, strict=True)
         ]
 
@@ -44,7 +48,8 @@ class SplitReader:
             scan = reader.scan(records)
             if scan.owners is not None:
                 columns = {field: column.spread(scan.owners) for field, column in columns.items()}
-            columns |= {field: scan.columns[own] for field, own in fields.items()}
+            found = reader.scaled_columns(scan)
+            columns |= {field: found[own] for field, own in fields.items()}
             records = scan.records.refusing(scan.reject_codes)
             if path is not None:
                 arrays = json_texts(follow([path], scan.columns, len(records), self._seed)[path])

@@ -1,0 +1,94 @@
+"""Turns the rows that a table has retracted and added into its sketches' updates."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sketchd.columnar.arrays import Ints, Mask
+from sketchd.columnar.format_int import integer_texts
+from sketchd.columnar.strings import StringArray
+from sketchd.config.table_plan import TIME, TablePlan
+from sketchd.engine.extract import Skip
+from sketchd.engine.ingest import extract
+from sketchd.engine.keyed import KeyedSketch, SketchChange
+from sketchd.engine.skip_hints import SkipCause
+from sketchd.engine.stream_clock import Timing
+from sketchd.engine.table.row_format import UNKNOWN, Values
+from sketchd.engine.table.row_store import KEY_SPACE, ChangedRows
+from sketchd.events.batch import Events
+from sketchd.events.columns import Column
+from sketchd.events.derived.fields import DerivedFields
+from sketchd.events.files import FileEnvelope
+from sketchd.events.kinds import ABSENT, SCALAR
+from sketchd.events.paths import ElementColumns
+from sketchd.events.records import NO_TIME, Records
+
+_NONE = np.zeros(0, np.int64)
+_NO_RECORDS = Records("", StringArray.blank(0), _NONE, _NONE, FileEnvelope("", _NONE))
+
+
+def stored_times(timing: Timing, dated: Ints, count: int) -> Values:
+    """Give the times of new rows as they are stored. One that is too far ahead is empty, so that it stays out."""
+    kinds = np.zeros(count, np.uint8)
+    kinds[dated] = SCALAR
+    return Values(kinds, integer_texts(timing.times_ms).emptied(timing.ahead).placed(dated, count))
+
+
+class RowCounter:
+    """A sketch holds exactly the rows in which all of its fields are known, so that each retraction finds its row."""
+
+    def __init__(self, plan: TablePlan, fields: Sequence[str]) -> None:
+        """`fields` are in the order in which they are stored."""
+        self._plan = plan
+        self._fields = fields
+        self._derived = DerivedFields(
+            plan.stream, [field for one in plan.plans for field in one.sketch.fields], plan.seed
+        )
+
+    def changes(
+        self,
+        rows: ChangedRows,
+        arrivals_ms: Ints,
+        sketches: Iterable[KeyedSketch],
+        filled: Mapping[str, int],
+        causes: list[SkipCause],
+    ) -> list[SketchChange]:
+        """Count the sketches' skips, and return their changes. `filled` says up to which key some of them have rows."""
+        values, of_all, changes = dict(zip(self._fields, rows.values, strict=True)), None, []
+        is_unknown = {field: mask for field, (kinds, _) in values.items() if (mask := kinds == UNKNOWN).any()}
+        for sketch in sketches:
+            name = sketch.plan.name
+            left_out = [is_unknown[field] for field in self._plan.fields_by_sketch[name] if field in is_unknown]
+            if filled.get(name, KEY_SPACE) < KEY_SPACE:
+                left_out.append(rows.keys >= np.uint64(filled[name]))
+            if sketch.plan.sketch.has_window and (is_undated := values[TIME].kinds == ABSENT).any():
+                left_out.append(is_undated)
+                if count := int(np.count_nonzero(is_undated & ~rows.retracted)):
+                    sketch.skipped[Skip.NO_TIME] += count
+                    causes.append(SkipCause(sketch.plan, Skip.NO_TIME, None))
+            if left_out:
+                at = np.flatnonzero(~np.any(left_out, axis=0))
+                events, timing = self._events(rows.take(at), arrivals_ms[at])
+            else:
+                events, timing = of_all = of_all or self._events(rows, arrivals_ms)
+            _, keyed, skipped = extract(sketch.plan, events, causes)
+            sketch.skipped.update(skipped)
+            assert events.retracted is not None
+            is_new: Mask = ~events.retracted[keyed.rows]
+            changes.append(SketchChange(sketch, False, [(replace(keyed, events=is_new.astype(np.int64)), timing)]))
+        return changes
+
+    def _events(self, rows: ChangedRows, arrivals_ms: Ints) -> tuple[Events, Timing]:
+        seed, count = self._plan.seed, len(rows.keys)
+        columns = {
+            field: Column.from_whole_texts(np.where(kinds == UNKNOWN, np.uint8(ABSENT), kinds), texts, seed)
+            for field, (kinds, texts) in zip(self._fields, rows.values, strict=True)
+        }
+        timing = Timing(arrivals_ms, arrivals_ms, np.zeros(count, np.bool_))
+        if (times := columns.pop(TIME, None)) is not None:
+            is_undated = ~(np.abs(times.numbers) <= -NO_TIME)
+            timing = Timing(np.where(is_undated, NO_TIME, times.numbers).astype(np.int64), arrivals_ms, is_undated)
+        columns = ElementColumns(self._derived.added_to(columns, count))
+        events = Events(_NO_RECORDS, np.arange(count), columns, None, seed, rows.retracted, unreported=rows.retracted)
+        return events, timing

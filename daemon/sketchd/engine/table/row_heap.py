@@ -1,0 +1,164 @@
+"""Lays rows out in one array of words, the heap, and finds them through a hash index. Snapshots store the heap.
+
+A row is three words, followed by its values as `row_format` encodes them, in whole words:
+
+    KEY     the hash of its primary key
+    STAMP   when its last change was written, in microseconds
+    INFO    source << 32 | words << 2 | flags, where the source numbers its topic, table and partition
+
+A row that is DELETED stays in the index until the heap is compacted. One that has moved has the key 0. A slot of the
+index is 0, or the key's lower 24 bits above the row's place plus 1. The key's upper bits pick the first slot to probe.
+"""
+
+from sketchd.columnar.arrays import Bytes, Ints, Words
+from sketchd.columnar.hashing import bucket_of
+from sketchd.columnar.intrinsics import i64, prefetch, u64
+from sketchd.columnar.jit import inline, kernel
+from sketchd.engine.table.row_format import KIND_BITS, PROVISIONAL, UNCHANGED, UNKNOWN, read_value, write_value
+
+KEY, STAMP, INFO, HEADER_WORDS = range(4)
+DELETED = 1
+FROM_HISTORY = 2
+"""This flag marks a row that only a backfill has written, so that the rest of the history may remove it."""
+SOURCE_SHIFT = 32
+MOST_ROW_WORDS = (1 << 30) - 1
+NOWHERE = -1
+
+_PLACE_BITS = u64(40)
+_PLACE_MASK = u64((1 << 40) - 1)
+
+
+@inline
+def info_of(source: int, words: int, flags: int) -> int:
+    return u64(source << SOURCE_SHIFT | words << 2 | flags)
+
+
+@inline
+def parts_of(info: int) -> tuple[int, int, int]:
+    """Return a row's source, its length in words, and its flags."""
+    return i64(info >> u64(SOURCE_SHIFT)), i64(info >> u64(2)) & MOST_ROW_WORDS, i64(info) & 3
+
+
+@inline
+def place_in(slot: int) -> int:
+    return i64(slot & _PLACE_MASK) - 1
+
+
+@inline
+def slot_for(key: int, place: int) -> int:
+    return key << _PLACE_BITS | u64(place + 1)
+
+
+@inline
+def probe(slots: Words, heap: Words, key: int) -> int:
+    """Return the position of the slot that has a key, or else of the free one where it belongs."""
+    at = bucket_of(key, len(slots))
+    while True:
+        slot = slots[u64(at)]
+        if slot == 0 or (slot & ~_PLACE_MASK == key << _PLACE_BITS and heap[u64(place_in(slot) + KEY)] == key):
+            return at
+        at = at + 1 if at + 1 < len(slots) else 0
+
+
+@inline
+def prefetch_row(slots: Words, heap: Words, key: int) -> None:
+    """Start loading the row that probably has a key. Its slot should be in the cache already."""
+    first = bucket_of(key, len(slots))
+    for at in range(first, min(first + 4, len(slots))):
+        if slots[u64(at)] & ~_PLACE_MASK == key << _PLACE_BITS:
+            prefetch(heap, place_in(slots[u64(at)]))
+            prefetch(heap, place_in(slots[u64(at)]) + 7)
+            break
+
+
+@kernel
+def build_index(slots: Words, heap: Words, used: int) -> int:
+    """Enter the rows into empty slots, and return their number, or NOWHERE if two have one key."""
+    place = ahead = count = 0
+    while place < used:
+        while ahead < min(place + 128, used):
+            prefetch(slots, bucket_of(heap[u64(ahead + KEY)], len(slots)))
+            ahead += parts_of(heap[u64(ahead + INFO)])[1]
+        key = heap[u64(place + KEY)]
+        if key:
+            at = probe(slots, heap, key)
+            if slots[at]:
+                return NOWHERE
+            slots[at], count = slot_for(key, place), count + 1
+        place += parts_of(heap[u64(place + INFO)])[1]
+    return count
+
+
+@kernel
+def count_rows(heap: Words, data: Bytes, used: int, sources: int, unknown: Ints) -> tuple[int, int]:
+    """Return the number of all rows and of those not deleted, and count each field's unknown values.
+
+    The first number is NOWHERE if the heap is damaged. `data` is the heap's bytes.
+    """
+    place = rows = present = 0
+    while place < used:
+        if place + HEADER_WORDS > used:
+            return NOWHERE, 0
+        source, words, flags = parts_of(heap[place + INFO])
+        if not (heap[place + KEY] and source < sources and HEADER_WORDS <= words <= used - place):
+            return NOWHERE, 0
+        at, place, rows = 8 * (place + HEADER_WORDS), place + words, rows + 1
+        if not flags & DELETED:
+            present += 1
+            for field in range(len(unknown)):
+                if at == 8 * place:
+                    return NOWHERE, 0
+                kind, _, at = read_value(data, at, 8 * place)
+                unknown[field] += kind & KIND_BITS == UNKNOWN
+    return rows, present
+
+
+@kernel
+def copy_rows(
+    heap: Words, data: Bytes, used: int, fields: Ints, keeps_deleted: bool, settles: bool, target: Words, into: Bytes
+) -> int:
+    """Copy the rows without the room between them, and return the words that they take in `target`.
+
+    `fields` gives the number that each field had, or NOWHERE for a new one. They ascend, and if none is new, the target
+    may be the heap itself. With `settles`, no row or known value stays open to the history.
+    """
+    place = size = 0
+    while place < used:
+        key, stamp = heap[u64(place + KEY)], heap[u64(place + STAMP)]
+        source, words, flags = parts_of(heap[u64(place + INFO)])
+        at, place = 8 * (place + HEADER_WORDS), place + words
+        if not key or (flags & DELETED and not keeps_deleted):
+            continue
+        end, passed = 8 * (size + HEADER_WORDS), 0
+        for field in range(0 if flags & DELETED else len(fields)):
+            kind, start, stop = UNCHANGED, 0, 0
+            while passed <= fields[field]:
+                kind, start, stop = read_value(data, at, 8 * place)
+                at, passed = stop, passed + 1
+            is_settled = settles and kind != UNCHANGED
+            end = write_value(kind & ~PROVISIONAL if is_settled else kind, data, start, stop, into, end)
+        while end & 7:
+            into[u64(end)], end = 0, end + 1
+        target[u64(size + KEY)], target[u64(size + STAMP)] = key, stamp
+        target[u64(size + INFO)] = info_of(source, (end >> 3) - size, flags & DELETED if settles else flags)
+        size = end >> 3
+    return size
+
+
+@kernel
+def find_between(slots: Words, heap: Words, first: int, last: int, places: Ints) -> int:
+    """Count the rows whose keys are from `first` to `last`, and note the places of as many as there is room for."""
+    at, count = bucket_of(first, len(slots)), 0
+    home_slots = bucket_of(last, len(slots)) - at + 1
+    for step in range(len(slots)):
+        prefetch(heap, place_in(slots[min(at + 16, len(slots) - 1)]))
+        if slots[at]:
+            place = place_in(slots[at])
+            if first <= heap[place + KEY] <= last and not parts_of(heap[place + INFO])[2] & DELETED:
+                if count < len(places):
+                    places[count] = place
+                count += 1
+        elif step >= home_slots:
+            break
+        at = at + 1 if at + 1 < len(slots) else 0
+    return count

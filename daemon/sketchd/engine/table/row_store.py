@@ -1,0 +1,192 @@
+"""Holds a table's rows by the hashes of their keys, within a limit on memory."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Hashes, Ints, Mask, State, Words, grown, require, stored
+from sketchd.columnar.intrinsics import u64
+from sketchd.columnar.strings import StringArray
+from sketchd.engine.table import row_heap, upsert
+from sketchd.engine.table.row_format import UNKNOWN, Values, decode_rows
+from sketchd.engine.table.row_heap import HEADER_WORDS, INFO, KEY, NOWHERE, STAMP
+from sketchd.engine.table.upsert import INDEXED, LIVE_WORDS, PRESENT, USED_WORDS, Mode, Output, RowChanges
+
+KEY_SPACE = 1 << 64
+_SLOTS_PER_ROW = 2  # when the index is built
+_MOST_LOAD = 0.8
+_LEAST_WORDS = 64
+_GROWTH = 1 / 16
+_COMPACT_FROM = 0.2
+"""The heap is compacted instead of grown when this share of it is unused."""
+_COMPACT_AT_LIMIT_FROM = 0.02
+
+
+class ChangedRows(NamedTuple):
+    """Holds rows in the order in which they were retracted and added."""
+
+    keys: Hashes
+    values: list[Values]
+    retracted: Mask
+    changes: Ints
+    """This has the position of each row's change."""
+
+    def take(self, at: Ints) -> "ChangedRows":
+        return ChangedRows(self.keys[at], [one.take(at) for one in self.values], self.retracted[at], self.changes[at])
+
+
+class RowHeaders(NamedTuple):
+    keys: Hashes
+    stamps_us: Ints
+    sources: Ints
+
+
+def estimated_row_bytes(text_bytes: Sequence[int]) -> int:
+    """Return the memory of a row whose values have these lengths, with its share of the index and of spare room."""
+    value_bytes = sum(length + 1 + (length >= 16) for length in text_bytes)
+    return round((8 * HEADER_WORDS + value_bytes + 4) * (1 + _GROWTH)) + 8 * _SLOTS_PER_ROW
+
+
+class RowStore:
+    """All that it returns is a copy, because the heap is resized in place."""
+
+    def __init__(self, fields: int) -> None:
+        self.unknown = np.zeros(fields, np.int64)
+        """This counts the rows whose value is UNKNOWN, by field."""
+        self.keeps_deleted = False
+        """While this is true, the keys of deleted rows are remembered."""
+        self._heap = np.zeros(0, np.uint64)
+        self._counts = np.zeros(4, np.int64)
+        self._remembered_words = 0  # of the deleted rows that the last compaction kept
+        self._index(0)
+
+    def __len__(self) -> int:
+        return int(self._counts[PRESENT])
+
+    @property
+    def nbytes(self) -> int:
+        return self._heap.nbytes + self._slots.nbytes
+
+    def apply(self, changes: RowChanges, mode: Mode, limit_bytes: int) -> tuple[ChangedRows, Bytes]:
+        """Apply changes in their order. Returns the rows that they retract and add, and what became of each change."""
+        count, fields = len(changes.keys), len(self.unknown)
+        rows = np.empty(3 * int((changes.ends - changes.starts).sum()) + 64 * count, np.uint8)
+        output = Output(np.empty(count, np.uint8), rows, np.zeros(2 * count + 1, np.int64), np.empty(2 * count, bool))
+        done = 0
+        while True:
+            most_indexed = int(_MOST_LOAD * len(self._slots))
+            store = upsert.Store(self._slots, self._heap, self._data, self._counts, most_indexed, fields)
+            done, need = upsert.upsert(store, changes, mode, output, done)
+            if need == upsert.DONE:
+                break
+            if need == upsert.NEEDS_OUTPUT:
+                output = output._replace(data=grown(output.data, 2 * len(output.data)))
+            elif not self._make_room(need, limit_bytes):
+                mode = mode._replace(is_full=True)
+        at = np.flatnonzero(output.exists)
+        values = decode_rows(StringArray(output.data, output.ends[at], output.ends[at + 1]), fields)
+        retracted = at & 1 == 0
+        for field, (kinds, _) in enumerate(values):
+            if (is_unknown := kinds == UNKNOWN).any():
+                self.unknown[field] += np.count_nonzero(is_unknown) - 2 * np.count_nonzero(is_unknown & retracted)
+        return ChangedRows(changes.keys[at >> 1], values, retracted, at >> 1), output.outcomes
+
+    def end_of_range(self, first: int, rows: int) -> int:
+        """Return where a range of keys must end to hold about so many rows. KEY_SPACE is the end of all."""
+        return min(first + max(KEY_SPACE * rows // max(len(self), 1), 1), KEY_SPACE)
+
+    def headers_between(self, first: int, end: int) -> RowHeaders:
+        places = self._places_between(first, end)
+        sources = (self._heap[places + INFO] >> u64(row_heap.SOURCE_SHIFT)).view(np.int64)
+        return RowHeaders(self._heap[places + KEY], self._heap[places + STAMP].view(np.int64), sources)
+
+    def rows_between(self, first: int, end: int) -> ChangedRows:
+        """Return the rows whose keys are in a range, as if they had just been added."""
+        places = self._places_between(first, end)
+        words = (self._heap[places + INFO] >> u64(2)).view(np.int64) & row_heap.MOST_ROW_WORDS
+        rows = StringArray(self._data, 8 * (places + HEADER_WORDS), 8 * (places + words)).compact()
+        values, count = decode_rows(rows, len(self.unknown)), len(places)
+        return ChangedRows(self._heap[places + KEY], values, np.zeros(count, np.bool_), np.arange(count))
+
+    def with_fields(self, fields: Sequence[int]) -> "RowStore":
+        """Copy the store, with these of its fields. They ascend, but for NOWHERE, which adds an unknown field."""
+        words = (
+            int(self._counts[LIVE_WORDS] + HEADER_WORDS * self._counts[INDEXED]) + len(self) * (len(fields) + 7) // 8
+        )
+        heap = self._copy(np.empty(words + len(self), np.uint64), np.array(fields, np.int64), settles=False)
+        return RowStore.load({"heap": heap.copy()}, len(fields), 1 << 32)
+
+    def settle(self) -> None:
+        """Close the rows to the history, once that has been read."""
+        self._compact(settles=True)
+
+    def save(self) -> State:
+        return {"heap": self._copy(np.empty(self._counts[USED_WORDS], np.uint64), self._all_fields, settles=False)}
+
+    @classmethod
+    def load(cls, state: State, fields: int, sources: int) -> "RowStore":
+        """Make a store that takes the saved heap for its own. Raises StateError if that is damaged."""
+        store, heap = cls(fields), stored(state, "heap", np.uint64, None)
+        store._heap = heap if heap.flags.owndata else heap.copy()
+        rows, present = row_heap.count_rows(store._heap, store._data, len(heap), sources, store.unknown)
+        require(rows != NOWHERE, "a row of a table is damaged")
+        store._remembered_words = HEADER_WORDS * (rows - present)
+        store._counts[:] = len(heap), len(heap) - store._remembered_words, rows, present
+        store._index(rows)
+        require(store._counts[INDEXED] != NOWHERE, "a row of a table is stored twice")
+        return store
+
+    @property
+    def _data(self) -> Bytes:
+        return self._heap.view(np.uint8)
+
+    @property
+    def _all_fields(self) -> Ints:
+        return np.arange(len(self.unknown))
+
+    def _make_room(self, need: int, limit_bytes: int) -> bool:
+        """Compact the heap, or grow it or the index. Returns False if neither is possible."""
+        used, indexed = int(self._counts[USED_WORDS]), int(self._counts[INDEXED])
+        unused = used - int(self._counts[LIVE_WORDS]) - self._remembered_words * self.keeps_deleted
+        spare_words = (limit_bytes - self.nbytes) // 8
+        if need == upsert.NEEDS_HEAP:
+            growth = min(int(_GROWTH * len(self._heap)) + _LEAST_WORDS, spare_words)
+        else:
+            growth = min(_slots_for(indexed) - len(self._slots), spare_words)
+        can_grow = growth > len(self._slots) * _GROWTH if need == upsert.NEEDS_SLOTS else growth > 0
+        if unused > (_COMPACT_FROM if can_grow else _COMPACT_AT_LIMIT_FROM) * used:
+            self._compact(settles=False)
+        elif not can_grow:
+            return False
+        elif need == upsert.NEEDS_HEAP:
+            self._heap.resize(len(self._heap) + growth, refcheck=False)
+        else:
+            self._index(indexed, most_slots=len(self._slots) + growth)
+        return True
+
+    def _compact(self, *, settles: bool) -> None:
+        used = self._counts[USED_WORDS] = len(self._copy(self._heap, self._all_fields, settles=settles))
+        self._remembered_words = used - int(self._counts[LIVE_WORDS])
+        self._heap.resize(min(len(self._heap), used + int(_GROWTH * used) + _LEAST_WORDS), refcheck=False)
+        self._index(len(self) + self._remembered_words // HEADER_WORDS, most_slots=len(self._slots))
+
+    def _copy(self, target: Words, fields: Ints, *, settles: bool) -> Words:
+        heap = self._heap, self._data, int(self._counts[USED_WORDS])
+        return target[: row_heap.copy_rows(*heap, fields, self.keeps_deleted, settles, target, target.view(np.uint8))]
+
+    def _index(self, rows: int, most_slots: int = KEY_SPACE) -> None:
+        self._slots = np.zeros(min(_slots_for(rows), most_slots), np.uint64)
+        self._counts[INDEXED] = row_heap.build_index(self._slots, self._heap, int(self._counts[USED_WORDS]))
+
+    def _places_between(self, first: int, end: int) -> Ints:
+        count = 2 * len(self) * (end - first) // KEY_SPACE
+        while True:
+            places = np.empty(count, np.int64)
+            count = row_heap.find_between(self._slots, self._heap, u64(first), u64(end - 1), places)
+            if count <= len(places):
+                return places[:count]
+
+
+def _slots_for(rows: int) -> int:
+    return _SLOTS_PER_ROW * rows + _LEAST_WORDS

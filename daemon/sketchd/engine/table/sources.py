@@ -1,0 +1,94 @@
+"""Numbers the places that a table's rows come from, and keeps the order of changes between those.
+
+Kafka orders a partition. Where the changes to one row are in several, as a truncate's always are, their times decide.
+"""
+
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from sketchd.columnar.arrays import Hashes, Ints, Mask
+from sketchd.columnar.hashing import combine
+from sketchd.columnar.id_table import IdTable
+from sketchd.events.records import NO_TIME
+
+MOST_SOURCES = 100_000
+NO_SOURCE = -1
+
+
+class Source(NamedTuple):
+    topic: str
+    table: int
+    """This is the hash of the table's name in its database, or 0 if the records name none."""
+    partition: int
+
+
+class Truncate(msgspec.Struct, frozen=True):
+    source: Source
+    epoch: int
+    offset: int
+    stamp_us: int
+
+
+class Verdict(NamedTuple):
+    precedes: Mask
+    is_tied: Mask
+    """This marks what has the truncate's very time, in another partition."""
+
+
+class Sources(msgspec.Struct, dict=True):
+    known: list[Source] = []
+    truncates: list[Truncate] = []
+    """This has the last truncate of each table."""
+
+    def __post_init__(self) -> None:
+        self._numbers = {source: number for number, source in enumerate(self.known)}
+
+    def tables_of(self, topic: str) -> set[int]:
+        return {source.table for source in self.known if source.topic == topic}
+
+    def numbers(self, topic: str, tables: Hashes, partitions: Ints) -> Ints:
+        """Return the number of each change's source, or NO_SOURCE if there are too many."""
+        which, firsts = IdTable().assign(combine(tables, partitions.astype(np.uint64)))
+        found = [
+            Source(topic, *pair) for pair in zip(tables[firsts].tolist(), partitions[firsts].tolist(), strict=True)
+        ]
+        for source in found:
+            if source not in self._numbers and len(self.known) < MOST_SOURCES:
+                self._numbers[source] = len(self.known)
+                self.known.append(source)
+        return np.array([self._numbers.get(source, NO_SOURCE) for source in found], np.int64)[which]
+
+    def note(self, truncate: Truncate, *, is_history: bool) -> None:
+        """Remember a truncate, unless it is from the history and a later one of its table is known."""
+        earlier = [one for one in self.truncates if one.source[:2] == truncate.source[:2]]
+        if truncate.source in self._numbers and not (
+            is_history and earlier and earlier[0].stamp_us >= truncate.stamp_us
+        ):
+            self.truncates = [*(one for one in self.truncates if one not in earlier), truncate]
+
+    def cancelled(self, topic: str, epoch: int, numbers: Ints, offsets: Ints, stamps_us: Ints) -> Verdict:
+        """Mark the changes that come before a truncate which has been applied already."""
+        precedes, is_tied = np.zeros((2, len(numbers)), np.bool_)
+        for truncate in self.truncates:
+            if truncate.source.topic == topic and truncate.epoch == epoch:
+                is_beside, is_elsewhere = self._around(truncate, numbers)
+                is_elsewhere &= stamps_us != NO_TIME
+                precedes |= (is_beside & (offsets < truncate.offset)) | (is_elsewhere & (stamps_us < truncate.stamp_us))
+                is_tied |= is_elsewhere & (stamps_us == truncate.stamp_us)
+        return Verdict(precedes, is_tied)
+
+    def truncated(self, truncate: Truncate, numbers: Ints, stamps_us: Ints) -> Verdict:
+        """Mark the rows that a truncate removes. Without times, the order of reading counts."""
+        is_beside, is_elsewhere = self._around(truncate, numbers)
+        if truncate.stamp_us == NO_TIME:
+            return Verdict(is_beside | is_elsewhere, np.zeros_like(is_beside))
+        is_tied = is_elsewhere & (stamps_us == truncate.stamp_us)
+        return Verdict(is_beside | (is_elsewhere & (stamps_us < truncate.stamp_us)), is_tied)
+
+    def _around(self, truncate: Truncate, numbers: Ints) -> tuple[Mask, Mask]:
+        """Mark what is of the truncate's table: in its own partition, and in another."""
+        of_table = np.array([*(source[:2] == truncate.source[:2] for source in self.known), False])[numbers]
+        is_beside = of_table & (numbers == self._numbers.get(truncate.source, NO_SOURCE))
+        return is_beside, of_table & ~is_beside

@@ -1,0 +1,1 @@
+"""Reads records as changes to a table's rows, in whatever format they are."""

@@ -1,0 +1,79 @@
+"""Finds the key of a change's row: among its fields, or else in its record's key, as a tombstone has nothing else."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from sketchd.columnar.arrays import Hashes, Mask
+from sketchd.config.derived import lineage
+from sketchd.config.model import Stream
+from sketchd.config.paths import is_beside_value
+from sketchd.events.batch import key_hashes
+from sketchd.events.changes.plain_values import plain_values
+from sketchd.events.columns import Column
+from sketchd.events.derived.fields import DerivedFields
+from sketchd.events.formats.json.scanner import VALUE
+from sketchd.events.kinds import ABSENT, OPEN_OBJECT
+from sketchd.events.paths import inner_columns, value_scanner
+from sketchd.events.values.substrings import has_prefix
+
+_MONGO_ID, _STRUCT = "_id", "Struct{"
+
+
+class FoundKeys(NamedTuple):
+    hashes: Hashes
+    is_whole: Mask
+    """This marks the rows that have every field of the key."""
+
+
+class RowKeys:
+    def __init__(self, stream: Stream, seed: int) -> None:
+        self._fields = stream.key_fields
+        self.sources = list(lineage(self._fields, stream.derived).sources)
+        """The key is made from these fields of a record."""
+        self.in_value = [field for field in self.sources if not is_beside_value(field)]
+        self._derived = DerivedFields(stream, self._fields, seed)
+        self._seed = seed
+
+    def of_rows(self, sources: Mapping[str, Column], count: int) -> FoundKeys:
+        columns = self._derived.added_to(dict(sources), count)
+        parts = [columns[field] for field in self._fields]
+        hashes = [part.hashes if part.composites is None else part.whole_texts().hashes(self._seed) for part in parts]
+        return FoundKeys(key_hashes(hashes, count), np.all([part.kinds != ABSENT for part in parts], axis=0))
+
+    def in_record_keys(self, keys: Column, may_be_whole: Mask) -> dict[str, Column]:
+        """Look for the key's fields by name in records' keys. A marked one that has no names is the only field."""
+        is_struct = has_prefix(_STRUCT, keys.texts)
+        found = dict(zip(self.in_value, inner_columns(keys, [f".{field}" for field in self.in_value]), strict=True))
+        for field, column in found.items():
+            if field == _MONGO_ID:
+                column = column.or_else(self._mongo_ids(keys))
+            if is_struct.any():
+                column = keys.respell(is_struct, _StructMember(field)).choose(is_struct, column)
+            if len(found) == 1 and field in self._fields:
+                column = keys.choose(may_be_whole & ~is_named(keys), column)
+            found[field] = plain_values(column)
+        return found
+
+    def _mongo_ids(self, keys: Column) -> Column:
+        """Debezium gives a document's `_id` as extended JSON in a string named `id`."""
+        [texts], scanner = inner_columns(keys, [".id"]), value_scanner((VALUE,), self._seed)
+        return scanner.columns(texts.texts, scanner.find(texts.texts)[1])[VALUE].or_else(texts)
+
+
+def is_named(keys: Column) -> Mask:
+    """Mark the record keys that name their columns: JSON objects, and what Kafka Connect's StringConverter writes."""
+    named: Mask = (keys.texts.first_bytes() == OPEN_OBJECT) | has_prefix(_STRUCT, keys.texts)
+    return named
+
+
+class _StructMember:
+    """Finds one column in a key such as `Struct{shop=1,id=7}`."""
+
+    def __init__(self, name: str) -> None:
+        self._pattern = re.compile(rf"[{{,]{re.escape(name)}=(.*?)(?:,\w+=|\}}\Z)", re.DOTALL)
+
+    def __call__(self, key: str) -> str | None:
+        return match[1] if (match := self._pattern.search(key)) else None

@@ -1,0 +1,1 @@
+"""Reads Maxwell's change events."""

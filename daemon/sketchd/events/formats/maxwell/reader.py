@@ -1,0 +1,75 @@
+"""Reads rows from Maxwell's change events, whose `data` is the row, and whose `old` has the columns that changed."""
+
+from typing import Any
+
+import numpy as np
+
+from sketchd.columnar.arrays import Ints, Mask
+from sketchd.config.model import Stream
+from sketchd.config.paths import holders
+from sketchd.events.columns import Column
+from sketchd.events.formats.change_events import OP, SOURCE, ChangeFields, row_positions, table_hashes
+from sketchd.events.formats.json.reader import JsonReader, Scan
+from sketchd.events.kinds import ABSENT, COMPOSITE, SCALAR
+from sketchd.events.reader import ChangeDetails, Rows
+from sketchd.events.records import NO_TIME, Records, Reject
+
+OPS = {"insert": "c", "bootstrap-insert": "r", "update": "u", "delete": "d"}
+"""Maps the types of the events that have a row to the letters by which `$op` gives them, as Debezium does."""
+_NOTICES = (
+    *(f"bootstrap-{stage}" for stage in ("start", "complete")),
+    *(f"{what}-{how}" for what in ("database", "table") for how in ("create", "alter", "drop")),
+)
+_TABLE_NAME = ("database", "table")
+
+
+class MaxwellReader:
+    """Reads change events. A field is a column of the row, and `$source.NAME` is a member of the event itself."""
+
+    def __init__(self, stream: Stream, seed: int) -> None:
+        self._of_row, of_change = ChangeFields.of(stream)
+        self._of_event = {field: field.removeprefix(SOURCE) for field in of_change if field != OP}
+        self._reads_op = OP in of_change
+        self._has_table = stream.table is not None
+        paths = [f"{image}.{field}" for field in self._of_row for image in ("data", "old")]
+        paths = ["type", "data", *_TABLE_NAME, *paths, *self._of_event.values()]
+        scales = {f"{image}.{field}": scale for field, scale in stream.scales.items() for image in ("data", "old")}
+        self._json = JsonReader(list(dict.fromkeys(paths)), seed, scales)
+
+    def read(self, records: Records) -> Rows:
+        scan = self._json.scan(records)
+        reject_codes, columns = scan.reject_codes, self._json.scaled_columns(scan)
+        kind, has_row = columns["type"], (columns["data"].kinds == COMPOSITE) & (reject_codes == 0)
+        updates = kind.among("update") & has_row
+        adds = updates | (kind.among("insert", "bootstrap-insert") & has_row)
+        retracts = updates | (kind.among("delete") & has_row)
+        reject_codes[(reject_codes == 0) & ~(adds | retracts | kind.among(*_NOTICES))] = Reject["NOT_A_CHANGE"]
+        reject_codes[reject_codes == Reject.EMPTY] = 0
+        at, is_new = row_positions(retracts, adds)
+        of_rows = {field: columns[path].take(at) for field, path in self._of_event.items()}
+        for field in self._of_row:
+            was_other = ~is_new & (updates & _has_changed(scan, field))[at]
+            of_rows[field] = columns[f"old.{field}"].spread(at).choose(was_other, columns[f"data.{field}"].spread(at))
+        if self._reads_op:
+            of_rows[OP] = kind.respell(kind.kinds == SCALAR, OPS.get).take(at)
+        details = _details(columns, len(at)) if self._has_table else None
+        return Rows(reject_codes, at, of_rows, ~is_new, elements=scan.records, details=details)
+
+    def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
+        changes = (change for change in self._json.examples(records, at) if isinstance(change.get("data"), dict))
+        return [
+            {**change.pop("data"), OP: OPS.get(str(change.get("type"))), SOURCE[:-1]: change | {"old": None}}
+            for change in changes
+        ]
+
+
+def _has_changed(scan: Scan, field: str) -> Mask:
+    """Mark the events whose `old` has the column that a field is, or lies in. It is null there if it was null."""
+    paths = [path for place in (field, *holders(field)) if (path := f"old.{place}") in scan.columns]
+    changed: Mask = np.any([(scan.columns[path].kinds != ABSENT) | scan.is_null(path) for path in paths], axis=0)
+    return changed
+
+
+def _details(columns: dict[str, Column], rows: int) -> ChangeDetails:
+    tables = table_hashes(columns, _TABLE_NAME)
+    return ChangeDetails(tables, np.full(len(tables), NO_TIME), np.zeros(0, np.int64), np.zeros(rows, np.bool_))

@@ -1,0 +1,159 @@
+"""The real loop follows a table through crashes, reloads and rebuilds, against a dictionary of the true rows."""
+
+import functools
+import json
+import random
+from collections import Counter, defaultdict
+from unittest import mock
+
+import yaml
+
+from sketchd.config.load import parse_config
+from sketchd.engine.window import Window
+from sketchd.kafka.watermarks import Partition
+from tests.simulation.disk import Crash
+from tests.simulation.process import LoopSimulation
+
+TURNS = 25
+PARTITIONS = [Partition("table", number) for number in range(3)]
+UNCHANGED = "__debezium_unavailable_value"
+SKETCHES = {
+    "rows": "type: total",
+    "by_k": "type: total, by: [k]",
+    "amounts": "type: total, weight: w, by: [k]",
+    "users": "type: distinct, item: u",
+    "notes": "type: distinct, item: note",
+    "long_notes": "type: total, weight: length",
+    "tags": "type: distinct, item: 'tags[]', by: [k]",
+    "recent": "type: total, window: 6s, step: 2s, by: [k]",
+}
+
+
+@functools.cache
+def _config(names, format_, key, clock):
+    sketches = [yaml.safe_load(f"{{name: {name}, {SKETCHES[name]}}}") for name in names]
+    table = {"table": {"key": key}} if key else {}
+    stream = {"name": "table", "topics": ["table"], "format": format_, "time": "at", "clock": clock, **table}
+    stream |= {"fields": {"length": "len(note)"}, "max_ahead": "1s", "sketches": sketches}
+    settings = {"server": {"refresh": "1s"}, "snapshots": {"every": "2s"}}
+    return parse_config(yaml.safe_dump({**settings, "streams": [stream]}))
+
+
+class TableSimulation(LoopSimulation):
+    def __init__(self, seed, *, is_clean=None):
+        """In a clean run nothing goes missing from Kafka, so every answer must end up exact."""
+        super().__init__(random.Random(seed), {"table": len(PARTITIONS)})
+        self.seen = Counter()
+        """This counts the series that were checked, by sketch and the reasons for which they were incomplete."""
+        self._is_clean = seed % 3 > 0 if is_clean is None else is_clean
+        self._rows = {}
+        self._written = {partition: [] for partition in PARTITIONS}  # the id and the true row after each record
+        self._format = self.random.choice(["json", "debezium"])
+        self._key, self._clock_kind = self.random.choice(["id", "$key"]), self.random.choice(["wall", "event"])
+        self._choose_sketches()
+
+    @mock.patch("sketchd.pipeline.intake.OVERLAP_FROM_RECORDS", 4)
+    @mock.patch("sketchd.engine.table.table.ROWS_PER_STEP", 5)
+    def run(self):
+        of_daemon = (self._restart, self._arm_crash, self._reload, self._reload, self._rekey, self._rebuild, None)
+        faults = (*of_daemon, self._repeat, *[self._outage] * (not self._is_clean))
+        with self._reaping():
+            for _ in range(self.random.randrange(8)):
+                self._produce()
+                self._clock.sleep(1)
+            self._start()
+            for _ in range(TURNS):
+                self._produce()
+                self._run_for(self.random.random() * 1.5, self.random.choice(faults))
+            self._disk.steps_until_crash = None
+            self._run_for(8)
+            sketches = self._holder.status.view.sketches
+            assert not self._is_clean or not any(sketch.gaps for sketch in sketches), [s.gaps for s in sketches]
+        return self
+
+    def _choose_sketches(self):
+        names = tuple(name for name in SKETCHES if self.random.random() < 0.5) or ("rows",)
+        self._config = _config(names, self._format, self._key, self._clock_kind)
+
+    def _produce(self):
+        draw = self.random.randrange
+        for _ in range(draw(12)):
+            id_ = draw(40)
+            old, row = self._rows.get(id_), {"id": id_, "k": draw(3), "u": draw(20), "w": draw(1, 10 ** draw(1, 9))}
+            row |= {"note": "n" * draw(60), "tags": [draw(9) for _ in range(draw(3))], "at": self._clock.wall_ms()}
+            if draw(4) == 0:
+                self._write(id_, None, None)
+            elif old and draw(2):
+                kept = {name: old[name] for name in ("note", "tags", "at")}
+                self._write(id_, row | kept, row | kept | {"note": UNCHANGED, "tags": [UNCHANGED]})
+            else:
+                self._write(id_, row, row)
+
+    def _write(self, id_, row, sent):
+        partition, values = PARTITIONS[id_ % len(PARTITIONS)], [sent]
+        if self._format == "debezium":
+            op = "u" if id_ in self._rows else self.random.choice("cr")
+            values = [{"op": op, "after": sent}] if row else [{"op": "d", "before": {"id": id_, "k": 0}}, None]
+        for value in values:
+            key, value = json.dumps({"id": id_}).encode(), value and json.dumps(value).encode()
+            self._kafka.log(*partition).append(key, value, timestamp_ms=self._clock.wall_ms())
+            self._written[partition].append((id_, row))
+        self._rows.pop(id_, None)
+        self._rows |= {id_: row} if row else {}
+
+    def _repeat(self):
+        """Send some rows again, as a connector does after a restart or in a new snapshot."""
+        for id_, row in list(self._rows.items()):
+            if self.random.random() < 0.5:
+                self._write(id_, row, row)
+
+    def _reload(self):
+        self._choose_sketches()
+        self._loop.reload(self._config)
+        for _ in range(self.random.randrange(30)):  # changes meet the backfill, and so may a restart
+            self._step()
+            self._produce() if self.random.random() < 0.3 else None
+            self._loop.publisher.make_due()
+        if self.random.random() < 0.5:
+            self._restart()
+
+    def _rekey(self):
+        """Give the table another definition, so that it is read anew beside the live stream."""
+        self._key = "id" if self._key == "$key" else "$key"
+        self._reload()
+
+    def _rebuild(self):
+        self._folder.request_rebuild(self.random.choice(self._config.plans).name)
+
+    def _outage(self):
+        self._produce()
+        log = self._kafka.log(*self.random.choice(PARTITIONS))
+        log.start = self.random.randint(log.start, log.end())
+        raise Crash
+
+    def _check(self, status):
+        """Each interval holds the truth of all that was written before the loop's offsets, whether read or not."""
+        tracker = self._loop.source.tracker
+        rows = dict(change for part in PARTITIONS for change in self._written[part][: tracker.offset(part)])
+        rows = list(filter(None, rows.values()))
+        for sketch in status.view.sketches:
+            name, truths = sketch.plan.name, _truths(sketch.plan, rows, status.view.streams[0].clock_ms)
+            for series in sketch.estimates.series():
+                truth = truths.pop(series.labels.get("k"), 0)
+                assert series.lower <= truth <= series.upper, f"{name}: {series} excludes {truth}"
+                assert series.incomplete or series[1:5] == (truth, 0, truth, truth), f"{name}: {series} is not exact"
+                self.seen[name, series.incomplete] += 1
+            assert sketch.gaps or not any(truths.values()), f"{name} lacks {truths}, without a sign"
+        if not any(sketch.gaps or sketch.plan.sketch.has_window for sketch in status.view.sketches):
+            assert status.view.streams[0].table.rows == len(rows)
+
+
+def _truths(plan, rows, clock_ms):
+    sketch, window, by_key = plan.sketch, Window.of(plan), defaultdict(list)
+    for row in rows:
+        if not window or (clock_ms and window.first(clock_ms) <= window.pane(row["at"]) <= window.last(clock_ms)):
+            by_key[str(row["k"]) if sketch.by else None].append(row | {"length": len(row["note"])})
+    if sketch.type == "total":
+        return {key: sum(row.get(sketch.weight, 1) for row in own) for key, own in by_key.items()}
+    items = (lambda row: row["tags"]) if sketch.array else lambda row: [row[sketch.item]]
+    return {key: len({item for row in own for item in items(row)}) for key, own in by_key.items()}
