@@ -4,7 +4,7 @@
 #
 #   {"id": 1001, "customer_id": 17, "product": "sku-3", "status": "open", "country": "DE", "total_cents": 4250}
 #
-# The changes must carry the whole old row. In PostgreSQL: ALTER TABLE orders REPLICA IDENTITY FULL;
+# The database and the connector can stay at their defaults. For TRUNCATE, give the connector skipped.operations=none.
 
 kafka:
   bootstrap.servers: ${KAFKA_BROKERS:-localhost:9092}
@@ -15,6 +15,7 @@ streams:
   - name: orders
     topics: [shop.public.orders]
     format: debezium # fields are the row's columns, and each sketch gets a method that follows deletions
+    table: {key: id} # sketchd remembers each row, so changes need no old row, and may come twice
     start: earliest # the topic must reach back to Debezium's snapshot of the table
     sketches:
       # SELECT status, count(*) ... GROUP BY status. No window: a row counts for as long as it exists.

@@ -103,6 +103,7 @@ class Sketchd(NamedTuple):
     settings: dict | None = None
     commit: str | None = None
     """With this, the source of that commit is run, on the same dependencies."""
+    on_end: Callable = lambda metrics, usage: None
 
     def config(self, race):
         sketches = [{"by": ["service"], "max_keys": race.workload.keys, **s} for s in self.sketches]
@@ -122,7 +123,8 @@ class Sketchd(NamedTuple):
         with Daemon(folder, self.config(race), env=env) as daemon:
             with Usage(daemon.pid) as usage:
                 marks = _follow(daemon, race)
-            return Outcome(marks, usage, scraped_answers(daemon.scrape()))
+            self.on_end(metrics := daemon.scrape(), usage)
+            return Outcome(marks, usage, scraped_answers(metrics))
 
 
 def _source_of(commit):

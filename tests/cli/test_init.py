@@ -75,7 +75,7 @@ def test_csv_with_awkward_names_and_dates(tmp_path):
 )
 def test_real_files(name, form, events, tmp_path):
     stream, sums = starter_and_result(shared_data(name), tmp_path)
-    assert (stream["format"], sums["events"]) == (form, events)
+    assert (stream["format"], sums["rows" if "table" in stream else "events"]) == (form, events)
 
 
 def test_secrets_stay_out_of_the_config():

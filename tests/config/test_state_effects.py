@@ -42,7 +42,7 @@ STREAM_EDITS = {
     "message": ({"format": "protobuf"}, "Event"), "converter": (DEBEZIUM, "avro"), "scales": (DEBEZIUM, {"a": 2}),
     "fields": ({}, {"a": "b + 1"}), "key_format": ({"fields": {"a": "$key"}}, "long"), "split": ({}, "records"),
     "pattern": ({"format": "text"}, "(?P<a>.*)"), "signal": ({"format": "otlp"}, "logs"),
-    "delimited": ({"format": "protobuf"}, True),
+    "delimited": ({"format": "protobuf"}, True), "table": (DEBEZIUM, {"key": "id"}),
 }  # fmt: skip
 
 

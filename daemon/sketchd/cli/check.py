@@ -12,8 +12,14 @@ from sketchd.config.costs import bytes_at, least_error, takes_error, target_erro
 from sketchd.config.model import Settings
 from sketchd.config.plan import Plan
 from sketchd.config.problems import Problems
+from sketchd.config.table_plan import TIME, TablePlan, table_plans
 from sketchd.config.values import format_duration, format_size
+from sketchd.engine.table.counting import TIME_BYTES
+from sketchd.engine.table.row_store import estimated_row_bytes
 from sketchd.events.formats.checks import check_can_decode
+from sketchd.runtime.logs import printable
+
+_USUAL_VALUE_BYTES = 8
 
 
 @click.command()
@@ -40,11 +46,26 @@ def check(config_path: Path) -> None:
         out.print(f"New keys may go to the overflow key before max_keys is reached, to keep within {passed}.")
     if cluster := config.settings.cluster:
         out.print(f"These figures and limits hold for each of the cluster's {cluster.shards} shards.")
+    for table_plan in table_plans(config):
+        out.print(_table_cost(table_plan, limits.sketch_bytes - memory_bytes))
     _print_error_costs(config.plans, limits.sketch_bytes - memory_bytes, out)
     for plan in config.plans:
         if plan.method.passes > 1:
             out.print(f'{plan.name} reads all events twice: "replay" and "audit" can, and "run" refuses it.')
     out.print(f"{config_path} is valid.")
+
+
+def _table_cost(plan: TablePlan, spare_bytes: int) -> str:
+    names = [printable(field) if field != TIME else "its time" for field in plan.fields]
+    row_bytes = estimated_row_bytes([TIME_BYTES if field == TIME else _USUAL_VALUE_BYTES for field in plan.fields])
+    cost = f"A million rows take about {format_size(10**6 * row_bytes)}"
+    if plan.fields.keys() - {TIME}:
+        cost += f" with values of {_USUAL_VALUE_BYTES} bytes, and 1 MiB more for each further byte in a row"
+    room = (
+        f"About {max(spare_bytes, 0) / row_bytes / 1e6:,.1f} million fit beside full sketches, in all tables together."
+    )
+    stored = ", ".join(["a hash of its key", *names])
+    return f"\nThe table of {printable(plan.stream.name)} stores for each row: {stored}.\n{cost}.\n{room}"
 
 
 def _print_error_costs(plans: Sequence[Plan], spare_bytes: int, out: Console) -> None:

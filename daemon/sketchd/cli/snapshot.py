@@ -9,6 +9,7 @@ import click
 from sketchd.cli.tables import console, table
 from sketchd.columnar.arrays import StateError
 from sketchd.config.values import format_duration, format_size
+from sketchd.engine.state import SavedTable
 from sketchd.runtime.logs import printable
 from sketchd.snapshots.folder import generations
 from sketchd.snapshots.snapshot import Snapshot, read_snapshot
@@ -39,7 +40,8 @@ def inspect(path: Path) -> None:
         for partition, offset in position.offsets.items():
             offsets.add_row(printable(topic), str(partition), str(offset))
     heading = f"{file}\ntaken {_time(stored.taken_ms)} by sketchd {printable(stored.written_by)}"
-    console().print(heading, "", sketches, "", offsets, sep="\n")
+    tables = [line for stream, saved in stored.state.tables.items() for line in (_about_table(stream, saved), "")]
+    console().print(heading, "", sketches, "", *tables, offsets, sep="\n")
 
 
 @snapshot.command()
@@ -82,6 +84,13 @@ def _read(path: Path) -> Snapshot:
             return read_snapshot(file)
     except OSError as error:
         raise StateError(error.strerror) from None
+
+
+def _about_table(stream: str, saved: SavedTable) -> str:
+    size = format_size(sum(array.nbytes for array in saved.arrays.values()))
+    return printable(
+        f"The table of {stream} takes {size}, with the fields: {', '.join(saved.layout.fields) or 'none'}."
+    )
 
 
 def _time(time_ms: int) -> str:

@@ -14,7 +14,7 @@ from sketchd.engine.shard import Each, Shard, find_sources, keyed_sketch
 from sketchd.engine.state import SavedState, TableLayout
 from sketchd.engine.stream_clock import Timing
 from sketchd.engine.stream_reader import StreamReader
-from sketchd.engine.table.table import TableBatch
+from sketchd.engine.table.batch import TableBatch
 from sketchd.engine.table.table_state import TableState
 from sketchd.engine.table.tables import Tables
 from sketchd.engine.view import View

@@ -13,7 +13,8 @@ from sketchd.engine.limits import KeyLimiter
 from sketchd.engine.skip_hints import SkipCause
 from sketchd.engine.state import SavedSketch, SavedState
 from sketchd.engine.stream_clock import StreamClock
-from sketchd.engine.table.table import Table, TableBatch
+from sketchd.engine.table.batch import TableBatch
+from sketchd.engine.table.table import Table
 from sketchd.events.records import NO_TIME
 
 Each = Callable[[Callable[[KeyedSketch], Any], Iterable[KeyedSketch]], Iterable[Any]]
@@ -93,6 +94,8 @@ class Shard:
         self.set_behind(not caught_up)
         for clock in self.clocks.values():
             clock.tick(wall_ms)
+        for table in self.tables.values() if caught_up else ():
+            table.state.marks.caught_up_ms = wall_ms
         for sketch in self.sketches.values():
             sketch.slide()
             if sketch.plan.stream.table:

@@ -44,7 +44,7 @@ class Reject(enum.IntEnum):
 
 
 _EXPLANATIONS = {
-    Reject.EMPTY: "it is empty, or a tombstone",
+    Reject.EMPTY: 'it is empty, or a tombstone, which deletes a row only on a stream with "table"',
     Reject.TOO_LARGE: f"it has more than {MAX_RECORD_BYTES >> 20} MiB, or is gzipped and would grow too much",
     Reject.TOO_DEEP: "it is nested too deeply",
     Reject.INVALID_JSON: "it is not valid JSON",

@@ -13,7 +13,13 @@ def health_dashboard(title: str) -> Json:
         layout.one_of("job", "Job", "label_values(sketchd_build_info, job)"),
         layout.any_of("instance", "Instance", f"label_values(sketchd_build_info{{{JOB}}}, instance)"),
     ]
-    sections = {"": [summary(_CHOSEN)], "Input": _input(), "Sketches": _sketches(), "Process": _process()}
+    sections = {
+        "": [summary(_CHOSEN)],
+        "Input": _input(),
+        "Sketches": _sketches(),
+        "Tables": _tables(),
+        "Process": _process(),
+    }
     return layout.dashboard(title, "Whether sketchd keeps up, and its estimates can be trusted.", variables, sections)
 
 
@@ -97,6 +103,18 @@ def _sketches() -> list[PanelLine]:
             lines("Skipped events", "Of no use to one sketch. The status page says what to do.", skipped, "cps"),
             lines("Undersized keys", "Their intervals hold, but are wider than asked for.", undersized),
         ],
+    ]
+
+
+def _tables() -> list[PanelLine]:
+    memory = _levels("sketchd_table_memory_bytes", "stream")
+    unknown = _levels("sketchd_table_unknown_rows", "stream")
+    return [
+        [
+            lines("Table rows", "Of each stream with a table.", _levels("sketchd_table_rows", "stream")),
+            lines("Table memory", "It counts towards limits.memory, together with the sketches.", memory, "bytes"),
+            lines("Rows with unknown values", "The sketches that need those values leave them out.", unknown),
+        ]
     ]
 
 

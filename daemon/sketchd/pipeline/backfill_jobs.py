@@ -12,7 +12,8 @@ from sketchd.engine.keyed import KeyedSketch, SketchChange
 from sketchd.engine.shard import Shard
 from sketchd.engine.stream_clock import Timing
 from sketchd.engine.stream_reader import StreamReader
-from sketchd.engine.table.table import Table, TableBatch
+from sketchd.engine.table.batch import TableBatch
+from sketchd.engine.table.table import Table
 from sketchd.engine.table.table_gaps import TableGap
 from sketchd.engine.window import Window
 from sketchd.events.records import NO_TIME

@@ -8,6 +8,7 @@ import numpy as np
 from numba.core import event
 
 from sketchd.cluster.shuffle.combiner import sum_groups
+from sketchd.columnar.format_int import integer_texts
 from sketchd.columnar.id_table import IdTable
 from sketchd.columnar.jit import cache_folder
 from sketchd.columnar.strings import StringArray
@@ -15,11 +16,15 @@ from sketchd.config.conditions import Condition
 from sketchd.config.plan import Config
 from sketchd.engine.completeness.below_zero import lowest_total
 from sketchd.engine.engine import Engine
+from sketchd.engine.table.row_format import Values, encode_rows
+from sketchd.engine.table.row_store import KEY_SPACE, RowStore
+from sketchd.engine.table.table import Table
 from sketchd.engine.view import Estimates
 from sketchd.events.files import FileEnvelope
 from sketchd.events.formats.base import handler_of
 from sketchd.events.formats.json.composites import elements_of
 from sketchd.events.records import Records
+from sketchd.events.values.substrings import has_prefix
 from sketchd.kafka.value_buffer import ValueBuffer
 from sketchd.serve.api.subsets import SubsetQuery, subset_sums
 from sketchd.serve.exposition import render_sketch
@@ -76,6 +81,8 @@ def _run_streams(config: Config) -> None:
             values = ValueBuffer()
             values.extend([value])
             engine.ingest(Records("", values.texts(), lines, lines, FileEnvelope("", lines)), 0, into=stream.name)
+    for table in engine.shard.tables.values():
+        _run_table(table)
     view = engine.refresh(0)
     engine.save()
     History().record(view, caught_up=True)
@@ -84,6 +91,15 @@ def _run_streams(config: Config) -> None:
         if keep := sketch.plan.sketch.keep:
             query = SubsetQuery({}, {keep[0]: Condition(gt=0, prefix="0")}, [keep[0]], 1)
             subset_sums(engine.sketches[sketch.plan.name], query)
+
+
+def _run_table(table: Table) -> None:
+    """Run the kernels that only a row, a tombstone or a restore reaches."""
+    rows = table.state.rows
+    encode_rows([Values(np.zeros(1, np.uint8), integer_texts(np.zeros(1, np.int64)))], 1)
+    has_prefix("a", StringArray.blank(1))
+    rows.rows_between(0, KEY_SPACE)
+    RowStore.load(rows.save(), len(rows.unknown), 0)
 
 
 def _run_below_zero(array: SketchArray) -> None:

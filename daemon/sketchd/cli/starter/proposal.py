@@ -45,7 +45,8 @@ class Proposal:
         self.sketches.append((comment, {"name": name, "type": kind, **{k: v for k, v in options.items() if v}}))
 
 
-def propose(fields: Sequence[FieldProfile]) -> Proposal:
+def propose(fields: Sequence[FieldProfile], noun: str) -> Proposal:
+    """Propose sketches. `noun` names what they count, in the plural."""
     proposal, taken = Proposal(), {one.path for one in fields}
     common = sorted((one for one in fields if one.share >= 0.5), key=lambda one: one.share < 0.99)
     expressions: dict[str, str] = {}
@@ -60,7 +61,7 @@ def propose(fields: Sequence[FieldProfile]) -> Proposal:
 
     wide = labels[:2] if len(labels) > 1 and labels[0].distinct * labels[1].distinct <= _MOST_KEYS else labels[:1]
     for_all = f", for each {' and '.join(one.path for one in wide)}" if wide else ""
-    proposal.add(f"How many events{for_all}.", "events", "total", by=_by(wide))
+    proposal.add(f"How many {noun}{for_all}.", noun, "total", by=_by(wide))
     if volume:
         doubt = " The events are a sample, which the bounds do not allow for." * (weight != volume.path)
         proposal.add(

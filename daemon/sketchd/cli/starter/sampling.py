@@ -14,6 +14,7 @@ from rich.progress import Progress
 
 from sketchd.cli.inputs import STDIN, reading
 from sketchd.cli.starter.envelopes import batch_path, elements_at
+from sketchd.cli.starter.table_options import is_compacted, table_options, tombstones_in
 from sketchd.config.format_catalog import DEFAULT_FORMAT, FORMATS
 from sketchd.config.load import parse_config
 from sketchd.config.model import Settings
@@ -85,7 +86,8 @@ def sample_file(name: str, clients: RawOptions, stream: RawOptions) -> RecordSam
         settings = _settings(clients, _with_guess(stream, handler.guesses()[0]))
         batches = _first(read_file(source, "stdin" if name == STDIN else name, settings.streams[0], 0))
     found = handler.options_for_file(batches[0]) if batches else {}
-    return _best(clients, [_with_guess(stream, found | guess) for guess in handler.guesses()], batches)
+    candidates = [_with_guess(stream, found | guess) for guess in handler.guesses()]
+    return _as_table(settings, _best(clients, candidates, batches), batches, compacted=False)
 
 
 def sample_topic(clients: RawOptions, stream: RawOptions) -> RecordSample:
@@ -101,7 +103,18 @@ def sample_topic(clients: RawOptions, stream: RawOptions) -> RecordSample:
         for handler in map(handler_of, [codec] if codec else WITH_SCHEMAS)
         for guess in handler.guesses()
     ]
-    return _best(clients, candidates, batches)
+    compacted = is_compacted(settings, stream["topics"][0])
+    return _as_table(settings, _best(clients, candidates, batches), batches, compacted=compacted)
+
+
+def _as_table(settings: Settings, sample: RecordSample, batches: list[Records], *, compacted: bool) -> RecordSample:
+    """If the records describe a table, follow that. A tombstone is then no fault."""
+    options = sample.examples and table_options(settings, sample.stream, sample.examples, batches, compacted=compacted)
+    if not options or "split" in sample.stream:
+        return sample
+    codes = sample.reject_codes - Counter({int(Reject.EMPTY): tombstones_in(batches)})
+    examples = [{name: value for name, value in one.items() if not name.startswith("__")} for one in sample.examples]
+    return RecordSample(sample.stream | options, examples, codes)
 
 
 def _with_guess(stream: RawOptions, guess: RawOptions) -> RawOptions:

@@ -15,6 +15,7 @@ from sketchd.runtime.logs import is_secret
 
 _MOST_LISTED = 40
 _IN_ORDER = 0.8  # of a time that has nothing to do with the events' order, half are newer than the one before
+_COMMENTS = {"table": "  # this must be the primary key: each record replaces the row that has it"}
 
 
 def starter_config(clients: Mapping[str, Mapping[str, str]], sample: RecordSample) -> str:
@@ -29,9 +30,17 @@ def starter_config(clients: Mapping[str, Mapping[str, str]], sample: RecordSampl
     for section, properties in clients.items():
         lines += ["", f"{section}:"]
         lines += [f"  {_text(name)}: {_property(name, value)}" for name, value in properties.items()]
-    row, proposal = FORMATS[sample.stream["format"]], propose(fields)
-    options = [f"{name}: {_text(value)}" for name, value in sample.stream.items()]
-    options += [] if row.has_times else _time(fields, is_table=row.retracts)
+    is_table = "table" in sample.stream
+    row, proposal = (
+        FORMATS[sample.stream["format"]],
+        propose(_without_key(fields, sample.stream), "rows" if is_table else "events"),
+    )
+    options = [f"{name}: {_text(value)}{_COMMENTS.get(name, '')}" for name, value in sample.stream.items()]
+    if row.retracts and not is_table:
+        options += [
+            "# table: {key: COLUMN}  # name the primary key, or else each change needs its old row, and must come once"
+        ]
+    options += [] if row.has_times else _time(fields, is_table=is_table or row.retracts)
     if proposal.derived:
         options += ["fields:", *(f"  {_text(name)}: {_expression(text)}" for name, text in proposal.derived.items())]
     options += ["sketches:", "  # These cover all time. For the last five minutes, add `window: 5m` to any of them."]
@@ -39,6 +48,11 @@ def starter_config(clients: Mapping[str, Mapping[str, str]], sample: RecordSampl
         options += [f"  # {comment}", f"  - {_text(sketch)}"]
     lines += ["", "streams:", f"  - {options[0]}", *(f"    {line}" for line in options[1:])]
     return "\n".join(lines) + "\n"
+
+
+def _without_key(fields: Sequence[FieldProfile], stream: Mapping[str, Any]) -> list[FieldProfile]:
+    """Leave out a table's only key column. Its changes repeat it, but no two rows do."""
+    return [field for field in fields if field.path != stream.get("table", {}).get("key")]
 
 
 def _time(fields: Sequence[FieldProfile], *, is_table: bool) -> Iterator[str]:
@@ -49,7 +63,9 @@ def _time(fields: Sequence[FieldProfile], *, is_table: bool) -> Iterator[str]:
     elif best.role == Role.UNCLEAR_TIME:
         yield f"# time: {_text(best.path)}"
         yield '# time_format: "%d/%m/%Y %H:%M:%S"  # or %m/%d/%Y: only you know which comes first'
-    elif best.share < 1 or is_table:
+    elif is_table:
+        yield f"# time: {_text(best.path)}  # windows would then hold the rows by this column"
+    elif best.share < 1:
         yield f"# time: {_text(best.path)}  # events without it would be rejected"
     elif re.search("birth|expir|valid|due|signup|joined", best.path, re.IGNORECASE):
         yield f"# time: {_text(best.path)}  # this may not be when the event happened"
@@ -81,5 +97,5 @@ def _text(value: Any) -> str:
         return json.dumps(value)
     if "\\" in value and value.isprintable():
         return "'" + value.replace("'", "''").replace("${", "$${") + "'"
-    is_plain = re.fullmatch(r"[A-Za-z_][\w.-]*", value, re.ASCII) and value.lower() != "null"
+    is_plain = re.fullmatch(r"\$?[A-Za-z_][\w.-]*", value, re.ASCII) and value.lower() != "null"
     return value if is_plain else json.dumps(value, ensure_ascii=False).replace("${", "$${")

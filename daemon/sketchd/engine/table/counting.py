@@ -24,6 +24,8 @@ from sketchd.events.kinds import ABSENT, SCALAR
 from sketchd.events.paths import ElementColumns
 from sketchd.events.records import NO_TIME, Records
 
+TIME_BYTES = 13
+"""A stored time is the digits of its milliseconds."""
 _NONE = np.zeros(0, np.int64)
 _NO_RECORDS = Records("", StringArray.blank(0), _NONE, _NONE, FileEnvelope("", _NONE))
 

@@ -1,24 +1,23 @@
 """Holds the rows of one stream with `table`, and says what each batch of changes does to its sketches."""
 
 import functools
-import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Hashes, Ints, Mask
 from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray
-from sketchd.config.format_catalog import FORMATS
 from sketchd.config.paths import KEY
 from sketchd.config.table_plan import TIME, TablePlan
-from sketchd.engine.completeness.gaps import Cause, unknown_gap
+from sketchd.engine.completeness.gaps import Cause
 from sketchd.engine.keyed import KeyedSketch, SketchChange
 from sketchd.engine.skip_hints import SkipCause
-from sketchd.engine.stream_clock import StreamClock, Timing
+from sketchd.engine.stream_clock import StreamClock
 from sketchd.engine.table import upsert
+from sketchd.engine.table.batch import TableBatch
 from sketchd.engine.table.counting import RowCounter, stored_times
+from sketchd.engine.table.faults import FaultWatch
 from sketchd.engine.table.row_format import UNCHANGED, UNKNOWN, Values, encode_rows
 from sketchd.engine.table.row_store import KEY_SPACE, ChangedRows
 from sketchd.engine.table.sources import NO_SOURCE, Source, Truncate
@@ -29,27 +28,6 @@ from sketchd.engine.view import TableView
 from sketchd.events.changes.changes import Action, Changes
 
 ROWS_PER_STEP = 50_000
-_FAULTS = {
-    Cause.TABLE_FULL: "its table has no room for more rows within limits.memory",
-    Cause.UNKNOWN_ROW: 'a delete did not tell its row; make the key in "table" that of the records, as in key: $key',
-    Cause.UNORDERED: "changes to one row are in several partitions, in no known order; key the records by the row",
-}
-
-log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, slots=True)
-class TableBatch:
-    """Holds a batch of changes, with all that applying it takes."""
-
-    changes: Changes
-    timing: Timing
-    """This has the times of the changes' dated upserts."""
-    wall_ms: int
-    causes: list[SkipCause]
-    """The reasons for which sketches skip rows are added to this."""
-    history: TableGap | None = None
-    """If the changes are a topic's history, this is the gap that they are read for."""
 
 
 class Table:
@@ -65,7 +43,7 @@ class Table:
         self._clock = clock
         self.sketches = [sketches[one.name] for one in plan.plans]
         self._counter = RowCounter(plan, list(state.fields))
-        self._said: set[Cause] = set()
+        self._faults = FaultWatch(plan.stream, state, clock)
         for name in plan.fields_by_sketch:
             sketches[name].completeness.table_gaps = functools.partial(state.gaps_of, name, plan.fields_by_sketch[name])
 
@@ -94,7 +72,6 @@ class Table:
     def change(self, batch: TableBatch, spare_bytes: Callable[[], int]) -> Iterator[list[SketchChange]]:
         """Apply a batch. `spare_bytes` tells how much more memory the rows may take."""
         changes, first = batch.changes, 0
-        self.state.marks.is_keyed_otherwise |= changes.is_keyed_otherwise
         self.state.rows.keeps_deleted = self.state.gaps.is_adding_rows()
         tables, is_usable = self._tables(changes)
         sources = self.state.sources.numbers(changes.records.topic, tables, changes.partitions)
@@ -103,11 +80,14 @@ class Table:
         whole = RowChanges(keys, deletes, changes.stamps_us, sources, new_rows.data, new_rows.starts, new_rows.ends)
         arrivals_ms = np.full(len(keys), self._clock.settled_ms)
         if batch.history is None:
+            self._faults.check_offsets(batch)
             arrivals_ms[changes.upserts[changes.dated]] = batch.timing.arrivals_ms
         for end in [*np.flatnonzero(changes.actions == Action.TRUNCATE).tolist(), len(keys)]:
+            self._faults.note(batch, Cause.UNKNOWN_ROW, (changes.actions[first:end] == Action.BLIND_DELETE).any())
             at = self._still_due(batch, sources, first + np.flatnonzero(is_usable[first:end]))
             rows, outcomes = self._apply(batch, whole if len(at) == len(keys) else whole.take(at), spare_bytes())
-            self._note_outcomes(batch, at, outcomes)
+            self.refused += int(np.count_nonzero(outcomes == upsert.REFUSED))
+            self._faults.check_outcomes(batch, at, outcomes)
             yield self._count(rows, arrivals_ms[at], self.sketches_of(batch.history), batch.causes)
             if end < len(keys):
                 yield from self._truncate(batch, end, int(tables[end]))
@@ -153,10 +133,10 @@ class Table:
         if self.state.sources.truncates:
             found = sources[at], changes.offsets[at], changes.stamps_us[at]
             precedes, is_tied = self.state.sources.cancelled(records.topic, records.epoch, *found)
-            self._note_fault(batch, Cause.UNORDERED, is_tied.any())
+            self._faults.note(batch, Cause.UNORDERED, is_tied.any())
             at = at[~precedes]
         is_unplaced = sources[at] == NO_SOURCE
-        self._note_fault(batch, Cause.TABLE_FULL, is_unplaced.any())
+        self._faults.note(batch, Cause.TABLE_FULL, is_unplaced.any())
         due: Ints = at[~is_unplaced]
         return due
 
@@ -164,43 +144,8 @@ class Table:
         state = self.state
         mode = Mode(batch.history is not None, state.gaps.is_adding_rows(batch.changes.records.topic))
         rows, outcomes = state.rows.apply(changes, mode, state.rows.nbytes + spare_bytes)
-        if state.rows.unknown.any() and any(((kinds == UNKNOWN) & ~rows.retracted).any() for kinds, _ in rows.values):
-            state.marks.unknown_until_ms = max(state.marks.unknown_until_ms, self._newest_ms(batch.wall_ms))
+        self._faults.check_values(batch, rows)
         return rows, outcomes
-
-    def _note_outcomes(self, batch: TableBatch, at: Ints, outcomes: Bytes) -> None:
-        marks, actions = self.state.marks, batch.changes.actions
-        counts = np.bincount(outcomes, minlength=upsert.TIED + 1)
-        self.refused += int(counts[upsert.REFUSED])
-        self._note_fault(batch, Cause.TABLE_FULL, counts[upsert.REFUSED] > 0, only_adds=not self.state.gaps.running)
-        # A change event that finds its row has named it rightly, but a tombstone may have found another.
-        is_doubtful = actions[at] == Action.DOUBTFUL_DELETE
-        is_doubtful &= (outcomes == upsert.NOT_FOUND) | (not FORMATS[self.plan.stream.format].is_envelope)
-        is_blind = (marks.is_keyed_otherwise and is_doubtful.any()) or (actions == Action.BLIND_DELETE).any()
-        self._note_fault(batch, Cause.UNKNOWN_ROW, is_blind)
-        # A deleted row is soon forgotten, so an older change from another partition could bring it back.
-        has_deletes, is_outdated = bool((actions != Action.UPSERT).any()), bool(counts[upsert.OUTDATED])
-        marks.has_deletes |= has_deletes
-        marks.is_disordered |= is_outdated
-        is_risky = (has_deletes or is_outdated) and marks.has_deletes and marks.is_disordered
-        self._note_fault(batch, Cause.UNORDERED, is_risky or counts[upsert.TIED] > 0)
-
-    def _note_fault(self, batch: TableBatch, cause: Cause, is_met: bool | np.bool_, *, only_adds: bool = False) -> None:
-        """Mark the rows as incomplete. A backfill for some fields only repeats what the live stream has shown."""
-        if not is_met or (batch.history and batch.history.fields and cause != Cause.TABLE_FULL):
-            return
-        gap = unknown_gap(cause, batch.changes.records.topic, self._newest_ms(batch.wall_ms))
-        gap.noticed_ms, gap.only_adds = batch.wall_ms, only_adds
-        gap.partitions = np.unique(batch.changes.partitions).tolist()
-        self.state.gaps.add(gap)
-        if cause not in self._said:
-            self._said.add(cause)
-            log.error("stream %s is incomplete: %s", self.plan.stream.name, _FAULTS[cause])
-
-    def _newest_ms(self, wall_ms: int) -> int:
-        """Return the latest time by which windows may count a row that has been written by now."""
-        stream = self.plan.stream
-        return wall_ms + (stream.max_ahead_ms if stream.dates_events else self._clock.lead_ms)
 
     def _truncate(self, batch: TableBatch, at: int, table: int) -> Iterator[list[SketchChange]]:
         changes, state, first = batch.changes, self.state, 0
@@ -213,7 +158,7 @@ class Table:
             end = state.rows.end_of_range(first, ROWS_PER_STEP)
             keys, stamps_us, sources = state.rows.headers_between(first, end)
             precedes, is_tied = state.sources.truncated(truncate, sources, stamps_us)
-            self._note_fault(batch, Cause.UNORDERED, is_tied.any())
+            self._faults.note(batch, Cause.UNORDERED, is_tied.any())
             nothing, is_delete = StringArray.blank(len(keys)), np.ones(len(keys), np.bool_)
             deletes = RowChanges(keys, is_delete, stamps_us, sources, nothing.data, nothing.starts, nothing.ends)
             rows, _ = self._apply(batch, deletes.take(np.flatnonzero(precedes)), 0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import StateError, require, stored
 from sketchd.config.table_plan import TablePlan
-from sketchd.engine.completeness.gaps import FOREVER, Cause, Gap, Unread, Whole
+from sketchd.engine.completeness.gaps import FOREVER, Cause, Gap, Offsets, Unread, Whole
 from sketchd.engine.completeness.topic_edits import TopicsRead
 from sketchd.engine.state import SavedTable, TableLayout
 from sketchd.engine.table.row_heap import NOWHERE
@@ -28,6 +28,10 @@ class Marks(msgspec.Struct):
     """A change was read after a newer one to its row, from another partition."""
     unknown_until_ms: Whole = NO_TIME
     """No row with an unknown value is dated later than this."""
+    caught_up_ms: Whole = NO_TIME
+    """The stream had no backlog at this time, or else began at it."""
+    next_offsets: dict[str, Offsets] = {}
+    """These follow the last records of each topic."""
 
 
 class _Stored(msgspec.Struct):

@@ -55,7 +55,7 @@ class ChangeReader:
         self._seed = seed
         self._format = FORMATS[stream.format]
         self._record_keys = record_keys
-        self._row_keys = RowKeys(stream, seed)
+        self._row_keys = RowKeys(stream, seed, record_keys)
         self._derived = DerivedFields(stream, stream.own_fields, seed)
         self._places = {field: stream.places_of(field) for field in stream.value_fields}
         self._time_sources = list(lineage([stream.time] if stream.time else [], stream.derived).sources)

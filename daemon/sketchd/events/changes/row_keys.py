@@ -9,7 +9,7 @@ import numpy as np
 from sketchd.columnar.arrays import Hashes, Mask
 from sketchd.config.derived import lineage
 from sketchd.config.model import Stream
-from sketchd.config.paths import is_beside_value
+from sketchd.config.paths import KEY, is_beside_value
 from sketchd.events.batch import key_hashes
 from sketchd.events.changes.plain_values import plain_values
 from sketchd.events.columns import Column
@@ -17,6 +17,7 @@ from sketchd.events.derived.fields import DerivedFields
 from sketchd.events.formats.json.scanner import VALUE
 from sketchd.events.kinds import ABSENT, OPEN_OBJECT
 from sketchd.events.paths import inner_columns, value_scanner
+from sketchd.events.record_keys import KeyReader
 from sketchd.events.values.substrings import has_prefix
 
 _MONGO_ID, _STRUCT = "_id", "Struct{"
@@ -29,7 +30,8 @@ class FoundKeys(NamedTuple):
 
 
 class RowKeys:
-    def __init__(self, stream: Stream, seed: int) -> None:
+    def __init__(self, stream: Stream, seed: int, record_keys: KeyReader) -> None:
+        self._record_keys = record_keys
         self._fields = stream.key_fields
         self.sources = list(lineage(self._fields, stream.derived).sources)
         """The key is made from these fields of a record."""
@@ -39,7 +41,8 @@ class RowKeys:
 
     def of_rows(self, sources: Mapping[str, Column], count: int) -> FoundKeys:
         columns = self._derived.added_to(dict(sources), count)
-        parts = [columns[field] for field in self._fields]
+        # The schema in Kafka Connect's wrapper is no part of a key, and may change.
+        parts = [self._record_keys.parsed(columns[KEY]) if field == KEY else columns[field] for field in self._fields]
         hashes = [part.hashes if part.composites is None else part.whole_texts().hashes(self._seed) for part in parts]
         return FoundKeys(key_hashes(hashes, count), np.all([part.kinds != ABSENT for part in parts], axis=0))
 

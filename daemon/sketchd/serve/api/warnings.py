@@ -19,6 +19,7 @@ _MISSING = {
     Cause.UNKNOWN_ROW: "A delete in {topic} did not tell which row is gone.",
     Cause.UNKNOWN_VALUES: "Some rows are left out, because their values of this sketch's fields have not been read.",
     Cause.UNORDERED: "Changes to one row of {topic} were in several partitions, and their order is not known.",
+    Cause.EXPIRED_DELETES: "Compaction may have removed deletes from {topic} while sketchd was over a day behind.",
 }
 _PREVENTION = {
     Cause.LOST: "Keep the retention above your longest outage.",

@@ -1,0 +1,89 @@
+"""Notices when a table's rows may no longer be the true ones, and marks them as incomplete."""
+
+import logging
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Ints
+from sketchd.config.format_catalog import FORMATS
+from sketchd.config.model import Stream
+from sketchd.engine.completeness.gaps import Cause, unknown_gap
+from sketchd.engine.stream_clock import StreamClock
+from sketchd.engine.table import upsert
+from sketchd.engine.table.batch import TableBatch
+from sketchd.engine.table.row_format import UNKNOWN
+from sketchd.engine.table.row_store import ChangedRows
+from sketchd.engine.table.table_state import TableState
+from sketchd.events.changes.changes import Action
+from sketchd.events.records import NO_TIME
+
+TOMBSTONES_LAST_MS = 24 * 3600 * 1000  # Kafka's default delete.retention.ms
+_FAULTS = {
+    Cause.TABLE_FULL: "its table has no room for more rows within limits.memory",
+    Cause.UNKNOWN_ROW: 'a delete did not tell its row; make the key in "table" that of the records, as in key: $key',
+    Cause.UNORDERED: "changes to one row are in several partitions, in no known order; key the records by the row",
+    Cause.EXPIRED_DELETES: "it was over a day behind, and compaction may have removed deletes meanwhile",
+}
+
+log = logging.getLogger(__name__)
+
+
+class FaultWatch:
+    """Logs each kind of fault once."""
+
+    def __init__(self, stream: Stream, state: TableState, clock: StreamClock) -> None:
+        self._stream = stream
+        self._state = state
+        self._marks = state.marks
+        self._clock = clock
+        self._said: set[Cause] = set()
+
+    def note(self, batch: TableBatch, cause: Cause, is_met: bool | np.bool_, *, only_adds: bool = False) -> None:
+        """Open a gap if a fault is met. A backfill for some fields only repeats what the live stream has shown."""
+        if not is_met or (batch.history and batch.history.fields and cause != Cause.TABLE_FULL):
+            return
+        gap = unknown_gap(cause, batch.changes.records.topic, self._newest_ms(batch))
+        gap.noticed_ms, gap.only_adds = batch.wall_ms, only_adds
+        gap.partitions = np.unique(batch.changes.records.partitions).tolist()
+        self._state.gaps.add(gap)
+        if cause not in self._said:
+            self._said.add(cause)
+            log.error("stream %s is incomplete: %s", self._stream.name, _FAULTS[cause])
+
+    def check_offsets(self, batch: TableBatch) -> None:
+        """Look for holes among the live offsets, if the stream has been behind for longer than tombstones last."""
+        records, marks = batch.changes.records, self._marks
+        marks.caught_up_ms = batch.wall_ms if marks.caught_up_ms == NO_TIME else marks.caught_up_ms
+        next_offsets, has_holes = marks.next_offsets.setdefault(records.topic, {}), False
+        for number in np.flatnonzero(np.bincount(records.partitions)).tolist():
+            offsets = records.offsets[records.partitions == number]
+            has_holes |= bool((np.diff(offsets, prepend=next_offsets.get(number, offsets[0]) - 1) > 1).any())
+            next_offsets[number] = int(offsets[-1]) + 1
+        self.note(batch, Cause.EXPIRED_DELETES, has_holes and batch.wall_ms - marks.caught_up_ms > TOMBSTONES_LAST_MS)
+
+    def check_values(self, batch: TableBatch, rows: ChangedRows) -> None:
+        """Date the rows that were written with unknown values."""
+        added = ~rows.retracted
+        if self._state.rows.unknown.any() and any(((kinds == UNKNOWN) & added).any() for kinds, _ in rows.values):
+            self._marks.unknown_until_ms = max(self._marks.unknown_until_ms, self._newest_ms(batch))
+
+    def check_outcomes(self, batch: TableBatch, at: Ints, outcomes: Bytes) -> None:
+        """Look at what became of the changes at these positions."""
+        marks, actions = self._marks, batch.changes.actions[at]
+        counts = np.bincount(outcomes, minlength=upsert.TIED + 1)
+        self.note(batch, Cause.TABLE_FULL, counts[upsert.REFUSED] > 0, only_adds=not self._state.gaps.running)
+        # A change event that finds its row has named it rightly, but a tombstone may have found another.
+        is_doubtful = actions == Action.DOUBTFUL_DELETE
+        is_doubtful &= (outcomes == upsert.NOT_FOUND) | (not FORMATS[self._stream.format].is_envelope)
+        marks.is_keyed_otherwise |= batch.changes.is_keyed_otherwise
+        self.note(batch, Cause.UNKNOWN_ROW, marks.is_keyed_otherwise and is_doubtful.any())
+        # A deleted row is soon forgotten, so an older change from another partition could bring it back.
+        has_deletes, is_outdated = bool((actions != Action.UPSERT).any()), bool(counts[upsert.OUTDATED])
+        marks.has_deletes |= has_deletes
+        marks.is_disordered |= is_outdated
+        is_risky = (has_deletes or is_outdated) and marks.has_deletes and marks.is_disordered
+        self.note(batch, Cause.UNORDERED, is_risky or counts[upsert.TIED] > 0)
+
+    def _newest_ms(self, batch: TableBatch) -> int:
+        """Return the latest time by which windows may count a row that has been written by now."""
+        return batch.wall_ms + (self._stream.max_ahead_ms if self._stream.dates_events else self._clock.lead_ms)
