@@ -2,7 +2,7 @@
 
 import concurrent.futures
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -36,3 +36,20 @@ class Threads:
 
     def lock(self) -> AbstractContextManager[object]:
         return threading.Lock()
+
+
+def share_out(helpers: Executor, tasks: Sequence[Callable[[], None]]) -> None:
+    """Run tasks on this thread, and on whichever helpers come free meanwhile. Returns when all are done."""
+    offered = [(helpers.submit(task), task) for task in tasks[1:]]
+    try:
+        for task in tasks[:1]:
+            task()
+        for future, task in reversed(offered):
+            if future.cancel():
+                task()
+    finally:
+        begun = [future for future, _ in offered if not future.cancel()]
+        for future in begun:
+            future.exception()
+    for future in begun:
+        future.result()

@@ -5,6 +5,7 @@ import subprocess
 import pytest
 import yaml
 from click.testing import CliRunner
+from confluent_kafka import Producer
 
 from sketchd.cli.main import main
 from tests.support import topics
@@ -188,3 +189,55 @@ def test_real_kinds_of_topics_run_as_init_leaves_them(kafka, start_daemon, tmp_p
         assert metrics.sum("sketchd_rejected_events_total") + metrics.sum("sketchd_skipped_events_total") == 0
         assert all(metrics.samples(f"sketch_{sketch['name']}") for sketch in stream["sketches"])
         daemon.stop()
+
+
+def test_a_file_of_changes_is_followed_as_a_table_if_a_column_is_plainly_its_key(tmp_path):
+    def changes(key):
+        rows = ({key: n % 100, "status": "ab"[n // 100 % 2], "cents": n} for n in range(300))
+        return lines_of({"database": "shop", "table": "t", "type": "insert", "data": row} for row in rows)
+
+    (path := tmp_path / "a.jsonl").write_bytes(changes("id"))
+    stream, sums = starter_and_result(path, tmp_path)
+    assert (stream["format"], stream["table"], sums["rows"]) == ("maxwell", {"key": "id"}, 100)
+    assert "id" not in uses(stream, "item")
+    assert "A million rows take about" in run("check", tmp_path / "config.yaml")
+    path.write_bytes(changes("user_id"))
+    assert "# table: {key: COLUMN}" in run("init", path)
+
+
+def order(n):
+    return {"shop": 1, "no": n, "status": "ab"[n % 2]}
+
+
+@pytest.mark.parametrize(
+    ("policy", "records", "options", "rows"),
+    [
+        ("compact", [(str(n % 20), order(n % 20)) for n in range(40)], {"table": {"key": "$key"}}, 20),
+        ("delete", [(str(n % 20), order(n) if n < 20 else None) for n in range(35)], {"table": {"key": "$key"}}, 5),
+        ("delete", [(str(n % 20), order(n)) for n in range(40)], {}, 40),
+        (
+            "delete",
+            [(f'{{"shop":1,"no":{n % 20}}}', {"op": "u", "before": None, "after": order(n % 20)}) for n in range(40)],
+            {"table": {"key": ["shop", "no"]}},
+            20,
+        ),
+        (
+            "delete",
+            [(f'{{"no":{n % 20}}}', order(n % 20) | {"__deleted": str(n > 29).lower()}) for n in range(40)],
+            {"table": {"key": "no"}, "retract_when": {"__deleted": True}},
+            10,
+        ),
+    ],
+    ids=["compacted", "tombstones", "only keyed", "debezium", "flattened"],
+)
+def test_a_topic_that_describes_a_table(kafka, policy, records, options, rows, tmp_path):
+    topic = kafka.create_topic(config={"cleanup.policy": policy})
+    producer = Producer(kafka.client_config())
+    for key, value in records:
+        producer.produce(topic, value and json.dumps(value), key)
+    assert producer.flush(60) == 0
+    (config := tmp_path / "config.yaml").write_text(run("init", "--topic", topic, "--brokers", kafka.bootstrap))
+    stream = yaml.safe_load(config.read_text())["streams"][0]
+    assert {name: stream[name] for name in ("table", "retract_when") if name in stream} == options
+    result = json.loads(run("replay", config, "--output", "json"))
+    assert (result["streams"][0]["rejected"], sum(one["estimate"] for one in result["sketches"][0]["series"])) == ({}, rows)

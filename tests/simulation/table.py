@@ -53,6 +53,7 @@ class TableSimulation(LoopSimulation):
         self._choose_sketches()
 
     @mock.patch("sketchd.pipeline.intake.OVERLAP_FROM_RECORDS", 4)
+    @mock.patch("sketchd.engine.shard.SHARED_FROM_UPDATES", 4)
     @mock.patch("sketchd.engine.table.table.ROWS_PER_STEP", 5)
     def run(self):
         of_daemon = (self._restart, self._arm_crash, self._reload, self._reload, self._rekey, self._rebuild, None)

@@ -13,7 +13,7 @@ from sketchd.columnar.id_table import NO_ID
 from sketchd.columnar.strings import StringArray, unpack
 from sketchd.config.plan import Plan
 from sketchd.engine.extract import KeyedUpdates, key_fields
-from sketchd.engine.keyed import KeyedSketch
+from sketchd.engine.keyed import KeyedSketch, Update
 from sketchd.engine.stream_clock import StreamClock, Timing
 from sketchd.engine.window import Window
 from sketchd.events.batch import key_hashes
@@ -38,12 +38,12 @@ class AgainstPrevious(KeyedSketch):
         self._earliest_ms = _NEVER
         self._has_previous = False
 
-    def apply(self, keyed: KeyedUpdates, timing: Timing, room: Mapping[str, int]) -> None:
+    def place(self, keyed: KeyedUpdates, timing: Timing, room: Mapping[str, int]) -> Update:
         dated = ~timing.ahead & (timing.times_ms != NO_TIME)
         # To a sketch that joined late, an old event is a straggler, and no sign that its time is covered.
         covered_ms = timing.arrivals_ms if self.joined_late else timing.times_ms
         self._earliest_ms = int(covered_ms.min(initial=self._earliest_ms, where=dated))
-        super().apply(keyed, timing, room)
+        return super().place(keyed, timing, room)
 
     def slide(self) -> None:
         super().slide()

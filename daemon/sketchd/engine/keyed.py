@@ -1,8 +1,9 @@
 """Holds one configured sketch, with a cell for each key and pane."""
 
+import functools
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ from sketchd.engine.window import Window
 from sketchd.events.records import NO_TIME
 from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.core.sketch_array import SketchArray
+
+Update = Callable[[], None]
 
 _ARRAY_PREFIX = "bank"  # the stored name of the SketchArray
 
@@ -71,8 +74,11 @@ class KeyedSketch:
     def can_shed(self) -> bool:
         return self.plan.method.merges and self.keys.regular > 0
 
-    def apply(self, keyed: KeyedUpdates, timing: Timing, room: Mapping[str, int]) -> None:
-        """Add a batch, once the window has slid to its end. `room` is how many new keys each limit allows."""
+    def place(self, keyed: KeyedUpdates, timing: Timing, room: Mapping[str, int]) -> Update:
+        """Find a batch's cells, once the window has slid to its end. `room` is how many new keys each limit allows.
+
+        Returns the function that then updates them. Any thread may call that, before the sketch is used again.
+        """
         self.completeness.note_weights(keyed.updates)
         # On the event clock a key can go idle within a batch, so each event must be looked at in its turn.
         idle_ms = self._idle_ms if self._clock.tells_idleness and not self.completeness.is_signed else None
@@ -93,7 +99,7 @@ class KeyedSketch:
         self.array.reserve(self.cells.capacity)
         if keyed.events is None:  # updates that were summed on their way are no longer in their order
             self.went_below_zero = self._below_zero.is_passed_by(self.keys, self.cells, self.array, cells, updates)
-        self.array.update(cells, updates)
+        return functools.partial(self.array.update, cells, updates)
 
     def slide(self) -> None:
         """Follow the clock: drop the panes and keys that the window has left behind."""

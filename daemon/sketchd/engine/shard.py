@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 from sketchd.config.model import Settings, Stream
@@ -16,6 +17,7 @@ from sketchd.engine.stream_clock import StreamClock
 from sketchd.engine.table.batch import TableBatch
 from sketchd.engine.table.table import Table
 from sketchd.events.records import NO_TIME
+from sketchd.threads import share_out
 
 Each = Callable[[Callable[[KeyedSketch], Any], Iterable[KeyedSketch]], Iterable[Any]]
 """This is `map`, or an executor's. Sketches share no state, so several may be estimated or copied at once."""
@@ -23,6 +25,7 @@ Each = Callable[[Callable[[KeyedSketch], Any], Iterable[KeyedSketch]], Iterable[
 Missed = Callable[[Stream], list[Gap]]
 """This describes the records that have been read for a stream so far, which a sketch that starts now lacks."""
 
+SHARED_FROM_UPDATES = 2000
 _BELOW_ZERO_PATIENCE_MS = 10_000  # a retraction may be read before the event that it retracts, from another partition
 
 log = logging.getLogger(__name__)
@@ -34,6 +37,8 @@ class Shard:
     def __init__(self, settings: Settings, *, is_replay: bool = False) -> None:
         self.settings = settings
         self._is_replay = is_replay
+        self.helpers: Executor | None = None
+        """These may update the sketches of a table side by side, since each of its changes is two updates."""
         self.clocks: dict[str, StreamClock] = {}
         self.sketches: dict[str, KeyedSketch] = {}
         self.tables: dict[str, Table] = {}
@@ -46,17 +51,24 @@ class Shard:
     def apply(self, changes: Iterable[SketchChange]) -> None:
         """Change the sketches within the limits. Their streams' clocks must have moved past the changes already."""
         limiter = KeyLimiter(self.settings.limits, list(self.sketches.values()), self._table_bytes)
-        below_zero = []
+        below_zero, deferred, idling = [], [], []
         for sketch, truncates, updates in changes:
             sketch.slide()
             if truncates:
                 sketch.empty()
             for keyed, timing in updates:
-                sketch.apply(keyed, timing, limiter.room(sketch))
+                update = sketch.place(keyed, timing, limiter.room(sketch))
+                if self.helpers and sketch.plan.stream.table and len(keyed.rows) >= SHARED_FROM_UPDATES:
+                    deferred.append(update)  # a table's sketch has one batch in each change
+                else:
+                    update()
                 if sketch.went_below_zero:
                     below_zero.append(sketch)
-            if self.clocks[sketch.plan.stream.name].tells_idleness:
-                sketch.drop_idle()
+            idling += [sketch] if self.clocks[sketch.plan.stream.name].tells_idleness else []
+        if self.helpers and deferred:
+            share_out(self.helpers, deferred)
+        for sketch in idling:
+            sketch.drop_idle()
         for sketch in below_zero:  # only now, since a truncate in the same batch would have cleared the others' marks
             self._note_below_zero(sketch)
         limiter.enforce()

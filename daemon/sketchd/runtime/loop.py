@@ -137,6 +137,7 @@ class Loop:
     def _new_engine(self, config: Config) -> Engine:
         engine = Engine(config, self._clock.wall_ms(), self._rejects)
         engine.set_behind(True)
+        engine.shard.helpers = self._helpers
         return engine
 
     def _letters_are_out(self) -> bool:

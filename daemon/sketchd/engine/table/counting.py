@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from sketchd.columnar.arrays import Ints, Mask
+from sketchd.columnar.arrays import Ints
 from sketchd.columnar.format_int import integer_texts
 from sketchd.columnar.strings import StringArray
 from sketchd.config.table_plan import TIME, TablePlan
-from sketchd.engine.extract import Skip
+from sketchd.engine.extract import KeyedUpdates, Skip
 from sketchd.engine.ingest import extract
 from sketchd.engine.keyed import KeyedSketch, SketchChange
 from sketchd.engine.skip_hints import SkipCause
@@ -26,6 +26,8 @@ from sketchd.events.records import NO_TIME, Records
 
 TIME_BYTES = 13
 """A stored time is the digits of its milliseconds."""
+_WORTH_CANCELLING = 0.05
+_FAR_AHEAD_MS = 1 << 47
 _NONE = np.zeros(0, np.int64)
 _NO_RECORDS = Records("", StringArray.blank(0), _NONE, _NONE, FileEnvelope("", _NONE))
 
@@ -77,8 +79,9 @@ class RowCounter:
             _, keyed, skipped = extract(sketch.plan, events, causes)
             sketch.skipped.update(skipped)
             assert events.retracted is not None
-            is_new: Mask = ~events.retracted[keyed.rows]
-            changes.append(SketchChange(sketch, False, [(replace(keyed, events=is_new.astype(np.int64)), timing)]))
+            keyed = replace(keyed, events=(~events.retracted[keyed.rows]).astype(np.int64))
+            times_ms = timing.times_ms if sketch.plan.sketch.has_window else None
+            changes.append(SketchChange(sketch, False, [(_without_cancelled(keyed, times_ms), timing)]))
         return changes
 
     def _events(self, rows: ChangedRows, arrivals_ms: Ints) -> tuple[Events, Timing]:
@@ -90,7 +93,23 @@ class RowCounter:
         timing = Timing(arrivals_ms, arrivals_ms, np.zeros(count, np.bool_))
         if (times := columns.pop(TIME, None)) is not None:
             is_undated = ~(np.abs(times.numbers) <= -NO_TIME)
-            timing = Timing(np.where(is_undated, NO_TIME, times.numbers).astype(np.int64), arrivals_ms, is_undated)
+            timing = Timing(np.where(is_undated, _FAR_AHEAD_MS, times.numbers).astype(np.int64), arrivals_ms, is_undated)
         columns = ElementColumns(self._derived.added_to(columns, count))
         events = Events(_NO_RECORDS, np.arange(count), columns, None, seed, rows.retracted, unreported=rows.retracted)
         return events, timing
+
+
+def _without_cancelled(keyed: KeyedUpdates, times_ms: Ints | None) -> KeyedUpdates:
+    """Leave out each retraction that the next update undoes, as when a change leaves the sketch's fields alone."""
+    assert keyed.events is not None
+    updates = keyed.updates
+    at = np.flatnonzero((updates.items[:-1] == updates.items[1:]) & (keyed.events[:-1] < keyed.events[1:]))
+    cancels = (keyed.keys[at] == keyed.keys[at + 1]) & (updates.integer[at] == -updates.integer[at + 1])
+    cancels &= updates.fraction_e18[at] == -updates.fraction_e18[at + 1]
+    if times_ms is not None:
+        cancels &= times_ms[keyed.rows[at]] == times_ms[keyed.rows[at + 1]]
+    if np.count_nonzero(cancels) < _WORTH_CANCELLING * len(updates):
+        return keyed
+    is_kept = np.ones(len(updates), np.bool_)
+    is_kept[at[cancels]] = is_kept[at[cancels] + 1] = False
+    return keyed.take(np.flatnonzero(is_kept))

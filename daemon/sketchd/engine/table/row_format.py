@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.columnar.arrays import Bytes, Ints
+from sketchd.columnar.arrays import Bytes, Ints, Words
 from sketchd.columnar.intrinsics import i64, u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray, copy_bytes
@@ -37,8 +37,9 @@ class Values(NamedTuple):
 
 
 def encode_rows(fields: Sequence[Values], count: int) -> StringArray:
-    room = sum((texts.lengths + _MOST_HEADER_BYTES for _, texts in fields), np.zeros(count, np.int64))
-    rows = StringArray.laid_out(np.empty(room.sum(), np.uint8), room)
+    """Encode rows so that each starts on a whole word, and is followed by zeros up to the next."""
+    room = sum((texts.lengths for _, texts in fields), np.full(count, _MOST_HEADER_BYTES * len(fields) + 7)) & ~7
+    rows = StringArray.laid_out(np.zeros(room.sum(), np.uint8), room)
     ends = rows.starts.copy()
     for kinds, texts in fields:
         _append(kinds, texts.data, texts.starts, texts.ends, rows.data, ends)
@@ -67,6 +68,31 @@ def read_value(data: Bytes, at: int, limit: int) -> tuple[int, int, int]:
         if byte < 0x80:
             return header & UNCHANGED, at, min(at + (header >> _LENGTH_SHIFT), limit)
     return UNKNOWN, limit, limit
+
+
+@inline
+def row_end(data: Bytes, at: int, limit: int, fields: int) -> int:
+    """Return the end of the whole word in which the row at `at` ends."""
+    for _ in range(fields):
+        at = read_value(data, at, limit)[2]
+    return (at + 7) & ~7
+
+
+@inline
+def pad(data: Bytes, at: int) -> int:
+    """Write zeros from `at` to the end of its word, and return that."""
+    for spare in range(at, (at + 7) & ~7):
+        data[u64(spare)] = 0
+    return (at + 7) & ~7
+
+
+@inline
+def copy_words(source: Words, start: int, end: int, target: Words, at: int) -> int:
+    """Do as `copy_bytes` does, where `start` and `at` are multiples of 8. It goes on to the end of a word."""
+    words = (end - start + 7) >> 3
+    for i in range(words):
+        target[u64((at >> 3) + i)] = source[u64((start >> 3) + i)]
+    return at + 8 * words
 
 
 @inline

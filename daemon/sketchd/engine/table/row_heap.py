@@ -10,11 +10,23 @@ A row that is DELETED stays in the index until the heap is compacted. One that h
 index is 0, or the key's lower 24 bits above the row's place plus 1. The key's upper bits pick the first slot to probe.
 """
 
+from typing import NamedTuple
+
 from sketchd.columnar.arrays import Bytes, Ints, Words
 from sketchd.columnar.hashing import bucket_of
 from sketchd.columnar.intrinsics import i64, prefetch, u64
 from sketchd.columnar.jit import inline, kernel
-from sketchd.engine.table.row_format import KIND_BITS, PROVISIONAL, UNCHANGED, UNKNOWN, read_value, write_value
+from sketchd.engine.table.row_format import (
+    KIND_BITS,
+    PROVISIONAL,
+    UNCHANGED,
+    UNKNOWN,
+    copy_words,
+    pad,
+    read_value,
+    row_end,
+    write_value,
+)
 
 KEY, STAMP, INFO, HEADER_WORDS = range(4)
 DELETED = 1
@@ -26,6 +38,16 @@ NOWHERE = -1
 
 _PLACE_BITS = u64(40)
 _PLACE_MASK = u64((1 << 40) - 1)
+
+
+class Copying(NamedTuple):
+    fields: Ints
+    """This has the number that each field had, or NOWHERE for a new one. The numbers ascend."""
+    keeps_deleted: bool
+    settles: bool
+    """If this is true, no row or known value stays open to the history."""
+    is_verbatim: bool
+    """This is true if that leaves every row's values as they are."""
 
 
 @inline
@@ -114,35 +136,39 @@ def count_rows(heap: Words, data: Bytes, used: int, sources: int, unknown: Ints)
 
 
 @kernel
-def copy_rows(
-    heap: Words, data: Bytes, used: int, fields: Ints, keeps_deleted: bool, settles: bool, target: Words, into: Bytes
-) -> int:
+def copy_rows(heap: Words, data: Bytes, used: int, how: Copying, target: Words, into: Bytes) -> int:
     """Copy the rows without the room between them, and return the words that they take in `target`.
 
-    `fields` gives the number that each field had, or NOWHERE for a new one. They ascend, and if none is new, the target
-    may be the heap itself. With `settles`, no row or known value stays open to the history.
+    `data` and `into` are the bytes of both. If no field is new, the target may be the heap itself.
     """
     place = size = 0
     while place < used:
         key, stamp = heap[u64(place + KEY)], heap[u64(place + STAMP)]
         source, words, flags = parts_of(heap[u64(place + INFO)])
-        at, place = 8 * (place + HEADER_WORDS), place + words
-        if not key or (flags & DELETED and not keeps_deleted):
+        at, place, end = 8 * (place + HEADER_WORDS), place + words, 8 * (size + HEADER_WORDS)
+        if not key or (flags & DELETED and not how.keeps_deleted):
             continue
-        end, passed = 8 * (size + HEADER_WORDS), 0
-        for field in range(0 if flags & DELETED else len(fields)):
-            kind, start, stop = UNCHANGED, 0, 0
-            while passed <= fields[field]:
-                kind, start, stop = read_value(data, at, 8 * place)
-                at, passed = stop, passed + 1
-            is_settled = settles and kind != UNCHANGED
-            end = write_value(kind & ~PROVISIONAL if is_settled else kind, data, start, stop, into, end)
-        while end & 7:
-            into[u64(end)], end = 0, end + 1
+        if not flags & DELETED and how.is_verbatim:
+            end = copy_words(heap, at, row_end(data, at, 8 * place, len(how.fields)), target, end)
+        elif not flags & DELETED:
+            end = _rewrite(data, at, 8 * place, how, into, end)
         target[u64(size + KEY)], target[u64(size + STAMP)] = key, stamp
-        target[u64(size + INFO)] = info_of(source, (end >> 3) - size, flags & DELETED if settles else flags)
+        target[u64(size + INFO)] = info_of(source, (end >> 3) - size, flags & DELETED if how.settles else flags)
         size = end >> 3
     return size
+
+
+@inline
+def _rewrite(data: Bytes, at: int, limit: int, how: Copying, target: Bytes, end: int) -> int:
+    passed = 0
+    for field in how.fields:
+        kind, start, stop = UNCHANGED, 0, 0
+        while passed <= field:
+            kind, start, stop = read_value(data, at, limit)
+            at, passed = stop, passed + 1
+        is_settled = how.settles and kind != UNCHANGED
+        end = write_value(kind & ~PROVISIONAL if is_settled else kind, data, start, stop, target, end)
+    return pad(target, end)
 
 
 @kernel

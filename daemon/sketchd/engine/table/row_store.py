@@ -71,8 +71,9 @@ class RowStore:
     def apply(self, changes: RowChanges, mode: Mode, limit_bytes: int) -> tuple[ChangedRows, Bytes]:
         """Apply changes in their order. Returns the rows that they retract and add, and what became of each change."""
         count, fields = len(changes.keys), len(self.unknown)
-        rows = np.empty(3 * int((changes.ends - changes.starts).sum()) + 64 * count, np.uint8)
-        output = Output(np.empty(count, np.uint8), rows, np.zeros(2 * count + 1, np.int64), np.empty(2 * count, bool))
+        rows = np.empty(int((changes.ends - changes.starts).sum()) // 3 + 4 * count, np.uint64)
+        ends, exists = np.zeros(2 * count + 1, np.int64), np.empty(2 * count, np.bool_)
+        output = Output(np.empty(count, np.uint8), rows, rows.view(np.uint8), ends, exists)
         done = 0
         while True:
             most_indexed = int(_MOST_LOAD * len(self._slots))
@@ -81,7 +82,8 @@ class RowStore:
             if need == upsert.DONE:
                 break
             if need == upsert.NEEDS_OUTPUT:
-                output = output._replace(data=grown(output.data, 2 * len(output.data)))
+                rows = grown(rows, 2 * len(rows))
+                output = output._replace(words=rows, data=rows.view(np.uint8))
             elif not self._make_room(need, limit_bytes):
                 mode = mode._replace(is_full=True)
         at = np.flatnonzero(output.exists)
@@ -172,8 +174,9 @@ class RowStore:
         self._index(len(self) + self._remembered_words // HEADER_WORDS, most_slots=len(self._slots))
 
     def _copy(self, target: Words, fields: Ints, *, settles: bool) -> Words:
-        heap = self._heap, self._data, int(self._counts[USED_WORDS])
-        return target[: row_heap.copy_rows(*heap, fields, self.keeps_deleted, settles, target, target.view(np.uint8))]
+        is_verbatim = not settles and np.array_equal(fields, self._all_fields)
+        how, used = row_heap.Copying(fields, self.keeps_deleted, settles, is_verbatim), int(self._counts[USED_WORDS])
+        return target[: row_heap.copy_rows(self._heap, self._data, used, how, target, target.view(np.uint8))]
 
     def _index(self, rows: int, most_slots: int = KEY_SPACE) -> None:
         self._slots = np.zeros(min(_slots_for(rows), most_slots), np.uint64)

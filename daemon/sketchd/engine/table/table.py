@@ -77,7 +77,7 @@ class Table:
         sources = self.state.sources.numbers(changes.records.topic, tables, changes.partitions)
         new_rows = self._encoded(batch).placed(changes.upserts, len(sources))
         keys, deletes = self._identities(changes, tables), changes.actions != Action.UPSERT
-        whole = RowChanges(keys, deletes, changes.stamps_us, sources, new_rows.data, new_rows.starts, new_rows.ends)
+        whole = RowChanges.of(keys, deletes, changes.stamps_us, sources, new_rows)
         arrivals_ms = np.full(len(keys), self._clock.settled_ms)
         if batch.history is None:
             self._faults.check_offsets(batch)
@@ -142,7 +142,8 @@ class Table:
 
     def _apply(self, batch: TableBatch, changes: RowChanges, spare_bytes: int) -> tuple[ChangedRows, Bytes]:
         state = self.state
-        mode = Mode(batch.history is not None, state.gaps.is_adding_rows(batch.changes.records.topic))
+        lacks_rows = state.gaps.is_adding_rows(batch.changes.records.topic)
+        mode = Mode(batch.history is not None, lacks_rows, bool(batch.changes.unchanged))
         rows, outcomes = state.rows.apply(changes, mode, state.rows.nbytes + spare_bytes)
         self._faults.check_values(batch, rows)
         return rows, outcomes
@@ -159,8 +160,7 @@ class Table:
             keys, stamps_us, sources = state.rows.headers_between(first, end)
             precedes, is_tied = state.sources.truncated(truncate, sources, stamps_us)
             self._faults.note(batch, Cause.UNORDERED, is_tied.any())
-            nothing, is_delete = StringArray.blank(len(keys)), np.ones(len(keys), np.bool_)
-            deletes = RowChanges(keys, is_delete, stamps_us, sources, nothing.data, nothing.starts, nothing.ends)
+            deletes = RowChanges.of(keys, np.ones_like(precedes), stamps_us, sources, StringArray.blank(len(keys)))
             rows, _ = self._apply(batch, deletes.take(np.flatnonzero(precedes)), 0)
             yield self._count(rows, None, self.sketches_of(batch.history), batch.causes)
             first = end

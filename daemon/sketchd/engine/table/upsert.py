@@ -6,11 +6,23 @@ They replace only what is marked as open to them: rows FROM_HISTORY, and PROVISI
 
 from typing import NamedTuple
 
+import numpy as np
+
 from sketchd.columnar.arrays import Bytes, Hashes, Ints, Mask, Words
 from sketchd.columnar.hashing import bucket_of
 from sketchd.columnar.intrinsics import i64, prefetch, u64
 from sketchd.columnar.jit import inline, kernel
-from sketchd.engine.table.row_format import PROVISIONAL, UNCHANGED, UNKNOWN, read_value, write_value
+from sketchd.columnar.strings import StringArray
+from sketchd.engine.table.row_format import (
+    PROVISIONAL,
+    UNCHANGED,
+    UNKNOWN,
+    copy_words,
+    pad,
+    read_value,
+    row_end,
+    write_value,
+)
 from sketchd.engine.table.row_heap import (
     DELETED,
     FROM_HISTORY,
@@ -51,25 +63,33 @@ class RowChanges(NamedTuple):
     deletes: Mask
     stamps_us: Ints
     sources: Ints
+    words: Words
     data: Bytes
-    """This has the encoded rows, between `starts` and `ends`. That of a delete is empty."""
+    """These bytes of `words` have the encoded rows, between `starts` and `ends`. That of a delete is empty."""
     starts: Ints
     ends: Ints
 
+    @classmethod
+    def of(cls, keys: Hashes, deletes: Mask, stamps_us: Ints, sources: Ints, rows: StringArray) -> "RowChanges":
+        return cls(keys, deletes, stamps_us, sources, rows.data.view(np.uint64), rows.data, rows.starts, rows.ends)
+
     def take(self, at: Ints) -> "RowChanges":
         of_change = self.keys[at], self.deletes[at], self.stamps_us[at], self.sources[at]
-        return RowChanges(*of_change, self.data, self.starts[at], self.ends[at])
+        return RowChanges(*of_change, self.words, self.data, self.starts[at], self.ends[at])
 
 
 class Mode(NamedTuple):
     is_history: bool
     lacks_rows: bool
     """A backfill is adding rows. It must then be kept from bringing back one that the live stream has deleted."""
+    has_unchanged: bool
+    """Some change has an UNCHANGED value."""
     is_full: bool = False
 
 
 class Output(NamedTuple):
     outcomes: Bytes
+    words: Words
     data: Bytes
     ends: Ints
     """Change i has its old row in data[ends[2i]:ends[2i + 1]], and its new one from there to ends[2i + 2]."""
@@ -114,14 +134,17 @@ def _change(store: Store, changes: RowChanges, mode: Mode, output: Output, i: in
         return DONE
 
     old_at = 8 * (place + HEADER_WORDS)
-    old_limit = 8 * (place + words) if is_present else old_at
-    start = output.ends[2 * i]
-    if start + 2 * (old_limit - old_at) + changes.ends[i] - changes.starts[i] + store.fields > len(output.data):
+    old_end = row_end(store.data, old_at, 8 * (place + words), store.fields) if is_present else old_at
+    start, new_at, new_end = output.ends[2 * i], changes.starts[i], changes.ends[i]
+    if start + 2 * (old_end - old_at) + new_end - new_at + store.fields + 8 > len(output.data):
         return NEEDS_OUTPUT
-    middle = _copy_values(store.data, old_at, old_limit, store.fields, output.data, start) if is_present else start
-    # What a new row leaves unchanged, the history may yet bring. That of a deleted row is not its own.
-    unread = UNCHANGED if mode.lacks_rows and flags & FROM_HISTORY else UNKNOWN
-    end = _merge(changes, i, mode, store.fields, unread, output.data, start, middle) if stays else middle
+    end = middle = copy_words(store.heap, old_at, old_end, output.words, start)
+    if stays and (mode.is_history or mode.has_unchanged):
+        # What a new row leaves unchanged, the history may yet bring. That of a deleted row is not its own.
+        unread = UNCHANGED if mode.lacks_rows and flags & FROM_HISTORY else UNKNOWN
+        end = pad(output.data, _merge(changes, i, mode, store.fields, unread, output.data, start, middle))
+    elif stays:
+        end = copy_words(changes.words, new_at, new_end, output.words, middle)
 
     needed = _words_for(end - middle)
     if place == NOWHERE or needed > words:
@@ -136,8 +159,7 @@ def _change(store: Store, changes: RowChanges, mode: Mode, output: Output, i: in
         flags = (0 if stays else DELETED) | (flags & FROM_HISTORY if mode.is_history else 0)
         store.heap[u64(place + STAMP)] = u64(old_stamp if is_older else stamp)
         store.heap[u64(place + INFO)] = info_of(old_source if is_older else source, words, flags)
-        for at in range(end - middle):
-            store.data[u64(8 * (place + HEADER_WORDS) + at)] = output.data[u64(middle + at)]
+        copy_words(output.words, middle, end, store.heap, 8 * (place + HEADER_WORDS))
     store.counts[LIVE_WORDS] += needed * stays - _words_for(middle - start) * is_present
     store.counts[PRESENT] += i64(stays) - i64(is_present)
     output.ends[2 * i + 1], output.ends[2 * i + 2] = middle, end
@@ -147,15 +169,7 @@ def _change(store: Store, changes: RowChanges, mode: Mode, output: Output, i: in
 
 @inline
 def _words_for(value_bytes: int) -> int:
-    return HEADER_WORDS + ((value_bytes + 7) >> 3)
-
-
-@inline
-def _copy_values(data: Bytes, at: int, limit: int, fields: int, target: Bytes, end: int) -> int:
-    for _ in range(fields):
-        kind, start, at = read_value(data, at, limit)
-        end = write_value(kind, data, start, at, target, end)
-    return end
+    return HEADER_WORDS + (value_bytes >> 3)
 
 
 @inline

@@ -38,6 +38,15 @@ class ReadBatch(NamedTuple):
     columns: dict[str, Column]
 
 
+class _Marks(NamedTuple):
+    """Says what each row is."""
+
+    is_readable: Mask
+    is_old: Mask
+    deletes: Mask
+    is_blank: Mask
+
+
 class _Part(NamedTuple):
     """Holds changes of one origin: rows, tombstones or truncates."""
 
@@ -70,28 +79,37 @@ class ChangeReader:
             rows.reject_codes[is_tombstone := np.isin(owners, tombstones, kind="table")] = 0
             is_readable &= ~is_tombstone[rows.records]
         own = self._derived.added_to(batch.columns, count)
-        verdict = judge(self._stream.retract_when, ElementColumns(own), count) if self._stream.retract_when else None
-        is_old = np.zeros(count, np.bool_) if rows.retracted is None else rows.retracted
-        deletes = is_old | verdict.holds if verdict else is_old
-        is_blank = np.zeros(count, np.bool_) if rows.details is None else rows.details.is_blank
-        is_blank = is_blank | (verdict.may_hold & ~verdict.holds) if verdict else is_blank
-
+        marks = self._marks(rows, own, is_readable)
         found = self._row_keys.of_rows(batch.columns, count)
-        needs_keys = len(tombstones) or deletes.any() or not (found.is_whole.all() and self._has_compared_keys)
+        needs_keys = len(tombstones) or marks.deletes.any() or not (found.is_whole.all() and self._has_compared_keys)
         keys = self._keys_of(batch) if needs_keys and self._row_keys.in_value else None
-        is_keyed_otherwise = keys is not None and self._differ(batch, keys, found, is_readable & ~deletes)
-        if keys is not None and len(at := np.flatnonzero(is_readable & ~found.is_whole)):
-            inside = self._row_keys.in_record_keys(keys.take(owners[rows.records[at]]), (deletes | is_blank)[at])
-            sources = {field: batch.columns[field].take(at) for field in self._row_keys.sources}
-            sources |= {field: sources[field].or_else(column) for field, column in inside.items()}
-            found = FoundKeys(found.hashes.copy(), found.is_whole)
-            found.hashes[at], found.is_whole[at] = self._row_keys.of_rows(sources, len(at))
-
-        parts = [self._of_rows(batch, found, is_readable, is_old, deletes)]
+        is_keyed_otherwise = keys is not None and self._differ(batch, keys, found, is_readable & ~marks.deletes)
+        if keys is not None and not found.is_whole.all():
+            found = self._completed(batch, keys, found, marks)
+        parts = [self._of_rows(batch, found, marks)]
         parts += [self._of_tombstones(batch, keys, tombstones)] if len(tombstones) else []
         if rows.details is not None and len(at := rows.details.truncates):
             parts.append(_without_rows(owners[at], at, np.full(len(at), Action.TRUNCATE), np.ones(len(at), np.uint64)))
-        return self._in_order(batch, parts, own, is_blank, is_keyed_otherwise)
+        return self._in_order(batch, parts, own, marks.is_blank, is_keyed_otherwise)
+
+    def _marks(self, rows: Rows, own: dict[str, Column], is_readable: Mask) -> _Marks:
+        """A row for which `retract_when` is undecided counts as one whose values are unknown."""
+        none = np.zeros_like(is_readable)
+        is_old = none if rows.retracted is None else rows.retracted
+        is_blank = none if rows.details is None else rows.details.is_blank
+        if not self._stream.retract_when:
+            return _Marks(is_readable, is_old, is_old, is_blank)
+        verdict = judge(self._stream.retract_when, ElementColumns(own), len(none))
+        return _Marks(is_readable, is_old, is_old | verdict.holds, is_blank | (verdict.may_hold & ~verdict.holds))
+
+    def _completed(self, batch: ReadBatch, keys: Column, found: FoundKeys, marks: _Marks) -> FoundKeys:
+        """Take the keys that rows lack from their records."""
+        at = np.flatnonzero(~found.is_whole)
+        sources = {field: batch.columns[field].take(at) for field in self._row_keys.sources}
+        keys, may_be_whole = keys.take(batch.elements.owners[batch.rows.records[at]]), marks.deletes | marks.is_blank
+        hashes, is_whole = found.hashes.copy(), found.is_whole.copy()
+        hashes[at], is_whole[at] = self._row_keys.with_record_keys(sources, keys, may_be_whole[at])
+        return FoundKeys(hashes, is_whole)
 
     def _tombstones(self, records: Records) -> Ints:
         values, lengths = records.values, records.values.lengths
@@ -112,9 +130,9 @@ class ChangeReader:
         """Find the keys of rows from these records without their values."""
         outer = {name: column.take(at) for name, column in batch.outer.items()}
         sources = follow(self._row_keys.sources, outer, len(at), self._seed)
-        if keys is not None:
-            sources |= self._row_keys.in_record_keys(keys.take(at), np.ones(len(at), np.bool_))
-        return self._row_keys.of_rows(sources, len(at))
+        if keys is None:
+            return self._row_keys.of_rows(sources, len(at))
+        return self._row_keys.with_record_keys(sources, keys.take(at), np.ones(len(at), np.bool_))
 
     def _differ(self, batch: ReadBatch, keys: Column, found: FoundKeys, is_upsert: Mask) -> bool:
         """Return whether a delete, which has only its record's key, would miss some of the first rows."""
@@ -125,9 +143,9 @@ class ChangeReader:
             return bool((is_named(keys) & ~from_keys.is_whole).any())
         return bool(((keys.texts.lengths > 0) & (from_keys.hashes != found.hashes[at])).any())
 
-    def _of_rows(self, batch: ReadBatch, found: FoundKeys, is_readable: Mask, is_old: Mask, deletes: Mask) -> _Part:
-        """The old row of an update is a delete only if the key has changed."""
-        positions, keys = batch.rows.records, found.hashes
+    def _of_rows(self, batch: ReadBatch, found: FoundKeys, marks: _Marks) -> _Part:
+        """List the rows' changes. The old row of an update is a delete only if the key has changed."""
+        positions, keys, (is_readable, is_old, deletes, _) = batch.rows.records, found.hashes, marks
         is_updated, keeps_key = np.zeros((2, len(positions)), np.bool_)
         is_updated[:-1], keeps_key[:-1] = is_old[:-1] & (positions[:-1] == positions[1:]), keys[:-1] == keys[1:]
         is_readable = is_readable & ~(is_updated & (keeps_key | ~found.is_whole))

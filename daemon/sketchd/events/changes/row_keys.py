@@ -46,19 +46,22 @@ class RowKeys:
         hashes = [part.hashes if part.composites is None else part.whole_texts().hashes(self._seed) for part in parts]
         return FoundKeys(key_hashes(hashes, count), np.all([part.kinds != ABSENT for part in parts], axis=0))
 
-    def in_record_keys(self, keys: Column, may_be_whole: Mask) -> dict[str, Column]:
-        """Look for the key's fields by name in records' keys. A marked one that has no names is the only field."""
-        is_struct = has_prefix(_STRUCT, keys.texts)
-        found = dict(zip(self.in_value, inner_columns(keys, [f".{field}" for field in self.in_value]), strict=True))
-        for field, column in found.items():
+    def with_record_keys(self, sources: Mapping[str, Column], keys: Column, may_be_whole: Mask) -> FoundKeys:
+        """Do as `of_rows` does, but look in the records' keys for the fields that are absent.
+
+        Where it is marked, a record's key that names no columns is the value of a key's only field.
+        """
+        named = inner_columns(keys, [f".{field}" for field in self.in_value])
+        is_struct, completed = has_prefix(_STRUCT, keys.texts), dict(sources)
+        for field, column in zip(self.in_value, named, strict=True):
             if field == _MONGO_ID:
                 column = column.or_else(self._mongo_ids(keys))
             if is_struct.any():
                 column = keys.respell(is_struct, _StructMember(field)).choose(is_struct, column)
-            if len(found) == 1 and field in self._fields:
-                column = keys.choose(may_be_whole & ~is_named(keys), column)
-            found[field] = plain_values(column)
-        return found
+            completed[field] = sources[field].or_else(plain_values(column))
+        found = self.of_rows(completed, len(is_struct))
+        is_value = may_be_whole & (keys.kinds != ABSENT) & ~is_named(keys) & (len(self._fields) == 1)
+        return FoundKeys(np.where(is_value, keys.hashes, found.hashes), found.is_whole | is_value)
 
     def _mongo_ids(self, keys: Column) -> Column:
         """Debezium gives a document's `_id` as extended JSON in a string named `id`."""

@@ -1,0 +1,84 @@
+"""Any sequence of upserts and deletes, in any batches and with restarts, leaves what a dictionary holds."""
+
+import math
+import random
+from collections import Counter
+
+import pytest
+
+from tests.support.tables import UNCHANGED, Keyed, TableRig
+
+SKETCHES = (
+    "{name: rows, type: total, by: [status]}",
+    "{name: cents, type: total, weight: cents}",
+    "{name: texts, type: top, item: text, k: 30}",
+)
+
+
+def random_change(draw, table, ids):
+    """Change the dictionary, and return the record that says so. Values grow and shrink, so that rows move."""
+    key = str(draw.randrange(ids))
+    if draw.random() < 0.3:
+        table.pop(key, None)
+        return Keyed(key, draw.choice([None, {"gone": True}]))
+    text = "é" * draw.choice([0, 1, 7, 8, 9, 300, 1100]) + draw.choice("ab")
+    row = {"status": draw.choice(["open", "paid", None]), "cents": draw.randrange(-50, 10 ** draw.randrange(1, 10))}
+    keeps_text = key in table and draw.random() < 0.3
+    table[key] = row | {"text": table[key]["text"] if keeps_text else text}
+    return Keyed(key, row | {"text": UNCHANGED if keeps_text else text})
+
+
+def assert_agrees(rig, table):
+    rows = table.values()
+    assert rig.table.rows == len(table)
+    assert rig.exact("rows") == Counter(row["status"] or "" for row in rows)
+    assert sum(rig.exact("cents").values()) == sum(row["cents"] for row in rows)
+    assert rig.exact("texts") == Counter(row["text"] for row in rows)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_sketches_equal_a_dictionary(seed):
+    draw, table = random.Random(seed), {}
+    rig, ids = TableRig(*SKETCHES, key="$key", retract_when={"gone": True}), draw.choice([3, 100, 3000])
+    for _ in range(25):
+        rig.send(*(random_change(draw, table, ids) for _ in range(draw.choice([1, 5, 600]))))
+        if draw.random() < 0.3:
+            rig.restart()
+        if draw.random() < 0.1:
+            rig.engine.rebuild(draw.choice(["rows", "cents", "texts"]), rig.read, rig.now_ms)
+            rig.fill()
+        assert_agrees(rig, table)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_at_the_memory_limit_the_bounds_hold_the_dictionary(seed):
+    draw, table, limit_bytes = random.Random(seed), {}, 1 << 20
+    rig = TableRig(*SKETCHES, key="$key", retract_when={"gone": True}, settings={"limits": {"memory": limit_bytes}})
+    for _ in range(30):
+        rig.send(*(random_change(draw, table, 4000) for _ in range(300)))
+        if draw.random() < 0.2:
+            rig.restart()
+        truths = Counter(row["status"] or "" for row in table.values())
+        assert all(lower <= truths[status] <= upper for status, (lower, upper) in rig.bounds().items())
+        assert sum(rig.estimates("rows").values()) == rig.table.rows
+        assert rig.table.memory_bytes <= 0.4 * limit_bytes
+    assert rig.causes() == {"table_full"}
+    assert rig.bounds()["open"] == (rig.estimates("rows")["open"], math.inf)
+    assert rig.bounds("cents")[()] == (-math.inf, math.inf)
+
+
+def test_rows_that_come_and_go_take_no_more_memory_than_those_present():
+    rig, sizes = TableRig(key="$key"), []
+    for first in range(0, 60_000, 2000):
+        rig.send(*(Keyed(str(n), {"status": "open"}) for n in range(first, first + 2000)))
+        rig.send(*(Keyed(str(n), None) for n in range(first - 2000, first)))
+        sizes.append(rig.table.memory_bytes)
+    assert rig.exact() == {"open": 2000}
+    assert max(sizes) < 100 * 4000
+
+
+def test_a_row_of_three_fields_takes_under_100_bytes():
+    rig = TableRig("{name: n, type: distinct, by: [status], item: user, weight: cents}")
+    for first in range(0, 100_000, 5000):
+        rig.send(*({"id": n, "status": "shipped", "user": f"u{n:08}", "cents": n} for n in range(first, first + 5000)))
+        assert rig.table.memory_bytes < 100 * rig.table.rows

@@ -1,0 +1,39 @@
+"""A table's sketches hold the truth through crashes, reloads and backfills, and the simulation notices a fault."""
+
+from collections import Counter
+
+import pytest
+
+from sketchd.engine.table.row_store import RowStore
+from sketchd.engine.table.table_gaps import TableGaps
+from tests.simulation.table import SKETCHES, TableSimulation
+
+SEEDS = 12
+
+
+def seen_in(seeds):
+    seen = Counter()
+    for seed in range(seeds):
+        print("seed", seed)
+        seen += TableSimulation(seed).run().seen
+    return seen
+
+
+def test_every_interval_holds_the_true_rows_and_every_sketch_of_a_whole_topic_becomes_exact():
+    seen = seen_in(SEEDS)
+    assert all(seen[name, ()] and seen[name, ("filling",)] for name in SKETCHES)
+    assert {reason for _, reasons in seen for reason in reasons} == {"filling", "lost", "unmatched"}
+
+
+BUGS = {
+    "a backfill adds no rows": (TableGaps, "is_adding_rows", lambda *arguments: False),
+    "the rows stay open to a later history": (RowStore, "settle", lambda self: None),
+    "a table does not learn of gaps": (TableGaps, "learn", lambda *arguments, **options: None),
+}
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_planted_bug_is_found(bug, monkeypatch):
+    monkeypatch.setattr(*BUGS[bug])
+    with pytest.raises(AssertionError):
+        seen_in(SEEDS)
