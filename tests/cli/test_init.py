@@ -240,4 +240,7 @@ def test_a_topic_that_describes_a_table(kafka, policy, records, options, rows, t
     stream = yaml.safe_load(config.read_text())["streams"][0]
     assert {name: stream[name] for name in ("table", "retract_when") if name in stream} == options
     result = json.loads(run("replay", config, "--output", "json"))
-    assert (result["streams"][0]["rejected"], sum(one["estimate"] for one in result["sketches"][0]["series"])) == ({}, rows)
+    assert (result["streams"][0]["rejected"], sum(one["estimate"] for one in result["sketches"][0]["series"])) == (
+        {},
+        rows,
+    )

@@ -326,6 +326,13 @@ class Table(Section):
         min_length=1, max_length=32, description="The field that names a row, such as id or $key, or a list of fields."
     )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _is_mapping(cls, value: object) -> object:
+        if not isinstance(value, dict):
+            raise ValueError("expected the key of its rows, as in table: {key: id}")
+        return value
+
 
 @declares_state_effects
 class Stream(Section):

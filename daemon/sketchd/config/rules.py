@@ -11,7 +11,6 @@ from sketchd.config.model import Settings, SketchOptions, Stream
 from sketchd.config.problems import Problems, YamlPath, either, nearest, quoted, suggest
 from sketchd.config.reading_values import CALENDAR_MS, parse_zone
 from sketchd.config.sections import options_given, options_of
-from sketchd.config.table_rules import check_follows_rows
 from sketchd.config.values import format_duration
 from sketchd.sketches.core.method import Method
 from sketchd.sketches.moments.ams_sampling import AmsSampling, TwoPass
@@ -53,7 +52,9 @@ def check_sketch(
     if sketch.type == "distance" and not _check_distance(sketch, meant, path, problems):
         return None
     negative = isinstance(sketch.weight, float) and sketch.weight < 0
-    if stream.table and not check_follows_rows(sketch, path, problems):
+    if stream.table and sketch.deletions is False:
+        advice = 'To count the changes instead, read the topic in a second stream without "table".'
+        problems.error((*path, "deletions"), f'a sketch of a "table" always follows deletions. {advice}')
         return None
     deletions = stream.retracts or negative if sketch.deletions is None else sketch.deletions
     try:

@@ -48,13 +48,14 @@ def validate(model: type[S], raw: object, path: YamlPath, problems: Problems) ->
         return model.model_validate(raw)
     except ValidationError as failure:
         errors = failure.errors()
-    misspelt = {nearest(e["loc"][-1], options_of(model)) for e in errors if e["type"] == "extra_forbidden"}
+    unknown = (error["loc"] for error in errors if error["type"] == "extra_forbidden")
+    misspelt = {(*at[:-1], nearest(at[-1], options_of(_section_at(model, at[:-1])))) for at in unknown}
     for error in errors:
         if error["type"] == "too_short" and error["input"]:  # only because its faulty entries were dropped
             continue
         if isinstance(placed := error.get("ctx", {}).get("error"), PlacedError):
             problems.error_inside((*path, *error["loc"]), error["input"], placed)
-        elif error["type"] != "missing" or error["loc"][-1] not in misspelt:
+        elif error["type"] != "missing" or error["loc"] not in misspelt:
             where = _written(raw, error["loc"]) if error["type"] != "missing" else error["loc"]
             problems.error((*path, *where), _message(model, error, where))
     if not isinstance(raw, dict):

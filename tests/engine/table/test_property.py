@@ -6,6 +6,7 @@ from collections import Counter
 
 import pytest
 
+from tests.support.engines import Rig
 from tests.support.tables import UNCHANGED, Keyed, TableRig
 
 SKETCHES = (
@@ -82,3 +83,44 @@ def test_a_row_of_three_fields_takes_under_100_bytes():
     for first in range(0, 100_000, 5000):
         rig.send(*({"id": n, "status": "shipped", "user": f"u{n:08}", "cents": n} for n in range(first, first + 5000)))
         assert rig.table.memory_bytes < 100 * rig.table.rows
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "type: distinct, item: [user, status]",
+        "type: frequency, item: user, watch: [1, 2]",
+        "type: moment, p: 2, item: user, weight: cents",
+        "type: entropy, item: user",
+        "type: distance, by: [status], item: user, against: {status: open}",
+        "type: quantile, value: cents, percentiles: [10, 50]",
+        "type: subset_sum, weight: cents, keep: ['tags[]'], subsets: {open: {status: open}}",
+    ],
+)
+def test_every_type_answers_as_it_would_for_the_last_rows_alone(options):
+    draw, sketch, table = random.Random(0), f"{{name: n, {options}}}", {}
+    rig = TableRig(sketch)
+    for _ in range(3):
+        rows = [
+            {"id": draw.randrange(20), "status": draw.choice(["open", "paid"]), "user": draw.randrange(6)}
+            | {"cents": draw.randrange(1, 99), "tags": ["a", "b"]}
+            for _ in range(20)
+        ]
+        table |= {row["id"]: row for row in rows}
+        rig.send(*rows).restart()
+    expected = pytest.approx(Rig(sketch).send(*table.values()).estimates("n"))
+    assert rig.estimates("n") == expected
+    rig.engine.rebuild("n", rig.read, rig.now_ms)
+    assert rig.fill().estimates("n") == expected
+
+
+def test_a_sample_of_the_changes_holds_the_sum_of_the_rows_at_its_confidence():
+    """Each row flips between the same two values, so draws that depended on a row or its values would cancel."""
+    held = 0
+    for seed in range(60):
+        rig = TableRig("{name: n, type: subset_sum, weight: cents, size: 200}", settings={"seed": seed})
+        for cents in (1, 9, 1, 9):
+            rig.send(*({"id": id_, "cents": cents} for id_ in range(300)))
+        lower, upper = rig.bounds("n")["all"]
+        held += lower <= 9 * 300 <= upper and lower < upper
+    assert held >= 51  # at 95%, fewer has a chance of 1 in 1,400

@@ -15,6 +15,7 @@ from sketchd.runtime.logs import is_secret
 
 _MOST_LISTED = 40
 _IN_ORDER = 0.8  # of a time that has nothing to do with the events' order, half are newer than the one before
+_WORDS = ("null", "true", "false", "yes", "no", "on", "off")  # which are no text to other readers of YAML
 _COMMENTS = {"table": "  # this must be the primary key: each record replaces the row that has it"}
 
 
@@ -97,5 +98,5 @@ def _text(value: Any) -> str:
         return json.dumps(value)
     if "\\" in value and value.isprintable():
         return "'" + value.replace("'", "''").replace("${", "$${") + "'"
-    is_plain = re.fullmatch(r"\$?[A-Za-z_][\w.-]*", value, re.ASCII) and value.lower() != "null"
+    is_plain = re.fullmatch(r"\$?[A-Za-z_][\w.-]*", value, re.ASCII) and value.lower() not in _WORDS
     return value if is_plain else json.dumps(value, ensure_ascii=False).replace("${", "$${")

@@ -2,6 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from sketchd.columnar.arrays import Hashes
+from sketchd.columnar.hashing import combine
+from sketchd.columnar.strings import StringArray
 from sketchd.engine.skip_hints import SkipCause
 from sketchd.engine.stream_clock import Timing
 from sketchd.engine.table.table_gaps import TableGap
@@ -18,3 +23,11 @@ class TableBatch:
     """The reasons for which sketches skip rows are added to this."""
     history: TableGap | None = None
     """If the changes are a topic's history, this is the gap that they are read for."""
+
+    def identities(self) -> Hashes:
+        """Hash each change's place in its topic. A history is told from the live stream, and from its earlier readings."""
+        changes, history = self.changes, self.history and self.history.gap.history
+        reading = StringArray.of([f"{changes.records.epoch} {history and sorted(history.ends.items())}"]).hashes(0)
+        places = np.arange(len(changes.owners)) - np.searchsorted(changes.owners, changes.owners)
+        in_partition = combine(changes.offsets.view(np.uint64), places.view(np.uint64))
+        return combine(in_partition, changes.partitions.astype(np.uint64) ^ reading)

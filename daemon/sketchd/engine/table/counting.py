@@ -1,12 +1,14 @@
 """Turns the rows that a table has retracted and added into its sketches' updates."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.columnar.arrays import Ints
+from sketchd.columnar.arrays import Hashes, Ints
 from sketchd.columnar.format_int import integer_texts
+from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray
 from sketchd.config.table_plan import TIME, TablePlan
 from sketchd.engine.extract import KeyedUpdates, Skip
@@ -32,6 +34,22 @@ _NONE = np.zeros(0, np.int64)
 _NO_RECORDS = Records("", StringArray.blank(0), _NONE, _NONE, FileEnvelope("", _NONE))
 
 
+class Occasions(NamedTuple):
+    """Says when each change to some rows was made."""
+
+    settled_ms: int
+    arrivals_ms: Ints
+    identities: Callable[[], Hashes]
+    """This tells each change from all others to its row, for the sketches that draw a sample of the changes."""
+
+    @classmethod
+    def at_once(cls, settled_ms: int, count: int, identity: int) -> "Occasions":
+        return cls(settled_ms, np.full(count, settled_ms), lambda: np.full(count, identity, np.uint64))
+
+    def take(self, at: Ints) -> "Occasions":
+        return Occasions(self.settled_ms, self.arrivals_ms[at], lambda: self.identities()[at])
+
+
 def stored_times(timing: Timing, dated: Ints, count: int) -> Values:
     """Give the times of new rows as they are stored. One that is too far ahead is empty, so that it stays out."""
     kinds = np.zeros(count, np.uint8)
@@ -53,7 +71,7 @@ class RowCounter:
     def changes(
         self,
         rows: ChangedRows,
-        arrivals_ms: Ints,
+        occasions: Occasions,
         sketches: Iterable[KeyedSketch],
         filled: Mapping[str, int],
         causes: list[SkipCause],
@@ -73,9 +91,9 @@ class RowCounter:
                     causes.append(SkipCause(sketch.plan, Skip.NO_TIME, None))
             if left_out:
                 at = np.flatnonzero(~np.any(left_out, axis=0))
-                events, timing = self._events(rows.take(at), arrivals_ms[at])
+                events, timing = self._events(rows.take(at), occasions)
             else:
-                events, timing = of_all = of_all or self._events(rows, arrivals_ms)
+                events, timing = of_all = of_all or self._events(rows, occasions)
             _, keyed, skipped = extract(sketch.plan, events, causes)
             sketch.skipped.update(skipped)
             assert events.retracted is not None
@@ -84,8 +102,10 @@ class RowCounter:
             changes.append(SketchChange(sketch, False, [(_without_cancelled(keyed, times_ms), timing)]))
         return changes
 
-    def _events(self, rows: ChangedRows, arrivals_ms: Ints) -> tuple[Events, Timing]:
+    def _events(self, rows: ChangedRows, occasions: Occasions) -> tuple[Events, Timing]:
         seed, count = self._plan.seed, len(rows.keys)
+        # A retraction goes by the settled clock, as the panes that are held do.
+        arrivals_ms = np.where(rows.retracted, occasions.settled_ms, occasions.arrivals_ms[rows.changes])
         columns = {
             field: Column.from_whole_texts(np.where(kinds == UNKNOWN, np.uint8(ABSENT), kinds), texts, seed)
             for field, (kinds, texts) in zip(self._fields, rows.values, strict=True)
@@ -93,9 +113,13 @@ class RowCounter:
         timing = Timing(arrivals_ms, arrivals_ms, np.zeros(count, np.bool_))
         if (times := columns.pop(TIME, None)) is not None:
             is_undated = ~(np.abs(times.numbers) <= -NO_TIME)
-            timing = Timing(np.where(is_undated, _FAR_AHEAD_MS, times.numbers).astype(np.int64), arrivals_ms, is_undated)
+            timing = Timing(
+                np.where(is_undated, _FAR_AHEAD_MS, times.numbers).astype(np.int64), arrivals_ms, is_undated
+            )
         columns = ElementColumns(self._derived.added_to(columns, count))
         events = Events(_NO_RECORDS, np.arange(count), columns, None, seed, rows.retracted, unreported=rows.retracted)
+        if any(plan.method.reads == "events" for plan in self._plan.plans):
+            events.identities = combine(rows.keys, occasions.identities()[rows.changes] ^ rows.retracted)
         return events, timing
 
 

@@ -16,7 +16,7 @@ from sketchd.engine.skip_hints import SkipCause
 from sketchd.engine.stream_clock import StreamClock
 from sketchd.engine.table import upsert
 from sketchd.engine.table.batch import TableBatch
-from sketchd.engine.table.counting import RowCounter, stored_times
+from sketchd.engine.table.counting import Occasions, RowCounter, stored_times
 from sketchd.engine.table.faults import FaultWatch
 from sketchd.engine.table.row_format import UNCHANGED, UNKNOWN, Values, encode_rows
 from sketchd.engine.table.row_store import KEY_SPACE, ChangedRows
@@ -67,7 +67,8 @@ class Table:
             filled[sketch.plan.name] = end
             if end == KEY_SPACE:
                 del filled[sketch.plan.name]
-        return self._count(self.state.rows.rows_between(first, end), None, sketches, causes)
+        rows = self.state.rows.rows_between(first, end)
+        return self._count(rows, Occasions.at_once(self._clock.settled_ms, len(rows.keys), 0), sketches, causes)
 
     def change(self, batch: TableBatch, spare_bytes: Callable[[], int]) -> Iterator[list[SketchChange]]:
         """Apply a batch. `spare_bytes` tells how much more memory the rows may take."""
@@ -82,13 +83,14 @@ class Table:
         if batch.history is None:
             self._faults.check_offsets(batch)
             arrivals_ms[changes.upserts[changes.dated]] = batch.timing.arrivals_ms
+        occasions = Occasions(self._clock.settled_ms, arrivals_ms, batch.identities)
         for end in [*np.flatnonzero(changes.actions == Action.TRUNCATE).tolist(), len(keys)]:
             self._faults.note(batch, Cause.UNKNOWN_ROW, (changes.actions[first:end] == Action.BLIND_DELETE).any())
             at = self._still_due(batch, sources, first + np.flatnonzero(is_usable[first:end]))
             rows, outcomes = self._apply(batch, whole if len(at) == len(keys) else whole.take(at), spare_bytes())
             self.refused += int(np.count_nonzero(outcomes == upsert.REFUSED))
             self._faults.check_outcomes(batch, at, outcomes)
-            yield self._count(rows, arrivals_ms[at], self.sketches_of(batch.history), batch.causes)
+            yield self._count(rows, occasions.take(at), self.sketches_of(batch.history), batch.causes)
             if end < len(keys):
                 yield from self._truncate(batch, end, int(tables[end]))
             first = end + 1
@@ -152,6 +154,7 @@ class Table:
         changes, state, first = batch.changes, self.state, 0
         source = Source(changes.records.topic, table, int(changes.partitions[at]))
         truncate = Truncate(source, changes.records.epoch, int(changes.offsets[at]), int(changes.stamps_us[at]))
+        identity = int(batch.identities()[at])
         if batch.history is None:
             state.close_gaps_before(truncate)
         state.sources.note(truncate, is_history=batch.history is not None)
@@ -162,16 +165,17 @@ class Table:
             self._faults.note(batch, Cause.UNORDERED, is_tied.any())
             deletes = RowChanges.of(keys, np.ones_like(precedes), stamps_us, sources, StringArray.blank(len(keys)))
             rows, _ = self._apply(batch, deletes.take(np.flatnonzero(precedes)), 0)
-            yield self._count(rows, None, self.sketches_of(batch.history), batch.causes)
+            yield self._count(
+                rows,
+                Occasions.at_once(self._clock.settled_ms, len(keys), identity),
+                self.sketches_of(batch.history),
+                batch.causes,
+            )
             first = end
         if not len(state.rows):  # which also frees the keys, and forgets which of them have overflowed
             yield [SketchChange(sketch, True, []) for sketch in self.sketches]
 
     def _count(
-        self, rows: ChangedRows, arrivals_ms: Ints | None, sketches: Sequence[KeyedSketch], causes: list[SkipCause]
+        self, rows: ChangedRows, occasions: Occasions, sketches: Sequence[KeyedSketch], causes: list[SkipCause]
     ) -> list[SketchChange]:
-        """`arrivals_ms` has the clock at each change. A retraction goes by the settled one, as the panes held do."""
-        of_rows_ms = np.full(len(rows.keys), self._clock.settled_ms)
-        if arrivals_ms is not None:
-            of_rows_ms = np.where(rows.retracted, of_rows_ms, arrivals_ms[rows.changes])
-        return self._counter.changes(rows, of_rows_ms, sketches, self.state.filled, causes) if len(rows.keys) else []
+        return self._counter.changes(rows, occasions, sketches, self.state.filled, causes) if len(rows.keys) else []

@@ -29,6 +29,8 @@ class Changes:
     keys: Hashes
     tables: Hashes
     """Where change events name their table, this has a hash of that name, and otherwise 0."""
+    owners: Ints
+    """This has the position of each change's record, before any was split."""
     partitions: Ints
     offsets: Ints
     stamps_us: Ints

@@ -187,7 +187,7 @@ class ChangeReader:
         def of_upserts(columns: dict[str, Column]) -> dict[str, Column]:
             return columns if len(rows) == len(is_blank) else {name: one.take(rows) for name, one in columns.items()}
 
-        where = records.partitions[merged.owners], records.offsets[merged.owners]
+        where = merged.owners, records.partitions[merged.owners], records.offsets[merged.owners]
         return Changes(
             batch.elements, merged.actions, merged.keys, tables, *where, stamps_us, is_keyed_otherwise,
             upserts, rows, of_upserts(batch.columns), of_upserts(own), self._unchanged(batch, rows), is_blank[rows],
