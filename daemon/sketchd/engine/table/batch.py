@@ -25,7 +25,7 @@ class TableBatch:
     """If the changes are a topic's history, this is the gap that they are read for."""
 
     def identities(self) -> Hashes:
-        """Hash each change's place in its topic. A history is told from the live stream, and from its earlier readings."""
+        """Hash each change's place in its topic. Each reading of a history gives other hashes."""
         changes, history = self.changes, self.history and self.history.gap.history
         reading = StringArray.of([f"{changes.records.epoch} {history and sorted(history.ends.items())}"]).hashes(0)
         places = np.arange(len(changes.owners)) - np.searchsorted(changes.owners, changes.owners)
