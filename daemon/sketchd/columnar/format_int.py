@@ -1,4 +1,4 @@
-"""Formats arrays of integers as decimal text."""
+"""Formats arrays of integers and of truth values as text."""
 
 import numpy as np
 
@@ -8,6 +8,11 @@ from sketchd.columnar.jit import kernel
 from sketchd.columnar.strings import StringArray
 
 _LONGEST = 21
+_TRUTHS = StringArray.of(["false", "true"])
+
+
+def truth_texts(truths: Mask) -> StringArray:
+    return _TRUTHS.take(truths.astype(np.int64))
 
 
 def integer_texts(integers: Ints | Words) -> StringArray:

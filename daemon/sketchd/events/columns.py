@@ -14,6 +14,7 @@ from sketchd.columnar.id_table import IdTable
 from sketchd.columnar.strings import StringArray
 from sketchd.events.formats.json.composites import elements_of, trimmed
 from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_ARRAY, RAW_BYTES, SCALAR
+from sketchd.events.values.addresses import Addresses
 from sketchd.events.values.canonicalize import canonicalize
 from sketchd.events.values.numbers import parse_numbers
 
@@ -107,6 +108,10 @@ class Column:
     def numbers(self) -> Floats:
         """Parse the values as numbers, with NaN where the text is no finite number."""
         return parse_numbers(self.texts) if self.origin is None else self.origin[0].numbers[self.origin[1]]
+
+    @cached_property
+    def addresses(self) -> Addresses:
+        return Addresses.of(self.texts)
 
     @cached_property
     def longest(self) -> int:

@@ -19,7 +19,6 @@ from sketchd.config.conditions import ANY, COMPARISONS, Conditions
 from sketchd.config.values import as_list
 from sketchd.events.columns import Column
 from sketchd.events.kinds import ABSENT, COMPOSITE, SCALAR
-from sketchd.events.values.addresses import Addresses
 from sketchd.events.values.regex import has_match
 from sketchd.events.values.substrings import has_prefix, has_substring, has_suffix
 
@@ -116,7 +115,7 @@ def _passes(test: str, operand: Any, column: Column) -> Mask:
     elif test == "exists":
         passed = (column.kinds != ABSENT) == operand
     elif test == "cidr":
-        passed = functools.reduce(np.logical_or, map(Addresses.of(column.texts).within, operand))
+        passed = functools.reduce(np.logical_or, map(column.addresses.within, operand))
     elif test in ("prefix", "suffix"):
         passed = _has_any(has_prefix if test == "prefix" else has_suffix, operand, column.texts) & (
             column.kinds == SCALAR
@@ -145,7 +144,7 @@ def _wrong_kinds(test: str, operand: Any, column: Column) -> dict[Mismatch, Mask
     if test in _COMPARE:
         wrong[Mismatch.NOT_A_NUMBER] = np.isnan(column.numbers) & (column.kinds == SCALAR)
     elif test == "cidr":
-        wrong[Mismatch.NOT_AN_ADDRESS] = ~Addresses.of(column.texts).is_valid & (column.kinds == SCALAR)
+        wrong[Mismatch.NOT_AN_ADDRESS] = ~column.addresses.is_valid & (column.kinds == SCALAR)
     return wrong
 
 

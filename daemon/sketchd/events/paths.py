@@ -51,6 +51,12 @@ def inner_columns(column: Column, steps: Sequence[str], *, into_composites: bool
     return [found[field] for field in fields]
 
 
+def parse_values(texts: StringArray, seed: int) -> Column:
+    """Read each text as one JSON value. One that is not valid is absent."""
+    scanner = value_scanner((VALUE,), seed)
+    return scanner.columns(texts, scanner.find(texts)[1])[VALUE]
+
+
 def json_texts(column: Column, *, with_composites: bool = True) -> StringArray:
     """Return the JSON of a column's objects and arrays, and its strings that begin as those do. Others are empty."""
     first = column.texts.first_bytes()

@@ -14,9 +14,8 @@ from sketchd.events.batch import key_hashes
 from sketchd.events.changes.plain_values import plain_values
 from sketchd.events.columns import Column
 from sketchd.events.derived.fields import DerivedFields
-from sketchd.events.formats.json.scanner import VALUE
 from sketchd.events.kinds import ABSENT, OPEN_OBJECT
-from sketchd.events.paths import inner_columns, value_scanner
+from sketchd.events.paths import inner_columns, parse_values
 from sketchd.events.record_keys import KeyReader
 from sketchd.events.values.substrings import has_prefix
 
@@ -65,8 +64,8 @@ class RowKeys:
 
     def _mongo_ids(self, keys: Column) -> Column:
         """Debezium gives a document's `_id` as extended JSON in a string named `id`."""
-        [texts], scanner = inner_columns(keys, [".id"]), value_scanner((VALUE,), self._seed)
-        return scanner.columns(texts.texts, scanner.find(texts.texts)[1])[VALUE].or_else(texts)
+        [ids] = inner_columns(keys, [".id"])
+        return parse_values(ids.texts, self._seed).or_else(ids)
 
 
 def is_named(keys: Column) -> Mask:

@@ -9,11 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from sketchd.columnar.arrays import Mask
+from sketchd.columnar.format_int import truth_texts
 from sketchd.columnar.strings import StringArray
 from sketchd.events.columns import Column
 from sketchd.events.kinds import ABSENT
-
-_TRUTHS = StringArray.of(["false", "true"])
 
 
 def result(texts: StringArray, exists: Mask, operands: Sequence[Column], *, is_wrong: Mask | None = None) -> Column:
@@ -32,4 +31,4 @@ def result(texts: StringArray, exists: Mask, operands: Sequence[Column], *, is_w
 
 
 def truth(holds: Mask, exists: Mask, operands: Sequence[Column]) -> Column:
-    return result(_TRUTHS.take(holds.astype(np.int64)), exists, operands)
+    return result(truth_texts(holds), exists, operands)

@@ -12,7 +12,6 @@ from sketchd.config.conditions import compile_regex
 from sketchd.events.columns import Column
 from sketchd.events.derived.results import result
 from sketchd.events.kinds import COMPOSITE, SCALAR
-from sketchd.events.values.addresses import Addresses
 from sketchd.events.values.canonicalize import valid_texts
 from sketchd.events.values.durations import seconds_of
 from sketchd.events.values.joining import concatenated
@@ -82,12 +81,12 @@ def seconds(duration: Column) -> Column:
 
 
 def ip(value: Column) -> Column:
-    addresses = Addresses.of(value.texts)
+    addresses = value.addresses
     return result(addresses.texts(), addresses.is_valid, (value,))
 
 
 def network(value: Column, bits: str, bits6: str) -> Column:
-    addresses = Addresses.of(value.texts)
+    addresses = value.addresses
     return result(addresses.networks(int(bits), int(bits6)), addresses.is_valid, (value,))
 
 

@@ -11,17 +11,17 @@ from opentelemetry.proto.common.v1.common_pb2 import AnyValue
 
 from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.columnar.arrow import float_texts
-from sketchd.columnar.format_int import integer_texts
+from sketchd.columnar.format_int import integer_texts, truth_texts
 from sketchd.columnar.intrinsics import prefetch, u64
 from sketchd.columnar.jit import kernel
 from sketchd.columnar.spans import cut, note_part
 from sketchd.columnar.strings import StringArray
 from sketchd.events.columns import Column
-from sketchd.events.formats.json.scanner import VALUE, JsonScanner
 from sketchd.events.formats.otlp.composites import with_composites
 from sketchd.events.formats.otlp.schema import Message
 from sketchd.events.formats.wire import BYTES, FIXED64, MALFORMED, VARINT, next_field
 from sketchd.events.kinds import RAW_BYTES, SCALAR
+from sketchd.events.paths import parse_values
 from sketchd.events.values.canonicalize import HEX_DIGITS
 from sketchd.events.values.substrings import position_among
 
@@ -29,7 +29,6 @@ _STRING, _BOOL, _INT, _DOUBLE, _ARRAY, _MAP, _BYTES = range(1, 8)  # the fields 
 _WIRE_TYPES = np.array([MALFORMED, BYTES, VARINT, VARINT, FIXED64, BYTES, BYTES, BYTES])
 _MOST_NUMBER = 15
 _AHEAD_BYTES = 2048  # each field's place depends on the one before, so the CPU does not load ahead by itself
-_TRUTHS = StringArray.of(["false", "true"])
 
 
 class BinaryMessages:
@@ -82,13 +81,12 @@ class BinaryMessages:
         column = Column.from_raw(kinds, StringArray(values.data, numbers * (kinds > 0), ends * (kinds > 0)), seed)
         if kinds.all():
             return column
-        for field, write in ((_INT, integer_texts), (_BOOL, lambda numbers: _TRUTHS.take(np.sign(numbers) & 1))):
+        for field, write in ((_INT, integer_texts), (_BOOL, lambda numbers: truth_texts(numbers != 0))):
             if (fields == field).any():
                 column = column.or_else(Column.where(fields == field, write(numbers), seed))
         if len(at := np.flatnonzero((fields == _DOUBLE) & np.isfinite(numbers.view(np.float64)))):
             texts = float_texts(numbers[at].view(np.float64))
-            scanner = JsonScanner([VALUE], seed, any_value=True)  # which spells them as JSON's numbers are
-            column = column.replace(at, scanner.columns(texts, scanner.find(texts)[1])[VALUE])
+            column = column.replace(at, parse_values(texts, seed))  # which spells them as JSON's numbers are
         if len(at := np.flatnonzero(fields == _BYTES)):
             column = column.replace(at, Column.of(list(map(base64.b64encode, spans.take(at).to_bytes())), seed))
         return with_composites(column, values, (fields == _ARRAY) | (fields == _MAP), _parse_any_value)

@@ -9,8 +9,8 @@ from sketchd.columnar.arrays import Mask
 from sketchd.columnar.strings import StringArray
 from sketchd.events.columns import Column
 from sketchd.events.formats.json.connect import encode_json
-from sketchd.events.formats.json.scanner import VALUE, JsonScanner
 from sketchd.events.formats.otlp.schema import plain_value
+from sketchd.events.paths import parse_values
 
 
 def with_composites(scalars: Column, values: StringArray, chosen: Mask, parse: Callable[[bytes], Any]) -> Column:
@@ -27,5 +27,4 @@ def with_composites(scalars: Column, values: StringArray, chosen: Mask, parse: C
     at = np.flatnonzero(chosen)
     different, which = Column.where(chosen[at], values.take(at), scalars.seed).different_texts()
     texts = StringArray.of_bytes(list(map(as_json, different.to_bytes())))
-    scanner = JsonScanner([VALUE], scalars.seed, any_value=True)
-    return scalars.replace(at, scanner.columns(texts, scanner.find(texts)[1])[VALUE].take(which))
+    return scalars.replace(at, parse_values(texts, scalars.seed).take(which))
