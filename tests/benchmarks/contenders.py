@@ -30,7 +30,7 @@ class Race(NamedTuple):
     """What all contenders are given."""
 
     bootstrap: str
-    topic: str
+    topics: list[str]
     workload: Workload
     refresh_ms: int
 
@@ -47,12 +47,12 @@ def produce(kafka, workload):
     return spread(kafka, workload.records(), workload.events)
 
 
-def spread(kafka, records, count):
+def spread(kafka, records, count, **options):
     """A new topic with an equal share of the records in each partition."""
     topic = kafka.create_topic("w", partitions=tuning.PARTITIONS)
     for partition in range(tuning.PARTITIONS):
         share = len(range(partition, count, tuning.PARTITIONS))
-        kafka.produce(topic, itertools.islice(records, share), partition=partition)
+        kafka.produce(topic, itertools.islice(records, share), partition=partition, **options)
     return topic
 
 
@@ -70,11 +70,12 @@ class Peer(NamedTuple):
     warm_up_share: float = 0.1
     batch_records: int = tuning.BATCH_RECORDS
     events_per_record: int = 1
+    job: dict | None = None
 
     def run(self, race, folder):
         job = {
             "kafka": race.client_config(self.client_tuning),
-            "topic": race.topic,
+            "topics": race.topics,
             "partitions": tuning.PARTITIONS,
             "events": race.workload.events,
             "batch_records": self.batch_records,
@@ -84,6 +85,7 @@ class Peer(NamedTuple):
             "percentiles": PERCENTILES,
             "folder": str(folder),
             **tuning.DATASKETCHES,
+            **(self.job or {}),
         }
         (folder / "job.json").write_text(json.dumps(job))
         process = Process("peer", [*self.command(), folder / "job.json"], folder / "log", cwd=_CHECKOUT)
@@ -112,7 +114,7 @@ class Sketchd(NamedTuple):
             "server": {"refresh": f"{race.refresh_ms}ms"},
             "snapshots": {"path": "state", "every": f"{tuning.CHECKPOINT_EVERY_S}s"},
             "limits": {"memory": "8GiB"},
-            "streams": [{"name": "w", "topics": [race.topic], "start": "earliest", "sketches": sketches}],
+            "streams": [{"name": "w", "topics": race.topics, "start": "earliest", "sketches": sketches}],
             **(self.settings or {}),
         }
         config["streams"][0] |= self.stream or {}
@@ -195,6 +197,7 @@ def _kafka_streams(threads):
 
 
 CONTENDERS = {  # they run in this order, so the closest comparisons are neighbours
+    "bare-c-loop": Peer(lambda: python_peer("bare_c_loop"), batch_records=CHUNK_MESSAGES),
     "bare-loop-1000": Peer(lambda: python_peer("bare_loop"), batch_records=CHUNK_MESSAGES),
     "bare-loop": Peer(lambda: python_peer("bare_loop")),
     "sketchd": Sketchd(tuning.SKETCHD),

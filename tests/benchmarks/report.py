@@ -43,6 +43,11 @@ def ratio(these, those):
     return statistics.median(this / that for this, that in zip(these, those, strict=True))
 
 
+def ratio_range(these, those):
+    ratios = [this / that for this, that in zip(these, those, strict=True)]
+    return min(ratios), max(ratios)
+
+
 def print_table(headings, rows):
     """Prints a Markdown table of text cells, aligned so that it also reads well in a terminal."""
     widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]

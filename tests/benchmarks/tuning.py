@@ -48,3 +48,9 @@ TEN_SKETCHES = [
         {"name": "slow", "type": "subset_sum", "weight": "bytes", "subsets": {"slow": {"latency_ms": {"gt": 200}}}},
     )
 ]
+
+
+def renamed(fields):
+    """Return W's sketches for events in which its fields have other names."""
+    named = ("item", "weight", "value")
+    return [{option: fields[value] if option in named else value for option, value in one.items()} for one in SKETCHD]

@@ -71,11 +71,11 @@ class Kafka:
         self.wait_until(lambda: _has_leaders(admin, name, partitions), f"the leaders of {name}")
         return name
 
-    def produce(self, topic, values, **fields):
+    def produce(self, topic, values, *, client=None, **fields):
         """Writes one record per value, and returns when all are stored.
 
         Bytes, text and None go as they are, anything else as JSON. `fields` (`key`, `partition`,
-        `timestamp`, `headers`) apply to every record.
+        `timestamp`, `headers`) apply to every record. `client` has further properties of the producer.
         """
         errors = []
         settings = {
@@ -85,7 +85,7 @@ class Kafka:
             "on_delivery": lambda error, _record: errors.append(error),
             "message.timeout.ms": _TIMEOUT_S * 1000,
         }
-        producer = Producer(self.client_config(settings))
+        producer = Producer(self.client_config(settings | (client or {})))
         for value in values:
             payload = value if value is None or isinstance(value, bytes | str) else json.dumps(value)
             try:

@@ -1,6 +1,7 @@
 """What the Python peers share: reading the job, consuming in batches, and reporting marks and answers."""
 
 import gc
+import itertools
 import json
 import sys
 import time
@@ -23,7 +24,8 @@ def mark(events):
 def batches(job):
     """Yields the topic's records, and leaves a mark when the caller has finished with each batch."""
     consumer = Consumer({**job["kafka"], "enable.auto.commit": False})
-    consumer.assign([TopicPartition(job["topic"], n, OFFSET_BEGINNING) for n in range(job["partitions"])])
+    partitions = itertools.product(job["topics"], range(job["partitions"]))
+    consumer.assign([TopicPartition(*partition, OFFSET_BEGINNING) for partition in partitions])
     events = 0
     while events < job["events"]:
         batch = consumer.consume(job["batch_records"], timeout=0.1)

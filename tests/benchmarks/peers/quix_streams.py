@@ -36,7 +36,7 @@ def main():
         if events == last_event:
             application.stop()
 
-    application.dataframe(application.topic(job["topic"], value_deserializer="json")).update(update)
+    application.dataframe(application.topic(job["topics"][0], value_deserializer="json")).update(update)
     application.run(collect=False)
     mark(events)
     write_answers(job, sketches.answers())

@@ -31,7 +31,7 @@ def run(options):
     properties = {"group.initial.rebalance.delay.ms": _ALL_JOIN_WITHIN_MS}
     rounds = {"one process": [], f"{INSTANCES} instances, {SHARDS} shards": []}
     with broker(properties=properties) as kafka:
-        race = Race(kafka.bootstrap, produce(kafka, workload), workload, refresh_ms=2000)
+        race = Race(kafka.bootstrap, [produce(kafka, workload)], workload, refresh_ms=2000)
         for number in range(1, options.rounds + 1):
             for (name, runs), is_cluster in zip(rounds.items(), (False, True), strict=True):
                 runs.append(_run_once(kafka, race, Path(tempfile.mkdtemp(dir=kafka.folder.parent)), is_cluster))

@@ -5,6 +5,7 @@ import json
 
 import fastavro
 
+from tests.benchmarks.contenders import CONTENDERS
 from tests.benchmarks.report import count, progress
 from tests.benchmarks.variations import broker, compare, variation
 from tests.benchmarks.workload import Workload
@@ -18,32 +19,31 @@ _PROTO = """syntax = "proto3"; message Event {
   int32 status = 7;
 }"""
 _CREATE = b'{"before":null,"after":%s,"source":{"connector":"postgresql","table":"requests"},"op":"c"}'
-_SLOW_SHARE = 8
 
 
 def add_options(group):
     group.add_argument(
         "--format-events",
         type=count,
-        default="4M",
+        default="6M",
         metavar="EVENTS",
-        help=f"events in each topic, and 1/{_SLOW_SHARE} as many for Avro and Protobuf (default: 4M)",
+        help="events in each topic (default: 6M)",
     )
 
 
 def run(options):
-    long, short = Workload(options.format_events), Workload(options.format_events // _SLOW_SHARE)
+    workload = Workload(options.format_events)
     with broker() as kafka, StandIn() as server:
         registry = {"url": server.url}
         inputs = {
-            "json": (long, long.records(), {}),
-            "csv": (long, map(_as_row, long.records()), {"columns": list(_TYPES)}),
-            "debezium": (long, map(_CREATE.__mod__, long.records()), {}),
-            "avro": (short, _as_avro(registry, short), {}),
-            "protobuf": (short, _as_protobuf(registry, short, kafka.folder), {}),
+            "json": (workload.records(), {}),
+            "csv": (map(_as_row, workload.records()), {"columns": list(_TYPES)}),
+            "debezium": (map(_CREATE.__mod__, workload.records()), {}),
+            "avro": (_as_avro(registry, workload), {}),
+            "protobuf": (_as_protobuf(registry, workload, kafka.folder), {}),
         }
         variations = {}
-        for name, (workload, records, stream) in inputs.items():
+        for name, (records, stream) in inputs.items():
             progress(f"Producing {workload.events:,} events as {name}")
             settings = {"schema_registry": registry}
             variations[name] = variation(
@@ -54,6 +54,10 @@ def run(options):
             sketches=[{**sketch, "deletions": False} for sketch in variations["json"].contender.sketches]
         )
         variations["debezium"] = variations["debezium"]._replace(contender=counting)
+        streams = CONTENDERS["kafka-streams-2-threads"]._replace(
+            job={"format": "avro", "schema": avro_record(**_TYPES)}
+        )
+        variations["avro, by Kafka Streams"] = variations["avro"]._replace(contender=streams)
         return compare(kafka, variations, options.rounds)
 
 

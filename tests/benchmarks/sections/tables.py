@@ -11,11 +11,7 @@ from tests.benchmarks.variations import Variation, broker, compare, variation
 from tests.benchmarks.workload import Workload
 
 _ROW = b'{"id":%d,"ts":1767225600000,"service":"svc-%d","item":"/items/%d","bytes":%d,"latency_ms":12.34,"status":200}'
-_FIELDS = {"user": "item", "path": "item", "bytes": "bytes", "latency_ms": "bytes"}
-SKETCHES = [
-    {option: _FIELDS[value] if option in ("item", "weight", "value") else value for option, value in sketch.items()}
-    for sketch in tuning.SKETCHD
-]
+SKETCHES = tuning.renamed({"user": "item", "path": "item", "bytes": "bytes", "latency_ms": "bytes"})
 """These ask W's three questions of three fields: `service`, an `item` of a million values, and `bytes`."""
 
 
@@ -38,7 +34,7 @@ def run(options):
         following = Sketchd(
             SKETCHES, 0.55, {"table": {"key": "id"}}, on_end=lambda *ended: sizes.append(_sizes(*ended))
         )
-        variations["updates"] = Variation(last, topic, 2 * rows, following)
+        variations["updates"] = Variation(last, [topic], 2 * rows, following)
         figures = compare(kafka, variations, options.rounds)
     largest = {name: max(one[name] for one in sizes) for name in sizes[0]}
     print_table(["bytes per row", "at most"], [[name, f"{size:.1f}"] for name, size in largest.items()])

@@ -9,7 +9,7 @@ from pathlib import Path
 from tests.benchmarks import tuning
 from tests.benchmarks.answers import WrongAnswer, worst_errors
 from tests.benchmarks.contenders import CONTENDERS, Race, produce
-from tests.benchmarks.report import count, print_table, progress, ratio, turns
+from tests.benchmarks.report import count, print_table, progress, ratio, ratio_range, turns
 from tests.benchmarks.timing import Timing, TooFewEvents, steady_timing
 from tests.benchmarks.variations import broker
 from tests.benchmarks.workload import Workload
@@ -50,7 +50,7 @@ def run(options):
         @functools.cache
         def race(events, keys):
             workload = Workload(events, keys)
-            return Race(kafka.bootstrap, produce(kafka, workload), workload, options.refresh_ms)
+            return Race(kafka.bootstrap, [produce(kafka, workload)], workload, options.refresh_ms)
 
         races = {
             name: race(
@@ -85,7 +85,7 @@ def _report(rounds):
         name: Timing(*(statistics.median(run[field] for run in runs) for field in Timing._fields))
         for name, runs in rounds.items()
     }
-    headings = ["contender", "events", "events/s", "range", "sketchd ÷ it", "CPU µs/event", "peak MiB"]
+    headings = ["contender", "events", "events/s", "range", "sketchd ÷ it", "its range", "CPU µs/event", "peak MiB"]
     print_table(
         [*headings, "timed s", "worst distinct, top, rank"],
         [_row(name, medians[name], runs, rounds.get("sketchd")) for name, runs in rounds.items()],
@@ -104,6 +104,7 @@ def _row(name, median, runs, ours):
         f"{median.events_per_s:,.0f}",
         f"{min(rates) / 1000:,.0f}k–{max(rates) / 1000:,.0f}k",
         f"{ratio([run['events_per_s'] for run in ours], rates):.2f}" if ours else "",
+        "{:.2f}–{:.2f}".format(*ratio_range([run["events_per_s"] for run in ours], rates)) if ours else "",
         f"{median.cpu_us_per_event:.2f}",
         f"{median.peak_memory_mib:,.0f}",
         f"{median.timed_s:.1f}",

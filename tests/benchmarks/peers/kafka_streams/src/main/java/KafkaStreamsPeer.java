@@ -1,8 +1,5 @@
-import com.fasterxml.jackson.annotation.JsonIgnoreProperties;
-import com.fasterxml.jackson.core.StreamReadFeature;
 import com.fasterxml.jackson.databind.JsonNode;
 import com.fasterxml.jackson.databind.ObjectMapper;
-import com.fasterxml.jackson.databind.ObjectReader;
 import java.io.File;
 import java.io.IOException;
 import java.io.UncheckedIOException;
@@ -26,25 +23,15 @@ import org.apache.kafka.streams.KafkaStreams;
 import org.apache.kafka.streams.StreamsBuilder;
 import org.apache.kafka.streams.StreamsConfig;
 import org.apache.kafka.streams.kstream.Consumed;
+import org.apache.kafka.streams.processor.api.FixedKeyRecord;
 
 /**
- * Kafka Streams with Jackson and DataSketches, at its fastest: no state store and no repartition. Each stream
+ * Kafka Streams with Jackson or Avro, and DataSketches, at its fastest: no state store and no repartition. Each stream
  * thread keeps its own sketches in memory, and they are merged at the end. Arguments: threads, job file.
  */
 public final class KafkaStreamsPeer {
   private static final ObjectMapper JSON = new ObjectMapper();
-  private static final ObjectReader EVENTS =
-      JSON.readerFor(Event.class).with(StreamReadFeature.USE_FAST_DOUBLE_PARSER);
   private static final long MARK_EVERY_MS = 50;
-
-  @JsonIgnoreProperties(ignoreUnknown = true)
-  public static final class Event {
-    public String service;
-    public String user;
-    public String path;
-    public long bytes;
-    public float latency_ms;
-  }
 
   private record Sketches(HllSketch users, ItemsSketch<String> paths, KllFloatsSketch latencies) {
     Sketches(JsonNode job) {
@@ -73,16 +60,22 @@ public final class KafkaStreamsPeer {
     }
   }
 
-  /** One stream thread's state. */
-  private record Worker(JsonNode job, Map<String, Sketches> byKey, AtomicLong events) {
-    void update(byte[] value) {
-      Event event;
+  /** One stream thread's state: its sketches by pane and key. Without windows there is one pane. */
+  private record Worker(
+      JsonNode job, Events.Reader reader, long paneMs, Map<Long, Map<String, Sketches>> panes, AtomicLong events) {
+    Worker(JsonNode job) {
+      this(job, Events.readerFor(job), Events.isNested(job) ? 60_000 : Long.MAX_VALUE, new HashMap<>(), new AtomicLong());
+    }
+
+    void update(FixedKeyRecord<byte[], byte[]> record) {
+      Events.Event event;
       try {
-        event = EVENTS.readValue(value);
+        event = reader.read(record.value());
       } catch (IOException error) {
         throw new UncheckedIOException(error);
       }
-      Sketches sketches = byKey.computeIfAbsent(event.service, key -> new Sketches(job));
+      Sketches sketches = panes.computeIfAbsent(record.timestamp() / paneMs, pane -> new HashMap<>())
+          .computeIfAbsent(event.service, key -> new Sketches(job));
       sketches.users.update(event.user);
       sketches.paths.update(event.path, event.bytes);
       sketches.latencies.update(event.latency_ms);
@@ -94,13 +87,13 @@ public final class KafkaStreamsPeer {
     JsonNode job = JSON.readTree(new File(arguments[1]));
     List<Worker> workers = new CopyOnWriteArrayList<>();
     ThreadLocal<Worker> worker = ThreadLocal.withInitial(() -> {
-      Worker added = new Worker(job, new HashMap<>(), new AtomicLong());
+      Worker added = new Worker(job);
       workers.add(added);
       return added;
     });
     StreamsBuilder builder = new StreamsBuilder();
-    builder.stream(job.get("topic").asText(), Consumed.with(Serdes.ByteArray(), Serdes.ByteArray()))
-        .foreach((key, value) -> worker.get().update(value));
+    builder.stream(job.get("topics").get(0).asText(), Consumed.with(Serdes.ByteArray(), Serdes.ByteArray()))
+        .processValues(() -> record -> worker.get().update(record));
 
     try (KafkaStreams streams = new KafkaStreams(builder.build(), properties(job, arguments[0]))) {
       streams.start();
@@ -114,7 +107,8 @@ public final class KafkaStreamsPeer {
     mark(workers);
 
     Map<String, Sketches> merged = new HashMap<>();
-    workers.forEach(each -> each.byKey.forEach((key, sketches) -> merged.merge(key, sketches, Sketches::merge)));
+    workers.stream().flatMap(each -> each.panes.values().stream())
+        .forEach(pane -> pane.forEach((key, sketches) -> merged.merge(key, sketches, Sketches::merge)));
     Map<String, Object> answers = new HashMap<>();
     merged.forEach((key, sketches) -> answers.put(key, sketches.answer(job)));
     JSON.writeValue(new File(job.get("folder").asText(), "answers.json"), answers);
