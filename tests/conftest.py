@@ -1,6 +1,7 @@
 """Fixtures that start real servers, and end them whatever the test does."""
 
 import contextlib
+import functools
 import logging
 import shutil
 
@@ -8,6 +9,8 @@ import pytest
 
 from tests.support.broker import Broker, require_java
 from tests.support.daemon import Daemon
+from tests.support.debezium import Debezium, require_debezium
+from tests.support.postgres import Postgres, require_postgres
 from tests.support.process import require_programs, skip_unless_installed
 from tests.support.prometheus import Prometheus, require_prometheus
 from tests.support.registries import Apicurio
@@ -66,6 +69,22 @@ def apicurio(tmp_path):
     skip_unless_installed(require_java)
     with _starter(Apicurio, tmp_path) as start:
         yield start()
+
+
+@pytest.fixture
+def postgres(tmp_path):
+    """A real PostgreSQL with an empty database."""
+    skip_unless_installed(require_postgres)
+    with _starter(Postgres, tmp_path) as start:
+        yield start()
+
+
+@pytest.fixture
+def start_debezium(tmp_path, postgres, kafka):
+    """`start_debezium(prefix, properties)`: a connector that sends the changes of `postgres` to `kafka`."""
+    skip_unless_installed(require_debezium)
+    with _starter(Debezium, tmp_path) as start:
+        yield functools.partial(start, postgres, kafka)
 
 
 @pytest.fixture
