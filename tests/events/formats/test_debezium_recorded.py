@@ -48,14 +48,15 @@ def sample(name):
     return [json.loads(line) for line in (SAMPLES / f"postgres-{name}.jsonl").read_text().splitlines()]
 
 
-def view_after(records, batch_size, *sketches, topic_of=lambda _record: "events", **stream):
+def view_after(records, batch_size, *sketches, **stream):
+    """Records may be given a "topic" and a "partition"."""
     rig, offsets = Rig(*sketches, stream=stream), Counter()
     for batch in in_batches(records, batch_size):
-        for topic, run in itertools.groupby(batch, topic_of):
+        for place, run in itertools.groupby(batch, lambda one: (one.get("partition", 0), one.get("topic", "events"))):
             envelope = Recorded(list(run))
-            values = records_of([record["value"] or b"" for record in envelope.records], offsets[topic], topic=topic)
+            values = records_of([record["value"] or b"" for record in envelope.records], offsets[place], *place)
             rig.engine.ingest(replace(values, envelope=envelope), NOW_MS)
-            offsets[topic] += len(values)
+            offsets[place] += len(values)
     view = rig.view()
     assert not any(view.streams[0].rejected.values())
     return view
@@ -130,10 +131,42 @@ def test_a_truncate_empties_a_table(table, cents, batch_size):
     [(6, {"open": 1000, "paid": 2000}), (11, {"paid": 5000}), (None, {"open": 7008, "paid": 5000})],
 )
 def test_a_truncate_leaves_the_rows_of_another_topic(count, cents, batch_size):
-    stream = {"topics": ["north", "south"], "format": "debezium", "table": {"key": "id"}}
-    assert (
-        exact(view_after(sample("truncate")[:count], batch_size, CENTS, topic_of=table_of, **stream), "cents") == cents
-    )
+    records = [{**record, "topic": table_of(record)} for record in sample("truncate")[:count]]
+    view = view_after(records, batch_size, CENTS, topics=["north", "south"], format="debezium", table={"key": "id"})
+    assert exact(view, "cents") == cents
+
+
+def south_in_two_partitions(truncate_partition):
+    """Two snapshot reads, an update of row 2, a truncate, and creates of rows 1 and 3. Row 2 is in partition 0."""
+    records = [record for record in sample("truncate") if table_of(record) == "south"]
+    return [{**one, "partition": one["key"]["id"] % 2 if one["key"] else truncate_partition} for one in records]
+
+
+def by_partition(records, order):
+    return [record for partition in order for record in records if record["partition"] == partition]
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+@pytest.mark.parametrize("truncate_partition", [0, 1])
+def test_a_truncate_reaches_other_partitions_and_spares_the_rest_of_its_transaction(truncate_partition, order):
+    records = by_partition(south_in_two_partitions(truncate_partition), order)
+    view = view_after(records, 100, CENTS, format="debezium", table={"key": "id"})
+    assert exact(view, "cents") == {"paid": 5000, "open": 7000}
+
+
+def repeated(record):
+    """A repeat has the same `source`, and the time at which the connector read it again."""
+    value = record["value"]
+    return {**record, "value": value | {"ts_ms": value["ts_ms"] + 10**3, "ts_us": value["ts_us"] + 10**6}}
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+@pytest.mark.parametrize(("first", "second"), [(0, 0), (0, 1), (1, 0), (1, 1)])
+def test_a_truncate_may_be_repeated_in_another_partition(first, second, order):
+    """It has no key, so the producer chooses its partition anew. The repeats begin at the update."""
+    records = [*south_in_two_partitions(first), *map(repeated, south_in_two_partitions(second)[2:])]
+    view = view_after(by_partition(records, order), 100, CENTS, format="debezium", table={"key": "id"})
+    assert exact(view, "cents") == {"paid": 5000, "open": 7000}
 
 
 @in_any_batches
@@ -149,7 +182,16 @@ def test_a_truncate_leaves_the_rows_of_another_topic(count, cents, batch_size):
 def test_flattened_rows_give_the_table(name, stream, batch_size):
     items = {"name": "items", "type": "total", "by": ["order_id"], "weight": "quantity"}
     gifts = {"name": "gifts", "type": "total", "by": ["status"], "where": {"note": {"prefix": "gift"}}}
-    view = view_after(sample(name), batch_size, BY_STATUS, items, gifts, **stream)
+    prices = {"name": "prices", "type": "total", "by": ["status"], "weight": "price"}
+    view = view_after(sample(name), batch_size, BY_STATUS, items, gifts, prices, scales={"price": 2}, **stream)
+    assert exact(view, "prices") == {"open": 5.25, "paid": 16.74}
     assert exact(view, "rows") == {"open": 1, "paid": 2}
     assert exact(view, "items") == {"1": 7, "2": 3}
     assert exact(view, "gifts") == {"paid": 1}
+
+
+@pytest.mark.parametrize("name", ["unwrap-default", "unwrap-rewrite"])
+def test_a_flattened_row_gives_a_numeric_without_a_fixed_scale(name):
+    freight = {"name": "freight", "type": "total", "weight": "weight"}
+    view = view_after(sample(name), 100, freight, table={"key": "$key"}, retract_when={"__deleted": True})
+    assert exact(view, "freight") == {(): 1.625}
