@@ -43,16 +43,26 @@ def _high_product(builder: Any, a: Any, b: Any) -> Any:
     return builder.trunc(builder.lshr(product, wide(64)), a.type)
 
 
+def _word_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    parts, first = context.make_array(signature.args[0])(context, builder, arguments[0]), arguments[1]
+    if context.enable_boundscheck:
+        for byte in (first, builder.add(first, first.type(7))):
+            cgutils.do_boundscheck(context, builder, byte, parts.nitems)
+    return builder.bitcast(builder.gep(parts.data, [first]), ir.IntType(64).as_pointer())
+
+
 def _load(context: Any, array: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        parts, first = context.make_array(signature.args[0])(context, builder, arguments[0]), arguments[1]
-        if context.enable_boundscheck:
-            for byte in (first, builder.add(first, first.type(7))):
-                cgutils.do_boundscheck(context, builder, byte, parts.nitems)
-        address = builder.bitcast(builder.gep(parts.data, [first]), ir.IntType(64).as_pointer())
-        return builder.load(address, align=1)
+        return builder.load(_word_address(context, builder, signature, arguments), align=1)
 
     return types.uint64(array, types.int64), generate
+
+
+def _store(context: Any, array: Any, at: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _word_address(context, builder, signature, arguments), align=1)
+
+    return types.void(array, types.int64, types.uint64), generate
 
 
 def _prefetch(context: Any, array: Any, row: Any) -> Any:
@@ -86,6 +96,9 @@ as_bits: Callable[[float], int] = _operation(
 
 load_word: Callable[[Bytes, int], int] = intrinsic(_load)
 """Load eight bytes, little-endian, from any offset of a byte array. All eight must be inside the array."""
+
+store_word: Callable[[Bytes, int, int], None] = intrinsic(_store)
+"""Store eight bytes as `load_word` loads them."""
 
 prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
 """Start loading array[index] into the CPU's cache. The index may be out of range."""

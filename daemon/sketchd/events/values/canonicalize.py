@@ -7,7 +7,7 @@ character would make different items one.
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints
-from sketchd.columnar.intrinsics import i64
+from sketchd.columnar.intrinsics import i64, load_word, u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray, copy_bytes
 from sketchd.events.kinds import (
@@ -26,6 +26,7 @@ from sketchd.events.kinds import (
 _MAX_EXPONENT = 330  # beyond any float; such a number keeps its spelling
 HEX_DIGITS = np.frombuffer(b"0123456789abcdef", np.uint8)
 _E, _U, _X = b"eux"
+_HIGH_BITS = (0x80 * np.tri(17, 16, -1, np.uint8)).view(np.uint64)  # row n has those of the first n bytes of two words
 
 UNESCAPED = np.zeros(256, np.uint8)
 """Maps the byte after a backslash to the byte that the escape stands for, or to 0 if there is no such escape."""
@@ -63,6 +64,27 @@ def _sequence_length(data: Bytes, at: int, end: int) -> int:
             return 0
         low, high = 0x80, 0xBF
     return length
+
+
+@inline
+def is_utf8(data: Bytes, start: int, end: int) -> bool:
+    if end + 16 > len(data):
+        return _has_valid_sequences(data, start, end)
+    at, bits = start, u64(0)
+    while end - at > 16:
+        at, bits = at + 16, bits | load_word(data, at) | load_word(data, at + 8)
+    bits |= load_word(data, at) & _HIGH_BITS[u64(end - at), 0] | load_word(data, at + 8) & _HIGH_BITS[u64(end - at), 1]
+    return not bits & _HIGH_BITS[8, 0] or _has_valid_sequences(data, start, end)
+
+
+@kernel
+def _has_valid_sequences(data: Bytes, at: int, end: int) -> bool:
+    while at < end:
+        length = 1 if data[at] < 0x80 else _sequence_length(data, at, end)
+        if not length:
+            return False
+        at += length
+    return True
 
 
 @inline
