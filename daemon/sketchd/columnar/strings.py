@@ -81,6 +81,14 @@ class StringArray:
         _first_bytes(self.data, self.starts, self.ends, first)
         return first
 
+    def starting_with(self, prefix: bytes) -> Ints:
+        """Return the positions of the strings that begin with these bytes, of which there is at least one."""
+        at = np.flatnonzero(self.first_bytes() == prefix[0])
+        at = at[self.ends[at] - self.starts[at] >= len(prefix)]
+        for place, byte in enumerate(prefix[1:], 1):
+            at = at[self.data[self.starts[at] + place] == byte]
+        return at
+
     def compact(self) -> "StringArray":
         """Copy the strings into a buffer of their own, without gaps."""
         lengths = self.lengths

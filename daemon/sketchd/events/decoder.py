@@ -60,8 +60,10 @@ class Decoder:
         self._names_key = any(map(is_in_key, self._sources))
         self._keys = KeyReader(stream, seed, registry or {}) if self._names_key or stream.table else None
         self._changes = ChangeReader(stream, seed, self._keys) if self._keys and stream.table else None
-        self._reader = handler_of(stream.format).reader(stream, seed)
         self._transcoder = handler_of(stream.codec).transcoder(stream, registry or {})
+        handler = handler_of(stream.format)
+        self._direct = self._transcoder and handler.direct_reader(stream, seed, self._transcoder)
+        self._reader = self._direct or handler.reader(stream, seed)
         self._unpacked: tuple[Records, Records] | None = None
         self._times = TimeParser(stream.time_format, stream.timezone)
         self._doubts_times = stream.time_format is None
@@ -119,7 +121,7 @@ class Decoder:
     def _read(self, records: Records) -> tuple[Records, Rows]:
         """Read the records. Returns them as the reader has left them, which may be split, and their rows."""
         records, self._unpacked = self._unpack(records), None
-        if self._transcoder is not None and not records.is_transcoded:
+        if self._transcoder is not None and not (self._direct or records.is_transcoded):
             records = self._transcoder.to_json(records)
         rows = self._reader.read(records)
         elements = records if rows.elements is None else rows.elements

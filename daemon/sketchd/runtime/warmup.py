@@ -24,6 +24,7 @@ from sketchd.events.files import FileEnvelope
 from sketchd.events.formats.base import handler_of
 from sketchd.events.formats.json.composites import elements_of
 from sketchd.events.records import Records
+from sketchd.events.registry.frame_groups import group_frames
 from sketchd.events.values.substrings import has_prefix
 from sketchd.kafka.value_buffer import ValueBuffer
 from sketchd.serve.api.subsets import SubsetQuery, subset_sums
@@ -61,6 +62,7 @@ def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
         with event.install_listener("numba:compile", _CompileNotice()):
             IdTable().assign(np.ones(1, np.uint64))
             elements_of(StringArray.of(["[]"]))
+            group_frames(StringArray.blank(1), (), False)
             _run_streams(config)
             for plan in config.plans:
                 _run_dense(SketchArray(plan.method))
@@ -77,6 +79,7 @@ def _run_streams(config: Config) -> None:
     engine = Engine(config, 0, lambda *rejects: None)
     lines = np.arange(1)
     for stream in config.settings.streams:
+        handler_of(stream.format).warm_up(stream)
         for value in handler_of(stream.codec).warm_up_values:
             values = ValueBuffer()
             values.extend([value])

@@ -57,6 +57,14 @@ class FormatHandler(ABC):
         """Create the stream's transcoder, if its reader takes JSON in place of the format's own bytes."""
         return None
 
+    def direct_reader(self, stream: Stream, seed: int, transcoder: Transcoder) -> RowReader | None:
+        """Create a reader that takes the format's own bytes and calls the transcoder itself, if there is one."""
+        return None
+
+    def warm_up(self, stream: Stream) -> None:
+        """Run the kernels that `warm_up_values` cannot reach."""
+        return
+
     def read_file(self, file: "InputFile", stream: Stream) -> Iterator[Records]:
         """Split a file into records, by default one for each line that is not blank. Raises FileError."""
         return file.records(file.lines(stream.encoding))

@@ -4,6 +4,9 @@ import re
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
+from sketchd.columnar.strings import StringArray
 from sketchd.config.format_catalog import DEFAULT_FORMAT
 from sketchd.config.model import Settings, Stream
 from sketchd.config.problems import Problems, YamlPath, quoted
@@ -11,6 +14,12 @@ from sketchd.events.files.input_file import InputFile
 from sketchd.events.formats.base import FormatHandler, Transcoder, handler_of
 from sketchd.events.formats.json.split import json_reader
 from sketchd.events.formats.schema_transcoder import SchemaCodec, SchemaTranscoder
+from sketchd.events.read_plans.cells import Cells
+from sketchd.events.read_plans.nodes import RECORD
+from sketchd.events.read_plans.plan import read_plan
+from sketchd.events.read_plans.reader import PlannedReader
+from sketchd.events.read_plans.tape import new_tape
+from sketchd.events.read_plans.types import Type
 from sketchd.events.reader import RowReader
 from sketchd.events.records import Records
 from sketchd.events.registry.checks import check_registry
@@ -20,7 +29,7 @@ _JSON_START = re.compile(rb'(?:\xef\xbb\xbf)?[\s\[]*\{\s*"[^"\0-\x1f]*"\s*:')
 
 
 class SchemaHandler(FormatHandler):
-    """Transcodes records to JSON by their schema, which comes from the registry or from the stream's file."""
+    """Reads records by their schema, which comes from the registry or from the stream's file."""
 
     @abstractmethod
     def codec(self) -> SchemaCodec:
@@ -35,6 +44,17 @@ class SchemaHandler(FormatHandler):
 
     def transcoder(self, stream: Stream, registry: Mapping[str, str]) -> Transcoder:
         return SchemaTranscoder(self.codec(), stream, registry)
+
+    def direct_reader(self, stream: Stream, seed: int, transcoder: Transcoder) -> RowReader | None:
+        assert isinstance(transcoder, SchemaTranscoder)
+        return None if stream.split else PlannedReader(transcoder, stream, seed)
+
+    def warm_up(self, stream: Stream) -> None:
+        """Read an empty record by a plan, since no value reaches one without a registry."""
+        if not stream.split:
+            plan = read_plan(Type(0, RECORD), [], [])
+            assert plan is not None
+            Cells(1, 1).read(self.codec().walk, plan, StringArray.of([""]), np.arange(1), new_tape())
 
     def read_file(self, file: InputFile, stream: Stream) -> Iterator[Records]:
         """Read a binary file or a JSON one, since JSON is how tools print such topics."""

@@ -1,30 +1,48 @@
-"""Turns the records of a format with schemas into JSON."""
+"""Finds the schema of each record of a format with schemas, and turns records into JSON."""
 
-import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.strings import StringArray
 from sketchd.config.model import Stream
+from sketchd.events.read_plans.tape import Walker
+from sketchd.events.read_plans.types import Type
 from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
 from sketchd.events.registry.client import Registry
-from sketchd.events.registry.framing import SCHEMA_ID_HEADER, Decode, FramedRecord, SchemaText, parse_frame
+from sketchd.events.registry.frame_groups import FrameGroups, group_frames
+from sketchd.events.registry.framing import SCHEMA_ID_HEADER, Decode, SchemaText
 
 _NO_SCHEMA_ID, _UNKNOWN_SCHEMA = Reject["NO_SCHEMA_ID"], Reject["UNKNOWN_SCHEMA"]
 
-_Job = tuple[Decode | Reject, bytes, tuple[int, ...]]  # how to decode a record or why not, its body, and its indexes
+
+@dataclass(frozen=True)
+class Schema:
+    """Says how to read the records of one schema: one at a time with the format's library, or by a read plan."""
+
+    decode: Decode
+    type_of: Callable[[tuple[int, ...]], Type | None] = lambda indexes: None
+    """Gives the type of the records with these indexes, always as the same object, or None if no plan can read them."""
+    bodies_of: Callable[[StringArray], StringArray] = lambda values: values
+    """Cuts off what `decode` skips."""
+    other_bodies_of: Callable[[StringArray], StringArray] | None = None
+    """Cuts off what `decode` skips at a second try, if a record was malformed at the first."""
+
+
+_Job = tuple[Schema | Reject, tuple[int, ...]]  # how to decode a record or why not, and its indexes
 
 
 @dataclass(frozen=True, kw_only=True)
 class SchemaCodec:
-    """Says how one format is framed, and how its schemas become functions that decode records."""
+    """Says how one format is framed, and how its schemas are compiled."""
 
-    from_file: Callable[[Stream], Decode]
-    """Builds the function for a stream's `schema` file. Raises SchemaError or OSError."""
-    from_registry: Callable[[SchemaText], Decode]
-    """Builds the function for a schema of the registry. Raises SchemaError."""
+    from_file: Callable[[Stream], Schema]
+    """Compiles a stream's `schema` file. Raises SchemaError or OSError."""
+    from_registry: Callable[[SchemaText], Schema]
+    """Compiles a schema of the registry. Raises SchemaError."""
+    walk: Walker
     invalid: Reject
     """A record that does not fit its schema is rejected with this reason."""
     has_indexes: bool = False
@@ -39,68 +57,104 @@ class SchemaCodec:
     """A record that begins with these bytes brings its own schema, and is decoded by this function."""
 
 
+@dataclass(frozen=True, slots=True)
+class Assignment:
+    """Holds a batch, with the job that each record needs and the bytes that the job is given."""
+
+    records: Records
+    jobs: list[_Job]
+    which: Ints
+    """Gives each record's position in `jobs`."""
+    bodies: StringArray
+
+    def by_schema(self) -> Iterator[tuple[Schema, tuple[int, ...], Ints]]:
+        """Yield each schema and indexes, with the positions of their records that are neither empty nor refused."""
+        lengths, refusals = self.records.values.lengths, self.records.refusals
+        is_sound = (lengths > 0) & (lengths <= MAX_RECORD_BYTES)
+        at = np.flatnonzero(is_sound if refusals is None else is_sound & (refusals == 0))
+        groups = [at]
+        if len(self.jobs) > 1:
+            which = self.which[at].astype(np.min_scalar_type(len(self.jobs)))  # small numbers sort faster
+            ends = np.cumsum(np.bincount(which, minlength=len(self.jobs)))
+            groups = np.split(at[np.argsort(which, kind="stable")], ends[:-1])
+        for (schema, indexes), own in zip(self.jobs, groups, strict=False):
+            if isinstance(schema, Schema) and len(own):
+                yield schema, indexes, own
+
+
 class SchemaTranscoder:
     """Decodes each record by the registry's schema that wrote it, or all by the stream's schema file if it has one."""
 
     def __init__(self, codec: SchemaCodec, stream: Stream, registry: Mapping[str, str]) -> None:
-        self._codec = codec
-        self._local: Decode | None = codec.from_file(stream) if stream.schema_path else None
+        self.codec = codec
+        self._local = codec.from_file(stream) if stream.schema_path else None
         self._registry = (
             Registry(registry, stream.codec, codec.registry_form, codec.from_registry) if registry else None
         )
         self._unpack = codec.unpacker(stream)
-        self._framed: tuple[Records, Records, list[FramedRecord | None]] | None = None
+        self._framed: tuple[Records, Records, FrameGroups] | None = None
 
     def is_ready(self, records: Records, wait_s: float) -> bool:
         if self._local or self._registry is None or records.is_transcoded:
             return True
-        return self._registry.has({frame.schema_id for frame in self._frames(records)[1] if frame}, wait_s)
+        return self._registry.has({frame.schema_id for frame in self._frames(records)[1].frames if frame}, wait_s)
 
     def to_json(self, records: Records) -> Records:
-        records, jobs = self._jobs(records)
+        assignment = self.assign(records)
+        return self.transcode(assignment, np.ones(len(assignment.records), np.bool_))
+
+    def assign(self, records: Records) -> Assignment:
+        """Unpack the records, and say for each how to decode what."""
+        jobs: list[_Job]
+        if self._local or self._registry is None:
+            records, jobs = self._unpack(records), [(self._local or _UNKNOWN_SCHEMA, ())]
+            which, bodies = np.zeros(len(records), np.int64), records.values
+        else:
+            (records, (frames, which, bodies)), self._framed = self._frames(records), None
+            schemas = self._registry.schemas({frame.schema_id for frame in frames if frame})
+            jobs = [(schemas[frame.schema_id], frame.indexes) if frame else (_NO_SCHEMA_ID, ()) for frame in frames]
+        if self.codec.self_described:
+            magic, decode = self.codec.self_described
+            if len(at := records.values.starting_with(magic)):  # they have no prefix, so their bodies are whole
+                which[at] = len(jobs)
+                jobs.append((Schema(decode), ()))
+        return Assignment(records, jobs, which, bodies)
+
+    def transcode(self, assignment: Assignment, chosen: Mask) -> Records:
+        """Turn the chosen records into JSON with the format's library, and leave the others empty."""
+        records, jobs, which = assignment.records, assignment.jobs, assignment.which
         lengths = records.values.lengths
         reject_codes = np.where(lengths > MAX_RECORD_BYTES, Reject.TOO_LARGE, 0).astype(np.uint8)
-        texts = [b""] * len(records)
         reject_codes = (
             reject_codes if records.refusals is None else reject_codes | records.refusals * (reject_codes == 0)
         )
         present = lengths > 0
-        if self._codec.may_be_empty:
-            for index in np.flatnonzero(~present).tolist():
-                present[index] = not (isinstance(jobs[index][0], Reject) or records.envelope.is_tombstone(index))
-        for index in np.flatnonzero(present & (reject_codes == 0)).tolist():
-            decode, body, indexes = jobs[index]
-            try:
-                if isinstance(decode, Reject):
-                    reject_codes[index] = decode
-                else:
-                    texts[index] = decode(body, indexes)
-            except ValueError:
-                reject_codes[index] = self._codec.invalid
-            except RecursionError:
-                reject_codes[index] = Reject.TOO_DEEP
-        return replace(records, values=StringArray.of_bytes(texts)).refusing(reject_codes)
+        if self.codec.may_be_empty:
+            for index in np.flatnonzero(chosen & ~present).tolist():
+                present[index] = not (isinstance(jobs[which[index]][0], Reject) or records.envelope.is_tombstone(index))
+        at = np.flatnonzero(chosen & present & (reject_codes == 0))
+        texts = []
+        for index, job, body in zip(
+            at.tolist(), which[at].tolist(), assignment.bodies.take(at).to_bytes(), strict=True
+        ):
+            text = self._decode(jobs[job], body)
+            if isinstance(text, Reject):
+                reject_codes[index], text = text, b""
+            texts.append(text)
+        return replace(records, values=StringArray.of_bytes(texts).placed(at, len(records))).refusing(reject_codes)
 
-    def _jobs(self, records: Records) -> tuple[Records, list[_Job]]:
-        """Unpack the records, and say for each how to decode what."""
-        jobs: list[_Job]
-        if self._local or self._registry is None:
-            records = self._unpack(records)
-            jobs = [(self._local or _UNKNOWN_SCHEMA, value, ()) for value in records.values.to_bytes()]
-        else:
-            (records, frames), self._framed = self._frames(records), None
-            decoders = self._registry.decoders({frame.schema_id for frame in frames if frame})
-            jobs = [(decoders[f.schema_id], f.body, f.indexes) if f else (_NO_SCHEMA_ID, b"", ()) for f in frames]
-        if self._codec.self_described:
-            magic, decode = self._codec.self_described
-            at = np.flatnonzero(records.values.first_bytes() == magic[0])
-            for index, value in zip(at.tolist(), records.values.take(at).to_bytes(), strict=True):
-                jobs[index] = (decode, value, ()) if value.startswith(magic) else jobs[index]
-        return records, jobs
+    def _decode(self, job: _Job, body: bytes) -> bytes | Reject:
+        schema, indexes = job
+        try:
+            return schema if isinstance(schema, Reject) else schema.decode(body, indexes)
+        except ValueError:
+            return self.codec.invalid
+        except RecursionError:
+            return Reject.TOO_DEEP
 
-    def _frames(self, records: Records) -> tuple[Records, list[FramedRecord | None]]:
+    def _frames(self, records: Records) -> tuple[Records, FrameGroups]:
         if self._framed is None or self._framed[0] is not records:
             unpacked = self._unpack(records)
-            parts = unpacked.values.to_bytes(), unpacked.envelope.header(SCHEMA_ID_HEADER)
-            self._framed = records, unpacked, list(map(parse_frame, *parts, itertools.repeat(self._codec.has_indexes)))
+            headers = unpacked.envelope.header(SCHEMA_ID_HEADER)
+            self._framed = records, unpacked, group_frames(unpacked.values, headers, self.codec.has_indexes)
         return self._framed[1:]

@@ -1,11 +1,11 @@
 """Walks the wire format of Protocol Buffers, a field at a time, for readers that need no objects."""
 
 from sketchd.columnar.arrays import Bytes
-from sketchd.columnar.intrinsics import i64, load_bytes, u64
-from sketchd.columnar.jit import inline
+from sketchd.columnar.intrinsics import i64, load_bytes, load_word, trailing_zeros, u64
+from sketchd.columnar.jit import inline, kernel
 
 VARINT, FIXED64, BYTES, FIXED32 = 0, 1, 2, 5
-MALFORMED = -1
+MALFORMED, TOO_WIDE = -1, -2
 
 
 @inline
@@ -20,6 +20,36 @@ def read_varint_at(data: Bytes, at: int, end: int) -> tuple[int, int]:
         if byte < 0x80:
             return at, i64(value)
     return MALFORMED, 0
+
+
+@inline
+def read_exact_varint(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    """Do as `read_varint_at`, but give TOO_WIDE for more than 64 bits. Up to eight bytes are read without a loop."""
+    if at < end and data[u64(at)] < 0x80:
+        return at + 1, i64(data[u64(at)])
+    word = load_word(data, at) if at + 8 <= len(data) else ~u64(0)
+    last_bytes = ~word & u64(0x8080808080808080)
+    after = at + 1 + (trailing_zeros(last_bytes) >> 3)
+    if not last_bytes or after > end:
+        return _read_long_varint(data, at, end)
+    word &= last_bytes ^ (last_bytes - u64(1))
+    word = (word & u64(0x007F007F007F007F)) | (word & u64(0x7F007F007F007F00)) >> u64(1)
+    word = (word & u64(0x00003FFF00003FFF)) | (word & u64(0x3FFF00003FFF0000)) >> u64(2)
+    return after, i64((word & u64(0x0FFFFFFF)) | (word >> u64(32)) << u64(28))
+
+
+@kernel
+def _read_long_varint(data: Bytes, start: int, end: int) -> tuple[int, int]:
+    at, value = read_varint_at(data, start, end)
+    if (at == MALFORMED and end - start >= 10) or (at - start == 10 and data[u64(at - 1)] > 1):
+        return TOO_WIDE, 0
+    return at, value
+
+
+@inline
+def unzigzag(bits: int) -> int:
+    """Return the signed number that a varint stands for, where 0, 1, 2, 3 are 0, -1, 1, -2."""
+    return i64(u64(bits) >> u64(1)) ^ -(bits & 1)
 
 
 @inline

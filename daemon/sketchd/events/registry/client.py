@@ -5,10 +5,10 @@ import re
 import threading
 import time
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from sketchd.events.records import Reject
-from sketchd.events.registry.framing import Decode, SchemaError, SchemaId, SchemaText
+from sketchd.events.registry.framing import SchemaError, SchemaId, SchemaText
 
 PATIENCE_S = 20.0
 _RETRY_S = 1.0
@@ -29,6 +29,8 @@ _NUMERIC = (
     "retries.max.wait.ms",
 )
 
+Compiled = TypeVar("Compiled")
+
 log = logging.getLogger(__name__)
 
 
@@ -44,8 +46,8 @@ def new_client(properties: Mapping[str, str]) -> Any:
     return SchemaRegistryClient({"timeout": 10.0, "max.retries": 0, **typed})
 
 
-class Registry:
-    """Fetches and caches the decoding function of each schema.
+class Registry(Generic[Compiled]):
+    """Fetches and compiles each schema, and caches the result.
 
     A record is rejected only if the registry itself answers that it has no such schema. Any other failure is tried
     again.
@@ -55,7 +57,7 @@ class Registry:
     """
 
     def __init__(
-        self, properties: Mapping[str, str], kind: str, form: str | None, build: Callable[[SchemaText], Decode]
+        self, properties: Mapping[str, str], kind: str, form: str | None, build: Callable[[SchemaText], Compiled]
     ) -> None:
         """Fetch schemas of the type `kind`, with `form` as the requests' `format`, and compile each with `build`."""
         self._properties = properties
@@ -63,7 +65,7 @@ class Registry:
         self._form = form
         self._build = build
         self._client: Any = None
-        self._schemas: dict[SchemaId, Decode] = {}
+        self._schemas: dict[SchemaId, Compiled] = {}
         self._refusals: dict[SchemaId, Reject] = {}
         self._refusals_until_s = 0.0
         self._fetcher = threading.Thread()
@@ -79,8 +81,8 @@ class Registry:
             self._fetcher.join(wait_s)
         return not self._fetcher.is_alive() and not self._missing(ids)
 
-    def decoders(self, ids: Collection[SchemaId]) -> dict[SchemaId, Decode | Reject]:
-        """Return each schema's decoding function, or the reason for rejecting its records.
+    def schemas(self, ids: Collection[SchemaId]) -> dict[SchemaId, Compiled | Reject]:
+        """Return each compiled schema, or the reason for rejecting its records.
 
         This returns at once if it `has` them. Otherwise it waits, and raises RegistryError if the registry stays away.
         """
@@ -90,7 +92,7 @@ class Registry:
                 deadline_s = time.monotonic() + PATIENCE_S
             elif time.monotonic() > deadline_s:
                 raise RegistryError(f"the schema registry cannot be read: {self._trouble}")
-        found: dict[SchemaId, Decode | Reject] = {one: self._schemas.get(one) or self._refusals[one] for one in ids}
+        found: dict[SchemaId, Compiled | Reject] = {one: self._schemas.get(one) or self._refusals[one] for one in ids}
         if time.monotonic() > self._refusals_until_s:
             self._refusals, self._refusals_until_s = {}, time.monotonic() + _REFUSALS_KEPT_S
         if len(self._schemas) > _SCHEMAS_KEPT:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 SCHEMA_ID_HEADER = "__value_schema_id"
 KEY_SCHEMA_ID_HEADER = "__key_schema_id"
+MOST_INDEX_BYTES = 1024
 
 SchemaId = int | uuid.UUID
 Decode = Callable[[bytes, tuple[int, ...]], bytes]
@@ -46,7 +47,7 @@ def parse_frame(value: bytes, header: bytes | None, has_indexes: bool) -> Framed
     if has_indexes and prefix[at : at + 1] == b"\0":
         at += 1
     elif has_indexes:
-        rest = io.BytesIO(prefix[at : at + 1024])
+        rest = io.BytesIO(prefix[at : at + MOST_INDEX_BYTES])
         try:  # they are zigzag-coded, and never negative
             indexes = tuple(read_varint(rest) >> 1 for _ in range(read_varint(rest) >> 1))
         except ValueError:

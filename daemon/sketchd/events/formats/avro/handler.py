@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from sketchd.config.model import Stream
 from sketchd.events.files.input_file import InputFile, batched
 from sketchd.events.files.lines import FileError
+from sketchd.events.formats.avro.walker import walk
 from sketchd.events.formats.base import FormatMatch
 from sketchd.events.formats.schema_handler import SchemaHandler
 from sketchd.events.formats.schema_transcoder import SchemaCodec
@@ -20,6 +21,7 @@ class AvroHandler(SchemaHandler):
         return SchemaCodec(
             from_file=from_file,
             from_registry=from_registry,
+            walk=walk,
             invalid=Reject["INVALID_AVRO"],
             self_described=(self.row.file_magic, decode_container),
         )

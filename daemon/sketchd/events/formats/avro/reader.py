@@ -1,8 +1,9 @@
-"""Transcodes Avro to JSON, with fastavro."""
+"""Compiles Avro schemas, and transcodes records to JSON with fastavro."""
 
 import io
 import itertools
 import json
+import struct
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,13 +12,17 @@ import msgspec
 from fastavro import _read_py
 from fastavro.read import LOGICAL_READERS
 
+from sketchd.columnar.strings import StringArray
 from sketchd.config.model import Stream
+from sketchd.events.formats.avro.types import OURS, describe
 from sketchd.events.formats.json.connect import DATES, VARIABLE_DECIMAL, encode_json, scaled
+from sketchd.events.formats.schema_transcoder import Schema
+from sketchd.events.read_plans.types import Type
 from sketchd.events.records import MAX_EVENTS_PER_RECORD, MAX_RECORD_BYTES
-from sketchd.events.registry.framing import Decode, SchemaError, SchemaText, parse_frame
+from sketchd.events.registry.frame_groups import group_frames
+from sketchd.events.registry.framing import SchemaError, SchemaText, parse_frame
 from sketchd.events.values.float32 import shortest_float32
 
-_OURS = "sketchd"
 _SINGLE_OBJECT = b"\xc3\x01"
 _SINGLE_OBJECT_BYTES = 10
 _NAMED = ("record", "error", "enum", "fixed")
@@ -29,7 +34,7 @@ def _lenient(read: Callable[..., Any]) -> Callable[..., Any]:
     def read_or_keep(value: Any, *schemas: Any) -> Any:
         try:
             return read(value, *schemas)
-        except (ValueError, TypeError, LookupError, ArithmeticError):
+        except (ValueError, TypeError, LookupError, ArithmeticError, struct.error):
             return value
 
     return read_or_keep
@@ -44,20 +49,21 @@ _READERS: dict[str, Callable[..., Any]] = {
 }
 del _READERS["string-uuid"]  # it would respell the text
 for _name, _read in _READERS.items():
-    LOGICAL_READERS[_name.replace("-", f"-{_OURS}-", 1)] = _lenient(_read)
+    LOGICAL_READERS[_name.replace("-", f"-{OURS}-", 1)] = _lenient(_read)
 
 
-def from_registry(schema: SchemaText) -> Decode:
-    return _decoder([*schema.references.values(), schema.text])
+def from_registry(schema: SchemaText) -> Schema:
+    return _compile([*schema.references.values(), schema.text])
 
 
-def from_file(stream: Stream) -> Decode:
-    """Build the decoding function for the stream's schema file.
+def from_file(stream: Stream) -> Schema:
+    """Compile the stream's schema file.
 
     A record is bare, or else has a prefix that names its schema. That schema is taken to be this one.
     """
     assert stream.schema_path is not None
-    decode = _decoder([stream.schema_path.read_bytes()])
+    schema = _compile([stream.schema_path.read_bytes()])
+    decode = schema.decode
 
     def decode_any(value: bytes, indexes: tuple[int, ...]) -> bytes:
         try:
@@ -69,7 +75,13 @@ def from_file(stream: Stream) -> Decode:
                 return decode(frame.body, ())
             raise
 
-    return decode_any
+    return Schema(decode_any, schema.type_of, other_bodies_of=_without_prefixes)
+
+
+def _without_prefixes(values: StringArray) -> StringArray:
+    bodies, single = group_frames(values, (), False).bodies, values.starting_with(_SINGLE_OBJECT)
+    bodies.starts[single] = (values.starts[single] + _SINGLE_OBJECT_BYTES).clip(max=values.ends[single])
+    return bodies
 
 
 def decode_container(value: bytes, indexes: tuple[int, ...]) -> bytes:
@@ -89,7 +101,7 @@ def container_as_json(source: io.BufferedIOBase) -> Iterator[bytes]:
     """Yield the records of an object container file as JSON, by the schema in it. Raises SchemaError."""
     try:
         blocks: Any = fastavro.block_reader(source)  # type: ignore[arg-type]
-        read = _reader([blocks.metadata["avro.schema"]])
+        read = _reader([blocks.metadata["avro.schema"]])[0]
         for block in blocks:
             for _ in range(block.num_records):
                 yield read(block.bytes_)
@@ -99,8 +111,8 @@ def container_as_json(source: io.BufferedIOBase) -> Iterator[bytes]:
         raise SchemaError(f"it is damaged, or its compression is unknown ({error})") from None
 
 
-def _decoder(texts: list[Any]) -> Decode:
-    read = _reader(texts)
+def _compile(texts: list[Any]) -> Schema:
+    read, root = _reader(texts)
 
     def decode(body: bytes, indexes: tuple[int, ...]) -> bytes:
         source = io.BytesIO(body)
@@ -109,11 +121,14 @@ def _decoder(texts: list[Any]) -> Decode:
             raise ValueError("bytes are left over, so this was not its schema")
         return text
 
-    return decode
+    return Schema(decode, lambda indexes: root)
 
 
-def _reader(texts: list[Any]) -> Callable[[Any], bytes]:
-    """Build a function that reads one record as JSON. The last text is the schema; the others define names for it."""
+def _reader(texts: list[Any]) -> tuple[Callable[[Any], bytes], Type | None]:
+    """Build a function that reads one record as JSON, and describe the records for a read plan.
+
+    The last text is the schema; the others define names for it.
+    """
     preparer = _Preparer()
     try:
         *imported, root = map(json.loads, texts)
@@ -134,7 +149,7 @@ def _reader(texts: list[Any]) -> Callable[[Any], bytes]:
         except (EOFError, LookupError, TypeError, ArithmeticError, MemoryError, StopIteration) as error:
             raise ValueError(f"not a record of its schema: {error}") from None
 
-    return read_as_json
+    return read_as_json, None if of_deletes else describe(schema)
 
 
 def _connect_schema(root: Any, imported: dict[str, Any]) -> msgspec.Raw | None:
@@ -234,4 +249,4 @@ def _with_our_reader(schema: dict[str, Any]) -> dict[str, Any]:
         logical = "shortest"
     elif schema.get("connect.name") in (*DATES, VARIABLE_DECIMAL):
         logical = "date" if schema["connect.name"] in DATES else "decimal"
-    return {**schema, "logicalType": f"{_OURS}-{logical}"} if f"{schema['type']}-{logical}" in _READERS else schema
+    return {**schema, "logicalType": f"{OURS}-{logical}"} if f"{schema['type']}-{logical}" in _READERS else schema

@@ -9,6 +9,7 @@ from sketchd.config.model import Stream
 from sketchd.events.files.input_file import InputFile, batched
 from sketchd.events.files.lines import FileError
 from sketchd.events.formats.base import FormatMatch
+from sketchd.events.formats.protobuf.walker import walk
 from sketchd.events.formats.schema_handler import SchemaHandler
 from sketchd.events.formats.schema_transcoder import SchemaCodec
 from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
@@ -22,6 +23,7 @@ class ProtobufHandler(SchemaHandler):
         return SchemaCodec(
             from_file=from_file,
             from_registry=from_registry,
+            walk=walk,
             invalid=Reject["INVALID_PROTOBUF"],
             has_indexes=True,
             may_be_empty=True,  # a message that has only default values takes no bytes

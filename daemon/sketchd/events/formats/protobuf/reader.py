@@ -1,4 +1,4 @@
-"""Transcodes Protobuf to JSON.
+"""Compiles Protobuf schemas, and transcodes records to JSON.
 
 The library's own JSON mapping refuses a whole message for one `Any` that it does not know, and is several times
 slower. Here fields keep the names of the .proto file, and one that has no presence reads its default when unset.
@@ -20,9 +20,12 @@ from sketchd.config.problems import either, quoted, suggest
 from sketchd.events.formats.json.connect import encode_json, scaled
 from sketchd.events.formats.protobuf.delimited import refuse_delimited, split_delimited
 from sketchd.events.formats.protobuf.descriptors import file_descriptors, registry_descriptor
+from sketchd.events.formats.protobuf.types import MessageTypes
+from sketchd.events.formats.schema_transcoder import Schema
 from sketchd.events.formats.wire import BYTES, FIXED32, FIXED64, VARINT
 from sketchd.events.records import Records
-from sketchd.events.registry.framing import Decode, SchemaError, SchemaText, parse_frame
+from sketchd.events.registry.frame_groups import group_frames
+from sketchd.events.registry.framing import SchemaError, SchemaText, parse_frame
 from sketchd.events.values.float32 import shortest_float32
 
 _Convert = Callable[[Any], Any]
@@ -52,31 +55,32 @@ _WELL_KNOWN: dict[str, _Convert] = {
 }
 
 
-def from_registry(schema: SchemaText) -> Decode:
-    converters = _Converters()
-    readers = {indexes: converters.reader(one) for indexes, one in _messages(registry_descriptor(schema))}
+def from_registry(schema: SchemaText) -> Schema:
+    converters, types, messages = _Converters(), MessageTypes(_WELL_KNOWN), dict(_messages(registry_descriptor(schema)))
+    readers = {indexes: converters.reader(one) for indexes, one in messages.items()}
 
     def decode(body: bytes, indexes: tuple[int, ...]) -> bytes:
         if indexes not in readers:
             raise ValueError("the schema has no such message")
         return readers[indexes](body)
 
-    return decode
+    return Schema(decode, lambda indexes: types.of_root(messages[indexes]) if indexes in messages else None)
 
 
-def from_file(stream: Stream) -> Decode:
-    """Build the decoding function for the stream's schema file.
+def from_file(stream: Stream) -> Schema:
+    """Compile the stream's schema file.
 
     No message begins with the byte 0 or 1, so a record that does has a registry's prefix. That is skipped.
     """
     assert stream.schema_path is not None
-    read = _Converters().reader(_chosen(file_descriptors(stream.schema_path), stream.message))
+    message = _chosen(file_descriptors(stream.schema_path), stream.message)
+    read, root = _Converters().reader(message), MessageTypes(_WELL_KNOWN).of_root(message)
 
     def decode(value: bytes, indexes: tuple[int, ...]) -> bytes:
         frame = parse_frame(value, None, True) if value.startswith((b"\0", b"\1")) else None
         return read(frame.body if frame else value)
 
-    return decode
+    return Schema(decode, lambda indexes: root, lambda values: group_frames(values, (), True).bodies)
 
 
 def unpacker(stream: Stream) -> Callable[[Records], Records]:

@@ -1,0 +1,119 @@
+"""Reads rows by a plan for each schema, and through JSON where the plan does not accept a record."""
+
+import weakref
+from typing import Any
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Ints, Mask
+from sketchd.columnar.strings import StringArray
+from sketchd.config.model import Stream
+from sketchd.config.paths import holders
+from sketchd.events.formats.json.reader import JsonReader, parse_object
+from sketchd.events.formats.json.scanner import VALUE, JsonScanner, ScanResult
+from sketchd.events.formats.schema_transcoder import Assignment, Schema, SchemaTranscoder
+from sketchd.events.kinds import COMPOSITE
+from sketchd.events.read_plans.cells import Cells
+from sketchd.events.read_plans.plan import ReadPlan, read_plan
+from sketchd.events.read_plans.tape import ACCEPTED, MALFORMED_RECORD, UNDECIDED, new_tape
+from sketchd.events.read_plans.types import Type
+from sketchd.events.reader import Rows
+from sketchd.events.records import Records
+
+
+class PlannedReader:
+    """Gives the rows that a JsonReader would find in the transcoder's output.
+
+    The one difference is a nested record that paths only lead through: it is absent here, and not a composite.
+    """
+
+    def __init__(self, transcoder: SchemaTranscoder, stream: Stream, seed: int) -> None:
+        self._transcoder = transcoder
+        self._fields, self._whole = stream.fields_to_read, set(stream.value_fields)
+        self._stores_json = stream.follows_table
+        self._json = JsonReader(self._fields, seed)
+        self._scanner = JsonScanner(self._fields, seed)
+        self._inner_scanners = _inner_scanners(self._fields, seed)
+        self._plans: weakref.WeakKeyDictionary[Type, ReadPlan | None] = weakref.WeakKeyDictionary()
+        self._tape = new_tape()
+        self._last: tuple[Assignment, Ints, Mask] | None = None
+        """Has the last batch, each element's record, and which elements were not transcoded."""
+
+    def read(self, records: Records) -> Rows:
+        self._last = None
+        if records.is_transcoded:
+            return self._json.read(records)
+        assignment = self._transcoder.assign(records)
+        cells, owners = self._read_by_plans(assignment), np.arange(len(assignment.records))
+        is_read = cells.verdicts == ACCEPTED
+        if is_read.all():
+            self._last = assignment, owners, is_read
+            return self._rows(assignment.records, np.zeros(len(owners), np.uint8), cells.data, cells.found)
+        scan = self._json.scan(self._transcoder.transcode(assignment, ~is_read))
+        found = cells.found
+        if scan.owners is not None:
+            owners, is_read = scan.owners, is_read[scan.owners]
+            found = ScanResult._make(np.take(part, owners, axis=1) for part in found)
+        self._last = assignment, owners, is_read
+        at, shift = np.flatnonzero(~is_read), len(cells.data)
+        found.kinds[:, at] = scan.found.kinds[:, at]
+        found.starts[:, at], found.ends[:, at] = scan.found.starts[:, at] + shift, scan.found.ends[:, at] + shift
+        return self._rows(scan.records, scan.reject_codes * ~is_read, np.concatenate([cells.data, scan.data]), found)
+
+    def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
+        """Transcode those of the last batch's records that were read by a plan."""
+        if self._last is None:
+            return self._json.examples(records, at)
+        assignment, owners, is_read = self._last
+        planned = np.flatnonzero(is_read[at])
+        chosen = np.isin(np.arange(len(assignment.records)), owners[at[planned]])
+        texts = self._transcoder.transcode(assignment, chosen).values.take(owners[at[planned]])
+        return list(map(parse_object, records.values.take(at).replaced(planned, texts).to_bytes()))
+
+    def _rows(self, elements: Records, reject_codes: Bytes, data: Bytes, found: ScanResult) -> Rows:
+        columns = self._scanner.columns(StringArray.laid_out(data, np.zeros(0, np.int64)), found)
+        return Rows(reject_codes, np.arange(len(elements)), columns, elements=elements)
+
+    def _read_by_plans(self, assignment: Assignment) -> Cells:
+        walk, bodies = self._transcoder.codec.walk, assignment.bodies
+        cells = Cells(len(self._fields), len(bodies))
+        for schema, indexes, at in assignment.by_schema():
+            if (plan := self._plan(schema, indexes)) is None:
+                continue
+            cells.read(walk, plan, schema.bodies_of(bodies), at, self._tape)
+            if schema.other_bodies_of and len(at := at[cells.verdicts[at] == MALFORMED_RECORD]):
+                cells.read(walk, plan, schema.other_bodies_of(bodies.take(at)).placed(at, len(bodies)), at, self._tape)
+        if self._stores_json:  # A table stores and hashes a composite's JSON, which must then be the transcoder's.
+            cells.verdicts[(cells.found.kinds == COMPOSITE).any(axis=0)] = UNDECIDED
+        self._look_inside_composites(cells)
+        return cells
+
+    def _plan(self, schema: Schema, indexes: tuple[int, ...]) -> ReadPlan | None:
+        if (root := schema.type_of(indexes)) is None:
+            return None
+        if root not in self._plans:
+            self._plans[root] = read_plan(root, self._fields, self._whole)
+        return self._plans[root]
+
+    def _look_inside_composites(self, cells: Cells) -> None:
+        """Find the fields that lie in another's JSON, and leave each composite as the JSON scanner would."""
+        kinds, starts, ends = cells.found
+        for holder, (inside, scanner) in self._inner_scanners.items():
+            at = np.flatnonzero((kinds[holder] == COMPOSITE) & (cells.verdicts == ACCEPTED))
+            if len(at):
+                reject_codes, found = scanner.find(StringArray(cells.data, starts[holder, at], ends[holder, at]))
+                cells.verdicts[at[reject_codes > 0]] = UNDECIDED
+                for row, field in enumerate(inside):
+                    kinds[field, at], starts[field, at], ends[field, at] = (part[row] for part in found)
+        for field in np.flatnonzero(kinds.max(axis=1, initial=0) >= COMPOSITE).tolist():
+            np.copyto(ends[field], starts[field], where=kinds[field] == COMPOSITE)
+
+
+def _inner_scanners(fields: list[str], seed: int) -> dict[int, tuple[list[int], JsonScanner]]:
+    """Give for each field that holds others their positions, and a scanner for them. The innermost come first."""
+    scanners = {}
+    for holder in sorted(fields, key=len, reverse=True):
+        if inside := [position for position, field in enumerate(fields) if holder in holders(field)]:
+            paths = [VALUE + fields[position].removeprefix(holder) for position in inside]
+            scanners[fields.index(holder)] = inside, JsonScanner(paths, seed, any_value=True)
+    return scanners

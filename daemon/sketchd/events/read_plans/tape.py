@@ -1,0 +1,65 @@
+"""Defines what a format's walker leaves behind: a verdict on each record, and a tape of the values in use.
+
+A token on the tape is a record's position, a node, and two numbers. Those are the span of a value that is made of
+bytes, and otherwise the value and 0. A record, an array or a map has two tokens, with the values OPENS and CLOSES.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Ints
+from sketchd.columnar.intrinsics import i64, u64
+from sketchd.columnar.jit import inline
+from sketchd.events.read_plans.nodes import SPELLING, TRANSPARENT
+from sketchd.events.records import MAX_RECORD_BYTES
+
+UNDECIDED, ACCEPTED, MALFORMED_RECORD = range(3)
+"""These are the verdicts. The last says that the format's library is certain to refuse the record too."""
+
+OPENS, CLOSES = i64(0), i64(1)  # not plain constants, for each of which Numba would compile a callee anew
+MOST_DEPTH = 48
+"""A walker follows so many levels, which is well within the limits of the libraries and of the JSON reader."""
+TOKENS_PER_TURN = 1 << 12
+"""A walker begins no further record once it has so many tokens, so that they are still in the cache when written."""
+_MOST_TOKENS = 1 << 16
+_JSON_BYTES_PER_BYTE = 6  # as in \u0000
+
+Walker = Callable[[Ints, Bytes, Ints, Ints, Ints, Ints, Ints, Bytes], tuple[int, int]]
+"""Is called as `walk(nodes, data, starts, ends, records, stack, tape, verdicts)`.
+
+It walks the bodies at the positions `records`, of those whose spans are given. It returns how many it has walked,
+and how many tokens the accepted ones have left.
+"""
+
+
+def new_tape() -> Ints:
+    return np.empty((_MOST_TOKENS, 4), np.int64)
+
+
+def new_stack() -> Ints:
+    return np.empty((MOST_DEPTH, 4), np.int64)
+
+
+@inline
+def json_room(body_bytes: int) -> int:
+    """Return what the JSON_BYTES of a record's values may add up to, before it could be too large as JSON."""
+    return MAX_RECORD_BYTES - _JSON_BYTES_PER_BYTE * body_bytes
+
+
+@inline
+def note_token(nodes: Ints, tape: Ints, count: int, record: int, node: int, value: int, end: int) -> int:
+    """Note a value after `count` tokens if it is in use, and return the new count. That may exceed the tape."""
+    if nodes[u64(node), SPELLING] <= TRANSPARENT:
+        return count
+    if count < len(tape):
+        at = u64(count)
+        tape[at, 0], tape[at, 1], tape[at, 2], tape[at, 3] = record, node, value, end
+    return count + 1
+
+
+@inline
+def settle(verdicts: Bytes, record: int, verdict: int, tape: Ints, before: int, after: int) -> int:
+    """Give a record its verdict, and return the number of tokens. Its own stay only if it is accepted and they fit."""
+    verdicts[u64(record)] = verdict if after <= len(tape) else UNDECIDED
+    return after if verdicts[u64(record)] == ACCEPTED else before
