@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchd.engine.engine import Engine
+from sketchd.engine.ingest import Ingest
 from sketchd.events.records import Reject
+from sketchd.pipeline.backfill_jobs import jobs_of
 from sketchd.runtime.restore import history_before
 from sketchd.snapshots.snapshot import Snapshot, TopicPosition, read_snapshot, write_snapshot
 from tests.support.engines import Rig, config_of, figures, records_of
@@ -51,6 +53,11 @@ def _as_bytes(value):
     return (value if isinstance(value, str) else json.dumps(value)).encode()
 
 
+def _batch(records, stamp_ms, *place):
+    batch = records_of([_as_bytes(record.value) or b"" for record in records], *place)
+    return replace(batch, envelope=_Envelope(records, stamp_ms))
+
+
 class TableRig(Rig):
     def __init__(self, *sketches, key="id", settings=None, **stream):
         self._stream, self._settings = ({"table": {"key": key}} if key else {}) | stream, settings or {}
@@ -62,8 +69,7 @@ class TableRig(Rig):
         records = [record if isinstance(record, Keyed) else Keyed(None, record) for record in records]
         offsets = self.positions.setdefault(topic, TopicPosition({})).offsets
         first = offsets.get(partition, 0) + skip
-        batch = records_of([_as_bytes(record.value) or b"" for record in records], first, partition, topic)
-        self.engine.ingest(replace(batch, envelope=_Envelope(records, self.now_ms - ago_ms)), self.now_ms)
+        self.engine.ingest(_batch(records, self.now_ms - ago_ms, first, partition, topic), self.now_ms)
         offsets[partition] = first + len(records)
         return self
 
@@ -77,6 +83,13 @@ class TableRig(Rig):
         config = config_of(*sketches, stream=self._stream, **self._settings) if sketches else self.engine.config
         saved, self.engine = self.saved(), Engine(config, self.now_ms, lambda *rejects: None)
         self.engine.restore(saved, self.read)
+        return self
+
+    def backfill(self, *records, topic="events"):
+        """Give the backfill of a topic these records as its whole history."""
+        [job] = (job for job in jobs_of(self.engine.shard) if job.gap.topic == topic)
+        Ingest(job.shard.settings, job.plans, job, print).ingest(_batch(records, self.now_ms, 0, 0, topic), self.now_ms)
+        job.end(is_filled=True)
         return self
 
     def fill(self):
@@ -109,6 +122,7 @@ class TableRig(Rig):
         return {Reject(code).name.lower(): count for code, count in self.view().streams[0].rejected.items() if count}
 
 
-def change(op, after=None, before=None, table="orders", **more):
+def change(op, after=None, before=None, table="orders", snapshot="false", **more):
     """A change event of Debezium's."""
-    return {"op": op, "before": before, "after": after, "source": {"connector": "postgresql", "table": table}, **more}
+    source = {"connector": "postgresql", "table": table, "snapshot": snapshot}
+    return {"op": op, "before": before, "after": after, "source": source, **more}

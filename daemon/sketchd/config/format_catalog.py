@@ -32,8 +32,8 @@ class RecordFormat:
     """Set this if it can carry an envelope format. Its records must then be JSON, or be transcoded to JSON."""
     retracts: bool = False
     """Set this if its records can take earlier events back."""
-    pads_old_rows: bool = False
-    """Set this if the old row of a delete may hold made-up values in all columns but those of its record's key."""
+    has_stable_keys: bool = True
+    """Clear this if a row's records may not all have the same key."""
     has_batches: bool = False
     """Set this if its records usually hold many events."""
     has_times: bool = False
@@ -111,13 +111,13 @@ FORMATS = {
         },
         is_envelope=True,
         retracts=True,
-        pads_old_rows=True,
     ),
     "maxwell": RecordFormat(
         title="Maxwell",
         changes_state=True,
         needs_messages=False,
         rejects=_CHANGE_REJECTS,
+        has_stable_keys=False,
         is_envelope=True,
         retracts=True,
     ),

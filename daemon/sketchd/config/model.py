@@ -325,6 +325,10 @@ class Table(Section):
     key: Annotated[tuple[FieldPath, ...], Many] = Field(
         min_length=1, max_length=32, description="The field that names a row, such as id or $key, or a list of fields."
     )
+    whole_snapshots: bool | None = Field(
+        default=None,
+        description="Whether Debezium's snapshots have every row, so that one which a new snapshot lacks is deleted.",
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -368,7 +372,7 @@ class Stream(Section):
     retract_when: Annotated[Conditions, InDefinition(stored_forms.tests)] = Field(
         default={}, description="These events count with the opposite sign."
     )
-    table: Annotated[Table | None, InDefinition(stored_forms.table_key)] = Field(
+    table: Annotated[Table | None, InDefinition(stored_forms.table_key, when="if its `key` changes")] = Field(
         default=None, description="Each record replaces the row with its key, and the sketches describe the rows."
     )
     dead_letter: Annotated[Annotated[str, AfterValidator(_one_topic)] | None, KeepsState()] = Field(

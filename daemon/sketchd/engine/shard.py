@@ -106,8 +106,9 @@ class Shard:
         self.set_behind(not caught_up)
         for clock in self.clocks.values():
             clock.tick(wall_ms)
-        for table in self.tables.values() if caught_up else ():
-            table.state.marks.caught_up_ms = wall_ms
+        for table in self.tables.values():
+            for changes in table.review(wall_ms, caught_up=caught_up, is_last=self._is_replay):
+                self.apply(changes)
         for sketch in self.sketches.values():
             sketch.slide()
             if sketch.plan.stream.table:

@@ -1,11 +1,17 @@
 """Defines the rows that every format is read into, and the interface of a reader."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
+
+import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Hashes, Ints, Mask
 from sketchd.events.columns import Column
 from sketchd.events.records import Records
+
+
+def _none() -> Ints:
+    return np.zeros(0, np.int64)
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,10 +22,17 @@ class ChangeDetails:
     """Names each record's table in its database."""
     stamps_us: Ints
     """Says when the connector made each record, or has NO_TIME. That is finer than Kafka's timestamp."""
-    truncates: Ints
-    """Gives the positions of the records that truncate their table."""
+    is_update: Mask
+    """Marks the new rows of updates."""
     is_blank: Mask
     """Marks the rows that are known to have changed, but not to what."""
+    truncates: Ints = field(default_factory=_none)
+    """Gives the positions of the records that truncate their table."""
+    owns_topic: bool = False
+    """This is true if the topic is named after the table of each of those."""
+    snapshot_firsts: Ints = field(default_factory=_none)
+    """Gives the positions of the records with the first row of a snapshot of their table."""
+    snapshot_lasts: Ints = field(default_factory=_none)
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,20 @@ from sketchd.events.formats.json.scanner import VALUE, JsonScanner
 from sketchd.events.kinds import COMPOSITE, OPEN_OBJECT, QUOTE, RAW_BYTES
 from sketchd.events.records import Envelope, Records, Reject
 from sketchd.events.registry.framing import KEY_SCHEMA_ID_HEADER
+from sketchd.events.values.substrings import has_prefix
 
 _INTEGER_BYTES = {"long": 8, "int": 4}
+
+
+class ParsedKeys(NamedTuple):
+    raw: StringArray
+    column: Column
+    """This has each key as one text, without Kafka Connect's wrapper."""
+    objects: StringArray
+    """This has the keys that are objects in JSON, with any prefix and wrapper. The others are empty."""
+
+    def take(self, at: Ints) -> "ParsedKeys":
+        return ParsedKeys(self.raw.take(at), self.column.take(at), self.objects.take(at))
 
 
 class KeyReader:
@@ -47,14 +60,24 @@ class KeyReader:
             is_bad, column = self._json((self._transcoder.to_json(keys) if self._transcoder else keys).values)
         return np.where(is_bad & (keys.values.lengths > 0), Reject.BAD_KEY, 0).astype(np.uint8), column
 
-    def parsed(self, keys: Column) -> Column:
-        """Read the keys as JSON if they look like it, which a stream with `key_format: text` has not done."""
-        first = keys.texts.first_bytes()
-        at = np.flatnonzero((keys.texts.lengths > 0) & ((first == OPEN_OBJECT) | (first == QUOTE) | (first == 0)))
-        if self._format != "text" or not len(at):
-            return keys
-        is_bad, column = self._json(keys.texts.take(at))
-        return keys.replace(at[~is_bad], column.take(np.flatnonzero(~is_bad)))
+    def parse(self, records: Records, *, with_strings: bool) -> ParsedKeys:
+        """Read the keys, and those that are JSON objects as such, even with `key_format: text`.
+
+        Then JSON strings are read only `with_strings`, because the bytes of a binary number may pass for one.
+        """
+        keys, self._as_records = self._keys_of(records), None
+        if self._format in _INTEGER_BYTES:
+            column = self._integers(keys.values, _INTEGER_BYTES[self._format])[1]
+            return ParsedKeys(keys.values, column, StringArray.blank(len(keys)))
+        texts = (self._transcoder.to_json(keys) if self._transcoder else keys).values
+        if self._format == "text":
+            may_be_json = has_prefix('{"', without_prefixes(texts)) | (texts.first_bytes() == OPEN_OBJECT)
+            texts = texts.emptied(~(may_be_json | (with_strings & (texts.first_bytes() == QUOTE))))
+        is_bad, column = self._json(texts)
+        objects = texts.emptied(is_bad | (column.texts.first_bytes() != OPEN_OBJECT))
+        if self._format == "text" and is_bad.any():
+            column = column.choose(~is_bad, self.read(records)[1])
+        return ParsedKeys(keys.values, column, objects)
 
     def _keys_of(self, records: Records) -> Records:
         if self._as_records is None or self._as_records[0] is not records:

@@ -2,7 +2,7 @@
 
 import enum
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -141,6 +141,12 @@ class Records:
     """This is set if the values are in UTF-8 already, and in JSON if their format has a transcoder."""
     refusals: Bytes | None = None
     """If some are known to be unreadable already, this has each record's Reject, or 0."""
+
+    @classmethod
+    def of_values(cls, values: StringArray) -> "Records":
+        """Wrap values that are of no topic, for code that never asks for their envelope."""
+        zeros = np.zeros(len(values), np.int64)
+        return cls("", values, zeros, zeros, cast(Envelope, None))
 
     def __len__(self) -> int:
         return len(self.values)

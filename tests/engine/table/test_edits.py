@@ -96,3 +96,13 @@ def test_damaged_rows_are_refused_or_harmless():
             assert len(engine.save().tables["events"].arrays["heap"]) <= len(arrays["heap"])
             engine.shard.fill_from_rows(rig.now_ms, [])
     assert 20 < refused < 130
+
+
+def test_a_history_that_is_read_again_for_a_further_field_leaves_the_other_fields_alone():
+    history = Keyed("1", {"id": 1, "cents": 5}), Keyed("1", None), Keyed("1", {"id": 1, "cents": 7, "n": 1})
+    other, further = Keyed("2", {"id": 2, "cents": 1000, "n": 1}), "{name: n, type: total, weight: n}"
+    rig = TableRig(topics=["events", "more"]).send(*history).send(other, topic="more")
+    rig.restart(ROWS, CENTS).backfill(*history)
+    rig.restart(ROWS, CENTS, further).backfill(*history).backfill(other, topic="more")
+    assert (rig.exact("cents"), rig.exact("n")) == ({(): 1007}, {(): 2})
+    assert rig.send({"id": 1, "cents": 100}).exact("cents") == {(): 1100}

@@ -92,8 +92,88 @@ def test_a_truncate_is_ordered_against_other_partitions_by_time(is_truncate_firs
     assert rig.send(change("c", row(4), ts_us=30), partition=2).causes() == {"unordered"}
 
 
-@pytest.mark.parametrize(("trimmed_partition", "causes"), [(0, set()), (1, {"trimmed"})])
-def test_a_truncate_closes_the_gaps_that_are_known_to_come_before_it(trimmed_partition, causes):
-    rig = TableRig(format="debezium")
-    rig.engine.note_gaps([OffsetGap(Cause.TRIMMED, "events", trimmed_partition, 9, 0)], rig.now_ms)
-    assert rig.send(change("c", row(1)), change("t"), ago_ms=DAY_MS, skip=9).causes() == causes
+@pytest.mark.parametrize(
+    ("topic", "trimmed_partition", "causes"),
+    [("shop.orders", 0, set()), ("shop.orders", 1, {"trimmed"}), ("shop.all_tables", 0, {"trimmed"})],
+)
+def test_a_truncate_closes_the_gaps_that_are_known_to_be_of_its_table_and_before_it(topic, trimmed_partition, causes):
+    rig = TableRig(format="debezium", topics=[topic])
+    rig.engine.note_gaps([OffsetGap(Cause.TRIMMED, topic, trimmed_partition, 9, 0)], rig.now_ms)
+    assert rig.send(change("c", row(1)), change("t"), topic=topic, ago_ms=DAY_MS, skip=9).causes() == causes
+
+
+@pytest.mark.parametrize("record_key", [{"id": 1}, b"\0\0\0\0\7\2", "1"])
+def test_changes_without_old_rows_are_doubted_only_if_the_key_is_not_that_of_the_records(record_key):
+    def causes(key, *changes):
+        records = (Keyed(record_key, one) for one in (change("c", row(1, code="x")), *changes))
+        return TableRig(key=key, format="debezium").send(*records).causes()
+
+    padded, renamed = change("d", before=row(1, code="")), change("u", row(1, code="y"))
+    assert (causes("code", padded), causes("code", renamed)) == ({"unknown_row"}, {"unknown_row"})
+    assert causes("id", renamed, padded, None, padded, renamed) == set()
+
+
+@pytest.mark.parametrize("code", ["", None])
+def test_a_flattened_delete_that_is_padded_in_the_key(code):
+    rig = TableRig(key="code", retract_when={"__deleted": True})
+    rig.send(Keyed({"id": 1}, row(1, code="x")), Keyed({"id": 1}, row(1, code=code, __deleted="true")))
+    assert rig.causes() == {"unknown_row"}
+
+
+@pytest.mark.parametrize(("key", "record_key"), [("_id", b"\0\0\0\0\7\0021"), ("id", {"id": "1"})])
+def test_a_delete_from_mongodb_whose_record_key_does_not_give_the_rows(key, record_key):
+    records = (Keyed(record_key, one) for one in (change("c", '{"_id": 1, "id": 5}'), change("d"), None))
+    assert TableRig(key=key, format="debezium").send(*records).causes() == {"unknown_row"}
+
+
+@pytest.mark.parametrize("is_restarted", [False, True])
+def test_in_a_backlog_a_delete_holds_against_older_changes_in_other_partitions(is_restarted):
+    rig = TableRig()
+    rig.engine.set_behind(True)
+    rig.send(row(2), row(3), ago_ms=90).send(Keyed("1", None), Keyed("2", None), partition=1, ago_ms=50)
+    (rig.restart() if is_restarted else rig).engine.set_behind(True)
+    assert rig.send(row(1), row(2), ago_ms=80).exact() == {"open": 1}
+
+
+def test_tombstones_of_several_tables_in_one_partition_are_in_order():
+    def of_table(name, *changes):
+        return [Keyed({"id": 1, "table": name}, one and one | {"source": {"table": name}}) for one in changes]
+
+    created, deleted = change("c", row(1), ts_us=5), change("d", before=row(1), ts_us=6)
+    rig = TableRig(key="$key", format="debezium")
+    assert rig.send(
+        *of_table("a", created, deleted, None, created), *of_table("b", created, deleted, None, created)
+    ).exact() == {"open": 2}
+
+
+def snapshot(ids, at_us):
+    stages = {ids[0]: "first_in_data_collection", ids[-1]: "last"}
+    return [
+        change("r", row(id_), snapshot=stages.get(id_, "true"), **({"ts_us": at_us + id_} if at_us else {}))
+        for id_ in ids
+    ]
+
+
+@pytest.mark.parametrize("at_us", [0, 1000])
+@pytest.mark.parametrize(("whole_snapshots", "rows"), [(True, 3), (False, 4)])
+def test_rows_that_a_new_snapshot_lacks_are_doubted_until_the_config_says_what_that_means(at_us, whole_snapshots, rows):
+    rig = TableRig(format="debezium").send(*snapshot([1, 2, 3, 4], at_us), *snapshot([1, 2, 3, 4], 2 * at_us))
+    assert rig.exact() == {"open": 4}
+    rig.send(
+        *snapshot([1, 2, 4], 3 * at_us), change("c", row(1), table="other"), change("d", before=row(1), table="other")
+    )
+    assert (rig.causes(), rig.bounds()) == ({"unmentioned_rows"}, {"open": (0, math.inf)})
+    rig.now_ms += 60_000
+    assert rig.restart().causes() == {"unmentioned_rows"}
+    assert rig.restart(ROWS, table={"key": "id", "whole_snapshots": whole_snapshots}).exact() == {"open": rows}
+
+
+def test_no_row_is_removed_before_all_partitions_have_brought_their_part_of_a_snapshot():
+    rig = TableRig(format="debezium", table={"key": "id", "whole_snapshots": True})
+    old, new = snapshot([1, 2, 3, 4], 1000), snapshot([1, 2, 4], 2000)
+    for id_, one in enumerate(old, 1):
+        rig.send(one, partition=id_)
+    assert rig.send(new[2], partition=4).send(new[0], partition=1).causes() == {"unmentioned_rows"}
+    rig.now_ms += 60_000
+    assert rig.estimates("rows", caught_up=False) == {"open": 4}
+    assert rig.send(new[1], partition=2).exact() == {"open": 3}

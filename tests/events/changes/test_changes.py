@@ -65,6 +65,7 @@ def test_every_format_has_upserts_and_tombstones(written, key):
         ("id", {"schema": {"type": "struct"}, "payload": {"id": 7}}, {}),
         ("id", {"schema": {"type": "int32"}, "payload": 7}, {}),
         ("id", b'\0\0\0\0\1{"id": 7}', {}),
+        ("id", b'\0\0\1\x86\xa1{"id": 7}', {}),
         ("id", (7).to_bytes(8), {"key_format": "long"}),
         ("id", "Struct{id=7}", {}),
         (["shop", "id"], {"id": 7, "shop": "a,b"}, {}),
@@ -89,6 +90,25 @@ def test_keys_in_avro_come_through_the_registry():
         rig = TableRig(format="avro", key_format="avro", settings={"schema_registry": registry})
         assert rig.send(Keyed(key, value)).exact() == {"open": 1}
         assert rig.send(Keyed(key, None)).exact() == {}
+
+
+@pytest.mark.parametrize("size", [4, 8])
+def test_binary_keys_that_look_like_json_stay_apart(size):
+    numbers = [*range(1000), *(n << 24 | 0x226122 for n in range(99)), *(0x22612200 + n for n in range(99))]
+    rig = TableRig(key="$key").send(*(Keyed(n.to_bytes(size), {"status": "open"}) for n in numbers))
+    assert rig.exact() == {"open": len(set(numbers))}
+
+
+@pytest.mark.parametrize("has_schema", [False, True])
+def test_a_decimal_in_a_records_key_is_read_as_in_its_row(has_schema):
+    decimal = {"field": "id", "name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": "0"}}
+
+    def written(**row):
+        return {"schema": {"type": "struct", "fields": [decimal]}, "payload": row} if has_schema else row
+
+    rig = TableRig(**{} if has_schema else {"scales": {"id": 0}})
+    assert rig.send(Keyed(written(id="Bw=="), written(id="Bw==", status="open"))).exact() == {"open": 1}
+    assert rig.send(Keyed(written(id="Bw=="), None)).exact() == {}
 
 
 def test_the_schema_around_a_key_is_no_part_of_it():

@@ -33,3 +33,9 @@ def test_tables_that_share_a_topic_keep_their_ids_apart_and_a_key_may_change():
 @pytest.mark.parametrize("value", [{"id": 1}, {"type": "insert"}, {"type": "upsert", "data": {}}, {"op": "c"}])
 def test_what_is_no_change_is_rejected(value):
     assert TableRig(key=None, format="maxwell").send(value).rejected() == {"not_a_change": 1}
+
+
+def test_a_records_key_that_does_not_follow_its_row_is_warned_of_and_noticed():
+    rig = TableRig(key="$key", format="maxwell")
+    assert "Name the primary key's columns" in rig.engine.config.warnings[0]
+    assert rig.send(event("insert", {"id": 1}), event("update", {"id": 2}, {"id": 1})).causes() == {"unknown_row"}

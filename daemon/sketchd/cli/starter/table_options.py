@@ -48,7 +48,8 @@ def table_options(
     keys = _record_keys(settings, batches)
     if not (FORMATS[stream["format"]].is_envelope or is_flattened or (keys and (compacted or tombstones_in(batches)))):
         return {}
-    key = _named_in(keys, examples) or ([KEY] if keys else _likely_key(examples))
+    whole_key = [KEY] if FORMATS[stream["format"]].has_stable_keys else []
+    key = _named_in(keys, examples) or (whole_key if keys else _likely_key(examples))
     options: Options = {"table": {"key": key[0] if len(key) == 1 else key}} if key else {}
     codec = stream.get("converter") or stream["format"]
     if key and FORMATS[codec].has_schemas and "schema" not in stream and keys and all(k[:1] == "\0" for k in keys):
@@ -59,7 +60,7 @@ def table_options(
 def _record_keys(settings: Settings, batches: Sequence[Records]) -> list[str]:
     """Return some of the records' keys, without Kafka Connect's wrapper. There are none unless nearly all have one."""
     reader = KeyReader(settings.streams[0], settings.seed, {})
-    keys = [key for records in batches for key in reader.parsed(reader.read(records)[1]).texts.to_strings()]
+    keys = [key for records in batches for key in reader.parse(records, with_strings=False).column.texts.to_strings()]
     present = list(filter(None, keys))
     return present[:_KEYS_LOOKED_AT] if len(present) >= 0.8 * len(keys) else []
 

@@ -48,6 +48,8 @@ class Cause(enum.StrEnum):
     """Some rows of a table have values that have not been read."""
     UNORDERED = enum.auto()
     """Changes to one row of a table were in several partitions, and their order is not known."""
+    UNMENTIONED_ROWS = enum.auto()
+    """A new snapshot of a database's table has not mentioned some rows, which may have been deleted unseen."""
     EXPIRED_DELETES = enum.auto()
     """A table was behind for so long that compaction may have removed tombstones before they were read."""
 

@@ -21,7 +21,6 @@ from sketchd.engine.table.row_store import KEY_SPACE, ChangedRows
 from sketchd.events.batch import Events
 from sketchd.events.columns import Column
 from sketchd.events.derived.fields import DerivedFields
-from sketchd.events.files import FileEnvelope
 from sketchd.events.kinds import ABSENT, SCALAR
 from sketchd.events.paths import ElementColumns
 from sketchd.events.records import NO_TIME, Records
@@ -30,8 +29,7 @@ TIME_BYTES = 13
 """A stored time is the digits of its milliseconds."""
 _WORTH_CANCELLING = 0.05
 _FAR_AHEAD_MS = 1 << 47
-_NONE = np.zeros(0, np.int64)
-_NO_RECORDS = Records("", StringArray.blank(0), _NONE, _NONE, FileEnvelope("", _NONE))
+_NO_RECORDS = Records.of_values(StringArray.blank(0))
 
 
 class Occasions(NamedTuple):

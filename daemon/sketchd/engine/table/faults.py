@@ -5,16 +5,15 @@ import logging
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints
-from sketchd.config.format_catalog import FORMATS
 from sketchd.config.model import Stream
 from sketchd.engine.completeness.gaps import Cause, unknown_gap
 from sketchd.engine.stream_clock import StreamClock
 from sketchd.engine.table import upsert
 from sketchd.engine.table.batch import TableBatch
 from sketchd.engine.table.row_format import UNKNOWN
-from sketchd.engine.table.row_store import ChangedRows
+from sketchd.engine.table.row_store import ChangedRows, Keeping
 from sketchd.engine.table.table_state import TableState
-from sketchd.events.changes.changes import Action
+from sketchd.events.changes.changes import Action, Doubt
 from sketchd.events.records import NO_TIME
 
 TOMBSTONES_LAST_MS = 24 * 3600 * 1000  # Kafka's default delete.retention.ms
@@ -72,16 +71,17 @@ class FaultWatch:
         marks, actions = self._marks, batch.changes.actions[at]
         counts = np.bincount(outcomes, minlength=upsert.TIED + 1)
         self.note(batch, Cause.TABLE_FULL, counts[upsert.REFUSED] > 0, only_adds=not self._state.gaps.running)
-        # A change event that finds its row has named it rightly, but a tombstone may have found another.
-        is_doubtful = actions == Action.DOUBTFUL_DELETE
-        is_doubtful &= (outcomes == upsert.NOT_FOUND) | (not FORMATS[self._stream.format].is_envelope)
-        marks.is_keyed_otherwise |= batch.changes.is_keyed_otherwise
-        self.note(batch, Cause.UNKNOWN_ROW, marks.is_keyed_otherwise and is_doubtful.any())
-        # A deleted row is soon forgotten, so an older change from another partition could bring it back.
-        has_deletes, is_outdated = bool((actions != Action.UPSERT).any()), bool(counts[upsert.OUTDATED])
-        marks.has_deletes |= has_deletes
-        marks.is_disordered |= is_outdated
-        is_risky = (has_deletes or is_outdated) and marks.has_deletes and marks.is_disordered
+        marks.mismatches |= batch.changes.mismatches
+        # A change that finds its row has named it rightly, but a mere record's key may have found another row.
+        doubts = batch.changes.doubts[at] & np.uint8(marks.mismatches)
+        may_have_missed = (doubts & np.uint8(Doubt.RECORD_KEY) > 0) | (outcomes == upsert.NOT_FOUND)
+        self.note(batch, Cause.UNKNOWN_ROW, doubts[may_have_missed].any())
+        # Once a deleted row is forgotten, an older change from another partition could bring it back.
+        rows, is_outdated = self._state.rows, bool(counts[upsert.OUTDATED])
+        forgets = rows.has_forgotten or (rows.keeping() == Keeping.NONE and bool((actions != Action.UPSERT).any()))
+        marks.has_forgotten |= forgets
+        marks.is_disordered |= is_outdated and (marks.has_forgotten or rows.keeping() == Keeping.NONE)
+        is_risky = (forgets or is_outdated) and marks.has_forgotten and marks.is_disordered
         self.note(batch, Cause.UNORDERED, is_risky or counts[upsert.TIED] > 0)
 
     def _newest_ms(self, batch: TableBatch) -> int:

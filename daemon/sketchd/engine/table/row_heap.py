@@ -18,7 +18,6 @@ from sketchd.columnar.intrinsics import i64, prefetch, u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.engine.table.row_format import (
     KIND_BITS,
-    PROVISIONAL,
     UNCHANGED,
     UNKNOWN,
     copy_words,
@@ -44,10 +43,8 @@ class Copying(NamedTuple):
     fields: Ints
     """This has the number that each field had, or NOWHERE for a new one. The numbers ascend."""
     keeps_deleted: bool
-    settles: bool
-    """If this is true, no row or known value stays open to the history."""
     is_verbatim: bool
-    """This is true if that leaves every row's values as they are."""
+    """This is true if those are all fields, and no others."""
 
 
 @inline
@@ -153,7 +150,7 @@ def copy_rows(heap: Words, data: Bytes, used: int, how: Copying, target: Words, 
         elif not flags & DELETED:
             end = _rewrite(data, at, 8 * place, how, into, end)
         target[u64(size + KEY)], target[u64(size + STAMP)] = key, stamp
-        target[u64(size + INFO)] = info_of(source, (end >> 3) - size, flags & DELETED if how.settles else flags)
+        target[u64(size + INFO)] = info_of(source, (end >> 3) - size, flags)
         size = end >> 3
     return size
 
@@ -166,8 +163,7 @@ def _rewrite(data: Bytes, at: int, limit: int, how: Copying, target: Bytes, end:
         while passed <= field:
             kind, start, stop = read_value(data, at, limit)
             at, passed = stop, passed + 1
-        is_settled = how.settles and kind != UNCHANGED
-        end = write_value(kind & ~PROVISIONAL if is_settled else kind, data, start, stop, target, end)
+        end = write_value(kind, data, start, stop, target, end)
     return pad(target, end)
 
 

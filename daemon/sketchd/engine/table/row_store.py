@@ -1,6 +1,7 @@
 """Holds a table's rows by the hashes of their keys, within a limit on memory."""
 
-from collections.abc import Sequence
+import enum
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,16 @@ _GROWTH = 1 / 16
 _COMPACT_FROM = 0.2
 """The heap is compacted instead of grown when this share of it is unused."""
 _COMPACT_AT_LIMIT_FROM = 0.02
+_MOST_DELETED = 1_000_000
+_HEADERS_AT_ONCE = 50_000
+
+
+class Keeping(enum.Enum):
+    """Says whether the keys of deleted rows are remembered, so that an older change cannot bring a row back."""
+
+    NONE = enum.auto()
+    WANTED = enum.auto()
+    NEEDED = enum.auto()
 
 
 class ChangedRows(NamedTuple):
@@ -54,8 +65,9 @@ class RowStore:
     def __init__(self, fields: int) -> None:
         self.unknown = np.zeros(fields, np.int64)
         """This counts the rows whose value is UNKNOWN, by field."""
-        self.keeps_deleted = False
-        """While this is true, the keys of deleted rows are remembered."""
+        self.keeping: Callable[[], Keeping] = lambda: Keeping.NEEDED
+        self.has_forgotten = False
+        """This is true once it has dropped deleted rows that it was asked to keep."""
         self._heap = np.zeros(0, np.uint64)
         self._counts = np.zeros(4, np.int64)
         self._remembered_words = 0  # of the deleted rows that the last compaction kept
@@ -74,7 +86,7 @@ class RowStore:
         rows = np.empty(int((changes.ends - changes.starts).sum()) // 3 + 4 * count, np.uint64)
         ends, exists = np.zeros(2 * count + 1, np.int64), np.empty(2 * count, np.bool_)
         output = Output(np.empty(count, np.uint8), rows, rows.view(np.uint8), ends, exists)
-        done = 0
+        done, mode = 0, mode._replace(keeps_deleted=self.keeping() != Keeping.NONE)
         while True:
             most_indexed = int(_MOST_LOAD * len(self._slots))
             store = upsert.Store(self._slots, self._heap, self._data, self._counts, most_indexed, fields)
@@ -98,10 +110,18 @@ class RowStore:
         """Return where a range of keys must end to hold about so many rows. KEY_SPACE is the end of all."""
         return min(first + max(KEY_SPACE * rows // max(len(self), 1), 1), KEY_SPACE)
 
-    def headers_between(self, first: int, end: int) -> RowHeaders:
-        places = self._places_between(first, end)
-        sources = (self._heap[places + INFO] >> u64(row_heap.SOURCE_SHIFT)).view(np.int64)
-        return RowHeaders(self._heap[places + KEY], self._heap[places + STAMP].view(np.int64), sources)
+    def all_headers(self) -> Iterator[RowHeaders]:
+        """Yield the headers of all rows, some at a time. The rows may be changed in between."""
+        first = 0
+        while first < KEY_SPACE:
+            places = self._places_between(first, end := self.end_of_range(first, _HEADERS_AT_ONCE))
+            yield RowHeaders(self._heap[places + KEY], self._heap[places + STAMP].view(np.int64), self._sources(places))
+            first = end
+
+    def restamp(self, source: int, stamp_us: int) -> None:
+        """Give all rows of a source another time."""
+        places = self._places_between(0, KEY_SPACE)
+        self._heap.view(np.int64)[places[self._sources(places) == source] + STAMP] = stamp_us
 
     def rows_between(self, first: int, end: int) -> ChangedRows:
         """Return the rows whose keys are in a range, as if they had just been added."""
@@ -113,18 +133,14 @@ class RowStore:
 
     def with_fields(self, fields: Sequence[int]) -> "RowStore":
         """Copy the store, with these of its fields. They ascend, but for NOWHERE, which adds an unknown field."""
-        words = (
-            int(self._counts[LIVE_WORDS] + HEADER_WORDS * self._counts[INDEXED]) + len(self) * (len(fields) + 7) // 8
-        )
-        heap = self._copy(np.empty(words + len(self), np.uint64), np.array(fields, np.int64), settles=False)
+        value_words = int(self._counts[LIVE_WORDS]) + len(self) * (len(fields) // 8 + 1)
+        target = np.empty(value_words + HEADER_WORDS * int(self._counts[INDEXED]), np.uint64)
+        heap = self._copy(target, np.array(fields, np.int64), keeps_deleted=True)
         return RowStore.load({"heap": heap.copy()}, len(fields), 1 << 32)
 
-    def settle(self) -> None:
-        """Close the rows to the history, once that has been read."""
-        self._compact(settles=True)
-
     def save(self) -> State:
-        return {"heap": self._copy(np.empty(self._counts[USED_WORDS], np.uint64), self._all_fields, settles=False)}
+        target = np.empty(self._counts[USED_WORDS], np.uint64)
+        return {"heap": self._copy(target, self._all_fields, keeps_deleted=self.keeping() != Keeping.NONE)}
 
     @classmethod
     def load(cls, state: State, fields: int, sources: int) -> "RowStore":
@@ -147,10 +163,21 @@ class RowStore:
     def _all_fields(self) -> Ints:
         return np.arange(len(self.unknown))
 
+    def _sources(self, places: Ints) -> Ints:
+        sources: Ints = (self._heap[places + INFO] >> u64(row_heap.SOURCE_SHIFT)).view(np.int64)
+        return sources
+
+    def _keeps_deleted(self, limit_bytes: int) -> bool:
+        """Deleted rows that are only wanted must leave room for the others, and for the sketches."""
+        deleted, keeping = int(self._counts[INDEXED]) - len(self), self.keeping()
+        is_affordable = deleted <= _MOST_DELETED and self.nbytes < limit_bytes // 2
+        return keeping == Keeping.NEEDED or (keeping == Keeping.WANTED and (is_affordable or not deleted))
+
     def _make_room(self, need: int, limit_bytes: int) -> bool:
         """Compact the heap, or grow it or the index. Returns False if neither is possible."""
         used, indexed = int(self._counts[USED_WORDS]), int(self._counts[INDEXED])
-        unused = used - int(self._counts[LIVE_WORDS]) - self._remembered_words * self.keeps_deleted
+        keeps_deleted = self._keeps_deleted(limit_bytes)
+        unused = used - int(self._counts[LIVE_WORDS]) - self._remembered_words * keeps_deleted
         spare_words = (limit_bytes - self.nbytes) // 8
         if need == upsert.NEEDS_HEAP:
             growth = min(int(_GROWTH * len(self._heap)) + _LEAST_WORDS, spare_words)
@@ -158,7 +185,8 @@ class RowStore:
             growth = min(_slots_for(indexed) - len(self._slots), spare_words)
         can_grow = growth > len(self._slots) * _GROWTH if need == upsert.NEEDS_SLOTS else growth > 0
         if unused > (_COMPACT_FROM if can_grow else _COMPACT_AT_LIMIT_FROM) * used:
-            self._compact(settles=False)
+            self.has_forgotten |= self.keeping() == Keeping.WANTED and not keeps_deleted
+            self._compact(keeps_deleted=keeps_deleted)
         elif not can_grow:
             return False
         elif need == upsert.NEEDS_HEAP:
@@ -167,15 +195,16 @@ class RowStore:
             self._index(indexed, most_slots=len(self._slots) + growth)
         return True
 
-    def _compact(self, *, settles: bool) -> None:
-        used = self._counts[USED_WORDS] = len(self._copy(self._heap, self._all_fields, settles=settles))
+    def _compact(self, *, keeps_deleted: bool) -> None:
+        used = len(self._copy(self._heap, self._all_fields, keeps_deleted=keeps_deleted))
+        self._counts[USED_WORDS] = used
         self._remembered_words = used - int(self._counts[LIVE_WORDS])
         self._heap.resize(min(len(self._heap), used + int(_GROWTH * used) + _LEAST_WORDS), refcheck=False)
         self._index(len(self) + self._remembered_words // HEADER_WORDS, most_slots=len(self._slots))
 
-    def _copy(self, target: Words, fields: Ints, *, settles: bool) -> Words:
-        is_verbatim = not settles and np.array_equal(fields, self._all_fields)
-        how, used = row_heap.Copying(fields, self.keeps_deleted, settles, is_verbatim), int(self._counts[USED_WORDS])
+    def _copy(self, target: Words, fields: Ints, *, keeps_deleted: bool) -> Words:
+        is_verbatim = np.array_equal(fields, self._all_fields)
+        how, used = row_heap.Copying(fields, keeps_deleted, is_verbatim), int(self._counts[USED_WORDS])
         return target[: row_heap.copy_rows(self._heap, self._data, used, how, target, target.view(np.uint8))]
 
     def _index(self, rows: int, most_slots: int = KEY_SPACE) -> None:

@@ -40,7 +40,7 @@ class Verdict(NamedTuple):
 class Sources(msgspec.Struct, dict=True):
     known: list[Source] = []
     truncates: list[Truncate] = []
-    """This has the last truncate of each table."""
+    """This has the last truncate of each source."""
 
     def __post_init__(self) -> None:
         self._numbers = {source: number for number, source in enumerate(self.known)}
@@ -60,13 +60,23 @@ class Sources(msgspec.Struct, dict=True):
                 self.known.append(source)
         return np.array([self._numbers.get(source, NO_SOURCE) for source in found], np.int64)[which]
 
-    def note(self, truncate: Truncate, *, is_history: bool) -> None:
-        """Remember a truncate, unless it is from the history and a later one of its table is known."""
-        earlier = [one for one in self.truncates if one.source[:2] == truncate.source[:2]]
-        if truncate.source in self._numbers and not (
-            is_history and earlier and earlier[0].stamp_us >= truncate.stamp_us
-        ):
-            self.truncates = [*(one for one in self.truncates if one not in earlier), truncate]
+    def number_of(self, source: Source) -> int:
+        return self._numbers.get(source, NO_SOURCE)
+
+    @property
+    def partitions(self) -> Ints:
+        return np.array([source.partition for source in self.known], np.int64)
+
+    def are_of(self, topic: str, table: int, numbers: Ints) -> Mask:
+        is_of: Mask = np.array([*(source[:2] == (topic, table) for source in self.known), False])[numbers]
+        return is_of
+
+    def note(self, truncate: Truncate) -> None:
+        """Remember a truncate, unless a later one of its partition is known. A repeat may be in another partition."""
+        own = [one for one in self.truncates if one.source == truncate.source]
+        is_outdated = any((one.epoch, one.offset) > (truncate.epoch, truncate.offset) for one in own)
+        if truncate.source in self._numbers and not is_outdated:
+            self.truncates = [*(one for one in self.truncates if one not in own), truncate]
 
     def cancelled(self, topic: str, epoch: int, numbers: Ints, offsets: Ints, stamps_us: Ints) -> Verdict:
         """Mark the changes that come before a truncate which has been applied already."""
@@ -89,6 +99,6 @@ class Sources(msgspec.Struct, dict=True):
 
     def _around(self, truncate: Truncate, numbers: Ints) -> tuple[Mask, Mask]:
         """Mark what is of the truncate's table: in its own partition, and in another."""
-        of_table = np.array([*(source[:2] == truncate.source[:2] for source in self.known), False])[numbers]
-        is_beside = of_table & (numbers == self._numbers.get(truncate.source, NO_SOURCE))
+        of_table = self.are_of(*truncate.source[:2], numbers)
+        is_beside = of_table & (numbers == self.number_of(truncate.source))
         return is_beside, of_table & ~is_beside

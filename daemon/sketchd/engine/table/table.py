@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from sketchd.columnar.arrays import Bytes, Hashes, Ints, Mask
+from sketchd.columnar.arrays import Hashes, Ints, Mask
 from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray
 from sketchd.config.paths import KEY
@@ -17,9 +17,10 @@ from sketchd.engine.stream_clock import StreamClock
 from sketchd.engine.table import upsert
 from sketchd.engine.table.batch import TableBatch
 from sketchd.engine.table.counting import Occasions, RowCounter, stored_times
+from sketchd.engine.table.database_snapshots import SETTLED_AFTER_MS, date_back
 from sketchd.engine.table.faults import FaultWatch
 from sketchd.engine.table.row_format import UNCHANGED, UNKNOWN, Values, encode_rows
-from sketchd.engine.table.row_store import KEY_SPACE, ChangedRows
+from sketchd.engine.table.row_store import KEY_SPACE, ChangedRows, RowHeaders
 from sketchd.engine.table.sources import NO_SOURCE, Source, Truncate
 from sketchd.engine.table.table_gaps import TableGap
 from sketchd.engine.table.table_state import TableState
@@ -73,7 +74,7 @@ class Table:
     def change(self, batch: TableBatch, spare_bytes: Callable[[], int]) -> Iterator[list[SketchChange]]:
         """Apply a batch. `spare_bytes` tells how much more memory the rows may take."""
         changes, first = batch.changes, 0
-        self.state.rows.keeps_deleted = self.state.gaps.is_adding_rows()
+        self.state.is_behind = self._clock.is_behind
         tables, is_usable = self._tables(changes)
         sources = self.state.sources.numbers(changes.records.topic, tables, changes.partitions)
         new_rows = self._encoded(batch).placed(changes.upserts, len(sources))
@@ -84,24 +85,49 @@ class Table:
             self._faults.check_offsets(batch)
             arrivals_ms[changes.upserts[changes.dated]] = batch.timing.arrivals_ms
         occasions = Occasions(self._clock.settled_ms, arrivals_ms, batch.identities)
-        for end in [*np.flatnonzero(changes.actions == Action.TRUNCATE).tolist(), len(keys)]:
+        for end in [*np.flatnonzero(changes.actions >= Action.TRUNCATE).tolist(), len(keys)]:
             self._faults.note(batch, Cause.UNKNOWN_ROW, (changes.actions[first:end] == Action.BLIND_DELETE).any())
             at = self._still_due(batch, sources, first + np.flatnonzero(is_usable[first:end]))
-            rows, outcomes = self._apply(batch, whole if len(at) == len(keys) else whole.take(at), spare_bytes())
+            due, limit_bytes = whole if len(at) == len(keys) else whole.take(at), self.state.rows.nbytes + spare_bytes()
+            mode = self._mode(changes.records.topic, batch.history)._replace(has_unchanged=bool(changes.unchanged))
+            rows, outcomes = self.state.rows.apply(due, mode, limit_bytes)
             self.refused += int(np.count_nonzero(outcomes == upsert.REFUSED))
+            self._faults.check_values(batch, rows)
             self._faults.check_outcomes(batch, at, outcomes)
             yield self._count(rows, occasions.take(at), self.sketches_of(batch.history), batch.causes)
-            if end < len(keys):
-                yield from self._truncate(batch, end, int(tables[end]))
+            if end < len(keys) and sources[end] != NO_SOURCE:
+                yield from self._change_table(batch, end, self.state.sources.known[sources[end]])
             first = end + 1
 
+    def review(self, wall_ms: int, *, caught_up: bool, is_last: bool) -> Iterator[list[SketchChange]]:
+        """Look for rows that the database's snapshots have not mentioned. With `is_last`, no record will follow."""
+        state, table = self.state, self.plan.stream.table
+        assert table is not None
+        state.is_behind, state.marks.caught_up_ms = not caught_up, wall_ms if caught_up else state.marks.caught_up_ms
+        for snapshot in (one for one in state.snapshots if one.has_ended and not one.is_settled):
+            is_read = caught_up and not state.gaps.is_adding_rows(snapshot.topic)
+            snapshot.is_settled = is_read and (is_last or wall_ms >= snapshot.seen_ms + SETTLED_AFTER_MS)
+            if table.whole_snapshots is False:
+                snapshot.unmentioned = 0
+            elif snapshot.is_settled and table.whole_snapshots:
+                is_lacked = functools.partial(snapshot.lacks, state.sources)
+                yield from self._remove(is_lacked, snapshot.topic, None, (snapshot.first_us or 0) % KEY_SPACE)
+                snapshot.unmentioned = 0
+            elif snapshot.is_settled or (is_read and not snapshot.is_counted):
+                snapshot.count(state.sources, state.rows)
+
     def _tables(self, changes: Changes) -> tuple[Hashes, Mask]:
-        """Return each change's table, and mark those that name a row. A tombstone is of its topic's only table."""
+        """Return each change's table, and mark the changes that name a row.
+
+        A tombstone names no table. It is of its topic's only one, or else it names a row only by the record's key.
+        """
         tables, is_usable = changes.tables, changes.actions != Action.BLIND_DELETE
         if (is_tombstone := changes.actions == Action.TOMBSTONE).any():
-            known = self.state.sources.tables_of(changes.records.topic).union(np.unique(tables[~is_tombstone]).tolist())
-            tables = np.where(is_tombstone, np.uint64(min(known - {0}, default=0)), tables)
-            is_usable &= ~is_tombstone | (len(known - {0}) <= 1 or self._is_keyed_by_record)
+            in_batch = np.unique(tables[~is_tombstone]).tolist()
+            known = self.state.sources.tables_of(changes.records.topic).union(in_batch) - {0}
+            tables = np.where(is_tombstone, np.uint64(min(known, default=0)), tables)
+            if len(known) > 1 and not self._is_keyed_by_record:
+                is_usable &= ~is_tombstone
         return tables, is_usable
 
     @property
@@ -124,8 +150,6 @@ class Table:
                 kinds = np.where(changes.is_blank, np.uint8(UNKNOWN), kinds)
             if field in changes.unchanged:
                 kinds = np.where(changes.unchanged[field], np.uint8(UNCHANGED), kinds)
-            if batch.history and batch.history.fields and field not in batch.history.fields:
-                kinds = np.full(count, UNCHANGED, np.uint8)
             fields.append(Values(kinds, texts))
         return encode_rows(fields, count)
 
@@ -142,38 +166,53 @@ class Table:
         due: Ints = at[~is_unplaced]
         return due
 
-    def _apply(self, batch: TableBatch, changes: RowChanges, spare_bytes: int) -> tuple[ChangedRows, Bytes]:
+    def _mode(self, topic: str, history: TableGap | None) -> Mode:
         state = self.state
-        lacks_rows = state.gaps.is_adding_rows(batch.changes.records.topic)
-        mode = Mode(batch.history is not None, lacks_rows, bool(batch.changes.unchanged))
-        rows, outcomes = state.rows.apply(changes, mode, state.rows.nbytes + spare_bytes)
-        self._faults.check_values(batch, rows)
-        return rows, outcomes
+        open_fields = np.array([not history or history.matters_to([field]) for field in state.fields], np.bool_)
+        return Mode(history is not None, state.gaps.is_adding_rows(topic), False, open_fields, state.sources.partitions)
 
-    def _truncate(self, batch: TableBatch, at: int, table: int) -> Iterator[list[SketchChange]]:
-        changes, state, first = batch.changes, self.state, 0
-        source = Source(changes.records.topic, table, int(changes.partitions[at]))
-        truncate = Truncate(source, changes.records.epoch, int(changes.offsets[at]), int(changes.stamps_us[at]))
-        identity = int(batch.identities()[at])
-        if batch.history is None:
-            state.close_gaps_before(truncate)
-        state.sources.note(truncate, is_history=batch.history is not None)
-        while first < KEY_SPACE:
-            end = state.rows.end_of_range(first, ROWS_PER_STEP)
-            keys, stamps_us, sources = state.rows.headers_between(first, end)
-            precedes, is_tied = state.sources.truncated(truncate, sources, stamps_us)
+    def _change_table(self, batch: TableBatch, at: int, source: Source) -> Iterator[list[SketchChange]]:
+        """Apply a change that concerns a whole table."""
+        state, action, stamp_us = self.state, batch.changes.actions[at], int(batch.changes.stamps_us[at])
+        if action == Action.TRUNCATE:
+            truncate = Truncate(source, batch.changes.records.epoch, int(batch.changes.offsets[at]), stamp_us)
+            yield from self._truncate(batch, truncate, int(batch.identities()[at]))
+        elif action == Action.SNAPSHOT_ENDS:
+            state.snapshot_of(source).end(stamp_us, batch.wall_ms)
+        else:
+            state.snapshot_of(source).begin(stamp_us, batch.wall_ms)
+            if batch.history is None:
+                date_back(state.rows, state.sources, source)
+
+    def _truncate(self, batch: TableBatch, truncate: Truncate, identity: int) -> Iterator[list[SketchChange]]:
+        state = self.state
+
+        def precede(headers: RowHeaders) -> Mask:
+            precedes, is_tied = state.sources.truncated(truncate, headers.sources, headers.stamps_us)
             self._faults.note(batch, Cause.UNORDERED, is_tied.any())
-            deletes = RowChanges.of(keys, np.ones_like(precedes), stamps_us, sources, StringArray.blank(len(keys)))
-            rows, _ = self._apply(batch, deletes.take(np.flatnonzero(precedes)), 0)
-            yield self._count(
-                rows,
-                Occasions.at_once(self._clock.settled_ms, len(keys), identity),
-                self.sketches_of(batch.history),
-                batch.causes,
-            )
-            first = end
+            return precedes
+
+        if batch.history is None and batch.changes.owns_topic:
+            state.close_gaps_before(truncate)
+        state.sources.note(truncate)
+        state.snapshot_of(truncate.source).is_settled = False
+        yield from self._remove(precede, truncate.source.topic, batch.history, identity)
         if not len(state.rows):  # which also frees the keys, and forgets which of them have overflowed
             yield [SketchChange(sketch, True, []) for sketch in self.sketches]
+
+    def _remove(
+        self, choose: Callable[[RowHeaders], Mask], topic: str, history: TableGap | None, identity: int
+    ) -> Iterator[list[SketchChange]]:
+        rows = self.state.rows
+        for headers in rows.all_headers():
+            chosen = choose(headers)
+            keys, stamps_us, sources = headers.keys[chosen], headers.stamps_us[chosen], headers.sources[chosen]
+            deletes = RowChanges.of(
+                keys, np.ones(len(keys), np.bool_), stamps_us, sources, StringArray.blank(len(keys))
+            )
+            removed, _ = rows.apply(deletes, self._mode(topic, history), rows.nbytes)
+            occasions = Occasions.at_once(self._clock.settled_ms, len(keys), identity)
+            yield self._count(removed, occasions, self.sketches_of(history), [])
 
     def _count(
         self, rows: ChangedRows, occasions: Occasions, sketches: Sequence[KeyedSketch], causes: list[SkipCause]

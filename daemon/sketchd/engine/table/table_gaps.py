@@ -45,11 +45,13 @@ class TableGaps(msgspec.Struct):
 
     def of_fields(self, fields: Collection[str]) -> list[Gap]:
         """Return the gaps that matter to a sketch of these fields. The store itself knows which values are unknown."""
-        return [
-            msgspec.structs.replace(gap, until_ms=FOREVER, only_adds=False) if gap.history else gap
-            for gap, own in ((entry.gap, entry.fields) for entry in self.entries if entry.matters_to(fields))
-            if not own or gap.history or not gap.only_adds
-        ]
+        gaps = []
+        for entry in (entry for entry in self.entries if entry.matters_to(fields)):
+            if entry.gap.history:  # until all is read, any row may be outdated
+                gaps.append(msgspec.structs.replace(entry.gap, until_ms=FOREVER, only_adds=False))
+            elif not (entry.fields and entry.gap.only_adds):
+                gaps.append(entry.gap)
+        return gaps
 
     def learn(self, news: GapNews, plan: TablePlan, *, within: TableGap | None = None) -> None:
         """Note what the source has passed over: the live one, or that which reads the history for a gap."""

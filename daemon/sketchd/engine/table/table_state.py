@@ -9,12 +9,13 @@ import numpy as np
 
 from sketchd.columnar.arrays import StateError, require, stored
 from sketchd.config.table_plan import TablePlan
-from sketchd.engine.completeness.gaps import FOREVER, Cause, Gap, Offsets, Unread, Whole
+from sketchd.engine.completeness.gaps import FOREVER, Cause, Gap, Offsets, Unread, Whole, unknown_gap
 from sketchd.engine.completeness.topic_edits import TopicsRead
 from sketchd.engine.state import SavedTable, TableLayout
+from sketchd.engine.table.database_snapshots import DatabaseSnapshot
 from sketchd.engine.table.row_heap import NOWHERE
-from sketchd.engine.table.row_store import KEY_SPACE, RowStore
-from sketchd.engine.table.sources import Sources, Truncate
+from sketchd.engine.table.row_store import KEY_SPACE, Keeping, RowStore
+from sketchd.engine.table.sources import Source, Sources, Truncate
 from sketchd.engine.table.table_gaps import TableGap, TableGaps
 from sketchd.events.records import NO_TIME
 
@@ -22,8 +23,10 @@ from sketchd.events.records import NO_TIME
 class Marks(msgspec.Struct):
     """Holds what a table's changes have shown about its topics."""
 
-    is_keyed_otherwise: bool = False
-    has_deletes: bool = False
+    mismatches: Annotated[int, msgspec.Meta(ge=0, le=255)] = 0
+    """These Doubts have proved right."""
+    has_forgotten: bool = False
+    """A row was deleted, and its key is not sure to be remembered."""
     is_disordered: bool = False
     """A change was read after a newer one to its row, from another partition."""
     unknown_until_ms: Whole = NO_TIME
@@ -39,6 +42,7 @@ class _Stored(msgspec.Struct):
     sources: Sources
     marks: Marks
     filled: dict[str, Annotated[int, msgspec.Meta(ge=0)]]
+    snapshots: list[DatabaseSnapshot]
 
 
 @dataclass
@@ -52,6 +56,11 @@ class TableState:
     marks: Marks = field(default_factory=Marks)
     filled: dict[str, int] = field(default_factory=dict)
     """A sketch that is named here is being filled, and has the rows whose keys are below this."""
+    snapshots: list[DatabaseSnapshot] = field(default_factory=list)
+    is_behind: bool = True
+
+    def __post_init__(self) -> None:
+        self.rows.keeping = self._keeping
 
     @classmethod
     def empty(cls, plan: TablePlan, read: Sequence[Gap] = ()) -> "TableState":
@@ -70,20 +79,23 @@ class TableState:
         is_unknown = any(count and field in fields for field, count in zip(self.fields, self.rows.unknown, strict=True))
         if is_unknown and not any(gap.history for gap in gaps):
             gaps.append(_left_out(Cause.UNKNOWN_VALUES, self.marks.unknown_until_ms, None))
+        for one in (one for one in self.snapshots if one.unmentioned):
+            gaps.append(unknown_gap(Cause.UNMENTIONED_ROWS, one.topic, one.seen_ms))
         return [*gaps, _left_out(Cause.LATE_START, FOREVER, Unread(0, {}))] if name in self.filled else gaps
 
     def follow_edit(self, plan: TablePlan, sources: Mapping[str, str], read: Sequence[Gap], wall_ms: int) -> None:
         """Go on under a plan of equal definition. `sources` names the sketch that each one with state comes from."""
         kept = {name: number for number, name in enumerate(self.fields) if self.fields[name] == plan.fields.get(name)}
         new = [name for name in plan.fields if name not in kept]
-        self.rows.keeps_deleted = self.gaps.is_adding_rows()
         if new or len(kept) < len(self.fields):
             self.rows = self.rows.with_fields([*kept.values(), *[NOWHERE] * len(new)])
+            self.rows.keeping = self._keeping
             self.fields = {name: plan.fields[name] for name in (*kept, *new)}
         if new:
             self.marks.unknown_until_ms = wall_ms + plan.stream.max_ahead_ms
         self.gaps.resume(read, new, plan)
-        self.rows.keeps_deleted = self.gaps.is_adding_rows()
+        for snapshot in self.snapshots:  # `whole_snapshots` may have been edited
+            snapshot.is_settled = False
         earlier, self.filled = self.filled, {}
         for name, fields in plan.fields_by_sketch.items():
             if name not in sources and len(self.rows) and not set(fields) & set(new):
@@ -100,25 +112,30 @@ class TableState:
     def close_gaps_before(self, truncate: Truncate) -> None:
         """Forget what was missing from a topic, where a truncate of its only table is known to come after that."""
         topic, table, partition = truncate.source
-        if self.sources.tables_of(topic) - {0, table}:
-            return
-        closed = [
-            entry
-            for entry in self.gaps.entries
-            if entry.gap.topic == topic
-            and (entry.gap.partitions == [partition] or not NO_TIME < truncate.stamp_us < 1000 * entry.gap.noticed_ms)
-        ]
-        self._close(closed)
-        self.marks.has_deletes = self.marks.is_disordered = False
+
+        def is_before(gap: Gap) -> bool:
+            was_noticed_before = truncate.stamp_us == NO_TIME or 1000 * gap.noticed_ms <= truncate.stamp_us
+            return gap.topic == topic and not gap.history and (gap.partitions == [partition] or was_noticed_before)
+
+        if self.sources.tables_of(topic) <= {0, table}:
+            self._close([entry for entry in self.gaps.entries if is_before(entry.gap)])
+
+    def snapshot_of(self, source: Source) -> DatabaseSnapshot:
+        own = next((one for one in self.snapshots if (one.topic, one.table) == source[:2]), None)
+        self.snapshots += [] if own else [DatabaseSnapshot(*source[:2])]
+        return own or self.snapshots[-1]
+
+    def _keeping(self) -> Keeping:
+        """In a backlog, one partition may be read far ahead of another that has older changes to the same row."""
+        if self.gaps.is_adding_rows():
+            return Keeping.NEEDED
+        return Keeping.WANTED if self.is_behind else Keeping.NONE
 
     def _close(self, closed: list[TableGap]) -> None:
         self.gaps.entries = [entry for entry in self.gaps.entries if entry not in closed]
-        self.rows.keeps_deleted = self.gaps.is_adding_rows()
-        if any(entry.is_in_history for entry in closed) and not any(entry.is_in_history for entry in self.gaps.entries):
-            self.rows.settle()
 
     def save(self) -> SavedTable:
-        text = msgspec.json.encode(_Stored(self.gaps, self.sources, self.marks, self.filled))
+        text = msgspec.json.encode(_Stored(self.gaps, self.sources, self.marks, self.filled, self.snapshots))
         return SavedTable(self.layout, {"notes": np.frombuffer(text, np.uint8), **self.rows.save()})
 
     @classmethod
@@ -131,7 +148,7 @@ class TableState:
         require(all(key < KEY_SPACE for key in found.filled.values()), "a sketch is filled beyond its table's end")
         rows = RowStore.load(saved.arrays, len(saved.layout.fields), len(found.sources.known))
         definition, fields = saved.layout.definition, saved.layout.fields
-        return cls(definition, fields, rows, found.gaps, found.sources, found.marks, found.filled)
+        return cls(definition, fields, rows, found.gaps, found.sources, found.marks, found.filled, found.snapshots)
 
 
 def _left_out(cause: Cause, until_ms: int, history: Unread | None) -> Gap:

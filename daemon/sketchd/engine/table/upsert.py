@@ -84,6 +84,11 @@ class Mode(NamedTuple):
     """A backfill is adding rows. It must then be kept from bringing back one that the live stream has deleted."""
     has_unchanged: bool
     """Some change has an UNCHANGED value."""
+    open_fields: Mask
+    """A history is read for these fields, and leaves the others alone."""
+    partitions: Ints
+    """This has the partition of each source."""
+    keeps_deleted: bool = False
     is_full: bool = False
 
 
@@ -122,15 +127,15 @@ def _change(store: Store, changes: RowChanges, mode: Mode, output: Output, i: in
         old_stamp = i64(store.heap[u64(place + STAMP)])
         old_source, words, flags = parts_of(store.heap[u64(place + INFO)])
     is_present, is_older = not flags & DELETED, mode.is_history and not (mode.lacks_rows and flags & FROM_HISTORY)
-    output.outcomes[i] = NOT_FOUND if changes.deletes[i] and not is_present else APPLIED
-    if old_source != source and NO_TIME < stamp <= old_stamp:
+    output.outcomes[i] = APPLIED if is_present else NOT_FOUND
+    if NO_TIME < stamp <= old_stamp and mode.partitions[old_source] != mode.partitions[source]:
         output.outcomes[i] = APPLIED if is_older else TIED if stamp == old_stamp else OUTDATED
         if stamp < old_stamp:
             return DONE
     if is_older and not is_present:
         return DONE
     stays = is_older or not changes.deletes[i]
-    if not (stays or is_present or place != NOWHERE or (mode.lacks_rows and not mode.is_history)):
+    if not (stays or is_present or place != NOWHERE or mode.keeps_deleted):
         return DONE
 
     old_at = 8 * (place + HEADER_WORDS)
@@ -142,7 +147,7 @@ def _change(store: Store, changes: RowChanges, mode: Mode, output: Output, i: in
     if stays and (mode.is_history or mode.has_unchanged):
         # What a new row leaves unchanged, the history may yet bring. That of a deleted row is not its own.
         unread = UNCHANGED if mode.lacks_rows and flags & FROM_HISTORY else UNKNOWN
-        end = pad(output.data, _merge(changes, i, mode, store.fields, unread, output.data, start, middle))
+        end = pad(output.data, _merge(changes, i, mode, unread, output.data, start, middle))
     elif stays:
         end = copy_words(changes.words, new_at, new_end, output.words, middle)
 
@@ -152,7 +157,8 @@ def _change(store: Store, changes: RowChanges, mode: Mode, output: Output, i: in
         if need and not mode.is_full:
             return need
         if need:  # the row goes, because its old values are no longer true
-            output.outcomes[i], stays, end = REFUSED, False, middle
+            output.outcomes[i] = REFUSED if stays or mode.lacks_rows else output.outcomes[i]
+            stays, end = False, middle
         else:
             place, words = _allocate(store, changes.keys[i], slot, place, needed), needed
     if place != NOWHERE:
@@ -173,14 +179,14 @@ def _words_for(value_bytes: int) -> int:
 
 
 @inline
-def _merge(changes: RowChanges, i: int, mode: Mode, fields: int, unread: int, rows: Bytes, at: int, limit: int) -> int:
+def _merge(changes: RowChanges, i: int, mode: Mode, unread: int, rows: Bytes, at: int, limit: int) -> int:
     """Write the new row behind the old one, which is rows[at:limit], and return where it ends."""
     new_at, end, has_old = changes.starts[i], limit, limit > at
-    for _ in range(fields):
+    for field in range(len(mode.open_fields)):
         old_kind, old_start, at = read_value(rows, at, limit)
         old_kind = old_kind if has_old else unread
         kind, start, new_at = read_value(changes.data, new_at, changes.ends[i])
-        if kind == UNCHANGED or (mode.is_history and not old_kind & PROVISIONAL):
+        if kind == UNCHANGED or (mode.is_history and not (old_kind & PROVISIONAL and mode.open_fields[field])):
             end = write_value(old_kind, rows, old_start, at, rows, end)
         else:
             end = write_value(kind | PROVISIONAL if mode.is_history else kind, changes.data, start, new_at, rows, end)

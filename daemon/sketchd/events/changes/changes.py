@@ -11,13 +11,24 @@ from sketchd.events.records import Records
 class Action(enum.IntEnum):
     UPSERT = 0
     DELETE = 1
-    DOUBTFUL_DELETE = 2
-    """It names its row rightly only if the topic's records are keyed as the table is."""
-    TOMBSTONE = 3
+    TOMBSTONE = 2
     """It follows a change event that deletes, and does not name a table as that one does."""
-    BLIND_DELETE = 4
+    BLIND_DELETE = 3
     """It does not say which row is gone."""
-    TRUNCATE = 5
+    TRUNCATE = 4
+    """This and those after it concern a whole table."""
+    SNAPSHOT_BEGINS = 5
+    """This comes before the first row of a snapshot of the database's table."""
+    SNAPSHOT_ENDS = 6
+
+
+class Doubt(enum.IntFlag):
+    """Says what a change relies on, beside its own fields, to name its row."""
+
+    RECORD_KEY = 1
+    """It takes the row's key from its record's."""
+    KEY_COLUMNS = 2
+    """It tells the old values of only the columns in its record's key."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +37,7 @@ class Changes:
 
     records: Records
     actions: Bytes
+    doubts: Bytes
     keys: Hashes
     tables: Hashes
     """Where change events name their table, this has a hash of that name, and otherwise 0."""
@@ -35,8 +47,10 @@ class Changes:
     offsets: Ints
     stamps_us: Ints
     """This says when each change was written, or has NO_TIME."""
-    is_keyed_otherwise: bool
-    """This is true if some record's key is not its row's."""
+    mismatches: int
+    """These Doubts have proved right, because some record's key is not its row's."""
+    owns_topic: bool
+    """This is true if the topic is named after the table of each truncate, and so has no other."""
 
     upserts: Ints
     """These are the positions of the upserts. All that follows has one entry for each of them."""

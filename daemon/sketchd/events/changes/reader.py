@@ -6,19 +6,20 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Hashes, Ints, Mask
 from sketchd.config.derived import lineage
-from sketchd.config.format_catalog import FORMATS
+from sketchd.config.format_catalog import FORMATS, KEY_FORMATS
 from sketchd.config.model import Stream
-from sketchd.config.paths import KEY
+from sketchd.config.paths import KEY, is_in_key
 from sketchd.config.table_plan import TIME
-from sketchd.events.changes.changes import Action, Changes
-from sketchd.events.changes.row_keys import FoundKeys, RowKeys, is_named
+from sketchd.events.changes.changes import Action, Changes, Doubt
+from sketchd.events.changes.key_mismatch import mismatches
+from sketchd.events.changes.row_keys import FoundKeys, RowKeys
 from sketchd.events.columns import Column
 from sketchd.events.conditions import judge
 from sketchd.events.derived.fields import DerivedFields
 from sketchd.events.formats.debezium.placeholders import is_unavailable
 from sketchd.events.paths import ElementColumns, follow
 from sketchd.events.reader import Rows
-from sketchd.events.record_keys import KeyReader
+from sketchd.events.record_keys import KeyReader, ParsedKeys
 from sketchd.events.records import NO_TIME, Records, Reject
 
 _NULLS = (b"null", b'{"schema":null,"payload":null}', b'{"schema": null, "payload": null}')
@@ -48,13 +49,14 @@ class _Marks(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """Holds changes of one origin: rows, tombstones or truncates."""
+    """Holds changes of one origin: rows, tombstones, truncates or the edges of snapshots."""
 
     owners: Ints
     """These are the positions of their records."""
     elements: Ints
     rows: Ints
     actions: Bytes
+    doubts: Bytes
     keys: Hashes
 
 
@@ -64,11 +66,13 @@ class ChangeReader:
         self._seed = seed
         self._format = FORMATS[stream.format]
         self._record_keys = record_keys
-        self._row_keys = RowKeys(stream, seed, record_keys)
+        self._row_keys = RowKeys(stream, seed)
         self._derived = DerivedFields(stream, stream.own_fields, seed)
         self._places = {field: stream.places_of(field) for field in stream.value_fields}
         self._time_sources = list(lineage([stream.time] if stream.time else [], stream.derived).sources)
         self._has_compared_keys = False
+        is_unstable = not self._format.has_stable_keys and any(map(is_in_key, self._row_keys.sources))
+        self._unstable = int(Doubt.KEY_COLUMNS) if is_unstable else 0
 
     def read(self, batch: ReadBatch) -> Changes:
         """Read the changes. It also rejects the records that have no key, and accepts the tombstones."""
@@ -80,17 +84,30 @@ class ChangeReader:
             is_readable &= ~is_tombstone[rows.records]
         own = self._derived.added_to(batch.columns, count)
         marks = self._marks(rows, own, is_readable)
-        found = self._row_keys.of_rows(batch.columns, count)
+        columns, batch = batch.columns, self._with_whole_keys(batch)
+        found, keys, mismatched = self._row_keys.of_rows(batch.columns, count), None, self._unstable
         needs_keys = len(tombstones) or marks.deletes.any() or not (found.is_whole.all() and self._has_compared_keys)
-        keys = self._keys_of(batch) if needs_keys and self._row_keys.in_value else None
-        is_keyed_otherwise = keys is not None and self._differ(batch, keys, found, is_readable & ~marks.deletes)
-        if keys is not None and not found.is_whole.all():
-            found = self._completed(batch, keys, found, marks)
-        parts = [self._of_rows(batch, found, marks)]
+        if needs_keys and self._row_keys.in_value:
+            keys, self._has_compared_keys = self._record_keys.parse(batch.records, with_strings=True), count > 0
+            mismatched = self._mismatches(
+                batch, keys, np.flatnonzero(is_readable & ~marks.deletes & found.is_whole), found
+            )
+        completed = found if keys is None or found.is_whole.all() else self._completed(batch, keys, found, marks)
+        parts = [self._of_rows(batch, completed, marks, ~found.is_whole)]
         parts += [self._of_tombstones(batch, keys, tombstones)] if len(tombstones) else []
-        if rows.details is not None and len(at := rows.details.truncates):
-            parts.append(_without_rows(owners[at], at, np.full(len(at), Action.TRUNCATE), np.ones(len(at), np.uint64)))
-        return self._in_order(batch, parts, own, marks.is_blank, is_keyed_otherwise)
+        if details := rows.details:  # of one record's changes, those of an earlier part come first
+            parts = [_of_table(owners, details.snapshot_firsts, Action.SNAPSHOT_BEGINS), *parts]
+            parts += [_of_table(owners, details.snapshot_lasts, Action.SNAPSHOT_ENDS)]
+            parts += [_of_table(owners, details.truncates, Action.TRUNCATE)]
+        return self._in_order(batch._replace(columns=columns), _merged(parts), own, marks.is_blank, mismatched)
+
+    def _with_whole_keys(self, batch: ReadBatch) -> ReadBatch:
+        """Take Kafka Connect's wrapper off a `$key` that names rows. Its schema may change."""
+        if KEY not in self._stream.key_fields or self._stream.key_format != KEY_FORMATS[0]:
+            return batch
+        keys = self._record_keys.parse(batch.records, with_strings=False).column
+        of_rows = keys.spread(batch.elements.owners[batch.rows.records])
+        return batch._replace(outer=batch.outer | {KEY: keys}, columns=batch.columns | {KEY: of_rows})
 
     def _marks(self, rows: Rows, own: dict[str, Column], is_readable: Mask) -> _Marks:
         """A row for which `retract_when` is undecided counts as one whose values are unknown."""
@@ -102,7 +119,7 @@ class ChangeReader:
         verdict = judge(self._stream.retract_when, ElementColumns(own), len(none))
         return _Marks(is_readable, is_old, is_old | verdict.holds, is_blank | (verdict.may_hold & ~verdict.holds))
 
-    def _completed(self, batch: ReadBatch, keys: Column, found: FoundKeys, marks: _Marks) -> FoundKeys:
+    def _completed(self, batch: ReadBatch, keys: ParsedKeys, found: FoundKeys, marks: _Marks) -> FoundKeys:
         """Take the keys that rows lack from their records."""
         at = np.flatnonzero(~found.is_whole)
         sources = {field: batch.columns[field].take(at) for field in self._row_keys.sources}
@@ -122,11 +139,7 @@ class ChangeReader:
             is_tombstone[at] = np.isin(values.take(at).hashes(self._seed), nulls)
         return np.flatnonzero(is_tombstone)
 
-    def _keys_of(self, batch: ReadBatch) -> Column:
-        self._has_compared_keys = True
-        return self._record_keys.parsed(batch.outer.get(KEY) or self._record_keys.read(batch.records)[1])
-
-    def _keys_in(self, batch: ReadBatch, keys: Column | None, at: Ints) -> FoundKeys:
+    def _keys_in(self, batch: ReadBatch, keys: ParsedKeys | None, at: Ints) -> FoundKeys:
         """Find the keys of rows from these records without their values."""
         outer = {name: column.take(at) for name, column in batch.outer.items()}
         sources = follow(self._row_keys.sources, outer, len(at), self._seed)
@@ -134,48 +147,50 @@ class ChangeReader:
             return self._row_keys.of_rows(sources, len(at))
         return self._row_keys.with_record_keys(sources, keys.take(at), np.ones(len(at), np.bool_))
 
-    def _differ(self, batch: ReadBatch, keys: Column, found: FoundKeys, is_upsert: Mask) -> bool:
-        """Return whether a delete, which has only its record's key, would miss some of the first rows."""
-        at = np.flatnonzero(is_upsert & found.is_whole)[:_KEYS_COMPARED]
+    def _mismatches(self, batch: ReadBatch, keys: ParsedKeys, upserts: Ints, found: FoundKeys) -> int:
+        at = upserts[:_KEYS_COMPARED]
         owners = batch.elements.owners[batch.rows.records[at]]
-        from_keys, keys = self._keys_in(batch, keys, owners), keys.take(owners)
-        if self._format.is_envelope:  # its deletes have the columns that the record's key names, whatever its format
-            return bool((is_named(keys) & ~from_keys.is_whole).any())
-        return bool(((keys.texts.lengths > 0) & (from_keys.hashes != found.hashes[at])).any())
+        columns = {field: batch.columns[field].take(at) for field in self._row_keys.in_value}
+        compared = keys.take(owners), self._keys_in(batch, keys, owners), found.hashes[at], columns
+        return mismatches(*compared, is_envelope=self._format.is_envelope) if self._format.has_stable_keys else 0
 
-    def _of_rows(self, batch: ReadBatch, found: FoundKeys, marks: _Marks) -> _Part:
+    def _of_rows(self, batch: ReadBatch, found: FoundKeys, marks: _Marks, is_from_record: Mask) -> _Part:
         """List the rows' changes. The old row of an update is a delete only if the key has changed."""
-        positions, keys, (is_readable, is_old, deletes, _) = batch.rows.records, found.hashes, marks
-        is_updated, keeps_key = np.zeros((2, len(positions)), np.bool_)
-        is_updated[:-1], keeps_key[:-1] = is_old[:-1] & (positions[:-1] == positions[1:]), keys[:-1] == keys[1:]
-        is_readable = is_readable & ~(is_updated & (keeps_key | ~found.is_whole))
-        actions = deletes * np.uint8(Action.DELETE)
-        if self._format.pads_old_rows:
-            actions[is_old & ~is_updated] = Action.DOUBTFUL_DELETE
-        if (is_keyless := is_readable & ~found.is_whole).any():
+        positions, keys, details = batch.rows.records, found.hashes, batch.rows.details
+        is_before, keeps_key = np.zeros((2, len(positions)), np.bool_)
+        is_before[:-1], keeps_key[:-1] = marks.is_old[:-1] & (positions[:-1] == positions[1:]), keys[:-1] == keys[1:]
+        is_change = marks.is_readable & ~(is_before & (keeps_key | ~found.is_whole))
+        actions = marks.deletes * np.uint8(Action.DELETE)
+        if (is_keyless := is_change & ~found.is_whole).any():
             batch.rows.reject_codes[positions[is_keyless]] = Reject.NO_KEY
             actions[is_keyless] = Action.BLIND_DELETE
-        at = np.flatnonzero(is_readable & (found.is_whole | is_old))
-        return _Part(batch.elements.owners[positions[at]], positions[at], at, actions[at], keys[at])
 
-    def _of_tombstones(self, batch: ReadBatch, keys: Column | None, at: Ints) -> _Part:
+        is_delete = marks.deletes & ~is_before
+        doubts = (is_delete & is_from_record) * np.uint8(Doubt.RECORD_KEY)
+        may_be_padded = is_delete & marks.is_old if self._format.is_envelope else is_delete
+        if details is not None:  # an update without its old row may have had another key
+            may_be_padded |= details.is_update & (~np.roll(is_before, 1) | bool(self._unstable))
+        doubts |= may_be_padded * np.uint8(Doubt.KEY_COLUMNS)
+        at = np.flatnonzero(is_change & (found.is_whole | marks.deletes))
+        return _Part(batch.elements.owners[positions[at]], positions[at], at, actions[at], doubts[at], keys[at])
+
+    def _of_tombstones(self, batch: ReadBatch, keys: ParsedKeys | None, at: Ints) -> _Part:
+        """List the tombstones. One without a key deletes nothing, and one among change events repeats a delete."""
         found, owners = self._keys_in(batch, keys, at), batch.elements.owners
         if self._format.is_envelope:
-            actions, is_kept = np.full(len(at), Action.TOMBSTONE), found.is_whole
+            actions, doubt, is_kept = np.full(len(at), Action.TOMBSTONE), 0, found.is_whole
         else:
-            actions = np.where(found.is_whole, Action.DOUBTFUL_DELETE, Action.BLIND_DELETE)
-            is_kept = found.is_whole if keys is None else found.is_whole | (keys.texts.lengths[at] > 0)
+            actions, doubt = np.where(found.is_whole, Action.DELETE, Action.BLIND_DELETE), int(Doubt.RECORD_KEY)
+            is_kept = found.is_whole if keys is None else found.is_whole | (keys.raw.lengths[at] > 0)
             batch.rows.reject_codes[np.isin(owners, at[~found.is_whole], kind="table")] = Reject.NO_KEY
-        at = at[is_kept]
-        return _without_rows(at, np.searchsorted(owners, at), actions[is_kept], found.hashes[is_kept])
+        at, actions = at[is_kept], actions[is_kept].astype(np.uint8)
+        doubts, rows = np.full(len(at), doubt, np.uint8), np.full(len(at), _NO_ROW)
+        return _Part(at, np.searchsorted(owners, at), rows, actions, doubts, found.hashes[is_kept])
 
     def _in_order(
-        self, batch: ReadBatch, parts: list[_Part], own: dict[str, Column], is_blank: Mask, is_keyed_otherwise: bool
+        self, batch: ReadBatch, merged: _Part, own: dict[str, Column], is_blank: Mask, mismatched: int
     ) -> Changes:
-        merged, records, details = parts[0], batch.records, batch.rows.details
-        if len(parts) > 1:
-            order = np.argsort(np.concatenate([part.owners for part in parts]), kind="stable")
-            merged = _Part(*(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True)))
+        records, details = batch.records, batch.rows.details
         stamps_ms, tables = records.envelope.timestamps_ms()[merged.owners], np.zeros(len(merged.keys), np.uint64)
         stamps_us = np.where(stamps_ms == NO_TIME, NO_TIME, np.minimum(stamps_ms, 1 << 52) * 1000)
         if details is not None:
@@ -189,7 +204,8 @@ class ChangeReader:
 
         where = merged.owners, records.partitions[merged.owners], records.offsets[merged.owners]
         return Changes(
-            batch.elements, merged.actions, merged.keys, tables, *where, stamps_us, is_keyed_otherwise,
+            batch.elements, merged.actions, merged.doubts, merged.keys, tables, *where, stamps_us, mismatched,
+            bool(details and details.owns_topic),
             upserts, rows, of_upserts(batch.columns), of_upserts(own), self._unchanged(batch, rows), is_blank[rows],
             np.arange(len(rows)),
         )  # fmt: skip
@@ -206,5 +222,15 @@ class ChangeReader:
         return unchanged
 
 
-def _without_rows(owners: Ints, elements: Ints, actions: Ints, keys: Hashes) -> _Part:
-    return _Part(owners, elements, np.full(len(owners), _NO_ROW), actions.astype(np.uint8), keys)
+def _of_table(owners: Ints, at: Ints, action: Action) -> _Part:
+    """List the changes at these elements, which concern a whole table."""
+    actions, doubts = np.full(len(at), action, np.uint8), np.zeros(len(at), np.uint8)
+    return _Part(owners[at], at, np.full(len(at), _NO_ROW), actions, doubts, np.ones(len(at), np.uint64))
+
+
+def _merged(parts: list[_Part]) -> _Part:
+    if len(filled := [part for part in parts if len(part.owners)]) <= 1:
+        return (filled or parts)[0]
+    owners, elements, *others = map(np.concatenate, zip(*filled, strict=True))
+    order = np.lexsort((elements, owners))
+    return _Part(*(array[order] for array in (owners, elements, *others)))

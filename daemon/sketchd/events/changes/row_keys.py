@@ -9,14 +9,16 @@ import numpy as np
 from sketchd.columnar.arrays import Hashes, Mask
 from sketchd.config.derived import lineage
 from sketchd.config.model import Stream
-from sketchd.config.paths import KEY, is_beside_value
+from sketchd.config.paths import is_beside_value
 from sketchd.events.batch import key_hashes
 from sketchd.events.changes.plain_values import plain_values
 from sketchd.events.columns import Column
 from sketchd.events.derived.fields import DerivedFields
+from sketchd.events.formats.json.reader import JsonReader
 from sketchd.events.kinds import ABSENT, OPEN_OBJECT
-from sketchd.events.paths import inner_columns, parse_values
-from sketchd.events.record_keys import KeyReader
+from sketchd.events.paths import follow, inner_columns, parse_values
+from sketchd.events.record_keys import ParsedKeys
+from sketchd.events.records import Records
 from sketchd.events.values.substrings import has_prefix
 
 _MONGO_ID, _STRUCT = "_id", "Struct{"
@@ -29,30 +31,30 @@ class FoundKeys(NamedTuple):
 
 
 class RowKeys:
-    def __init__(self, stream: Stream, seed: int, record_keys: KeyReader) -> None:
-        self._record_keys = record_keys
+    def __init__(self, stream: Stream, seed: int) -> None:
         self._fields = stream.key_fields
         self.sources = list(lineage(self._fields, stream.derived).sources)
         """The key is made from these fields of a record."""
         self.in_value = [field for field in self.sources if not is_beside_value(field)]
+        places = [place for field in self.in_value for place in stream.places_of(field)]
+        self._json = JsonReader(list(dict.fromkeys(places)), seed, stream.scales)
         self._derived = DerivedFields(stream, self._fields, seed)
         self._seed = seed
 
     def of_rows(self, sources: Mapping[str, Column], count: int) -> FoundKeys:
         columns = self._derived.added_to(dict(sources), count)
-        # The schema in Kafka Connect's wrapper is no part of a key, and may change.
-        parts = [self._record_keys.parsed(columns[KEY]) if field == KEY else columns[field] for field in self._fields]
+        parts = [columns[field] for field in self._fields]
         hashes = [part.hashes if part.composites is None else part.whole_texts().hashes(self._seed) for part in parts]
         return FoundKeys(key_hashes(hashes, count), np.all([part.kinds != ABSENT for part in parts], axis=0))
 
-    def with_record_keys(self, sources: Mapping[str, Column], keys: Column, may_be_whole: Mask) -> FoundKeys:
+    def with_record_keys(self, sources: Mapping[str, Column], parsed: ParsedKeys, may_be_whole: Mask) -> FoundKeys:
         """Do as `of_rows` does, but look in the records' keys for the fields that are absent.
 
         Where it is marked, a record's key that names no columns is the value of a key's only field.
         """
-        named = inner_columns(keys, [f".{field}" for field in self.in_value])
+        keys, named = parsed.column, self._json.read(Records.of_values(parsed.objects)).columns
         is_struct, completed = has_prefix(_STRUCT, keys.texts), dict(sources)
-        for field, column in zip(self.in_value, named, strict=True):
+        for field, column in follow(self.in_value, named, len(is_struct), self._seed).items():
             if field == _MONGO_ID:
                 column = column.or_else(self._mongo_ids(keys))
             if is_struct.any():

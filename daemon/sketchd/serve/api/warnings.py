@@ -19,6 +19,7 @@ _MISSING = {
     Cause.UNKNOWN_ROW: "A delete in {topic} did not tell which row is gone.",
     Cause.UNKNOWN_VALUES: "Some rows are left out, because their values of this sketch's fields have not been read.",
     Cause.UNORDERED: "Changes to one row of {topic} were in several partitions, and their order is not known.",
+    Cause.UNMENTIONED_ROWS: "The last snapshot in {topic} lacks some rows, which may have been deleted unseen.",
     Cause.EXPIRED_DELETES: "Compaction may have removed deletes from {topic} while sketchd was over a day behind.",
 }
 _PREVENTION = {
@@ -88,6 +89,8 @@ def _outlook(plan: Plan, gap: ShownGap, *, in_cluster: bool) -> str:
     refill, has_window = _refill(plan, in_cluster=in_cluster), plan.sketch.has_window
     if gap.cause == Cause.UNKNOWN_VALUES:
         return "Each counts once it is written again, as a new snapshot of the database's table does for all."
+    if gap.cause == Cause.UNMENTIONED_ROWS:
+        return 'In "table", set "whole_snapshots" to true to remove them, or to false if it was of only some rows.'
     end = f"Answers are incomplete {_until_passed(plan)}." if has_window else _LASTING
     sentences = [end, _PREVENTION.get(gap.cause)]
     if gap.cause == Cause.LATE_START and not (has_window and in_cluster):

@@ -26,5 +26,6 @@ streams:
   - {name: avro_keys, topics: avro_keys, key_format: avro, sketches: [{<<: *keyed, name: avro_keys}]}
   - {name: delimited, topics: delimited, format: protobuf, delimited: true, key_format: protobuf,
      sketches: [{<<: *keyed, name: delimited}]}
-  - {name: upserts, topics: upserts, table: {key: $key}, scales: {fee: 2}, sketches: [{<<: *keyed, name: upserts}]}
+  - {name: upserts, topics: upserts, table: {key: $key, whole_snapshots: true}, scales: {fee: 2},
+     sketches: [{<<: *keyed, name: upserts}]}
   - {name: maxwell, topics: maxwell, format: maxwell, table: {key: [shop, id]}, sketches: [{<<: *keyed, name: maxwell}]}

@@ -18,7 +18,7 @@ from sketchd.events.reader import ChangeDetails, Rows
 from sketchd.events.records import NO_TIME, Records, Reject
 
 _TABLE_NAME = ("source.db", "source.schema", "source.table", "source.collection")
-_STAMP = "ts_us"
+_DETAILS = (*_TABLE_NAME, "source.snapshot", "ts_us", "ts_ms")
 
 
 class DebeziumReader:
@@ -30,7 +30,7 @@ class DebeziumReader:
     def __init__(self, stream: Stream, seed: int) -> None:
         self._of_row, self._of_change = ChangeFields.of(stream)
         paths = [f"{image}.{field}" for field in self._of_row for image in IMAGES]
-        of_event = (*_TABLE_NAME, _STAMP) if stream.table else ()
+        of_event = _DETAILS if stream.table else ()
         paths = ["op", *IMAGES, *PATHS, *of_event, *paths, *(field[1:] for field in self._of_change)]
         scales = {f"{image}.{field}": scale for field, scale in stream.scales.items() for image in IMAGES}
         self._json = JsonReader(list(dict.fromkeys(paths)), seed, scales)
@@ -62,12 +62,10 @@ class DebeziumReader:
         at, is_after = row_positions(retracts & readable, adds & readable)
         of_rows = {field: _images(field, columns, at, is_after, keeps_old) for field in self._of_row}
         of_rows |= {field: columns[field[1:]].take(at) for field in self._of_change}
-        truncated = np.flatnonzero(truncates & readable)
         if self._old_rows is not None:
+            truncated = np.flatnonzero(truncates & readable)
             return Rows(reject_codes, at, of_rows, ~is_after, int(truncated[-1]) if len(truncated) else None, records)
-        stamps = columns[_STAMP].numbers
-        stamps_us = np.where(np.abs(stamps) < 2.0**61, stamps, NO_TIME).astype(np.int64)
-        details = ChangeDetails(table_hashes(columns, _TABLE_NAME), stamps_us, truncated, is_blank[at])
+        details = _details(records.topic, columns, readable, updates[at] & is_after, is_blank[at])
         return Rows(reject_codes, at, of_rows, ~is_after, elements=records, details=details)
 
     def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
@@ -76,6 +74,20 @@ class DebeziumReader:
             if (row := parse_document(change.get("after") or change.get("before"))) is not None:
                 examples.append({**row, "$op": change.get("op"), "$source": change.get("source")})
         return examples
+
+
+def _details(topic: str, columns: dict[str, Column], readable: Mask, is_update: Mask, is_blank: Mask) -> ChangeDetails:
+    stamps = columns["ts_us"].numbers
+    if np.isnan(stamps).any():  # before Debezium 2.6
+        stamps = np.where(np.isnan(stamps), 1000 * columns["ts_ms"].numbers, stamps)
+    stamps_us = np.where(np.abs(stamps) < 2.0**61, stamps, NO_TIME).astype(np.int64)
+    truncates = np.flatnonzero(columns["op"].among("t") & readable)
+    owns_topic = all(not name or topic.endswith(f".{name}") for name in columns["source.table"].distinct(truncates)[0])
+    reads = np.flatnonzero(columns["op"].among("r") & readable)
+    stages = columns["source.snapshot"].take(reads)
+    firsts, lasts = (reads[stages.among(edge, f"{edge}_in_data_collection")] for edge in ("first", "last"))
+    tables = table_hashes(columns, _TABLE_NAME)
+    return ChangeDetails(tables, stamps_us, is_update, is_blank, truncates, owns_topic, firsts, lasts)
 
 
 def _images(field: str, columns: dict[str, Column], at: Ints, is_after: Mask, keeps_old: Mask) -> Column:

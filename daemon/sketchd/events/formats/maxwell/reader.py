@@ -7,7 +7,6 @@ import numpy as np
 from sketchd.columnar.arrays import Ints, Mask
 from sketchd.config.model import Stream
 from sketchd.config.paths import holders
-from sketchd.events.columns import Column
 from sketchd.events.formats.change_events import OP, SOURCE, ChangeFields, row_positions, table_hashes
 from sketchd.events.formats.json.reader import JsonReader, Scan
 from sketchd.events.kinds import ABSENT, COMPOSITE, SCALAR
@@ -52,7 +51,10 @@ class MaxwellReader:
             of_rows[field] = columns[f"old.{field}"].spread(at).choose(was_other, columns[f"data.{field}"].spread(at))
         if self._reads_op:
             of_rows[OP] = kind.respell(kind.kinds == SCALAR, OPS.get).take(at)
-        details = _details(columns, len(at)) if self._has_table else None
+        details = None
+        if self._has_table:
+            tables, no_times = table_hashes(columns, _TABLE_NAME), np.full(len(updates), NO_TIME)
+            details = ChangeDetails(tables, no_times, updates[at] & is_new, np.zeros_like(is_new))
         return Rows(reject_codes, at, of_rows, ~is_new, elements=scan.records, details=details)
 
     def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
@@ -68,8 +70,3 @@ def _has_changed(scan: Scan, field: str) -> Mask:
     paths = [path for place in (field, *holders(field)) if (path := f"old.{place}") in scan.columns]
     changed: Mask = np.any([(scan.columns[path].kinds != ABSENT) | scan.is_null(path) for path in paths], axis=0)
     return changed
-
-
-def _details(columns: dict[str, Column], rows: int) -> ChangeDetails:
-    tables = table_hashes(columns, _TABLE_NAME)
-    return ChangeDetails(tables, np.full(len(tables), NO_TIME), np.zeros(0, np.int64), np.zeros(rows, np.bool_))

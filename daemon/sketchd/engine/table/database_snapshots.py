@@ -1,0 +1,65 @@
+"""Finds the rows that a new snapshot of the database's table has not mentioned.
+
+A connector that has lost its place reads the table anew, and never tells of the rows that were deleted meanwhile. But a
+snapshot may also cover only some rows, and its events do not say so. Only the option `whole_snapshots` does.
+"""
+
+import msgspec
+import numpy as np
+
+from sketchd.columnar.arrays import Mask
+from sketchd.engine.completeness.gaps import Whole
+from sketchd.engine.table.row_store import RowHeaders, RowStore
+from sketchd.engine.table.sources import Source, Sources
+from sketchd.events.records import NO_TIME
+
+SETTLED_AFTER_MS = 10_000
+"""A stream that is caught up so long after a snapshot's last row has also read its rows in the other partitions."""
+_BEFORE_ALL_US = NO_TIME - 1
+
+
+class DatabaseSnapshot(msgspec.Struct):
+    """Describes the last snapshot of one table. Its first and last rows may be read in either order."""
+
+    topic: str
+    table: int
+    first_us: int | None = None
+    last_us: int | None = None
+    seen_ms: Whole = NO_TIME
+    """The later of the two was read at this time."""
+    unmentioned: int = 0
+    """So many rows were older than the snapshot when they were last counted."""
+    is_counted: bool = False
+    is_settled: bool = False
+    """This is true once they have been dealt with at a time when all its rows had been read."""
+
+    @property
+    def has_ended(self) -> bool:
+        return self.first_us is not None and self.last_us is not None and self.first_us <= self.last_us
+
+    def begin(self, stamp_us: int, wall_ms: int) -> None:
+        if self.first_us is None or stamp_us >= self.first_us:
+            # A last row that is no newer ended the snapshot before, unless this one's first row is yet to come.
+            self.last_us = (
+                None if self.has_ended and self.last_us is not None and self.last_us <= stamp_us else self.last_us
+            )
+            self.first_us, self.seen_ms, self.is_counted, self.is_settled = stamp_us, wall_ms, False, False
+
+    def end(self, stamp_us: int, wall_ms: int) -> None:
+        if self.last_us is None or stamp_us >= self.last_us:
+            self.last_us, self.seen_ms, self.is_counted, self.is_settled = stamp_us, wall_ms, False, False
+
+    def lacks(self, sources: Sources, headers: RowHeaders) -> Mask:
+        """Mark the rows of its table that have not been written since it began."""
+        assert self.first_us is not None
+        lacked: Mask = sources.are_of(self.topic, self.table, headers.sources) & (headers.stamps_us < self.first_us)
+        return lacked
+
+    def count(self, sources: Sources, rows: RowStore) -> None:
+        self.unmentioned = sum(int(np.count_nonzero(self.lacks(sources, some))) for some in rows.all_headers())
+        self.is_counted = True
+
+
+def date_back(rows: RowStore, sources: Sources, source: Source) -> None:
+    """Date the rows of a partition before a snapshot that begins there, since their own times may be too coarse."""
+    rows.restamp(sources.number_of(source), _BEFORE_ALL_US)
