@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 
-from confluent_kafka import Producer
+from confluent_kafka import Producer, TopicPartition
 
 from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.source import KafkaSource
@@ -106,7 +106,7 @@ def test_a_source_tells_a_restart_from_a_cut(start_kafka):
         before_the_cut = source.tracker.positions()
     with source_of(kafka, whole, {}) as running, source_of(kafka, stalled, {}) as replaced:
         assert (read_all(running), len(read_all(replaced))) == ([b"1"], 100)
-        replaced._consumer.unassign()
+        replaced._consumer.incremental_unassign([TopicPartition(stalled, 0)])
         restart(kafka, *cuts)
 
         producer.init_transactions(60)  # the offset passes these records, which are of a later leader epoch

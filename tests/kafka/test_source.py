@@ -3,6 +3,8 @@
 import contextlib
 import time
 
+from confluent_kafka import TopicPartition
+
 from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.source import KafkaSource
 from tests.support.engines import config_of
@@ -22,7 +24,7 @@ def test_a_consumer_that_silently_fetches_nothing_is_replaced_and_nothing_is_rea
         kafka.produce(topic, [b"1", b"2"])
         assert read(source, 2) == [b"1", b"2"]
         source._stalls.patience_s = 2
-        source._consumer.pause(source._consumer.assignment())
+        source._consumer.pause([TopicPartition(topic, 0)])
         kafka.produce(topic, [b"3"])
         assert read(source, 1) == [b"3"]
     assert "connecting anew" in caplog.text

@@ -8,7 +8,8 @@ from sketchd.config.model import Settings
 from sketchd.engine.completeness.gaps import OffsetGap
 from sketchd.events.records import Records
 from sketchd.kafka.errors import SourceError
-from sketchd.kafka.messages import Needs, records_before
+from sketchd.kafka.fetched import records_before
+from sketchd.kafka.messages import Needs
 from sketchd.kafka.metadata import TopicMetadata
 from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.source import KafkaSource

@@ -1,4 +1,4 @@
-"""The one place where the daemon's Kafka clients are made."""
+"""The one place where the daemon's confluent-kafka clients are made."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -22,6 +22,8 @@ class ClientFactory:
 
     clock: Clock = field(default_factory=Clock)
     threads: Threads = field(default_factory=Threads)
+    is_real: bool = field(default=False, kw_only=True)
+    """Set this if the clients are librdkafka's. A source may then make its consumer through the C API instead."""
 
     def consumer(self, properties: Mapping[str, Any]) -> Consumer:
         return Consumer(dict(properties))
@@ -37,4 +39,4 @@ class ClientFactory:
         self.threads.wait([self.threads.start("close", close) for close in closers], _CLOSE_TIMEOUT_S)
 
 
-REAL_KAFKA = ClientFactory()
+REAL_KAFKA = ClientFactory(is_real=True)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from confluent_kafka import Consumer, KafkaException, Message, TopicPartition
 
+from sketchd.kafka.native.consumer import NativeConsumer
 from sketchd.kafka.watermarks import Partition
 from sketchd.snapshots.snapshot import LastRecord
 
@@ -48,7 +49,7 @@ class Refusal(NamedTuple):
         return self.offset is None or self.offset >= log_start
 
 
-def assign_checked(consumer: Consumer, starts: Mapping[Partition, Start]) -> set[Partition]:
+def assign_checked(consumer: Consumer | NativeConsumer, starts: Mapping[Partition, Start]) -> set[Partition]:
     """Assign partitions, and have their last records checked. Returns those to try again, which are not assigned.
 
     The client checks a leader epoch at every seek, but at an assignment only if it did not know the leader yet. It

@@ -13,7 +13,7 @@ from sketchd.config.model import Stream
 from sketchd.events.records import MAX_RECORD_BYTES, ElementEnvelope, Records, Reject
 from sketchd.kafka.clients import REAL_KAFKA, ClientFactory
 from sketchd.kafka.errors import client_log, fault_log
-from sketchd.kafka.messages import KafkaEnvelope, headers_of
+from sketchd.kafka.fetched import KafkaEnvelope
 from sketchd.kafka.properties import connection_properties
 
 OUTCOMES = ("delivered", "lost")
@@ -56,12 +56,16 @@ class DeadLetters:
             self._count(stream, None if error is None else error.str())
 
         for index, reason, elements in _rejected(records, reject_codes):
-            message = envelope.messages[index]
-            origin = {"topic": message.topic(), "partition": message.partition(), "offset": message.offset()}
+            key, value, headers, timestamp_ms = envelope.original(index)
+            origin = {
+                "topic": records.topic,
+                "partition": envelope.partitions[index],
+                "offset": envelope.offsets[index],
+            }
             notes = {"reason": reason.name.lower(), "error": reason.explanation, "stream": stream.name, **origin}
-            notes |= {"timestamp": message.timestamp()[1]} | ({"elements": elements} if elements else {})
-            headers = [*(headers_of(message) or ()), *((f"sketchd.{name}", str(note)) for name, note in notes.items())]
-            letter = {"key": message.key(), "value": message.value(), "headers": headers, "on_delivery": on_delivery}
+            notes |= {"timestamp": timestamp_ms} | ({"elements": elements} if elements else {})
+            added = [(f"sketchd.{name}", str(note)) for name, note in notes.items()]
+            letter = {"key": key, "value": value, "headers": [*headers, *added], "on_delivery": on_delivery}
             try:
                 self._produce(producer, stream.dead_letter, letter)
             except (BufferError, KafkaException) as error:

@@ -7,7 +7,7 @@ from confluent_kafka import KafkaException, TopicPartition
 from sketchd.config.model import Stream
 from sketchd.events.records import Records
 from sketchd.kafka.clients import REAL_KAFKA, ClientFactory
-from sketchd.kafka.messages import records_before
+from sketchd.kafka.fetched import records_before
 from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.source import KafkaSource
 from sketchd.kafka.watermarks import Partition, Watermarks

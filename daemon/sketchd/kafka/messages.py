@@ -1,12 +1,12 @@
-"""Turns the client's messages into batches of records. The loops over messages are all in C.
+"""Turns confluent-kafka's messages into batches of records. The loops over messages are all in C.
 
 Messages are taken a thousand at a time, and let go at once unless a stream needs more than their values. A thousand
 stay in the CPU's cache from the client making them to Python freeing them, which saves a third of their cost.
 """
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from operator import itemgetter, not_
 from typing import Any, NamedTuple
 
@@ -16,8 +16,8 @@ from confluent_kafka import Message
 from sketchd.columnar.arrays import Ints
 from sketchd.config.model import Stream
 from sketchd.events.records import NO_TIME, Records
+from sketchd.kafka.fetched import Batch, Fetched, Original, origin_text
 from sketchd.kafka.value_buffer import ValueBuffer
-from sketchd.kafka.watermarks import Partition
 from sketchd.snapshots.snapshot import LastRecord
 
 CHUNK_MESSAGES = 1000
@@ -38,7 +38,7 @@ class Needs(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class KafkaEnvelope:
+class MessageEnvelope:
     """Has what Kafka tells of each record. `stamps_ms` and `messages` are empty unless they are among the Needs."""
 
     topic: str
@@ -55,18 +55,22 @@ class KafkaEnvelope:
 
     def header(self, name: str) -> list[Any]:
         """Return each record's value of a header. Where a record has it twice, that is the last."""
-        return [dict(headers).get(name) if headers else None for headers in map(headers_of, self.messages)]
+        return [dict(headers).get(name) if headers else None for headers in map(_headers_of, self.messages)]
 
     def is_tombstone(self, index: int) -> bool:
         return self.messages[index].value() is None
 
     def origin(self, index: int) -> str:
-        return f"topic {self.topic} partition {self.partitions[index]} offset {self.offsets[index]}"
+        return origin_text(self.topic, self.partitions[index], self.offsets[index])
 
-    def take(self, at: Ints) -> "KafkaEnvelope":
+    def original(self, index: int) -> Original:
+        message = self.messages[index]
+        return Original(message.key(), message.value(), _headers_of(message) or [], message.timestamp()[1])
+
+    def take(self, at: Ints) -> "MessageEnvelope":
         stamps_ms = self.stamps_ms[at] if len(self.stamps_ms) else self.stamps_ms
         messages = [self.messages[index] for index in at] if self.messages else []
-        return KafkaEnvelope(self.topic, self.partitions[at], self.offsets[at], stamps_ms, messages)
+        return MessageEnvelope(self.topic, self.partitions[at], self.offsets[at], stamps_ms, messages)
 
 
 @dataclass(slots=True)
@@ -108,21 +112,16 @@ class MessageBuffer:
         elif messages:
             self._append(self._only_topic, messages)
 
-    def drop(self, topic: str) -> bool:
-        """Forget a topic's messages, and return whether there were records among them."""
-        self.notices = [notice for notice in self.notices if notice.topic() != topic]
-        return self._topics.pop(topic, None) is not None
+    def fetched(self) -> Fetched:
+        return Fetched(self.messages, self.notices, {topic: self._batch(topic) for topic in self._topics})
 
-    def last_records(self, topic: str) -> dict[int, LastRecord]:
-        """Return the last record of each partition, where the broker has told its leader epoch."""
-        lasts = ((n, last.offset() or 0, last.leader_epoch()) for n, last in self._topics[topic].lasts.items())
-        return {n: LastRecord(offset, epoch) for n, offset, epoch in lasts if epoch is not None and epoch >= 0}
-
-    def batches(self) -> Iterator[Records]:
-        for topic, buffer in self._topics.items():
-            partitions, offsets, stamps_ms = map(np.concatenate, zip(*buffer.numbers, strict=True))
-            envelope = KafkaEnvelope(topic, partitions, offsets, stamps_ms, buffer.messages)
-            yield Records(topic, buffer.values.texts(), partitions, offsets, envelope)
+    def _batch(self, topic: str) -> Batch:
+        buffer = self._topics[topic]
+        partitions, offsets, stamps_ms = map(np.concatenate, zip(*buffer.numbers, strict=True))
+        envelope = MessageEnvelope(topic, partitions, offsets, stamps_ms, buffer.messages)
+        lasts = ((number, last.offset() or 0, last.leader_epoch()) for number, last in buffer.lasts.items())
+        last_records = {n: LastRecord(offset, epoch) for n, offset, epoch in lasts if epoch is not None and epoch >= 0}
+        return Batch(Records(topic, buffer.values.texts(), partitions, offsets, envelope), last_records)
 
     def _append(self, topic: str, messages: list[Message]) -> None:
         buffer, count = self._topics.setdefault(topic, _TopicBuffer()), len(messages)
@@ -131,19 +130,6 @@ class MessageBuffer:
         stamps_ms = _integers(stamps, count if self._needs.timestamps else 0)
         buffer.numbers.append((*_partitions_and_offsets(messages, buffer.lasts), stamps_ms))
         buffer.messages += messages if self._needs.messages else ()
-
-
-def records_before(ends: Mapping[Partition, int], records: Records) -> Records:
-    """Leave out the records at or past their partitions' ends. A partition without an end has none before it."""
-    numbers, position = np.unique(records.partitions, return_inverse=True)
-    own_ends = np.array([ends.get(Partition(records.topic, number), 0) for number in numbers.tolist()])
-    at = np.flatnonzero(records.offsets < own_ends[position])
-    if len(at) == len(records):
-        return records
-    assert isinstance(records.envelope, KafkaEnvelope)
-    envelope = records.envelope.take(at)
-    numbers, offsets = envelope.partitions, envelope.offsets
-    return replace(records, values=records.values.take(at), partitions=numbers, offsets=offsets, envelope=envelope)
 
 
 def _partitions_and_offsets(messages: list[Message], lasts: dict[int, Message]) -> tuple[Ints, Ints]:
@@ -163,7 +149,7 @@ def _integers(values: Iterator[Any], count: int) -> Ints:
     return np.fromiter(values, np.int64, count)
 
 
-def headers_of(message: Message) -> Any:
+def _headers_of(message: Message) -> Any:
     try:
         return message.headers()
     except (UnicodeDecodeError, SystemError):  # the client cannot return headers of which one's name is not UTF-8

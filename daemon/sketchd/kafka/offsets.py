@@ -4,11 +4,10 @@ import logging
 from collections import Counter
 from collections.abc import Mapping
 
-import numpy as np
-
 from sketchd.engine.completeness.gaps import Cause, OffsetGap
 from sketchd.events.records import Records
 from sketchd.kafka.cuts import Refusal
+from sketchd.kafka.fetched import last_of_each
 from sketchd.kafka.metadata import TopicMetadata
 from sketchd.kafka.watermarks import Partition, Watermarks
 from sketchd.snapshots.snapshot import LastRecord, Positions, TopicPosition
@@ -56,7 +55,7 @@ class OffsetTracker:
 
     def pass_records(self, records: Records, last_records: Mapping[int, LastRecord] | None = None) -> None:
         position = self._topics[records.topic]
-        for last in np.flatnonzero(np.diff(records.partitions, append=-1)):
+        for last in last_of_each(records.partitions):
             number = int(records.partitions[last])
             position.offsets[number] = int(records.offsets[last]) + 1
             position.last_records.pop(number, None)

@@ -1,8 +1,10 @@
 """Reads every partition of the configured topics, from known offsets on."""
 
+import contextlib
 import logging
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
@@ -13,8 +15,11 @@ from sketchd.kafka.clients import REAL_KAFKA, ClientFactory
 from sketchd.kafka.cuts import Refusal, Start, assign_checked
 from sketchd.kafka.deletions import DeletionWatch
 from sketchd.kafka.errors import SourceError, client_log, explain, fault_log, repeats
-from sketchd.kafka.messages import CHUNK_MESSAGES, MessageBuffer, Needs
+from sketchd.kafka.fetched import Fetched
+from sketchd.kafka.fetchers import open_fetcher
+from sketchd.kafka.messages import Needs
 from sketchd.kafka.metadata import MetadataPoller, TopicMetadata
+from sketchd.kafka.native.events import Hooks
 from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.properties import connection_properties, consumer_properties
 from sketchd.kafka.timeouts import StallWatch
@@ -22,8 +27,6 @@ from sketchd.kafka.topic_ids import TopicIds
 from sketchd.kafka.watermarks import Partition, Watermarks
 from sketchd.snapshots.snapshot import Positions
 
-BATCH_RECORDS = 50_000  # each batch costs some milliseconds, however small
-BATCH_BYTES = 16 << 20
 _STALLED_AFTER_S = 30.0
 _POLLED_FAULTS = (  # the metadata poller reports these
     KafkaError._TRANSPORT, KafkaError._ALL_BROKERS_DOWN, KafkaError._RESOLVE, KafkaError._SSL,
@@ -62,23 +65,25 @@ class KafkaSource:
         self._only = only
         self._streams = streams
         topics = {topic for stream in streams for topic in stream.topics}
-        self._only_topic = min(topics) if len(topics) == 1 and not is_pattern(min(topics)) else None
+        only_topic = min(topics) if len(topics) == 1 and not is_pattern(min(topics)) else None
         self._ends: dict[Partition, int] = {}  # of the assigned partitions
         self._unassigned_s: dict[str, float] = {}  # topics that wait for metadata from after this time
         self._refusals: dict[Partition, Refusal] = {}  # they wait for that metadata: the topic may be a new one
         self._unchecked: set[Partition] = set()  # Kafka has yet to show that their logs were not cut
         self._deletions = DeletionWatch(tracker, self._clock)
-        self._needs = needs or Needs.of(streams)
-        self._held = MessageBuffer(self._needs, self._only_topic)
+        self._held = Fetched()
         self._catch_up: CatchUpTracker[TopicMetadata] = CatchUpTracker()
         self._stalls = StallWatch(self._clock, _STALLED_AFTER_S)
         self._fatal: KafkaError | None = None
-        hooks = {"logger": client_log, "error_cb": self._on_error, "on_commit": self._on_commit}
-        self._properties = {**consumer_properties(properties), **hooks}
+        hooks, for_consumers = Hooks(client_log, self._on_error, self._on_commit), consumer_properties(properties)
+        self._open = partial(open_fetcher, factory, for_consumers, hooks, needs or Needs.of(streams), only_topic)
         try:
-            self._consumer = factory.consumer(self._properties)
-            self._ids = TopicIds(factory, connection_properties(properties))
-            self._poller = MetadataPoller(factory, consumer_properties(properties), streams)
+            with contextlib.ExitStack() as on_failure:
+                self._consumer, self._fetch = self._open()
+                on_failure.callback(factory.close_soon, self._consumer.close)
+                self._ids = TopicIds(factory, connection_properties(properties))
+                self._poller = MetadataPoller(factory, for_consumers, streams)
+                on_failure.pop_all()
         except KafkaException as error:
             raise SourceError(f"cannot set up the Kafka client: {error.args[0].str()}") from None
 
@@ -90,15 +95,14 @@ class KafkaSource:
     def poll(self, timeout_s: float) -> list[Records]:
         """Fetch the next records, as one batch for each topic. Raises SourceError."""
         if not self._held.messages:
-            self._fetch(timeout_s)
+            self._held = self._fetch(timeout_s)
         if self._fatal is not None or not self._poller.alive:
             raise SourceError(f"the Kafka client has failed: {self._fatal.str() if self._fatal else 'see above'}")
         if not self._refresh_metadata(timeout_s):
             return []
-        fetched, self._held = self._held, MessageBuffer(self._needs, self._only_topic)
-        found = [replace(part, epoch=self.tracker.epoch(part.topic)) for part in fetched.batches()]
-        for records in found:
-            last_records = fetched.last_records(records.topic)
+        fetched, self._held, found = self._held, Fetched(), []
+        for records, last_records in fetched.batches.values():
+            found.append(replace(records, epoch=self.tracker.epoch(records.topic)))
             self.tracker.pass_records(records, last_records)
             self._unchecked -= {Partition(records.topic, number) for number in last_records}
         for notice in fetched.notices:
@@ -126,22 +130,15 @@ class KafkaSource:
     def close(self) -> None:
         self._factory.close_soon(self._consumer.close, self._poller.close, self._ids.close)
 
-    def _fetch(self, timeout_s: float) -> None:
-        held, deadline_s = self._held, self._clock.monotonic_s() + timeout_s
-        while held.messages < BATCH_RECORDS and held.size_bytes < BATCH_BYTES:
-            before = held.messages
-            held.add(self._consumer.consume(CHUNK_MESSAGES, max(deadline_s - self._clock.monotonic_s(), 0)))
-            if held.messages - before < CHUNK_MESSAGES:
-                return
-
     def _is_owed_records(self) -> bool:
         answers = self.metadata is not None and not self.metadata.problems
         return answers and any(self.tracker.lag(partition, end) for partition, end in self._ends.items())
 
     def _replace_consumer(self) -> None:
         fault_log.warning("Kafka has records, but has sent none for %.0f s; connecting anew", self._stalls.patience_s)
+        stalled = self._consumer
         try:
-            stalled, self._consumer = self._consumer, self._factory.consumer(self._properties)
+            self._consumer, self._fetch = self._open()
         except KafkaException as error:  # a certificate's file may be gone since the start
             fault_log.warning("cannot set up a new Kafka client: %s", error.args[0].str())
             return
@@ -250,7 +247,7 @@ class KafkaSource:
             self._on_error(error, notice.topic())
 
     def _on_error(self, error: KafkaError, topic: str | None = None) -> None:
-        """Note or log an error. This runs inside `consume`, where an exception would lose the batch."""
+        """Note or log an error. This runs inside a fetch, where an exception would lose the batch."""
         if error.fatal():
             self._fatal = error
         elif error.code() not in _POLLED_FAULTS:

@@ -10,9 +10,9 @@ from sketchd.config.plan import Config
 from sketchd.engine.engine import Engine
 from sketchd.engine.shard import Shard
 from sketchd.kafka.dead_letters import DeadLetters
+from sketchd.kafka.fetchers import BATCH_RECORDS
 from sketchd.kafka.messages import Needs
 from sketchd.kafka.offsets import OffsetTracker
-from sketchd.kafka.source import BATCH_RECORDS
 from sketchd.pipeline import intake
 from sketchd.pipeline.backfill import Backfill, OpenHistory
 from sketchd.pipeline.intake import Intake, Source

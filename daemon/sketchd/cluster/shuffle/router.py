@@ -18,9 +18,10 @@ from sketchd.cluster.shuffle.outbox import IngestCounts, ShuffleIngest
 from sketchd.config.plan import Config
 from sketchd.engine.completeness.gaps import Cause
 from sketchd.kafka.errors import fault_log
+from sketchd.kafka.fetchers import BATCH_RECORDS
 from sketchd.kafka.metadata import TopicMetadata
 from sketchd.kafka.offsets import OffsetTracker
-from sketchd.kafka.source import BATCH_RECORDS, KafkaSource, SourceProgress
+from sketchd.kafka.source import KafkaSource, SourceProgress
 from sketchd.kafka.timeouts import StallWatch
 from sketchd.kafka.watermarks import Partition
 from sketchd.pipeline.intake import HELPERS, Intake

@@ -1,0 +1,100 @@
+"""Makes one batch for each topic of the messages in a consumer's queue."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from confluent_kafka import KafkaError, Message
+
+from sketchd.clock import Clock
+from sketchd.columnar.arrays import Bytes, Ints, grown, offsets_of
+from sketchd.events.records import Records
+from sketchd.kafka.fetched import Batch, Fetched, last_of_each
+from sketchd.kafka.native import gather
+from sketchd.kafka.native.envelope import ColumnEnvelope
+from sketchd.kafka.native.gather import CHUNK_MESSAGES, Functions, Order, Workspace
+from sketchd.kafka.native.library import CMessage, Library, text_of
+from sketchd.snapshots.snapshot import LastRecord
+
+_SPARE_BYTES = 64 << 10
+
+
+class BatchReader:
+    """Holds no message between calls, so a seek or an unassignment leaves nothing stale here."""
+
+    def __init__(self, library: Library, queue: int, order: Order, clock: Clock) -> None:
+        self._library = library
+        self._functions = Functions(*map(library.address, Functions._fields))
+        self._queue = queue
+        self._order = order
+        self._clock = clock
+        self._space = _workspace(order)
+        self._last_bytes = 0
+
+    def read(self, timeout_s: float) -> Fetched:
+        """Take messages until the time is up or a limit is reached. One chunk may pass the limits."""
+        try:
+            data = self._gather(self._clock.monotonic_s() + timeout_s)
+            count = int(self._space.cursors[gather.MESSAGES])
+            topics, kept = self._space.table[gather.TOPIC, :count], self._space.table[gather.KEPT, :count]
+            notices = [self._notice(message) for message in kept[topics == 0].tolist()]
+            return Fetched(count, notices, {batch.records.topic: batch for batch in self._batches(topics, kept, data)})
+        finally:  # the client cannot be destroyed while one of its messages lives
+            gather.release(self._functions, self._space)
+
+    def _gather(self, deadline_s: float) -> Bytes:
+        order, cursors = self._order, self._space.cursors
+        data = np.empty(self._last_bytes * 9 // 8 + _SPARE_BYTES, np.uint8)
+        while True:
+            wait_ms = int(1000 * max(deadline_s - self._clock.monotonic_s(), 0))
+            needed_bytes = gather.gather(self._functions, self._queue, wait_ms, order, self._space, data)
+            messages, used_bytes = cursors[gather.MESSAGES], int(cursors[gather.USED_BYTES])
+            if needed_bytes:
+                data = grown(data, max(needed_bytes, 2 * len(data)))
+            elif not wait_ms or messages >= order.most_messages or used_bytes >= order.most_bytes:
+                self._last_bytes = min(used_bytes, 2 * order.most_bytes)
+                return data[:used_bytes]
+
+    def _batches(self, topics: Ints, kept: Ints, data: Bytes) -> Iterator[Batch]:
+        places = self._places_by_topic(topics, kept)
+        for topic, at in places.items():
+            envelope = ColumnEnvelope(topic, self._space.table[: gather.TOPIC].take(at, axis=1), data, self._order)
+            yield _batch(envelope if len(places) == 1 else envelope.compact())
+
+    def _places_by_topic(self, topics: Ints, kept: Ints) -> dict[str, Ints]:
+        """Return the places of each topic's records, in the order in which they came."""
+        firsts = np.flatnonzero(kept)
+        addresses, which = np.unique(topics[firsts], return_inverse=True)
+        names = [text_of(self._library.topic_name(address)) if address else "" for address in addresses.tolist()]
+        if len(names) <= 1:
+            return {name: np.arange(len(topics)) for name in names if name}
+        distinct, numbers = np.unique(names, return_inverse=True)
+        numbers = np.repeat(numbers[which], np.diff(firsts, append=len(topics)))
+        groups = np.split(np.argsort(numbers, kind="stable"), offsets_of(np.bincount(numbers))[1:-1])
+        return {name: at for name, at in zip(distinct.tolist(), groups, strict=True) if name}
+
+    def _notice(self, address: int) -> Message:
+        message = CMessage.from_address(address)
+        topic = text_of(self._library.topic_name(message.rkt)) if message.rkt else None
+        error = KafkaError(message.err, text_of(self._library.message_errstr(address)))
+        return Message(topic=topic, partition=message.partition, offset=message.offset, error=error)
+
+
+def warm_up() -> None:
+    """Run each kernel once. With a limit of no messages, none of them calls the library."""
+    functions, order = Functions(*[0] * len(Functions._fields)), Order(0, 0, True, True, True)
+    space, data = _workspace(order), np.empty(0, np.uint8)
+    gather.gather(functions, 0, 0, order, space, data)
+    gather.release(functions, space)
+    ColumnEnvelope("", space.table, data, order).compact().header_column("name")
+
+
+def _workspace(order: Order) -> Workspace:
+    table = np.zeros((gather.KEPT + 1, order.most_messages + CHUNK_MESSAGES), np.int64)
+    return Workspace(table, *(np.zeros(size, np.int64) for size in (gather.USED_BYTES + 1, CHUNK_MESSAGES, 3)))
+
+
+def _batch(envelope: ColumnEnvelope) -> Batch:
+    rows = [gather.PARTITION, gather.OFFSET, gather.LEADER_EPOCH]
+    lasts = envelope.table[:, last_of_each(envelope.partitions)][rows].T.tolist()
+    records = Records(envelope.topic, envelope.values.texts, envelope.partitions, envelope.offsets, envelope)
+    return Batch(records, {number: LastRecord(offset, epoch) for number, offset, epoch in lasts if epoch >= 0})
