@@ -4,12 +4,13 @@ from types import SimpleNamespace
 
 import pytest
 
+from sketchd.columnar.nullable import NullableStrings
 from tests.support.engines import records_of
 from tests.support.formats import Reading, as_avro, as_protobuf, avro_record
 
 
 def read(reading, *keys, value=None):
-    envelope = SimpleNamespace(keys=lambda: list(keys), header=lambda name: [None] * len(keys))
+    envelope = SimpleNamespace(keys=lambda: NullableStrings.of(keys), header=lambda name: [None] * len(keys))
     return reading.of_batches([replace(records_of([value or {}] * len(keys)), envelope=envelope)])
 
 

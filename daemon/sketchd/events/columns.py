@@ -11,6 +11,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Floats, Hashes, Ints, Mask
 from sketchd.columnar.id_table import IdTable
+from sketchd.columnar.nullable import NullableStrings
 from sketchd.columnar.strings import StringArray
 from sketchd.events.formats.json.composites import elements_of, trimmed
 from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_ARRAY, RAW_BYTES, SCALAR
@@ -60,9 +61,11 @@ class Column:
 
     @classmethod
     def of(cls, values: Sequence[bytes | None], seed: int) -> "Column":
-        present = np.not_equal(np.array(values, object), np.array(None))
-        texts = StringArray.of_bytes(values if present.all() else [value or b"" for value in values])  # type: ignore[arg-type]
-        return cls.from_raw(np.where(present, RAW_BYTES, ABSENT).astype(np.uint8), texts, seed)
+        return cls.of_strings(NullableStrings.of(values), seed)
+
+    @classmethod
+    def of_strings(cls, values: NullableStrings, seed: int) -> "Column":
+        return cls.from_raw(np.where(values.present, RAW_BYTES, ABSENT).astype(np.uint8), values.texts, seed)
 
     @classmethod
     def constant(cls, text: str, count: int, seed: int) -> "Column":

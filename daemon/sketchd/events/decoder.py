@@ -165,7 +165,7 @@ class Decoder:
         columns = {
             name: Column.constant(records.topic, len(records), self._seed)
             if name == TOPIC
-            else Column.of(records.envelope.header(name.removeprefix(HEADER)), self._seed)
+            else Column.of_strings(records.envelope.header_column(name.removeprefix(HEADER)), self._seed)
             for name in self._outer
         }
         if self._keys is not None and self._names_key:

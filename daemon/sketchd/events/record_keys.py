@@ -8,6 +8,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.columnar.format_int import integer_texts
+from sketchd.columnar.nullable import NullableStrings
 from sketchd.columnar.strings import StringArray
 from sketchd.config.format_catalog import FORMATS
 from sketchd.config.model import Stream
@@ -52,7 +53,7 @@ class KeyReader:
     def read(self, records: Records) -> tuple[Bytes, Column]:
         """Return each record's Reject or 0, and its key. A record may well have no key."""
         if self._format == "text":
-            return np.zeros(len(records), np.uint8), Column.of(records.envelope.keys(), self._seed)
+            return np.zeros(len(records), np.uint8), Column.of_strings(records.envelope.keys(), self._seed)
         keys, self._as_records = self._keys_of(records), None
         if self._format in _INTEGER_BYTES:
             is_bad, column = self._integers(keys.values, _INTEGER_BYTES[self._format])
@@ -82,7 +83,7 @@ class KeyReader:
     def _keys_of(self, records: Records) -> Records:
         if self._as_records is None or self._as_records[0] is not records:
             keys = records.envelope.keys()
-            values, envelope = StringArray.of_bytes([key or b"" for key in keys]), _KeyEnvelope(records.envelope, keys)
+            values, envelope = keys.texts, _KeyEnvelope(records.envelope, keys)
             self._as_records = records, Records(records.topic, values, records.partitions, records.offsets, envelope)
         return self._as_records[1]
 
@@ -106,19 +107,22 @@ class _KeyEnvelope:
     """Lets a transcoder take the keys of records for their values."""
 
     envelope: Envelope
-    own_keys: list[bytes | None]
+    own_keys: NullableStrings
 
     def timestamps_ms(self) -> Ints:
         return self.envelope.timestamps_ms()
 
-    def keys(self) -> list[bytes | None]:
+    def keys(self) -> NullableStrings:
         return self.own_keys
+
+    def header_column(self, name: str) -> NullableStrings:
+        return self.envelope.header_column(KEY_SCHEMA_ID_HEADER)
 
     def header(self, name: str) -> list[bytes | None]:
         return self.envelope.header(KEY_SCHEMA_ID_HEADER)
 
     def is_tombstone(self, index: int) -> bool:
-        return self.own_keys[index] is None
+        return not self.own_keys.present[index]
 
     def origin(self, index: int) -> str:
         return self.envelope.origin(index)

@@ -7,6 +7,7 @@ from typing import Protocol, cast
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints
+from sketchd.columnar.nullable import NullableStrings
 from sketchd.columnar.strings import StringArray
 from sketchd.config.format_catalog import FORMATS
 
@@ -68,9 +69,13 @@ class Envelope(Protocol):
     def timestamps_ms(self) -> Ints:
         """Return each record's timestamp, or NO_TIME where it has none."""
 
-    def keys(self) -> list[bytes | None]: ...
+    def keys(self) -> NullableStrings: ...
 
-    def header(self, name: str) -> list[bytes | None]: ...
+    def header_column(self, name: str) -> NullableStrings:
+        """Return each record's value of a header. Where a record has it twice, that is the last."""
+
+    def header(self, name: str) -> list[bytes | None]:
+        """Return the same as a list."""
 
     def is_tombstone(self, index: int) -> bool:
         """Return whether a record with an empty value has no value at all."""
@@ -94,8 +99,11 @@ class ElementEnvelope:
     def timestamps_ms(self) -> Ints:
         return self.whole.timestamps_ms()[self.owners]
 
-    def keys(self) -> list[bytes | None]:
-        return list(map(self.whole.keys().__getitem__, self.owners.tolist()))
+    def keys(self) -> NullableStrings:
+        return self.whole.keys().take(self.owners)
+
+    def header_column(self, name: str) -> NullableStrings:
+        return self.whole.header_column(name).take(self.owners)
 
     def header(self, name: str) -> list[bytes | None]:
         return list(map(self.whole.header(name).__getitem__, self.owners.tolist()))

@@ -54,7 +54,7 @@ def read_backlog(
 
 def _from_the_start(settings: Settings) -> KafkaSource:
     streams = [stream.model_copy(update={"start": "earliest"}) for stream in settings.streams]
-    everything = Needs(messages=True, timestamps=True)  # `init` tries other formats on the same records
+    everything = Needs(messages=True, timestamps=True, headers=True)  # `init` tries other formats on the same records
     return KafkaSource(settings.kafka, streams, OffsetTracker({}), needs=everything)
 
 

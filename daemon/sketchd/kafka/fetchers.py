@@ -37,7 +37,7 @@ def open_fetcher(
         path = choose_path(properties)
         log.debug("%s", path)
         if path.is_native:
-            order = Order(BATCH_RECORDS, BATCH_BYTES, needs.timestamps, needs.messages, needs.messages)
+            order = Order(BATCH_RECORDS, BATCH_BYTES, needs.timestamps, needs.messages, needs.headers)
             native = NativeConsumer(load_library(), properties, hooks, order, factory.clock)
             return Fetcher(native, native.fetch)
     consumer = factory.consumer({**properties, **hooks._asdict()})

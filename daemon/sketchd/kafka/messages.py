@@ -14,7 +14,10 @@ import numpy as np
 from confluent_kafka import Message
 
 from sketchd.columnar.arrays import Ints
+from sketchd.columnar.nullable import NullableStrings
+from sketchd.config.format_catalog import FORMATS
 from sketchd.config.model import Stream
+from sketchd.config.paths import HEADER
 from sketchd.events.records import NO_TIME, Records
 from sketchd.kafka.fetched import Batch, Fetched, Original, origin_text
 from sketchd.kafka.value_buffer import ValueBuffer
@@ -29,12 +32,22 @@ class Needs(NamedTuple):
     """Says what the streams read of a record, beside its value, partition and offset."""
 
     messages: bool
+    """This stands for keys and tombstones, and is set with `headers` too."""
     timestamps: bool
+    headers: bool
 
     @classmethod
     def of(cls, streams: Sequence[Stream]) -> "Needs":
         plain = not any(s.format_needs_messages or s.dead_letter or s.source_fields != s.value_fields for s in streams)
-        return cls(not plain, not plain or any(stream.needs_time and not stream.time for stream in streams))
+        timestamps = not plain or any(stream.needs_time and not stream.time for stream in streams)
+        return cls(not plain, timestamps, not plain and any(map(_may_read_headers, streams)))
+
+
+def _may_read_headers(stream: Stream) -> bool:
+    """A header may name the schema of a value or a key."""
+    formats = (FORMATS[name] for name in (stream.format, stream.codec, stream.key_format) if name in FORMATS)
+    is_named = any(field.startswith(HEADER) for field in stream.source_fields)
+    return is_named or stream.dead_letter is not None or any(row.needs_messages for row in formats)
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,11 +63,13 @@ class MessageEnvelope:
     def timestamps_ms(self) -> Ints:
         return np.where(self.stamps_ms < 0, NO_TIME, self.stamps_ms)
 
-    def keys(self) -> list[bytes | None]:
-        return list(map(Message.key, self.messages))
+    def keys(self) -> NullableStrings:
+        return NullableStrings.of(list(map(Message.key, self.messages)))
+
+    def header_column(self, name: str) -> NullableStrings:
+        return NullableStrings.of(self.header(name))
 
     def header(self, name: str) -> list[Any]:
-        """Return each record's value of a header. Where a record has it twice, that is the last."""
         return [dict(headers).get(name) if headers else None for headers in map(_headers_of, self.messages)]
 
     def is_tombstone(self, index: int) -> bool:

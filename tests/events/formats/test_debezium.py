@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from sketchd.clock import Clock
+from sketchd.columnar.nullable import NullableStrings
 from sketchd.engine.engine import Engine
 from sketchd.pipeline.rejects import RejectLog
 from tests.support.engines import NOW_MS, Rig, figures, records_of
@@ -106,7 +107,7 @@ def test_old_rows_that_only_look_incomplete():
 
 def test_the_records_key_tells_a_key_of_several_columns():
     records = records_of([change("d", {"shop": 1, "id": 2, "name": None, "n": None})])
-    envelope = SimpleNamespace(keys=lambda: [b'{"shop": 1, "id": 2}'])
+    envelope = SimpleNamespace(keys=lambda: NullableStrings.of([b'{"shop": 1, "id": 2}']))
     reading = Reading("name", **DEBEZIUM)
     assert (reading.of_batches([replace(records, envelope=envelope)]), reading.rejected) == ([], {"cannot_retract": 1})
 

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import fastavro
 import pytest
 
+from sketchd.columnar.nullable import NullableStrings
 from sketchd.events.formats.debezium.key_columns import key_columns
 from sketchd.events.records import Reject
 from tests.events.formats.test_debezium import DEBEZIUM, UNAVAILABLE, change
@@ -35,7 +36,7 @@ def keys_of(changes):
 
 
 def decode(decoder, values, keys, offset=0, partition=0):
-    envelope = SimpleNamespace(keys=lambda: keys, header=lambda name: [None] * len(keys))
+    envelope = SimpleNamespace(keys=lambda: NullableStrings.of(keys), header=lambda name: [None] * len(keys))
     codes = decoder.decode(replace(records_of(values, offset, partition), envelope=envelope)).reject_codes
     assert set(codes.tolist()) <= {0, Reject["CANNOT_RETRACT"]}
     return [offset + at for at in codes.nonzero()[0].tolist()]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints
+from sketchd.columnar.nullable import NullableStrings
 from sketchd.columnar.strings import StringArray
 from sketchd.config.charsets import wide_encoding
 from sketchd.config.format_catalog import FORMATS
@@ -53,11 +54,14 @@ class FileEnvelope:
     def timestamps_ms(self) -> Ints:
         return np.full(len(self.lines), NO_TIME)
 
-    def keys(self) -> list[bytes | None]:
-        return [None] * len(self.lines)
+    def keys(self) -> NullableStrings:
+        return NullableStrings.missing(len(self.lines))
+
+    def header_column(self, name: str) -> NullableStrings:
+        return self.keys()
 
     def header(self, name: str) -> list[bytes | None]:
-        return self.keys()
+        return [None] * len(self.lines)
 
     def is_tombstone(self, index: int) -> bool:
         return False

@@ -49,14 +49,13 @@ class ColumnEnvelope:
         assert self.order.timestamps
         return np.where(self._row(gather.STAMP_MS) < 0, NO_TIME, self._row(gather.STAMP_MS))
 
-    def keys(self) -> list[bytes | None]:
-        return self._keys.to_list()
+    def keys(self) -> NullableStrings:
+        return self._keys.compact()
 
     def header(self, name: str) -> list[bytes | None]:
         return self.header_column(name).to_list()
 
     def header_column(self, name: str) -> NullableStrings:
-        """Return each record's value of a header. Where a record has it twice, that is the last."""
         owners, names, values = self._headers
         wanted = np.frombuffer(name.encode(), np.uint8)
         at = np.flatnonzero(names.lengths == len(wanted))

@@ -11,7 +11,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Hashes, Ints, Mask, Words
 from sketchd.columnar.hashing import combine
-from sketchd.columnar.strings import StringArray
+from sketchd.columnar.nullable import NullableStrings
 from sketchd.events.columns import Column
 from sketchd.events.formats.debezium.key_columns import key_columns
 from sketchd.events.formats.debezium.padding import padding_of
@@ -44,7 +44,7 @@ class _Changes:
 
     records: Records
     columns: dict[str, Column]
-    keys: list[bytes | None]
+    keys: NullableStrings
     has_key: Mask
     identities: Hashes
     before: Words
@@ -82,7 +82,7 @@ class OldRowChecker:
             lacks |= retracts & is_unavailable(columns[f"before.{field}"])
         return lacks
 
-    def _omit_columns(self, columns: dict[str, Column], keys: list[bytes | None], chosen: Mask) -> Mask:
+    def _omit_columns(self, columns: dict[str, Column], keys: NullableStrings, chosen: Mask) -> Mask:
         """Mark the chosen changes whose `before` leaves columns out. It is parsed only if a field in use is missing."""
         omits = np.zeros(len(chosen), np.bool_)
         is_missing = np.any([columns[f"before.{field}"].kinds == ABSENT for field in self._fields], axis=0)
@@ -97,14 +97,13 @@ class OldRowChecker:
         return omits
 
     def _hashed(
-        self, records: Records, columns: dict[str, Column], keys: list[bytes | None], adds: Mask, retracts: Mask,
+        self, records: Records, columns: dict[str, Column], keys: NullableStrings, adds: Mask, retracts: Mask,
         lacks: Mask,
     ) -> _Changes:  # fmt: skip
         """Hash the rows. A row's identity is its record's key, or without one its whole text."""
         before, after = self._row_hashes(columns, "before", retracts & ~adds), self._row_hashes(columns, "after", adds)
-        key_texts = StringArray.of_bytes([key or b"" for key in keys] if None in keys else keys)  # type: ignore[arg-type]
-        has_key = key_texts.lengths > 0
-        own = np.where(has_key, key_texts.hashes(self._seed), np.where(adds, after[:, WHOLE], before[:, WHOLE]))
+        has_key = keys.texts.lengths > 0
+        own = np.where(has_key, keys.texts.hashes(self._seed), np.where(adds, after[:, WHOLE], before[:, WHOLE]))
         identities = combine(combine(own, columns["source.table"].hashes), records.partitions.astype(np.uint64))
         after[~adds] = 0
         return _Changes(records, columns, keys, has_key, identities, before, after, adds, retracts, lacks)
