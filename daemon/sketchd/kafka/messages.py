@@ -7,7 +7,7 @@ stay in the CPU's cache from the client making them to Python freeing them, whic
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from operator import itemgetter, not_
+from operator import itemgetter, methodcaller, not_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from sketchd.snapshots.snapshot import LastRecord
 CHUNK_MESSAGES = 1000
 
 _topic_of: Any = Message.topic
+_call_headers = methodcaller("headers")
 
 
 class Needs(NamedTuple):
@@ -165,7 +166,13 @@ def _integers(values: Iterator[Any], count: int) -> Ints:
 
 
 def _headers_of(message: Message) -> Any:
+    """Return a message's headers, or None if it has none, or one's name is not UTF-8.
+
+    For such a name the client sets an exception, yet returns and keeps a list with a hole in it. `methodcaller` always
+    notices that, which a direct call stops doing once the interpreter has specialised it.
+    """
     try:
-        return message.headers()
-    except (UnicodeDecodeError, SystemError):  # the client cannot return headers of which one's name is not UTF-8
+        return _call_headers(message)
+    except (UnicodeDecodeError, SystemError):
+        message.set_headers([])
         return None
