@@ -39,8 +39,8 @@ class Source(Protocol):
 class Intake:
     """Under load, the calling thread applies a batch while one helper decodes the next, and another fetches a third.
 
-    Fetching mostly holds the GIL, and the rest is kernels that release it. The helpers touch no sketch, and are idle
-    again whenever a call returns.
+    All three are mostly kernels, which release the GIL. The helpers touch no sketch, and are idle again whenever a
+    call returns.
 
     A batch also waits here for as long as its schema does.
     """

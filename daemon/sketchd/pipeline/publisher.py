@@ -19,6 +19,7 @@ class Publisher:
     def __init__(self, holder: StatusHolder, clock: Clock) -> None:
         self.holder = holder
         self.reload_failed = False
+        self.fetch_path: str | None = None
         self._clock = clock
         self._due_s = clock.monotonic_s()
 
@@ -65,4 +66,5 @@ class Publisher:
             reload_failed=self.reload_failed,
             dead_letters=dead_letters,
             cluster=cluster,
+            fetch_path=self.fetch_path,
         )

@@ -16,10 +16,13 @@ from sketchd.config.plan import Config
 from sketchd.config.problems import ConfigError
 from sketchd.kafka.clients import REAL_KAFKA
 from sketchd.kafka.errors import SourceError
+from sketchd.kafka.fetch_path import choose_path
 from sketchd.kafka.history import HistorySource
 from sketchd.kafka.offsets import OffsetTracker
+from sketchd.kafka.properties import consumer_properties
 from sketchd.kafka.source import KafkaSource
 from sketchd.kafka.watermarks import Partition
+from sketchd.pipeline.publisher import Publisher
 from sketchd.runtime.cluster_loop import ClusterLoop
 from sketchd.runtime.loop import HELPERS, Loop
 from sketchd.runtime.warmup import warm_up
@@ -88,6 +91,7 @@ class Daemon:
         else:
             loop = ClusterLoop(self._config, self.status_holder, REAL_KAFKA)
         parts.callback(loop.close)
+        _show_fetch_path(settings, loop.publisher)
         quieten_collector()
         return loop, server
 
@@ -111,6 +115,7 @@ class Daemon:
             loop.publisher.reload_failed = True
             return
         server.access, loop.publisher.reload_failed = access, False
+        _show_fetch_path(config.settings, loop.publisher)
         first, now = _fixed_at_start(self._config.settings), _fixed_at_start(config.settings)
         for option in (option for option in first if first[option] != now[option]):
             log.warning("%s stays %s until the next start", option, first[option])
@@ -127,6 +132,13 @@ def _open_history(
     settings: Settings, tracker: OffsetTracker, ends: Mapping[Partition, int], from_ms: int | None
 ) -> HistorySource:
     return HistorySource(settings.kafka, settings.streams, tracker, ends, from_ms)
+
+
+def _show_fetch_path(settings: Settings, publisher: Publisher) -> None:
+    path = choose_path(consumer_properties(settings.kafka))
+    if path.name != publisher.fetch_path:
+        log.info("%s", path)
+    publisher.fetch_path = path.name
 
 
 def _fixed_at_start(settings: Settings) -> dict[str, object]:

@@ -26,6 +26,7 @@ from sketchd.events.formats.json.composites import elements_of
 from sketchd.events.records import Records
 from sketchd.events.registry.frame_groups import group_frames
 from sketchd.events.values.substrings import has_prefix
+from sketchd.kafka.native.batches import warm_up_kernels
 from sketchd.kafka.value_buffer import ValueBuffer
 from sketchd.serve.api.subsets import SubsetQuery, subset_sums
 from sketchd.serve.exposition import render_sketch
@@ -63,6 +64,7 @@ def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
             IdTable().assign(np.ones(1, np.uint64))
             elements_of(StringArray.of(["[]"]))
             group_frames(StringArray.blank(1), (), False)
+            warm_up_kernels()
             _run_streams(config)
             for plan in config.plans:
                 _run_dense(SketchArray(plan.method))

@@ -208,6 +208,12 @@ OWN_METRICS = (
         "1 for a sketch that is not exported, because an instance whose config lacks it reads its topics.",
         lambda c: [((name,), 1) for name in sorted(c.withheld)],
     ),
+    OwnMetric(
+        "sketchd_fetch_info",
+        ("path",),
+        "1, with the way that records are fetched: native, or python, which takes more CPU.",
+        lambda status: [((status.fetch_path,), 1)] if status.fetch_path else [],
+    ),
     OwnMetric("sketchd_build_info", ("version",), "1, with the release.", lambda status: [((__version__,), 1)]),
 )
 

@@ -53,6 +53,7 @@ class Status:
     dead_letters: Mapping[tuple[str, str], int] = field(default_factory=dict)
     """This counts dead letters by stream and outcome."""
     cluster: ClusterStatus | None = None
+    fetch_path: str | None = None
 
 
 @dataclass(frozen=True, slots=True)

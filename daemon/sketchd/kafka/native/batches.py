@@ -79,7 +79,7 @@ class BatchReader:
         return Message(topic=topic, partition=message.partition, offset=message.offset, error=error)
 
 
-def warm_up() -> None:
+def warm_up_kernels() -> None:
     """Run each kernel once. With a limit of no messages, none of them calls the library."""
     functions, order = Functions(*[0] * len(Functions._fields)), Order(0, 0, True, True, True)
     space, data = _workspace(order), np.empty(0, np.uint8)
