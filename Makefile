@@ -4,16 +4,20 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check
 
 .DEFAULT_GOAL := help
-.PHONY: help .venv demo test lint kafka bench calibrate dashboards check-deploy soak soak-simulation soak-fuzz soak-bounds soak-memory soak-cluster
+.PHONY: help .venv demo test test-fallback lint kafka bench calibrate dashboards check-deploy soak soak-simulation soak-fuzz soak-bounds soak-memory soak-cluster
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z.-]+:.*## / {printf "  make %-12s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z.-]+:.*## / {printf "  make %-13s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
 
 demo: .venv/runtime.stamp ## Run the daemon on an embedded broker, with generated traffic; it prints the status page's address
 	$(BIN)/sketchd demo $(ARGS)
 
 test: .venv ## Run the tests on all cores; ARGS go to pytest
 	$(BIN)/pytest --numprocesses logical --maxprocesses 4 --dist loadfile $(ARGS)
+
+test-fallback: .venv ## Run the tests that read Kafka on the fallback, confluent-kafka's Python messages
+	SKETCHD_FETCH=python $(BIN)/pytest --numprocesses logical --maxprocesses 4 --dist loadfile $(ARGS) \
+	  tests/kafka tests/runtime tests/cluster tests/events/test_on_kafka.py
 
 lint: .venv ## Check style, types and the layering of imports
 	$(BIN)/ruff check .
@@ -42,7 +46,8 @@ soak-fuzz: .venv
 	$(BIN)/python -m tests.snapshots.fuzz 20000
 
 soak-bounds: .venv
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest $(ARGS) tests/events tests/sketches tests/columnar tests/engine tests/kafka/test_value_buffer.py
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest $(ARGS) tests/events tests/sketches tests/columnar tests/engine \
+	  tests/kafka/test_value_buffer.py tests/kafka/test_fetch_paths.py
 
 soak-memory: .venv
 	$(BIN)/python -m tests.benchmarks.endurance 10

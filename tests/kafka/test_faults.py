@@ -111,7 +111,7 @@ def test_records_deleted_before_they_were_read_are_counted_as_lost(kafka, start_
     assert metrics.value("sketchd_lost_events_total") > 15
 
 
-def test_only_committed_transactions_count_and_lag_reaches_zero(kafka, start_daemon):
+def test_only_committed_transactions_count_and_lag_reaches_zero(kafka, start_daemon, fetch_path):
     topic = kafka.create_topic()
     producer = Producer(kafka.client_config({"transactional.id": topic, "log_level": 3}))
     producer.init_transactions(60)

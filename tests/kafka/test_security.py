@@ -1,4 +1,7 @@
-"""Every way of connecting, against one real broker with TLS, SASL and ACLs."""
+"""Every way of connecting, against one real broker with TLS, SASL and ACLs.
+
+The tests that take `fetch_path` run on both paths, and `make test-fallback` runs the rest on the fallback.
+"""
 
 import base64
 import http.server
@@ -113,7 +116,7 @@ def test_tls(connect):
     assert_reads(connect("TLS", {}))
 
 
-def test_mutual_tls(connect, authority):
+def test_mutual_tls(connect, authority, fetch_path):
     certificate, key = authority.issue("reader")
     assert_reads(connect("MUTUAL", {"ssl.certificate.location": certificate, "ssl.key.location": key}))
 
@@ -123,14 +126,14 @@ def test_scram(connect, mechanism):
     assert_reads(connect("SASL", login(mechanism)))
 
 
-def test_oauth(connect, token_url):
+def test_oauth(connect, token_url, fetch_path):
     oidc = {"method": "oidc", "client.id": "sketchd", "client.secret": "${PASSWORD}", "token.endpoint.url": token_url}
     assert_reads(
         connect("SASL", {"sasl.mechanism": "OAUTHBEARER", **{f"sasl.oauthbearer.{k}": v for k, v in oidc.items()}})
     )
 
 
-def test_plain_needs_no_acl_on_the_group_and_its_password_shows_nowhere(connect):
+def test_plain_needs_no_acl_on_the_group_and_its_password_shows_nowhere(connect, fetch_path):
     daemon = connect("SASL", login() | {"debug": "all"})
     daemon.command += ["--log-level", "debug"]
     assert_reads(daemon.restart())

@@ -17,7 +17,7 @@ def read(source, count):
     return values
 
 
-def test_a_consumer_that_silently_fetches_nothing_is_replaced_and_nothing_is_read_twice(kafka, caplog):
+def test_a_consumer_that_silently_fetches_nothing_is_replaced_and_nothing_is_read_twice(kafka, caplog, fetch_path):
     topic = kafka.create_topic()
     streams = config_of("{name: n, type: total}", stream={"topics": [topic]}).settings.streams
     with contextlib.closing(KafkaSource({"bootstrap.servers": kafka.bootstrap}, streams, OffsetTracker({}))) as source:

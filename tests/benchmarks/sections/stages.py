@@ -4,10 +4,8 @@ import contextlib
 import statistics
 import time
 from collections import defaultdict
-from unittest import mock
 
 from sketchd.engine.engine import Engine
-from sketchd.kafka.messages import MessageBuffer
 from sketchd.kafka.offsets import OffsetTracker
 from sketchd.kafka.source import KafkaSource
 from sketchd.runtime.daemon import quieten_collector
@@ -37,14 +35,12 @@ class _Stopwatch(defaultdict):
 
 def _read(source, engine, events):
     """Nanoseconds per event, by stage."""
-    watch, add, count = _Stopwatch(), MessageBuffer.add, 0
+    watch, count = _Stopwatch(), 0
     others_s = time.thread_time() - time.process_time()
-    with mock.patch.object(MessageBuffer, "add", lambda *arguments: watch.time("gather", add, *arguments)):
-        while count < events:
-            for records in watch.time("consume()", source.poll, 0.1):
-                watch.time("apply", engine.apply, watch.time("decode", engine.prepare, records), NOW_MS)
-                count += len(records)
-    watch["consume()"] -= watch["gather"]
+    while count < events:
+        for records in watch.time("fetch", source.poll, 0.1):
+            watch.time("apply", engine.apply, watch.time("decode", engine.prepare, records), NOW_MS)
+            count += len(records)
     stages = {"librdkafka's threads": others_s + time.process_time() - time.thread_time(), **watch}
     return {f"{stage}, ns/event": 1e9 * took_s / count for stage, took_s in stages.items()}
 
