@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sketchd.columnar.nullable import NullableStrings
 from sketchd.engine.engine import Engine
 from sketchd.engine.ingest import Ingest
 from sketchd.events.records import Reject
@@ -35,7 +36,10 @@ class _Envelope:
         return np.full(len(self.records), self.stamp_ms)
 
     def keys(self):
-        return [_as_bytes(record.key) for record in self.records]
+        return NullableStrings.of([_as_bytes(record.key) for record in self.records])
+
+    def header_column(self, name):
+        return NullableStrings.missing(len(self.records))
 
     def header(self, name):
         return [None] * len(self.records)
