@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 import urllib.error
 
 import pytest
@@ -86,11 +87,13 @@ def test_a_shard_with_50_mb_of_state_moves_and_leaves_no_shuffle_data_behind(kaf
     config = cluster_config(kafka, counting(topic, sketches=[sketch, wide]), shards=1, snapshots={"every": "3s"})
     kafka.produce(topic, ({"k": n % 100, "u": n, "text": os.urandom(13_000).hex()} for n in range(2100)))
     first = start_daemon(config)
-    before = first.wait_for(
+    first.wait_for(
         lambda m: m.sum("sketch_users") == 2100 and m.sum("sketchd_snapshot_size_bytes") > 53e6, timeout_s=120
     )
     shuffle = f"{config['kafka']['group.id']}.shuffle"
     first.wait_until(lambda: start_of(kafka, shuffle, 0) > 60, "the shuffle topic's trimming", every_s=0.5)
+    trimmed_s = time.time()  # a snapshot's size may be published beside estimates that are older than it
+    before = first.wait_for(lambda m: m.value("sketchd_last_refresh_timestamp_seconds") > trimmed_s)
     second = start_daemon(config)
     first.kill()
     after = second.wait_for(exported_shards, "the shard", 120)
