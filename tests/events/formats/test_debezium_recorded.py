@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from sketchd.columnar.nullable import NullableStrings
 from tests.support.engines import NOW_MS, Rig, figures, records_of
 from tests.support.topics import in_batches
 
@@ -32,7 +33,7 @@ class Recorded:
         return np.full(len(self.records), NOW_MS)
 
     def keys(self):
-        return [record["key"] and json.dumps(record["key"]).encode() for record in self.records]
+        return NullableStrings.of([record["key"] and json.dumps(record["key"]).encode() for record in self.records])
 
     def header(self, _name):
         return [None] * len(self.records)
