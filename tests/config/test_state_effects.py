@@ -5,9 +5,10 @@ from typing import Annotated
 
 import pytest
 
-from sketchd.config.model import SketchOptions, Stream
+from sketchd.config.sketch_options import SketchOptions
 from sketchd.config.state_effects import InDefinition, KeepsState, declares_state_effects, state_effects
 from sketchd.config.state_table import table_text
+from sketchd.config.stream import Stream
 from sketchd.config.values import Section
 from tests.support.engines import config_of
 

@@ -120,7 +120,7 @@ def assert_as_written(records, written):
     assert envelope.keys().to_list() == [one.key for one in wanted]
     for name in (*NAMES, "none"):
         values = [dict(one.headers).get(name) for one in wanted]
-        assert envelope.header(name) == envelope.header_column(name).to_list() == values
+        assert envelope.header(name).to_list() == values
 
 
 @pytest.mark.parametrize("topics", [1, 3])
@@ -170,7 +170,7 @@ def test_a_record_has_no_headers_if_a_name_is_not_utf8(kafka, open_client):
     client.assign([(topic, 0)])
     found = [batch.records for batch in batches_of(client.to_ends([topic]))]
     for _ in range(100):  # confluent-kafka keeps what it has parsed, and the interpreter specialises a frequent call
-        assert [value for records in found for value in records.envelope.header("a")] == [b"1", None]
+        assert [value for records in found for value in records.envelope.header("a").to_list()] == [b"1", None]
     assert found[-1].envelope.original(len(found[-1]) - 1).headers == []
 
 

@@ -6,7 +6,7 @@ import ssl
 
 import pytest
 
-from sketchd.config.model import Auth, Server, Tls
+from sketchd.config.settings import Auth, Server, Tls
 from sketchd.config.values import Address
 from sketchd.serve.access import Access, AccessError
 from sketchd.serve.routes import Routes

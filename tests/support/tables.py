@@ -38,11 +38,8 @@ class _Envelope:
     def keys(self):
         return NullableStrings.of([_as_bytes(record.key) for record in self.records])
 
-    def header_column(self, name):
-        return NullableStrings.missing(len(self.records))
-
     def header(self, name):
-        return [None] * len(self.records)
+        return NullableStrings.missing(len(self.records))
 
     def is_tombstone(self, index):
         return self.records[index].value is None

@@ -9,9 +9,9 @@ from rich.console import Console
 from sketchd.cli.common import config_argument, read_config
 from sketchd.cli.tables import console, table
 from sketchd.config.costs import bytes_at, least_error, takes_error, target_error
-from sketchd.config.model import Settings
 from sketchd.config.plan import Plan
 from sketchd.config.problems import Problems
+from sketchd.config.settings import Settings
 from sketchd.config.table_plan import TIME, TablePlan, table_plans
 from sketchd.config.values import format_duration, format_size
 from sketchd.engine.table.counting import TIME_BYTES

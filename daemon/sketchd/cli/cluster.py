@@ -12,9 +12,9 @@ from sketchd.cluster.migration import import_snapshot, stored_files
 from sketchd.cluster.shards.shard import SPEC_ARRAY
 from sketchd.cluster.shards.snapshot_topic import SNAPSHOT
 from sketchd.columnar.arrays import StateError
-from sketchd.config.model import Settings
 from sketchd.config.problems import Problems
 from sketchd.config.rules import check_single_pass
+from sketchd.config.settings import Settings
 from sketchd.engine.engine import Engine
 from sketchd.kafka.properties import check_can_consume
 from sketchd.runtime.logs import printable, start_logging

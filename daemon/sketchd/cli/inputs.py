@@ -14,9 +14,9 @@ from rich.progress import Progress
 
 from sketchd.cli.common import read_config
 from sketchd.clock import Clock
-from sketchd.config.model import Stream
 from sketchd.config.plan import Config
 from sketchd.config.problems import either, quoted, suggest
+from sketchd.config.stream import Stream
 from sketchd.engine.completeness.gaps import OffsetGap
 from sketchd.engine.engine import Engine
 from sketchd.events.files import FileError, read_file

@@ -6,8 +6,8 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient
 
-from sketchd.config.model import Settings
 from sketchd.config.problems import Problems, quoted
+from sketchd.config.settings import Settings
 from sketchd.kafka.clients import REAL_KAFKA, ClientFactory
 from sketchd.kafka.errors import SILENT, SourceError, explain
 from sketchd.kafka.partition_reader import PartitionReader

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from sketchd import sketches
-from sketchd.config.model import SketchOptions
 from sketchd.config.problems import either, quoted, suggest
+from sketchd.config.sketch_options import SketchOptions
 from sketchd.sketches.core.method import Method
 from sketchd.sketches.moments.base import PowerError
 

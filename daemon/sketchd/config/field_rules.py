@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from sketchd.config.conditions import Conditions, tests_in
 from sketchd.config.derived import lineage
 from sketchd.config.expressions import looks_computed
-from sketchd.config.model import SketchOptions, Stream
 from sketchd.config.paths import PARENT, array_of, is_in_array
 from sketchd.config.problems import Problems, YamlPath, quoted
+from sketchd.config.sketch_options import SketchOptions
+from sketchd.config.stream import Stream
 
 
 def check_stream_fields(stream: Stream, path: YamlPath, problems: Problems) -> None:

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from sketchd.config.document import MAX_BYTES, parse
-from sketchd.config.model import Settings, SketchOptions, Stream
 from sketchd.config.plan import Config, Plan
 from sketchd.config.problems import ConfigError, Problems, YamlPath, quoted
 from sketchd.config.rules import check_sketch
 from sketchd.config.sections import validate
+from sketchd.config.settings import Settings
+from sketchd.config.sketch_options import SketchOptions
+from sketchd.config.stream import Stream
 from sketchd.config.stream_rules import check_stream
 from sketchd.config.table_rules import check_table
 from sketchd.sketches.core.method import Method

@@ -9,9 +9,11 @@ from typing import Any
 from sketchd.config.catalog import TYPES
 from sketchd.config.conditions import fields_in
 from sketchd.config.derived import Lineage, lineage
-from sketchd.config.model import Settings, SketchOptions, Stream
 from sketchd.config.paths import HEADER, is_beside_value
+from sketchd.config.settings import Settings
+from sketchd.config.sketch_options import SketchOptions
 from sketchd.config.state_effects import InDefinition, state_effects
+from sketchd.config.stream import Stream
 from sketchd.config.values import format_duration
 from sketchd.sketches.core.method import Method
 from sketchd.sketches.sampling.lp_samplers import Sample

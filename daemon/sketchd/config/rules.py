@@ -7,10 +7,12 @@ from typing import Any
 
 from sketchd.config.catalog import TYPES, MethodError, build_method
 from sketchd.config.field_rules import check_sketch_fields
-from sketchd.config.model import Settings, SketchOptions, Stream
 from sketchd.config.problems import Problems, YamlPath, either, nearest, quoted, suggest
 from sketchd.config.reading_values import CALENDAR_MS, parse_zone
 from sketchd.config.sections import options_given, options_of
+from sketchd.config.settings import Settings
+from sketchd.config.sketch_options import SketchOptions
+from sketchd.config.stream import Stream
 from sketchd.config.values import format_duration
 from sketchd.sketches.core.method import Method
 from sketchd.sketches.moments.ams_sampling import AmsSampling, TwoPass

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema
 
 from sketchd.config.catalog import TYPES
-from sketchd.config.model import Settings
+from sketchd.config.settings import Settings
 
 _VARIABLE = {"type": "string", "pattern": r"\$\{"}
 _SCALARS = ["string", "number", "boolean"]

@@ -5,8 +5,9 @@
 
 from collections.abc import Iterator
 
-from sketchd.config.model import SketchOptions, Stream
+from sketchd.config.sketch_options import SketchOptions
 from sketchd.config.state_effects import KeepsState, state_effects
+from sketchd.config.stream import Stream
 from sketchd.config.values import Section
 
 

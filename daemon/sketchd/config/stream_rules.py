@@ -2,9 +2,9 @@
 
 from sketchd.config.field_rules import check_stream_fields
 from sketchd.config.format_catalog import FORMATS, formats_by_option
-from sketchd.config.model import Stream
 from sketchd.config.problems import Problems, YamlPath, either, quoted, suggest
 from sketchd.config.sections import options_given
+from sketchd.config.stream import Stream
 
 
 def check_stream(stream: Stream, earlier: list[Stream], path: YamlPath, problems: Problems) -> None:

@@ -5,8 +5,9 @@ from functools import cached_property
 from typing import Any
 
 from sketchd.config.derived import lineage
-from sketchd.config.model import SketchOptions, Stream
 from sketchd.config.plan import Config, Plan
+from sketchd.config.sketch_options import SketchOptions
+from sketchd.config.stream import Stream
 from sketchd.sketches.total import Total
 
 TIME = "$[time]"

@@ -1,9 +1,10 @@
 """Checks a stream with `table`."""
 
 from sketchd.config.format_catalog import FORMATS
-from sketchd.config.model import Settings, Stream
 from sketchd.config.paths import is_in_array, is_in_key
 from sketchd.config.problems import Problems, YamlPath, quoted
+from sketchd.config.settings import Settings
+from sketchd.config.stream import Stream
 
 
 def check_table(stream: Stream, settings: Settings, path: YamlPath, problems: Problems) -> None:

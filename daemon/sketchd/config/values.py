@@ -115,6 +115,7 @@ def described_as(*types: str, **more: object) -> WithJsonSchema:
     return WithJsonSchema({"type": types[0] if len(types) == 1 else list(types), **more})
 
 
+Many = BeforeValidator(as_list)
 Duration = Annotated[int, PlainValidator(parse_duration), described_as("string", examples=["30s", "5m"])]
 Size = Annotated[int, PlainValidator(parse_size), described_as("string", "integer", examples=["2GiB"])]
 Listen = Annotated[Address, PlainValidator(parse_address), described_as("string", examples=["127.0.0.1:9747"])]

@@ -5,8 +5,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
-from sketchd.config.model import Stream
 from sketchd.config.plan import Config
+from sketchd.config.stream import Stream
 from sketchd.engine.completeness.gaps import Gap, GapNews
 from sketchd.engine.ingest import Ingest, OnRejects, StreamBatch
 from sketchd.engine.keyed import KeyedSketch, SketchChange

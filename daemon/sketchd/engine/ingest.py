@@ -8,8 +8,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes
-from sketchd.config.model import Settings, Stream
 from sketchd.config.plan import Plan
+from sketchd.config.settings import Settings
+from sketchd.config.stream import Stream
 from sketchd.engine.completeness.gaps import GapNews, OffsetGap
 from sketchd.engine.extract import KeyedUpdates, Skip, extract_updates
 from sketchd.engine.skip_hints import SkipCause, SkipLog

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from sketchd.config.model import Limits
+from sketchd.config.settings import Limits
 from sketchd.engine.keyed import KeyedSketch
 
 # Shares of limits.memory.

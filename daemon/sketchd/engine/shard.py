@@ -5,8 +5,9 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
-from sketchd.config.model import Settings, Stream
 from sketchd.config.plan import Plan
+from sketchd.config.settings import Settings
+from sketchd.config.stream import Stream
 from sketchd.engine.completeness.gaps import Cause, Gap, GapNews, unknown_gap
 from sketchd.engine.distance import AgainstKey, AgainstPrevious
 from sketchd.engine.keyed import KeyedSketch, SketchChange

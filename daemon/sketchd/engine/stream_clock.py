@@ -8,7 +8,8 @@ import numpy as np
 
 from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.jit import kernel
-from sketchd.config.model import SketchOptions, Stream
+from sketchd.config.sketch_options import SketchOptions
+from sketchd.config.stream import Stream
 from sketchd.events.records import NO_TIME
 
 EVENTS_TO_SETTLE = 3

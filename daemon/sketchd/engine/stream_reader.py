@@ -4,7 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from sketchd.config.model import Settings, Stream
+from sketchd.config.settings import Settings
+from sketchd.config.stream import Stream
 from sketchd.engine.clock_jumps import ClockJumpLog
 from sketchd.engine.completeness.gap_dating import GapDating
 from sketchd.engine.stream_clock import StreamClock, Timing

@@ -9,8 +9,8 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.config.format_catalog import FORMATS
-from sketchd.config.model import Stream
 from sketchd.config.paths import HEADER, KEY, TOPIC, holders, is_beside_value, is_in_array, is_in_key, root_of
+from sketchd.config.stream import Stream
 from sketchd.events.batch import Events
 from sketchd.events.changes.changes import Changes
 from sketchd.events.changes.plain_values import plain_values
@@ -165,7 +165,7 @@ class Decoder:
         columns = {
             name: Column.constant(records.topic, len(records), self._seed)
             if name == TOPIC
-            else Column.of_strings(records.envelope.header_column(name.removeprefix(HEADER)), self._seed)
+            else Column.of_strings(records.envelope.header(name.removeprefix(HEADER)), self._seed)
             for name in self._outer
         }
         if self._keys is not None and self._names_key:

@@ -11,7 +11,7 @@ from sketchd.columnar.format_int import integer_texts
 from sketchd.columnar.nullable import NullableStrings
 from sketchd.columnar.strings import StringArray
 from sketchd.config.format_catalog import FORMATS
-from sketchd.config.model import Stream
+from sketchd.config.stream import Stream
 from sketchd.events.columns import Column
 from sketchd.events.formats.base import handler_of
 from sketchd.events.formats.json.reader import without_prefixes
@@ -115,10 +115,7 @@ class _KeyEnvelope:
     def keys(self) -> NullableStrings:
         return self.own_keys
 
-    def header_column(self, name: str) -> NullableStrings:
-        return self.envelope.header_column(KEY_SCHEMA_ID_HEADER)
-
-    def header(self, name: str) -> list[bytes | None]:
+    def header(self, name: str) -> NullableStrings:
         return self.envelope.header(KEY_SCHEMA_ID_HEADER)
 
     def is_tombstone(self, index: int) -> bool:

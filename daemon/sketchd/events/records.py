@@ -71,11 +71,8 @@ class Envelope(Protocol):
 
     def keys(self) -> NullableStrings: ...
 
-    def header_column(self, name: str) -> NullableStrings:
+    def header(self, name: str) -> NullableStrings:
         """Return each record's value of a header. Where a record has it twice, that is the last."""
-
-    def header(self, name: str) -> list[bytes | None]:
-        """Return the same as a list."""
 
     def is_tombstone(self, index: int) -> bool:
         """Return whether a record with an empty value has no value at all."""
@@ -102,11 +99,8 @@ class ElementEnvelope:
     def keys(self) -> NullableStrings:
         return self.whole.keys().take(self.owners)
 
-    def header_column(self, name: str) -> NullableStrings:
-        return self.whole.header_column(name).take(self.owners)
-
-    def header(self, name: str) -> list[bytes | None]:
-        return list(map(self.whole.header(name).__getitem__, self.owners.tolist()))
+    def header(self, name: str) -> NullableStrings:
+        return self.whole.header(name).take(self.owners)
 
     def is_tombstone(self, index: int) -> bool:
         return self.whole.is_tombstone(int(self.owners[index]))

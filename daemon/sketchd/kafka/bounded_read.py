@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 
-from sketchd.config.model import Settings
+from sketchd.config.settings import Settings
 from sketchd.engine.completeness.gaps import OffsetGap
 from sketchd.events.records import Records
 from sketchd.kafka.errors import SourceError

@@ -9,7 +9,7 @@ import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Producer
 
 from sketchd.columnar.arrays import Bytes, Ints
-from sketchd.config.model import Stream
+from sketchd.config.stream import Stream
 from sketchd.events.records import MAX_RECORD_BYTES, ElementEnvelope, Records, Reject
 from sketchd.kafka.clients import REAL_KAFKA, ClientFactory
 from sketchd.kafka.errors import client_log, fault_log

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from confluent_kafka import KafkaException, TopicPartition
 
-from sketchd.config.model import Stream
+from sketchd.config.stream import Stream
 from sketchd.events.records import Records
 from sketchd.kafka.clients import REAL_KAFKA, ClientFactory
 from sketchd.kafka.fetched import records_before

@@ -16,8 +16,8 @@ from confluent_kafka import Message
 from sketchd.columnar.arrays import Ints
 from sketchd.columnar.nullable import NullableStrings
 from sketchd.config.format_catalog import FORMATS
-from sketchd.config.model import Stream
 from sketchd.config.paths import HEADER
+from sketchd.config.stream import Stream
 from sketchd.events.records import NO_TIME, Records
 from sketchd.kafka.fetched import Batch, Fetched, Original, origin_text
 from sketchd.kafka.value_buffer import ValueBuffer
@@ -67,11 +67,8 @@ class MessageEnvelope:
     def keys(self) -> NullableStrings:
         return NullableStrings.of(list(map(Message.key, self.messages)))
 
-    def header_column(self, name: str) -> NullableStrings:
-        return NullableStrings.of(self.header(name))
-
-    def header(self, name: str) -> list[Any]:
-        return [dict(headers).get(name) if headers else None for headers in map(_headers_of, self.messages)]
+    def header(self, name: str) -> NullableStrings:
+        return NullableStrings.of([dict(own).get(name) if own else None for own in map(_headers_of, self.messages)])
 
     def is_tombstone(self, index: int) -> bool:
         return self.messages[index].value() is None

@@ -8,7 +8,7 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException
 
-from sketchd.config.model import Stream, is_pattern
+from sketchd.config.stream import Stream, is_pattern
 from sketchd.kafka.clients import ClientFactory
 from sketchd.kafka.errors import SILENT, explain
 from sketchd.kafka.watermarks import Partition, Watermarks, query_watermarks

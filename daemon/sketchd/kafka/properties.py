@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 from confluent_kafka import Consumer, KafkaException
 
-from sketchd.config.model import Settings
 from sketchd.config.problems import Problems, nearest, quoted
+from sketchd.config.settings import Settings
 from sketchd.events.formats.checks import check_can_decode
 
 _DEFAULTS = {

@@ -8,7 +8,7 @@ from functools import partial
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
-from sketchd.config.model import Stream, is_pattern
+from sketchd.config.stream import Stream, is_pattern
 from sketchd.events.records import Records
 from sketchd.kafka.catch_up import CatchUpTracker, is_recent
 from sketchd.kafka.clients import REAL_KAFKA, ClientFactory

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 
 from sketchd.clock import Clock
-from sketchd.config.model import Settings
+from sketchd.config.settings import Settings
 from sketchd.engine.completeness.gap_dating import GapDating
 from sketchd.engine.completeness.gaps import Unread
 from sketchd.engine.ingest import Ingest

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 from sketchd import __version__
 from sketchd.clock import Clock
-from sketchd.config.model import Settings
 from sketchd.config.plan import Config
 from sketchd.config.problems import ConfigError
+from sketchd.config.settings import Settings
 from sketchd.kafka.clients import REAL_KAFKA
 from sketchd.kafka.errors import SourceError
 from sketchd.kafka.fetch_path import choose_path

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 
 from sketchd.clock import Clock
-from sketchd.config.model import Settings
 from sketchd.config.plan import Config
+from sketchd.config.settings import Settings
 from sketchd.engine.engine import Engine
 from sketchd.engine.shard import Shard
 from sketchd.kafka.dead_letters import DeadLetters

@@ -63,7 +63,7 @@ def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
         with event.install_listener("numba:compile", _CompileNotice()):
             IdTable().assign(np.ones(1, np.uint64))
             elements_of(StringArray.of(["[]"]))
-            group_frames(StringArray.blank(1), (), False)
+            group_frames(StringArray.blank(1), None, False)
             warm_up_kernels()
             _run_streams(config)
             for plan in config.plans:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Floats, Hashes, Ints
 from sketchd.columnar.hashing import combine
-from sketchd.config.model import SketchOptions
+from sketchd.config.sketch_options import SketchOptions
 from sketchd.engine.view import Estimates, View
 
 EVERY_MS = 2500

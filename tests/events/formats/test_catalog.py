@@ -12,8 +12,8 @@ import yaml
 
 import sketchd
 from sketchd.config.format_catalog import FORMATS, formats_by_option
-from sketchd.config.model import Stream
 from sketchd.config.sections import options_of
+from sketchd.config.stream import Stream
 from sketchd.events.formats.base import handler_of
 
 PACKAGE = Path(sketchd.__file__).parent

@@ -36,7 +36,7 @@ class Recorded:
         return NullableStrings.of([record["key"] and json.dumps(record["key"]).encode() for record in self.records])
 
     def header(self, _name):
-        return [None] * len(self.records)
+        return NullableStrings.missing(len(self.records))
 
     def is_tombstone(self, index):
         return self.records[index]["value"] is None

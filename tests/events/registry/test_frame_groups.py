@@ -21,6 +21,8 @@ def test_any_prefixes_and_headers(has_indexes):
         values = rng.choices(choices, k=rng.randrange(40))
         share = rng.choice([0, 0.5, 1])
         headers = [rng.choice(choices) if rng.random() < share else None for _ in values]
-        frames, which, bodies = group_frames(StringArray.of(values), headers, has_indexes)
+        frames, which, bodies = group_frames(
+            StringArray.of(values), StringArray.of(one or b"" for one in headers), has_indexes
+        )
         found = [frames[n] and frames[n]._replace(body=body) for n, body in zip(which, bodies.to_bytes(), strict=True)]
         assert found == [parse_frame(*record, has_indexes) for record in zip(values, headers, strict=True)]

@@ -17,8 +17,8 @@ from sketchd.cli.starter.envelopes import batch_path, elements_at
 from sketchd.cli.starter.table_options import is_compacted, table_options, tombstones_in
 from sketchd.config.format_catalog import DEFAULT_FORMAT, FORMATS
 from sketchd.config.load import parse_config
-from sketchd.config.model import Settings
 from sketchd.config.problems import ConfigError
+from sketchd.config.settings import Settings
 from sketchd.events.decoder import Decoder
 from sketchd.events.files.read import opened, read_file
 from sketchd.events.formats.base import FormatHandler, FormatMatch, handler_of

@@ -10,8 +10,8 @@ from confluent_kafka.admin import ConfigResource, ResourceType  # type: ignore[a
 
 from sketchd.cli.starter.field_profile import can_be_named, snake_case
 from sketchd.config.format_catalog import FORMATS
-from sketchd.config.model import Settings
 from sketchd.config.paths import KEY
+from sketchd.config.settings import Settings
 from sketchd.events.record_keys import KeyReader
 from sketchd.events.records import Records
 from sketchd.kafka.clients import REAL_KAFKA

@@ -17,8 +17,8 @@ from sketchd.cluster.shuffle.message import ShuffleMessage, StreamProgress
 from sketchd.cluster.shuffle.sketch_spec import read_spec, spec_id_of, write_spec
 from sketchd.cluster.shuffle.update_batch import UpdateBatch
 from sketchd.columnar.arrays import require, stored
-from sketchd.config.model import Stream, is_pattern
 from sketchd.config.plan import Config, Plan
+from sketchd.config.stream import Stream, is_pattern
 from sketchd.engine.completeness.gaps import Cause, late_start, unknown_gap
 from sketchd.engine.keyed import KeyedSketch, SketchChange
 from sketchd.engine.partitioner import Partitioner, overflow_label

@@ -11,8 +11,9 @@ from sketchd.columnar.arrays import StateError, require
 from sketchd.config.catalog import build_method
 from sketchd.config.conditions import Condition
 from sketchd.config.format_catalog import DEFAULT_FORMAT, FORMATS
-from sketchd.config.model import SketchOptions, Stream
 from sketchd.config.plan import Plan
+from sketchd.config.sketch_options import SketchOptions
+from sketchd.config.stream import Stream
 from sketchd.engine.partitioner import partitioning_fields
 
 _STREAM_OPTIONS = ("name", "topics", "start", "clock", "max_ahead_ms")

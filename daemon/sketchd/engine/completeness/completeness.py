@@ -9,8 +9,8 @@ import numpy as np
 
 from sketchd.columnar.arrays import State, StateError, nest, stored, unnest
 from sketchd.config.conditions import compile_regex
-from sketchd.config.model import Stream, is_pattern
 from sketchd.config.plan import Plan
+from sketchd.config.stream import Stream, is_pattern
 from sketchd.engine.completeness.gaps import FOREVER, Cause, Gap, GapNews, Reason, ShownGap, sum_if_known
 from sketchd.engine.completeness.overflow_filter import OverflowFilter
 from sketchd.engine.completeness.topic_edits import TopicsRead

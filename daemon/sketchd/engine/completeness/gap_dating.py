@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from sketchd.columnar.arrays import Ints
-from sketchd.config.model import Stream
+from sketchd.config.stream import Stream
 from sketchd.engine.completeness.gaps import Cause, Dating, Gap, GapNews, OffsetGap, Unread, late_start, sum_if_known
 from sketchd.engine.stream_clock import Timing
 from sketchd.events.decoder import Decoded

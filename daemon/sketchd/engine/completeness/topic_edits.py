@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import msgspec
 
-from sketchd.config.model import Stream
+from sketchd.config.stream import Stream
 from sketchd.engine.completeness.gaps import Gap, Unread
 
 

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints
-from sketchd.config.model import Stream
+from sketchd.config.stream import Stream
 from sketchd.engine.completeness.gaps import Cause, unknown_gap
 from sketchd.engine.stream_clock import StreamClock
 from sketchd.engine.table import upsert

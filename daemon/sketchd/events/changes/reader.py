@@ -7,8 +7,8 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Hashes, Ints, Mask
 from sketchd.config.derived import lineage
 from sketchd.config.format_catalog import FORMATS, KEY_FORMATS
-from sketchd.config.model import Stream
 from sketchd.config.paths import KEY, is_in_key
+from sketchd.config.stream import Stream
 from sketchd.config.table_plan import TIME
 from sketchd.events.changes.changes import Action, Changes, Doubt
 from sketchd.events.changes.key_mismatch import mismatches

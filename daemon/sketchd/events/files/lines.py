@@ -57,11 +57,8 @@ class FileEnvelope:
     def keys(self) -> NullableStrings:
         return NullableStrings.missing(len(self.lines))
 
-    def header_column(self, name: str) -> NullableStrings:
+    def header(self, name: str) -> NullableStrings:
         return self.keys()
-
-    def header(self, name: str) -> list[bytes | None]:
-        return [None] * len(self.lines)
 
     def is_tombstone(self, index: int) -> bool:
         return False

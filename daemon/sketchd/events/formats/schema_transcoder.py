@@ -7,7 +7,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.strings import StringArray
-from sketchd.config.model import Stream
+from sketchd.config.stream import Stream
 from sketchd.events.read_plans.tape import Walker
 from sketchd.events.read_plans.types import Type
 from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
@@ -155,6 +155,6 @@ class SchemaTranscoder:
     def _frames(self, records: Records) -> tuple[Records, FrameGroups]:
         if self._framed is None or self._framed[0] is not records:
             unpacked = self._unpack(records)
-            headers = unpacked.envelope.header(SCHEMA_ID_HEADER)
+            headers = unpacked.envelope.header(SCHEMA_ID_HEADER).texts
             self._framed = records, unpacked, group_frames(unpacked.values, headers, self.codec.has_indexes)
         return self._framed[1:]

@@ -7,8 +7,8 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.columnar.strings import StringArray
-from sketchd.config.model import Stream
 from sketchd.config.paths import holders
+from sketchd.config.stream import Stream
 from sketchd.events.formats.json.reader import JsonReader, parse_object
 from sketchd.events.formats.json.scanner import VALUE, JsonScanner, ScanResult
 from sketchd.events.formats.schema_transcoder import Assignment, Schema, SchemaTranscoder

@@ -1,6 +1,5 @@
 """Parses the framing of a whole batch, once for each different prefix."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,12 +21,11 @@ class FrameGroups(NamedTuple):
     """A record that is not framed has all its value here."""
 
 
-def group_frames(values: StringArray, headers: Sequence[bytes | None], has_indexes: bool) -> FrameGroups:
-    """Do what `parse_frame` does, for each value and its header. There may be no headers at all."""
-    sources, has_header = values, np.zeros(len(values), np.bool_)
-    if headers.count(None) < len(headers):
-        has_header = np.fromiter(map(bool, headers), np.bool_, len(headers))
-        sources = values.replaced(np.flatnonzero(has_header), StringArray.of_bytes(list(filter(None, headers))))
+def group_frames(values: StringArray, headers: StringArray | None, has_indexes: bool) -> FrameGroups:
+    """Do what `parse_frame` does, for each value and its header. An empty header stands for none."""
+    sources, has_header = values, np.zeros(len(values), np.bool_) if headers is None else headers.lengths > 0
+    if headers is not None and len(at := np.flatnonzero(has_header)):
+        sources = values.replaced(at, headers.take(at))
     prefixes = StringArray(sources.data, sources.starts, np.empty(len(values), np.int64))
     if _find_prefixes(sources.data, sources.starts, sources.ends, has_indexes, prefixes.ends):
         which, firsts = np.zeros(len(values), np.int64), np.arange(min(len(values), 1))

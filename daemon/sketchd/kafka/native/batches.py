@@ -85,7 +85,7 @@ def warm_up_kernels() -> None:
     space, data = _workspace(order), np.empty(0, np.uint8)
     gather.gather(functions, 0, 0, order, space, data)
     gather.release(functions, space)
-    ColumnEnvelope("", space.table, data, order).compact().header_column("name")
+    ColumnEnvelope("", space.table, data, order).compact().header("name")
 
 
 def _workspace(order: Order) -> Workspace:

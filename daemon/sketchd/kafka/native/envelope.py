@@ -52,10 +52,7 @@ class ColumnEnvelope:
     def keys(self) -> NullableStrings:
         return self._keys.compact()
 
-    def header(self, name: str) -> list[bytes | None]:
-        return self.header_column(name).to_list()
-
-    def header_column(self, name: str) -> NullableStrings:
+    def header(self, name: str) -> NullableStrings:
         owners, names, values = self._headers
         wanted = np.frombuffer(name.encode(), np.uint8)
         at = np.flatnonzero(names.lengths == len(wanted))

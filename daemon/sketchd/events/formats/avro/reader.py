@@ -13,7 +13,7 @@ from fastavro import _read_py
 from fastavro.read import LOGICAL_READERS
 
 from sketchd.columnar.strings import StringArray
-from sketchd.config.model import Stream
+from sketchd.config.stream import Stream
 from sketchd.events.formats.avro.types import OURS, describe
 from sketchd.events.formats.json.connect import DATES, VARIABLE_DECIMAL, encode_json, scaled
 from sketchd.events.formats.schema_transcoder import Schema
@@ -79,7 +79,7 @@ def from_file(stream: Stream) -> Schema:
 
 
 def _without_prefixes(values: StringArray) -> StringArray:
-    bodies, single = group_frames(values, (), False).bodies, values.starting_with(_SINGLE_OBJECT)
+    bodies, single = group_frames(values, None, False).bodies, values.starting_with(_SINGLE_OBJECT)
     bodies.starts[single] = (values.starts[single] + _SINGLE_OBJECT_BYTES).clip(max=values.ends[single])
     return bodies
 

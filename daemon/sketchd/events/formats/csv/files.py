@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
-from sketchd.config.model import Stream
 from sketchd.config.problems import quoted
+from sketchd.config.stream import Stream
 from sketchd.events.files.lines import FileError, NumberedValues, cut_short, spans
 from sketchd.events.formats.csv.directives import declared_layout, with_same_fields
 from sketchd.events.formats.csv.reader import cells_of, decimal_sign
