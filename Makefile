@@ -13,7 +13,7 @@ demo: .venv/runtime.stamp ## Run the daemon on an embedded broker, with generate
 	$(BIN)/sketchd demo $(ARGS)
 
 test: .venv ## Run the tests on all cores; ARGS go to pytest
-	$(BIN)/pytest --numprocesses logical --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses logical --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 test-fallback: .venv ## Run the tests that read Kafka on the fallback, confluent-kafka's Python messages
 	SKETCHD_FETCH=python $(BIN)/pytest --numprocesses logical --maxprocesses 4 --dist loadfile $(ARGS) \

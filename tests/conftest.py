@@ -15,6 +15,13 @@ from tests.support.process import require_programs, skip_unless_installed
 from tests.support.prometheus import Prometheus, require_prometheus
 from tests.support.registries import Apicurio
 
+_SLOWEST_FOLDERS = ("runtime", "simulation", "kafka", "cluster", "releases", "demo")
+
+
+def pytest_collection_modifyitems(items):
+    """Begin with the slowest files, so that no worker is left with a long one while the others have finished."""
+    items.sort(key=lambda item: [not item.nodeid.startswith(f"tests/{folder}/") for folder in _SLOWEST_FOLDERS])
+
 
 def pytest_make_parametrize_id(val, argname):
     """Keep bytes out of a test's name. They may hold a time or a random marker, and all workers must agree on names."""

@@ -169,7 +169,7 @@ def test_wikipedia_edits_agree_with_their_exact_answers(sketchd):
 
 
 def test_a_key_that_overflowed_in_the_first_pass_stays_there_when_room_comes_free(sketchd, monkeypatch):
-    apply, rooms = KeyedSketch.apply, iter([1, 1_000])
-    monkeypatch.setattr(KeyedSketch, "apply", lambda self, *batch: apply(self, *batch[:2], {"memory": next(rooms)}))
+    place, rooms = KeyedSketch.place, iter([1, 1_000])
+    monkeypatch.setattr(KeyedSketch, "place", lambda self, *batch: place(self, *batch[:2], {"memory": next(rooms)}))
     output = sketchd("replay", config_of(TWO_PASS | {"by": "shop"}), EVENTS, EVENTS, "--output", "json")
     assert {series["labels"]["shop"] for series in by_name(output)["f3"]["series"]} == {"a", "__overflow__"}

@@ -10,7 +10,9 @@ from tests.support.formats import Reading, as_avro, as_protobuf, avro_record
 
 
 def read(reading, *keys, value=None):
-    envelope = SimpleNamespace(keys=lambda: NullableStrings.of(keys), header=lambda name: [None] * len(keys))
+    envelope = SimpleNamespace(
+        keys=lambda: NullableStrings.of(keys), header=lambda name: NullableStrings.missing(len(keys))
+    )
     return reading.of_batches([replace(records_of([value or {}] * len(keys)), envelope=envelope)])
 
 

@@ -13,13 +13,7 @@ def health_dashboard(title: str) -> Json:
         layout.one_of("job", "Job", "label_values(sketchd_build_info, job)"),
         layout.any_of("instance", "Instance", f"label_values(sketchd_build_info{{{JOB}}}, instance)"),
     ]
-    sections = {
-        "": [summary(_CHOSEN)],
-        "Input": _input(),
-        "Sketches": _sketches(),
-        "Tables": _tables(),
-        "Process": _process(),
-    }
+    sections = {"": [summary(_CHOSEN)], "Input": _input(), "Sketches": _sketches(), "Process": _process()}
     return layout.dashboard(title, "Whether sketchd keeps up, and its estimates can be trusted.", variables, sections)
 
 
@@ -88,7 +82,9 @@ def _input() -> list[PanelLine]:
 
 
 def _sketches() -> list[PanelLine]:
-    memory = _levels("sketchd_sketch_memory_bytes", "sketch")
+    [of_sketches] = _levels("sketchd_sketch_memory_bytes", "sketch").values()
+    [of_tables] = _levels("sketchd_table_memory_bytes", "stream").values()
+    memory = {"{{sketch}}{{stream}} {{instance}}": f"{of_sketches} or {of_tables}"}
     overflowed = _rates("sketchd_overflowed_events_total", "sketch")
     skipped = _rates("sketchd_skipped_events_total", "sketch")
     undersized = _levels("sketchd_undersized_keys", "sketch")
@@ -96,25 +92,13 @@ def _sketches() -> list[PanelLine]:
         [
             lines("Keys", "The overflow key included.", _levels("sketchd_keys", "sketch")),
             lines("Incomplete keys", "They lack events, and their bounds allow for that.", _incomplete_keys()),
-            lines("Sketch memory", "What counts towards limits.memory.", memory, "bytes"),
+            lines("Sketch memory", "What counts towards limits.memory. A table is under its stream.", memory, "bytes"),
         ],
         [
             lines("Overflowed events", "Counted under the key __overflow__.", overflowed, "cps"),
             lines("Skipped events", "Of no use to one sketch. The status page says what to do.", skipped, "cps"),
             lines("Undersized keys", "Their intervals hold, but are wider than asked for.", undersized),
         ],
-    ]
-
-
-def _tables() -> list[PanelLine]:
-    memory = _levels("sketchd_table_memory_bytes", "stream")
-    unknown = _levels("sketchd_table_unknown_rows", "stream")
-    return [
-        [
-            lines("Table rows", "Of each stream with a table.", _levels("sketchd_table_rows", "stream")),
-            lines("Table memory", "It counts towards limits.memory, together with the sketches.", memory, "bytes"),
-            lines("Rows with unknown values", "The sketches that need those values leave them out.", unknown),
-        ]
     ]
 
 

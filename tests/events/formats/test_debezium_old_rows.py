@@ -36,7 +36,9 @@ def keys_of(changes):
 
 
 def decode(decoder, values, keys, offset=0, partition=0):
-    envelope = SimpleNamespace(keys=lambda: NullableStrings.of(keys), header=lambda name: [None] * len(keys))
+    envelope = SimpleNamespace(
+        keys=lambda: NullableStrings.of(keys), header=lambda name: NullableStrings.missing(len(keys))
+    )
     codes = decoder.decode(replace(records_of(values, offset, partition), envelope=envelope)).reject_codes
     assert set(codes.tolist()) <= {0, Reject["CANNOT_RETRACT"]}
     return [offset + at for at in codes.nonzero()[0].tolist()]

@@ -85,7 +85,9 @@ def test_a_count_below_zero_is_warned_of_before_it_is_a_gap():
     assert warnings_of(served) == ["A count is below zero in 1 of 3 keys. That passes if the retracted events arrive."]
 
 
-@pytest.mark.parametrize("cause", Cause)
+@pytest.mark.parametrize(
+    "cause", [cause for cause in Cause if cause not in (Cause.UNKNOWN_VALUES, Cause.UNMENTIONED_ROWS)]
+)
 def test_a_gap_may_have_no_topic_and_a_cluster_is_not_told_to_rebuild(cause):
     [sketch] = Served(TOTAL, **RETRACTS).status_holder.status.view.sketches
     sketch = replace(sketch, gaps=(ShownGap(Reason.UNMATCHED, cause, "", None, is_backfilling=False, id=""),))
@@ -99,3 +101,14 @@ def test_a_backfill_needs_no_remedy():
     sketch = replace(sketch, gaps=(ShownGap(Reason.FILLING, Cause.LATE_START, "t", None, is_backfilling=True, id=""),))
     [warning] = sketch_warnings(Status(), sketch)
     assert warning == f"{BEFORE_START} It is reading them now, and is incomplete until it has."
+
+
+@pytest.mark.parametrize(
+    ("cause", "advice"), [(Cause.UNKNOWN_VALUES, "written again"), (Cause.UNMENTIONED_ROWS, '"whole_snapshots"')]
+)
+def test_the_gaps_of_a_table_that_no_rebuild_ends_have_their_own_advice(cause, advice):
+    [sketch] = Served(TOTAL, table={"key": "id"}).status_holder.status.view.sketches
+    sketch = replace(sketch, gaps=(ShownGap(Reason.UNMATCHED, cause, "t", None, is_backfilling=False, id=""),))
+    [warning] = sketch_warnings(Status(), sketch)
+    assert advice in warning
+    assert "rebuild" not in warning

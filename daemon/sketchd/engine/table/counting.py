@@ -62,9 +62,8 @@ class RowCounter:
         """`fields` are in the order in which they are stored."""
         self._plan = plan
         self._fields = fields
-        self._derived = DerivedFields(
-            plan.stream, [field for one in plan.plans for field in one.sketch.fields], plan.seed
-        )
+        named = [field for one in plan.plans for field in one.sketch.fields]
+        self._derived = DerivedFields(plan.stream, named, plan.seed)
 
     def changes(
         self,
@@ -110,10 +109,8 @@ class RowCounter:
         }
         timing = Timing(arrivals_ms, arrivals_ms, np.zeros(count, np.bool_))
         if (times := columns.pop(TIME, None)) is not None:
-            is_undated = ~(np.abs(times.numbers) <= -NO_TIME)
-            timing = Timing(
-                np.where(is_undated, _FAR_AHEAD_MS, times.numbers).astype(np.int64), arrivals_ms, is_undated
-            )
+            ahead = ~(np.abs(times.numbers) <= -NO_TIME)
+            timing = Timing(np.where(ahead, _FAR_AHEAD_MS, times.numbers).astype(np.int64), arrivals_ms, ahead)
         columns = ElementColumns(self._derived.added_to(columns, count))
         events = Events(_NO_RECORDS, np.arange(count), columns, None, seed, rows.retracted, unreported=rows.retracted)
         if any(plan.method.reads == "events" for plan in self._plan.plans):

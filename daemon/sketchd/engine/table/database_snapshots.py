@@ -39,10 +39,8 @@ class DatabaseSnapshot(msgspec.Struct):
 
     def begin(self, stamp_us: int, wall_ms: int) -> None:
         if self.first_us is None or stamp_us >= self.first_us:
-            # A last row that is no newer ended the snapshot before, unless this one's first row is yet to come.
-            self.last_us = (
-                None if self.has_ended and self.last_us is not None and self.last_us <= stamp_us else self.last_us
-            )
+            if self.has_ended and self.last_us is not None and self.last_us <= stamp_us:
+                self.last_us = None  # that was the end of the snapshot before
             self.first_us, self.seen_ms, self.is_counted, self.is_settled = stamp_us, wall_ms, False, False
 
     def end(self, stamp_us: int, wall_ms: int) -> None:

@@ -136,7 +136,9 @@ class RowStore:
         value_words = int(self._counts[LIVE_WORDS]) + len(self) * (len(fields) // 8 + 1)
         target = np.empty(value_words + HEADER_WORDS * int(self._counts[INDEXED]), np.uint64)
         heap = self._copy(target, np.array(fields, np.int64), keeps_deleted=True)
-        return RowStore.load({"heap": heap.copy()}, len(fields), 1 << 32)
+        store = RowStore.load({"heap": heap}, len(fields), 1 << 32)
+        store.keeping, store.has_forgotten = self.keeping, self.has_forgotten
+        return store
 
     def save(self) -> State:
         target = np.empty(self._counts[USED_WORDS], np.uint64)

@@ -10,6 +10,7 @@ from sketchd.engine.completeness.gaps import FOREVER, Cause, Gap, GapNews, sum_i
 from sketchd.engine.completeness.topic_edits import TopicsRead
 
 _ONLY_ROWS_LACK = (Cause.LATE_START, Cause.TRIMMED)
+_OF_OFFSETS = (Cause.LOST, Cause.TRIMMED)  # two such gaps with one id are the same
 
 
 class TableGap(msgspec.Struct, eq=False):
@@ -66,21 +67,16 @@ class TableGaps(msgspec.Struct):
 
     def add(self, gap: Gap, fields: Sequence[str] = ()) -> None:
         """Note a gap that no history closes. It takes in an earlier one of its kind, which errs towards incomplete."""
-        for entry in self.entries:
-            earlier = entry.gap
-            if (earlier.cause, earlier.topic, entry.fields) == (gap.cause, gap.topic, [*fields]):
-                if entry.is_in_history:
-                    continue
-                if earlier.id != gap.id or gap.cause not in (Cause.LOST, Cause.TRIMMED):
-                    gap.until_ms, gap.dating = max(gap.until_ms, earlier.until_ms), None
-                    gap.records, gap.only_adds = (
-                        sum_if_known([gap.records, earlier.records]),
-                        gap.only_adds and earlier.only_adds,
-                    )
-                    gap.partitions = sorted({*gap.partitions, *earlier.partitions}) if earlier.partitions else []
-                    entry.gap = gap
-                return
-        self.entries.append(TableGap(gap, [*fields]))
+        kind, lasting = (gap.cause, gap.topic, [*fields]), (one for one in self.entries if not one.is_in_history)
+        entry = next((one for one in lasting if (one.gap.cause, one.gap.topic, one.fields) == kind), None)
+        if entry is None:
+            self.entries.append(TableGap(gap, [*fields]))
+        elif entry.gap.id != gap.id or gap.cause not in _OF_OFFSETS:
+            earlier, entry.gap = entry.gap, gap
+            gap.until_ms, gap.dating = max(gap.until_ms, earlier.until_ms), None
+            gap.records = sum_if_known([gap.records, earlier.records])
+            gap.only_adds &= earlier.only_adds
+            gap.partitions = sorted({*gap.partitions, *earlier.partitions}) if earlier.partitions else []
 
     def begin(self, read: Sequence[Gap], plan: TablePlan) -> None:
         """Note that a new table lacks all that has been `read` of its topics."""

@@ -1,5 +1,6 @@
 """Holds all that a snapshot stores of a table, and carries it over to an edited config."""
 
+import weakref
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any
@@ -60,7 +61,8 @@ class TableState:
     is_behind: bool = True
 
     def __post_init__(self) -> None:
-        self.rows.keeping = self._keeping
+        state = weakref.proxy(self)  # a cycle would keep a dropped table until the collector runs
+        self.rows.keeping = lambda: state._keeping()
 
     @classmethod
     def empty(cls, plan: TablePlan, read: Sequence[Gap] = ()) -> "TableState":
@@ -89,7 +91,6 @@ class TableState:
         new = [name for name in plan.fields if name not in kept]
         if new or len(kept) < len(self.fields):
             self.rows = self.rows.with_fields([*kept.values(), *[NOWHERE] * len(new)])
-            self.rows.keeping = self._keeping
             self.fields = {name: plan.fields[name] for name in (*kept, *new)}
         if new:
             self.marks.unknown_until_ms = wall_ms + plan.stream.max_ahead_ms
