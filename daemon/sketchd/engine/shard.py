@@ -40,6 +40,8 @@ class Shard:
         self._is_replay = is_replay
         self.helpers: Executor | None = None
         """These may update the sketches of a table side by side, since each of its changes is two updates."""
+        self.is_frozen = False
+        """A child process sets this, since it changes nothing. `save` then gives a table's rows without a copy."""
         self.clocks: dict[str, StreamClock] = {}
         self.sketches: dict[str, KeyedSketch] = {}
         self.tables: dict[str, Table] = {}
@@ -129,7 +131,11 @@ class Shard:
             event_clocks_ms={name: clock.settled_ms for name, clock in self.clocks.items() if clock.follows_events},
             sketches=dict(zip(chosen, each(self.save_sketch, chosen.values()), strict=True)),
             unsettled_ms={name: clock.unsettled_ms[:] for name, clock in self.clocks.items() if clock.unsettled_ms},
-            tables={stream: table.state.save() for stream, table in self.tables.items() if names is None},
+            tables={
+                stream: table.state.save(copies=not self.is_frozen)
+                for stream, table in self.tables.items()
+                if names is None
+            },
         )
 
     @staticmethod

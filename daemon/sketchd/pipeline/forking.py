@@ -4,7 +4,9 @@ Copying a gigabyte stops ingestion for about a second; a fork stops it for a few
 bytes down a pipe, so one that outlives a killed daemon can harm no file.
 """
 
+import contextlib
 import errno
+import fcntl
 import gc
 import os
 import select
@@ -21,6 +23,8 @@ class Forked:
 
     def __init__(self, fill: Callable[[BinaryIO], None]) -> None:
         self._pipe, child_end = os.pipe()
+        with contextlib.suppress(OSError, AttributeError):  # only Linux can widen a pipe, and may refuse to
+            fcntl.fcntl(self._pipe, fcntl.F_SETPIPE_SZ, _CHUNK_BYTES)
         try:
             self._child: int | None = os.fork()
             if self._child == 0:
@@ -33,14 +37,14 @@ class Forked:
 
     def copy_to(self, file: BinaryIO) -> None:
         """Raises OSError unless all that `fill` wrote has arrived."""
-        readable = select.poll()
+        readable, chunk = select.poll(), memoryview(bytearray(_CHUNK_BYTES))
         readable.register(self._pipe, select.POLLIN)
         while readable.poll(_SILENCE_MS):
-            if not (chunk := os.read(self._pipe, _CHUNK_BYTES)):
+            if not (size := os.readv(self._pipe, [chunk])):
                 if status := self._wait():
                     raise OSError(errno.ECHILD, f"the process that copies the state ended with status {status}")
                 return
-            file.write(chunk)
+            file.write(chunk[:size])
         raise OSError(errno.ETIMEDOUT, "the process that copies the state hangs")
 
     def close(self) -> None:

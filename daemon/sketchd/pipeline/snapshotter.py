@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, BinaryIO, Generic, TypeVar
 
 from sketchd.clock import Clock
 from sketchd.engine.keyed import KeyedSketch
@@ -127,12 +127,16 @@ class Snapshotter(Generic[S]):
         def copy(each: Each) -> Fill:
             return functools.partial(write_snapshot, snapshot=replace(empty, state=shard.save(each=each)))
 
+        def in_child(file: BinaryIO) -> None:
+            shard.is_frozen = True
+            copy(_then_discard)(file)
+
         if self._fork_above_bytes is None:
             return copy(map)
         # With a child there are up to three of the state: ours, the pages that we have changed since, and its copy.
         if self._fork_above_bytes < shard.cost_bytes <= shard.settings.limits.memory_bytes / 3:
             with contextlib.suppress(OSError):
-                return cleanup.enter_context(contextlib.closing(Forked(lambda file: copy(_then_discard)(file)))).copy_to
+                return cleanup.enter_context(contextlib.closing(Forked(in_child))).copy_to
         started_s = self._clock.monotonic_s()
         fill = copy(self._helpers.map)
         if self._clock.monotonic_s() - started_s > SLOW_COPY_S:

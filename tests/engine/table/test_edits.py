@@ -77,6 +77,13 @@ def test_a_rebuild_keeps_complete_rows_and_reads_those_with_a_lasting_gap_anew()
     assert (rig.table.rows, rig.estimates("cents"), rig.causes("cents")) == (0, {(): 0}, {"late_start"})
 
 
+def test_no_snapshot_has_a_value_that_is_gone():
+    rig = TableRig(key="$key").send(*(Keyed(key, {"status": "a" * 20 + "secret"}) for key in "123"))
+    rig.send(Keyed("1", None), Keyed("2", {"status": "b"}), Keyed("3", {"status": "c" * 99}))
+    assert b"secret" not in rig.saved().tables["events"].arrays["heap"].tobytes()
+    assert rig.restart().exact() == {"b": 1, "c" * 99: 1}
+
+
 def test_damaged_rows_are_refused_or_harmless():
     rig, draw, refused = rig_with_rows(ROWS, CENTS), random.Random(0), 0
     for _ in range(150):

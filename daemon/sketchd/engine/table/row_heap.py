@@ -6,8 +6,11 @@ A row is three words, followed by its values as `row_format` encodes them, in wh
     STAMP   when its last change was written, in microseconds
     INFO    source << 32 | words << 2 | flags, where the source numbers its topic, table and partition
 
-A row that is DELETED stays in the index until the heap is compacted. One that has moved has the key 0. A slot of the
-index is 0, or the key's lower 24 bits above the row's place plus 1. The key's upper bits pick the first slot to probe.
+A row that is DELETED stays in the index until the heap is compacted. One that has moved has the key 0. Values that
+are gone are overwritten with zeros, so that no snapshot has them.
+
+A slot of the index is 0, or the key's lower 24 bits above the row's place plus 1. The key's upper bits pick
+the first slot to probe.
 """
 
 from typing import NamedTuple
@@ -109,27 +112,29 @@ def build_index(slots: Words, heap: Words, used: int) -> int:
 
 
 @kernel
-def count_rows(heap: Words, data: Bytes, used: int, sources: int, unknown: Ints) -> tuple[int, int]:
-    """Return the number of all rows and of those not deleted, and count each field's unknown values.
+def count_rows(heap: Words, data: Bytes, used: int, sources: int, unknown: Ints) -> tuple[int, int, int]:
+    """Count the rows that have a key, those not deleted, the words that the latter need, and the unknown values.
 
     The first number is NOWHERE if the heap is damaged. `data` is the heap's bytes.
     """
-    place = rows = present = 0
+    place = rows = present = live_words = 0
     while place < used:
         if place + HEADER_WORDS > used:
-            return NOWHERE, 0
+            return NOWHERE, 0, 0
         source, words, flags = parts_of(heap[place + INFO])
-        if not (heap[place + KEY] and source < sources and HEADER_WORDS <= words <= used - place):
-            return NOWHERE, 0
-        at, place, rows = 8 * (place + HEADER_WORDS), place + words, rows + 1
-        if not flags & DELETED:
-            present += 1
+        if not (source < sources and HEADER_WORDS <= words <= used - place):
+            return NOWHERE, 0, 0
+        rows += heap[place + KEY] != 0
+        if heap[place + KEY] and not flags & DELETED:
+            at, limit = 8 * (place + HEADER_WORDS), 8 * (place + words)
             for field in range(len(unknown)):
-                if at == 8 * place:
-                    return NOWHERE, 0
-                kind, _, at = read_value(data, at, 8 * place)
+                if at == limit:
+                    return NOWHERE, 0, 0
+                kind, _, at = read_value(data, at, limit)
                 unknown[field] += kind & KIND_BITS == UNKNOWN
-    return rows, present
+            present, live_words = present + 1, live_words + ((at + 7) >> 3) - place
+        place += words
+    return rows, present, live_words
 
 
 @kernel

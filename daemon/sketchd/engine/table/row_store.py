@@ -140,19 +140,19 @@ class RowStore:
         store.keeping, store.has_forgotten = self.keeping, self.has_forgotten
         return store
 
-    def save(self) -> State:
-        target = np.empty(self._counts[USED_WORDS], np.uint64)
-        return {"heap": self._copy(target, self._all_fields, keeps_deleted=self.keeping() != Keeping.NONE)}
+    def save(self, *, copies: bool = True) -> State:
+        """Return the heap. Without `copies`, the store must never change again."""
+        heap = self._heap[: self._counts[USED_WORDS]]
+        return {"heap": heap.copy() if copies else heap}
 
     @classmethod
     def load(cls, state: State, fields: int, sources: int) -> "RowStore":
         """Make a store that takes the saved heap for its own. Raises StateError if that is damaged."""
         store, heap = cls(fields), stored(state, "heap", np.uint64, None)
         store._heap = heap if heap.flags.owndata else heap.copy()
-        rows, present = row_heap.count_rows(store._heap, store._data, len(heap), sources, store.unknown)
+        rows, present, live_words = row_heap.count_rows(store._heap, store._data, len(heap), sources, store.unknown)
         require(rows != NOWHERE, "a row of a table is damaged")
-        store._remembered_words = HEADER_WORDS * (rows - present)
-        store._counts[:] = len(heap), len(heap) - store._remembered_words, rows, present
+        store._counts[:] = len(heap), live_words, rows, present
         store._index(rows)
         require(store._counts[INDEXED] != NOWHERE, "a row of a table is stored twice")
         return store

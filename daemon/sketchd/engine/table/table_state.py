@@ -135,9 +135,9 @@ class TableState:
     def _close(self, closed: list[TableGap]) -> None:
         self.gaps.entries = [entry for entry in self.gaps.entries if entry not in closed]
 
-    def save(self) -> SavedTable:
+    def save(self, *, copies: bool = True) -> SavedTable:
         text = msgspec.json.encode(_Stored(self.gaps, self.sources, self.marks, self.filled, self.snapshots))
-        return SavedTable(self.layout, {"notes": np.frombuffer(text, np.uint8), **self.rows.save()})
+        return SavedTable(self.layout, {"notes": np.frombuffer(text, np.uint8), **self.rows.save(copies=copies)})
 
     @classmethod
     def load(cls, saved: SavedTable) -> "TableState":

@@ -152,10 +152,13 @@ def _change(store: Store, changes: RowChanges, mode: Mode, output: Output, i: in
         end = copy_words(changes.words, new_at, new_end, output.words, middle)
 
     needed = _words_for(end - middle)
-    if place == NOWHERE or needed > words:
-        need = _need(store, place, needed)
-        if need and not mode.is_full:
-            return need
+    must_move = place == NOWHERE or needed > words
+    need = _need(store, place, needed) if must_move else DONE
+    if need and not mode.is_full:
+        return need
+    for word in range(old_at >> 3, old_end >> 3):
+        store.heap[u64(word)] = 0
+    if must_move:
         if need:  # the row goes, because its old values are no longer true
             output.outcomes[i] = REFUSED if stays or mode.lacks_rows else output.outcomes[i]
             stays, end = False, middle
