@@ -16,7 +16,7 @@ class WrongAnswer(Exception):
     pass
 
 
-def worst_errors(workload, answers):
+def worst_errors(workload, answers, questions=tuple(ALLOWED_ERRORS)):
     """The largest error of each question over all keys. Raises `WrongAnswer` if one is too large."""
     if answers.keys() != workload.exact.keys():
         odd = sorted(answers.keys() ^ workload.exact.keys())
@@ -29,7 +29,7 @@ def worst_errors(workload, answers):
             "top": _top_error(answer["top"], exact.bytes_by_path),
             "percentile": _rank_error(answer["percentiles"], exact.sorted_latencies_ms),
         }
-        for question, error in errors.items():
+        for question, error in ((question, errors[question]) for question in questions):
             if not error <= ALLOWED_ERRORS[question]:
                 raise WrongAnswer(f"{question} of {key} is off by {error:.1%}: {answer}")
             worst[question] = max(worst[question], float(error))

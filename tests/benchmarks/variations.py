@@ -9,7 +9,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 from tests.benchmarks import tuning
-from tests.benchmarks.answers import WrongAnswer, worst_errors
+from tests.benchmarks.answers import ALLOWED_ERRORS, WrongAnswer, worst_errors
 from tests.benchmarks.contenders import Peer, Race, Sketchd, spread
 from tests.benchmarks.report import print_table, progress, ratio, ratio_range, turns
 from tests.benchmarks.timing import TooFewEvents, steady_timing
@@ -24,6 +24,7 @@ class Variation(NamedTuple):
     topics: list[str]
     events: int
     contender: Sketchd | Peer
+    questions: tuple[str, ...] = tuple(ALLOWED_ERRORS)
 
 
 @contextlib.contextmanager
@@ -84,7 +85,7 @@ def _time(kafka, name, chosen):
     marks, usage, answers = chosen.contender.run(race, Path(tempfile.mkdtemp(dir=kafka.folder.parent)))
     try:
         if answers is not None:
-            worst_errors(chosen.workload, answers)
+            worst_errors(chosen.workload, answers, chosen.questions)
         return steady_timing(marks, usage, chosen.events, chosen.contender.warm_up_share)
     except (WrongAnswer, TooFewEvents) as error:
         sys.exit(f"{name}: {error}")

@@ -17,6 +17,7 @@ SKETCHES = tuning.renamed({"user": "item", "path": "item", "bytes": "bytes", "la
 
 def add_options(group):
     group.add_argument("--rows", type=count, default="10M", help="and as many updates, and events of W (default: 10M)")
+    group.add_argument("--table-snapshots", default="30s", metavar="EVERY", help="(default: 30s, as sketchd's is)")
 
 
 def run(options):
@@ -34,7 +35,15 @@ def run(options):
         following = Sketchd(
             SKETCHES, 0.55, {"table": {"key": "id"}}, on_end=lambda *ended: sizes.append(_sizes(*ended))
         )
+        following = following._replace(settings={"snapshots": {"path": "state", "every": options.table_snapshots}})
         variations["updates"] = Variation(last, [topic], 2 * rows, following)
+        users, _, percentiles = SKETCHES
+        summing = following._replace(
+            sketches=[users, {"name": "bytes", "type": "total", "weight": "bytes"}, percentiles]
+        )
+        variations["updates, a sum for the top"] = Variation(
+            last, [topic], 2 * rows, summing, ("distinct", "percentile")
+        )
         figures = compare(kafka, variations, options.rounds)
     largest = {name: max(one[name] for one in sizes) for name in sizes[0]}
     print_table(["bytes per row", "at most"], [[name, f"{size:.1f}"] for name, size in largest.items()])

@@ -18,7 +18,7 @@ _SLOW_PEERS = ("hand-written", "quix-streams")
 
 
 def add_options(group):
-    group.add_argument("--events", type=count, default="16M", help="events in the topic (default: 16M)")
+    group.add_argument("--events", type=count, default="24M", help="events in the topic (default: 24M)")
     group.add_argument(
         "--slow-peer-events",
         type=count,
