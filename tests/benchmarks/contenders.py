@@ -12,7 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from sketchd.kafka.messages import CHUNK_MESSAGES
+from sketchd.kafka.fetch.messages import CHUNK_MESSAGES
 from tests.benchmarks import tuning
 from tests.benchmarks.report import progress
 from tests.benchmarks.timing import Mark, Usage

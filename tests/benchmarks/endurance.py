@@ -16,7 +16,7 @@ import psutil
 
 from sketchd.cli.main import main
 from sketchd.events.files import FileEnvelope
-from sketchd.kafka.source import KafkaSource
+from sketchd.kafka.source.source import KafkaSource
 from sketchd.runtime import daemon as daemon_module
 from tests.benchmarks import tuning
 from tests.benchmarks.contenders import produce

@@ -4,7 +4,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from sketchd.config.values import parse_size
+from sketchd.config.model.values import parse_size
 from sketchd.sketches import HyperLogLog
 from sketchd.sketches.core.answers import Answers
 from tests.support.replays import EVENTS, by_name, command_runner, config_of

@@ -7,11 +7,11 @@ import pytest
 import yaml
 
 from sketchd.cli import inputs
-from sketchd.config.load import parse_config
+from sketchd.config.load.loader import parse_config
+from sketchd.config.model.stream import Stream
 from sketchd.config.problems import ConfigError
-from sketchd.config.stream import Stream
 from sketchd.engine.engine import Engine
-from sketchd.engine.keyed import KeyedSketch
+from sketchd.engine.keyed.sketch import KeyedSketch
 from sketchd.events.files import read_file
 from sketchd.sketches import Sketch
 from tests.support.metrics import Metrics

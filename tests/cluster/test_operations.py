@@ -13,7 +13,7 @@ from confluent_kafka import TopicPartition
 
 from sketchd.cluster.clients import ClusterClients
 from sketchd.cluster.coordination.topic_setup import open_cluster
-from sketchd.config.load import load_config
+from sketchd.config.load.loader import load_config
 from tests.support.cluster import all_series, cluster_config, differences, exported_shards, series_in, settled, start_of
 from tests.support.daemon import config_for, counting
 

@@ -7,10 +7,10 @@ import jsonschema
 import pytest
 import yaml
 
-from sketchd.config.load import parse_config
+from sketchd.config.load.loader import parse_config
 from sketchd.config.problems import ConfigError
 from sketchd.config.schema import schema_text
-from sketchd.kafka.properties import check_properties, consumer_properties
+from sketchd.kafka.client.properties import check_properties, consumer_properties
 from tests.support.engines import config_of
 
 ROOT = Path(__file__).parents[2]

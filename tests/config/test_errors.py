@@ -2,9 +2,9 @@ import textwrap
 
 import pytest
 
-from sketchd.config.load import parse_config
+from sketchd.config.load.loader import parse_config
 from sketchd.config.problems import ConfigError
-from sketchd.kafka.properties import check_can_consume, check_properties
+from sketchd.kafka.client.properties import check_can_consume, check_properties
 
 
 def errors(text, *checks, **environment):

@@ -10,7 +10,7 @@ import yaml
 from click.testing import CliRunner
 
 from sketchd.cli.main import main
-from sketchd.config.load import load_config
+from sketchd.config.load.loader import load_config
 from sketchd.demo.traffic import Traffic
 from sketchd.engine.engine import Engine
 from tests.support import topics

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from sketchd.config.load import parse_config
+from sketchd.config.load.loader import parse_config
 from sketchd.config.problems import ConfigError
 from sketchd.events.formats.checks import check_formats
 from tests.support.engines import config_of

@@ -4,10 +4,10 @@ import re
 
 import pytest
 
-from sketchd.config.costs import bytes_at, target_error
-from sketchd.config.load import parse_config
+from sketchd.config.checks.sketches import check_single_pass
+from sketchd.config.compile.costs import bytes_at, target_error
+from sketchd.config.load.loader import parse_config
 from sketchd.config.problems import ConfigError
-from sketchd.config.rules import check_single_pass
 
 
 def config_of(options):

@@ -5,11 +5,11 @@ from typing import Annotated
 
 import pytest
 
-from sketchd.config.sketch_options import SketchOptions
-from sketchd.config.state_effects import InDefinition, KeepsState, declares_state_effects, state_effects
+from sketchd.config.model.sketch_options import SketchOptions
+from sketchd.config.model.state_effects import InDefinition, KeepsState, declares_state_effects, state_effects
+from sketchd.config.model.stream import Stream
+from sketchd.config.model.values import Section
 from sketchd.config.state_table import table_text
-from sketchd.config.stream import Stream
-from sketchd.config.values import Section
 from tests.support.engines import config_of
 
 TOP = {"name": "n", "type": "top", "item": "a", "window": "10m"}

@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from sketchd.cli.run import run
-from sketchd.config.load import parse_config
+from sketchd.config.load.loader import parse_config
 from tests.support.cache import cached_folder, run_quietly
 
 ROOT = Path(__file__).parents[2]

@@ -10,7 +10,7 @@ import yaml
 from packaging.version import Version
 
 from sketchd import __version__
-from sketchd.config.load import load_config
+from sketchd.config.load.loader import load_config
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 BASE = DEPLOY / "kubernetes/base"

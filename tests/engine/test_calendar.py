@@ -6,7 +6,7 @@ import zoneinfo
 import numpy as np
 import pytest
 
-from sketchd.engine.calendar_panes import CalendarPanes
+from sketchd.engine.time.window import CalendarPanes
 from tests.support.cluster import Shards
 from tests.support.engines import Rig, config_of, records_of
 

@@ -3,7 +3,7 @@
 import pytest
 
 from sketchd.config.problems import ConfigError
-from sketchd.engine.completeness.gaps import Cause
+from sketchd.engine.gaps.gaps import Cause
 from tests.support.engines import config_of
 from tests.support.replays import by_name, command_runner
 from tests.support.replays import config_of as plain_config

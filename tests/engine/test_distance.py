@@ -7,8 +7,8 @@ import math
 import pytest
 import yaml
 
-from sketchd.config.load import parse_config
-from sketchd.config.stream import Stream
+from sketchd.config.load.loader import parse_config
+from sketchd.config.model.stream import Stream
 from sketchd.engine.engine import Engine
 from sketchd.events.files import read_file
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from confluent_kafka import Message
 
-from sketchd.engine.completeness.gaps import Cause, OffsetGap
 from sketchd.engine.engine import Engine
-from sketchd.kafka.messages import MessageBuffer, Needs
+from sketchd.engine.gaps.gaps import Cause, OffsetGap
+from sketchd.kafka.fetch.messages import MessageBuffer, Needs
 from tests.support.engines import NOW_MS, config_of, records_of
 
 TOPICS = ["a", "b", "c"]

@@ -8,7 +8,7 @@ from scipy import stats
 
 from sketchd.config.problems import ConfigError
 from sketchd.engine.engine import Engine
-from sketchd.engine.skip_hints import Skip
+from sketchd.engine.updates.skip_hints import Skip
 from tests.snapshots import stored
 from tests.support.engines import NOW_MS, Rig, config_of, figures, records_of
 

@@ -5,8 +5,8 @@ import json
 import pytest
 from markupsafe import escape
 
-from sketchd.engine.extract import Skip
-from sketchd.engine.skip_hints import remedy
+from sketchd.engine.updates.extract import Skip
+from sketchd.engine.updates.skip_hints import remedy
 from sketchd.grafana.sketches import sketches_dashboard
 from tests.support.engines import Rig
 from tests.support.replays import by_name, command_runner, config_of

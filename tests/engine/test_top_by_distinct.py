@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from sketchd.config.load import ConfigError
-from sketchd.engine.completeness.gaps import Cause
+from sketchd.config.load.loader import ConfigError
+from sketchd.engine.gaps.gaps import Cause
 from tests.support.engines import Rig, config_of, figures
 from tests.support.metrics import Metrics
 from tests.support.replays import by_name, command_runner

@@ -10,7 +10,7 @@ from collections import Counter
 import fastavro
 import pytest
 
-from sketchd.engine.completeness.gaps import Cause, OffsetGap
+from sketchd.engine.gaps.gaps import Cause, OffsetGap
 from sketchd.events.records import MAX_EVENTS_PER_RECORD
 from tests.support.engines import Rig, figures, records_of
 from tests.support.formats import Reading, as_avro, avro_record

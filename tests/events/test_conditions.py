@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from sketchd.config.conditions import Condition
+from sketchd.config.model.conditions import Condition
 from tests.events.formats.test_debezium import UNAVAILABLE, change
 from tests.events.formats.test_json import random_value
 from tests.support.engines import Rig, records_of

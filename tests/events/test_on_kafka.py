@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from sketchd.cli.main import main
 from sketchd.events.records import Reject
 from sketchd.kafka.dead_letters import DeadLetters
-from sketchd.kafka.messages import MessageBuffer, Needs
+from sketchd.kafka.fetch.messages import MessageBuffer, Needs
 from tests.support.daemon import config_for
 from tests.support.engines import config_of
 from tests.support.formats import as_avro, as_csv, as_protobuf, avro_record, proto_class

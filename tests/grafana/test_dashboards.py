@@ -11,10 +11,10 @@ import yaml
 from click.testing import CliRunner
 
 from sketchd.cli.main import main
-from sketchd.config.catalog import TYPES
-from sketchd.config.load import parse_config
-from sketchd.config.values import Address
-from sketchd.engine.completeness.gaps import Cause
+from sketchd.config.compile.catalog import TYPES
+from sketchd.config.load.loader import parse_config
+from sketchd.config.model.values import Address
+from sketchd.engine.gaps.gaps import Cause
 from sketchd.grafana.sketches import sketches_dashboard
 from sketchd.serve.access import Access
 from sketchd.serve.routes import Routes

@@ -1,6 +1,6 @@
 import pytest
 
-from sketchd.kafka.fetch_path import VARIABLE
+from sketchd.kafka.fetch.fetchers import VARIABLE
 
 
 @pytest.fixture(params=["native", "python"])

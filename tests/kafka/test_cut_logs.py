@@ -6,8 +6,8 @@ import os
 
 from confluent_kafka import Producer, TopicPartition
 
-from sketchd.kafka.offsets import OffsetTracker
-from sketchd.kafka.source import KafkaSource
+from sketchd.kafka.source.offsets import OffsetTracker
+from sketchd.kafka.source.source import KafkaSource
 from tests.kafka.test_faults import settled
 from tests.kafka.test_source import read
 from tests.support.cluster import cluster_config, freeze, thaw

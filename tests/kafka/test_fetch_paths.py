@@ -16,19 +16,19 @@ import numpy as np
 import pytest
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition, cimpl
 
-from sketchd.kafka import fetch_path as choice
-from sketchd.kafka import fetchers
-from sketchd.kafka.clients import REAL_KAFKA
-from sketchd.kafka.errors import SourceError
-from sketchd.kafka.fetched import Original, last_of_each, records_before
-from sketchd.kafka.messages import CHUNK_MESSAGES, Needs
-from sketchd.kafka.native import batches, library
-from sketchd.kafka.native.consumer import NativeConsumer
-from sketchd.kafka.native.events import Hooks
-from sketchd.kafka.offsets import OffsetTracker
-from sketchd.kafka.properties import consumer_properties
-from sketchd.kafka.source import KafkaSource
-from sketchd.kafka.watermarks import Partition
+from sketchd.kafka.client.errors import SourceError
+from sketchd.kafka.client.factory import REAL_KAFKA
+from sketchd.kafka.client.properties import consumer_properties
+from sketchd.kafka.client.watermarks import Partition
+from sketchd.kafka.fetch import fetchers
+from sketchd.kafka.fetch import fetchers as choice
+from sketchd.kafka.fetch.fetched import Original, last_of_each, records_before
+from sketchd.kafka.fetch.messages import CHUNK_MESSAGES, Needs
+from sketchd.kafka.fetch.native import batches, library
+from sketchd.kafka.fetch.native.consumer import NativeConsumer
+from sketchd.kafka.fetch.native.events import Hooks
+from sketchd.kafka.source.offsets import OffsetTracker
+from sketchd.kafka.source.source import KafkaSource
 from sketchd.snapshots.snapshot import LastRecord
 from tests.support.daemon import config_for, counting
 from tests.support.engines import config_of
@@ -373,7 +373,9 @@ def test_the_log_and_a_metric_follow_the_path_through_a_reload(kafka, start_daem
 
 LOADED_LATE = """
 import sys
-from sketchd.kafka.native import batches, gather, headers
+from sketchd.kafka.fetch.native import batches
+from sketchd.kafka.fetch.native import gather
+from sketchd.kafka.fetch.native import headers
 from tests.kafka.test_fetch_paths import Client, batches_of
 
 batches.warm_up_kernels()

@@ -6,11 +6,11 @@ from pathlib import Path
 import pytest
 
 from sketchd.cluster.clients import QUIET, check_cluster
-from sketchd.config.load import parse_config
+from sketchd.config.load.loader import parse_config
 from sketchd.events.formats.checks import check_formats
-from sketchd.kafka import msk_iam
-from sketchd.kafka.clients import REAL_KAFKA
-from sketchd.kafka.properties import check_can_consume, check_properties
+from sketchd.kafka.client import msk_iam
+from sketchd.kafka.client.factory import REAL_KAFKA
+from sketchd.kafka.client.properties import check_can_consume, check_properties
 from tests.support import aws
 from tests.support.certificates import Authority
 from tests.support.process import LOOPBACK, free_port

@@ -13,17 +13,16 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from confluent_kafka import KafkaException, TopicPartition
 
-from sketchd.config.load import parse_config
+from sketchd.config.load.loader import parse_config
 from sketchd.config.problems import ConfigError
-from sketchd.kafka import msk_iam
-from sketchd.kafka.clients import REAL_KAFKA
-from sketchd.kafka.errors import SILENT, repeats
-from sketchd.kafka.fetch_path import choose_path
-from sketchd.kafka.fetchers import open_fetcher
-from sketchd.kafka.messages import Needs
-from sketchd.kafka.native.consumer import NativeConsumer
-from sketchd.kafka.native.events import Hooks
-from sketchd.kafka.properties import check_properties
+from sketchd.kafka.client import msk_iam
+from sketchd.kafka.client.errors import SILENT, repeats
+from sketchd.kafka.client.factory import REAL_KAFKA
+from sketchd.kafka.client.properties import check_properties
+from sketchd.kafka.fetch.fetchers import choose_path, open_fetcher
+from sketchd.kafka.fetch.messages import Needs
+from sketchd.kafka.fetch.native.consumer import NativeConsumer
+from sketchd.kafka.fetch.native.events import Hooks
 from tests.support import aws
 from tests.support.gateway import Gateway
 from tests.support.local_server import LocalServer

@@ -6,9 +6,9 @@ import time
 import pytest
 from confluent_kafka import TopicPartition
 
-from sketchd.kafka.errors import repeats
-from sketchd.kafka.offsets import OffsetTracker
-from sketchd.kafka.source import KafkaSource
+from sketchd.kafka.client.errors import repeats
+from sketchd.kafka.source.offsets import OffsetTracker
+from sketchd.kafka.source.source import KafkaSource
 from tests.support.engines import config_of
 
 

@@ -1,4 +1,4 @@
-from sketchd.kafka.value_buffer import ValueBuffer
+from sketchd.kafka.fetch.value_buffer import ValueBuffer
 
 
 def test_values_of_every_length_come_back_from_lists_of_every_length():

@@ -2,7 +2,7 @@
 
 import shutil
 
-from sketchd.config.load import parse_config
+from sketchd.config.load.loader import parse_config
 from tests.releases.recorded import INPUTS, ROOT, write_json
 
 VARIABLES = {"BROKERS": "localhost:9092", "LISTEN": "127.0.0.1:9747", "STATE": "state", "SEED": "7"}

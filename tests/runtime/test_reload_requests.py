@@ -11,7 +11,7 @@ import yaml
 from click.testing import CliRunner
 
 from sketchd.cli.main import main
-from sketchd.config.settings import Auth, Server, Settings
+from sketchd.config.model.settings import Auth, Server, Settings
 from sketchd.runtime.reload_requests import LOOK_EVERY_S, ControlSocket, FileWatch
 from sketchd.serve.server import ListenError
 from tests.support.daemon import config_for, counting

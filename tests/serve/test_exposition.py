@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from sketchd.engine.completeness.gaps import Cause, OffsetGap
-from sketchd.engine.extract import Skip
+from sketchd.engine.gaps.gaps import Cause, OffsetGap
+from sketchd.engine.updates.extract import Skip
 from sketchd.events.records import Reject
 from sketchd.serve.exposition import render_sketch
 from sketchd.serve.metrics import MetricsPage

@@ -8,8 +8,8 @@ import ssl
 
 import pytest
 
-from sketchd.config.settings import Auth, Server, Tls
-from sketchd.config.values import Address, parse_address
+from sketchd.config.model.settings import Auth, Server, Tls
+from sketchd.config.model.values import Address, parse_address
 from sketchd.serve.access import Access, AccessError
 from sketchd.serve.connections import MAX_CONNECTIONS
 from sketchd.serve.routes import Routes

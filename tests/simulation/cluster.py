@@ -12,7 +12,7 @@ from confluent_kafka import KafkaError
 
 from sketchd.cluster.clients import ClusterError
 from sketchd.cluster.shards.generations import SLOTS
-from sketchd.kafka.catch_up import CAUGHT_UP_WITHIN_S
+from sketchd.kafka.source.catch_up import CAUGHT_UP_WITHIN_S
 from sketchd.runtime.cluster_loop import ClusterLoop
 from sketchd.serve.status import StatusHolder
 from tests.simulation import model

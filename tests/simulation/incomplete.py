@@ -8,11 +8,11 @@ from unittest import mock
 
 import yaml
 
-from sketchd.config.load import parse_config
-from sketchd.engine.completeness.gaps import Cause, Reason
-from sketchd.engine.keys import OVERFLOW
-from sketchd.engine.window import Window
-from sketchd.kafka.watermarks import Partition
+from sketchd.config.load.loader import parse_config
+from sketchd.engine.gaps.gaps import Cause, Reason
+from sketchd.engine.keyed.keys import OVERFLOW
+from sketchd.engine.time.window import Window
+from sketchd.kafka.client.watermarks import Partition
 from tests.simulation.disk import Crash
 from tests.simulation.process import LoopSimulation
 
@@ -64,7 +64,7 @@ class IncompleteSimulation(LoopSimulation):
         self._config = _config((), *self._options)
 
     @mock.patch("sketchd.pipeline.intake.OVERLAP_FROM_RECORDS", 4)
-    @mock.patch("sketchd.kafka.history._RECORDS_BEFORE", 2)
+    @mock.patch("sketchd.kafka.source.history._RECORDS_BEFORE", 2)
     def run(self):
         of_daemon = (self._restart, self._arm_crash, self._reload, self._reload, self._rebuild, None, None)
         of_data = (

@@ -2,8 +2,8 @@
 
 import contextlib
 
-from sketchd.kafka.history import HistorySource
-from sketchd.kafka.source import KafkaSource
+from sketchd.kafka.source.history import HistorySource
+from sketchd.kafka.source.source import KafkaSource
 from sketchd.runtime.loop import Loop
 from sketchd.serve.status import StatusHolder
 from sketchd.snapshots.folder import SnapshotFolder

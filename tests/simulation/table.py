@@ -8,9 +8,9 @@ from unittest import mock
 
 import yaml
 
-from sketchd.config.load import parse_config
-from sketchd.engine.window import Window
-from sketchd.kafka.watermarks import Partition
+from sketchd.config.load.loader import parse_config
+from sketchd.engine.time.window import Window
+from sketchd.kafka.client.watermarks import Partition
 from tests.simulation.disk import Crash
 from tests.simulation.process import LoopSimulation
 

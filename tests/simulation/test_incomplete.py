@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from sketchd.engine.completeness.completeness import Completeness
-from sketchd.engine.completeness.overflow_filter import OverflowFilter
-from sketchd.kafka.offsets import OffsetTracker
+from sketchd.engine.gaps.completeness import Completeness
+from sketchd.engine.gaps.overflow_filter import OverflowFilter
+from sketchd.kafka.source.offsets import OffsetTracker
 from sketchd.pipeline.backfill import Unread
 from tests.simulation.incomplete import IncompleteSimulation
 
@@ -42,7 +42,7 @@ BUGS = {
     "the source's gaps are not passed on": (OffsetTracker, "take_gaps", nothing),
     "a snapshot lacks the marks": (Completeness, "load", nothing),
     "every idle key is dropped": (
-        "sketchd.engine.keyed.hold_anything",
+        "sketchd.engine.keyed.sketch.hold_anything",
         lambda array, cells: np.zeros(len(cells), bool),
     ),
     "a backfill forgets how far it has come": ("sketchd.pipeline.backfill.Unread", lambda *parts: Unread(*parts[:2])),

@@ -6,8 +6,8 @@ import pytest
 from confluent_kafka import KafkaError, KafkaException
 
 from sketchd.cluster.shards.generations import SLOTS
+from sketchd.kafka.client.errors import repeats
 from sketchd.kafka.dead_letters import DELIVERY_TIMEOUT_S
-from sketchd.kafka.errors import repeats
 from tests.simulation.cluster import Instance, estimates_of
 from tests.simulation.memory_kafka import clients
 from tests.simulation.memory_kafka.broker import MemoryKafka

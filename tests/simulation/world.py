@@ -3,8 +3,8 @@
 from concurrent.futures import Executor, Future
 
 from sketchd.clock import Clock
-from sketchd.kafka.source import SourceProgress
-from sketchd.kafka.watermarks import Partition, Watermarks
+from sketchd.kafka.client.watermarks import Partition, Watermarks
+from sketchd.kafka.source.source import SourceProgress
 from sketchd.snapshots.store import WriteError
 from tests.support.engines import NOW_MS, records_of
 

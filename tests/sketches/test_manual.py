@@ -8,9 +8,9 @@ import pytest
 import yaml
 
 from sketchd import sketches
-from sketchd.config.catalog import TYPES
-from sketchd.config.load import parse_config
-from sketchd.config.values import format_size
+from sketchd.config.compile.catalog import TYPES
+from sketchd.config.load.loader import parse_config
+from sketchd.config.model.values import format_size
 from tests.support.replays import config_of
 
 DOCS = Path(__file__).parents[2] / "docs"

@@ -10,7 +10,7 @@ import json
 import sys
 from pathlib import Path
 
-from sketchd.config.load import load_config
+from sketchd.config.load.loader import load_config
 from sketchd.engine.engine import Engine
 from sketchd.snapshots.snapshot import Snapshot, TopicPosition, read_snapshot, write_snapshot
 from tests.support.engines import NOW_MS, records_of

@@ -7,7 +7,7 @@ import pytest
 import xxhash
 
 from sketchd.columnar.strings import StringArray
-from sketchd.config.catalog import TYPES
+from sketchd.config.compile.catalog import TYPES
 from tests.snapshots.stored import FORMATS, HALF, estimates, events, new_engine, stored_snapshot
 from tests.support.engines import NOW_MS
 

@@ -18,7 +18,7 @@ from sketchd.cluster.shards.shard import ClusterShard
 from sketchd.cluster.shards.snapshot_topic import file_of
 from sketchd.cluster.shuffle.message import read_message
 from sketchd.cluster.shuffle.outbox import ShuffleIngest
-from sketchd.engine.state import SavedState
+from sketchd.engine.saved_state import SavedState
 from sketchd.snapshots.snapshot import Snapshot, read_snapshot
 from tests.support.daemon import config_for
 from tests.support.engines import NOW_MS, figures

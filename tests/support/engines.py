@@ -6,7 +6,7 @@ import numpy as np
 import yaml
 
 from sketchd.columnar.strings import StringArray
-from sketchd.config.load import parse_config
+from sketchd.config.load.loader import parse_config
 from sketchd.engine.engine import Engine
 from sketchd.events.files import FileEnvelope
 from sketchd.events.records import Records

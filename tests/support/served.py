@@ -5,9 +5,9 @@ from urllib.parse import parse_qs, urlencode
 
 import yaml
 
-from sketchd.config.load import parse_config
-from sketchd.engine.completeness.gaps import OffsetGap
+from sketchd.config.load.loader import parse_config
 from sketchd.engine.engine import Engine
+from sketchd.engine.gaps.gaps import OffsetGap
 from sketchd.serve.routes import Request, Routes
 from sketchd.serve.status import Status, StatusHolder
 from tests.support.engines import records_of

@@ -10,20 +10,20 @@ import numpy as np
 from rich.table import Table
 
 from sketchd.cli.common import config_argument, plain_failures
+from sketchd.cli.exact_engine import Audit, ExactEngine, TooLargeError, audit_sketch, without_memory_limit
 from sketchd.cli.inputs import config_for, feed, files_argument, stream_option
 from sketchd.cli.replay import print_notes, warn_of_missing_times
 from sketchd.cli.tables import console, estimate_cells, labels_text, number, print_json, table
 from sketchd.clock import Clock
 from sketchd.columnar.arrays import Mask
-from sketchd.config.costs import takes_error, target_error
+from sketchd.config.compile.costs import takes_error, target_error
+from sketchd.config.model.sample_rate import sampling_summary
+from sketchd.config.model.values import format_size
 from sketchd.config.problems import quoted
-from sketchd.config.sample_rate import sampling_summary
-from sketchd.config.values import format_size
-from sketchd.engine.audit import Audit, ExactEngine, TooLargeError, audit_sketch, without_memory_limit
 from sketchd.engine.engine import Engine
-from sketchd.engine.skip_hints import skip_summary
+from sketchd.engine.updates.skip_hints import skip_summary
 from sketchd.engine.view import View
-from sketchd.kafka.errors import RepeatFilter
+from sketchd.kafka.client.errors import RepeatFilter
 from sketchd.pipeline.rejects import RejectLog
 from sketchd.runtime.daemon import quieten_collector
 from sketchd.runtime.logs import start_logging

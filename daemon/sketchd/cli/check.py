@@ -8,13 +8,13 @@ from rich.console import Console
 
 from sketchd.cli.common import config_argument, read_config
 from sketchd.cli.tables import console, table
-from sketchd.config.costs import LEANER, bytes_at, leaner_plan, least_error, takes_error, target_error
-from sketchd.config.plan import Plan
+from sketchd.config.compile.costs import LEANER, bytes_at, leaner_plan, least_error, takes_error, target_error
+from sketchd.config.compile.plan import Plan
+from sketchd.config.compile.table_plan import TIME, TablePlan, table_plans
+from sketchd.config.model.sample_rate import is_scaled
+from sketchd.config.model.settings import Settings
+from sketchd.config.model.values import format_duration, format_size
 from sketchd.config.problems import Problems
-from sketchd.config.sample_rate import is_scaled
-from sketchd.config.settings import Settings
-from sketchd.config.table_plan import TIME, TablePlan, table_plans
-from sketchd.config.values import format_duration, format_size
 from sketchd.engine.table.counting import TIME_BYTES
 from sketchd.engine.table.row_store import estimated_row_bytes
 from sketchd.events.formats.checks import check_can_decode

@@ -12,11 +12,11 @@ from sketchd.cluster.migration import import_snapshot, reset_shard, stored_files
 from sketchd.cluster.shards.generations import SNAPSHOT
 from sketchd.cluster.shards.shard import SPEC_ARRAY
 from sketchd.columnar.arrays import StateError
+from sketchd.config.checks.sketches import check_single_pass
+from sketchd.config.model.settings import Settings
 from sketchd.config.problems import Problems
-from sketchd.config.rules import check_single_pass
-from sketchd.config.settings import Settings
 from sketchd.engine.engine import Engine
-from sketchd.kafka.properties import check_can_consume
+from sketchd.kafka.client.properties import check_can_consume
 from sketchd.runtime.logs import printable, start_logging
 
 

@@ -11,13 +11,13 @@ import click
 import numpy as np
 
 from sketchd.cluster.clients import check_cluster
-from sketchd.config.load import Check, load_config
-from sketchd.config.plan import Config
+from sketchd.config.compile.plan import Config
+from sketchd.config.load.loader import Check, load_config
 from sketchd.config.problems import ConfigError
 from sketchd.events.formats.checks import check_formats
 from sketchd.events.registry.client import RegistryError
-from sketchd.kafka.errors import SourceError
-from sketchd.kafka.properties import check_properties
+from sketchd.kafka.client.errors import SourceError
+from sketchd.kafka.client.properties import check_properties
 from sketchd.runtime.logs import hide_secrets, without_secrets
 from sketchd.serve.server import ListenError
 from sketchd.snapshots.folder import SnapshotError

@@ -16,8 +16,8 @@ from rich.text import Text
 
 from sketchd.cli.common import Parsed, plain_failures
 from sketchd.cli.tables import console, estimate_cells, labels_text, number, table
-from sketchd.config.settings import Server
-from sketchd.config.values import Address, parse_address, parse_duration
+from sketchd.config.model.settings import Server
+from sketchd.config.model.values import Address, parse_address, parse_duration
 from sketchd.demo.sender import TOPIC, Sender, SendError
 from sketchd.demo.session import Comparison, Demo
 from sketchd.demo.traffic import REQUESTS_PER_S, is_incident

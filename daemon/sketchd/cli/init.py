@@ -11,7 +11,7 @@ import click
 from sketchd.cli.common import plain_failures
 from sketchd.cli.starter.sampling import CODECS, WITH_SCHEMAS, best_format, sample_file, sample_topic
 from sketchd.cli.starter.writing import starter_config
-from sketchd.config.format_catalog import formats_by_option, titles_of, titles_taking
+from sketchd.config.model.format_catalog import formats_by_option, titles_of, titles_taking
 from sketchd.runtime.logs import start_logging
 
 _ADVICE = "If they have another format, name it with --format. For lines of text, give a --pattern."

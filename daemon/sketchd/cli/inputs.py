@@ -14,16 +14,16 @@ from rich.progress import Progress
 
 from sketchd.cli.common import read_config
 from sketchd.clock import Clock
-from sketchd.config.plan import Config
+from sketchd.config.compile.plan import Config
+from sketchd.config.model.stream import Stream
 from sketchd.config.problems import either, quoted, suggest
-from sketchd.config.stream import Stream
-from sketchd.engine.completeness.gaps import OffsetGap
 from sketchd.engine.engine import Engine
+from sketchd.engine.gaps.gaps import OffsetGap
 from sketchd.events.files import FileError, read_file
 from sketchd.events.records import Records
-from sketchd.kafka.bounded_read import present_end, read_backlog
-from sketchd.kafka.metadata import TopicMetadata
-from sketchd.kafka.properties import check_can_consume
+from sketchd.kafka.client.metadata import TopicMetadata
+from sketchd.kafka.client.properties import check_can_consume
+from sketchd.kafka.source.bounded_read import present_end, read_backlog
 from sketchd.runtime.logs import printable
 from sketchd.sketches.moments.ams_sampling import AmsSampling
 

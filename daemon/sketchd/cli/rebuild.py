@@ -7,8 +7,8 @@ import click
 
 from sketchd.cli.common import config_argument, plain_failures, read_config
 from sketchd.clock import Clock
+from sketchd.config.checks.sketches import check_single_pass
 from sketchd.config.problems import quoted, suggest
-from sketchd.config.rules import check_single_pass
 from sketchd.runtime.logs import start_logging
 from sketchd.runtime.rebuild import rebuild_stored
 from sketchd.snapshots.disk import Disk

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from sketchd.cli.common import Parsed
-from sketchd.config.values import format_duration, parse_duration
+from sketchd.config.model.values import format_duration, parse_duration
 from sketchd.runtime.reload_requests import RELOADED, ask_for_reload
 
 

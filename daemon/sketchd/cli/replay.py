@@ -15,11 +15,11 @@ from sketchd.cli.common import Parsed, config_argument, parse_instant, plain_fai
 from sketchd.cli.inputs import config_for, feed, files_argument, stream_option
 from sketchd.cli.tables import console, estimate_cells, labels_text, print_json, table
 from sketchd.clock import Clock
-from sketchd.config.plan import Config
-from sketchd.config.sample_rate import sampling_summary
-from sketchd.config.values import parse_duration
+from sketchd.config.compile.plan import Config
+from sketchd.config.model.sample_rate import sampling_summary
+from sketchd.config.model.values import parse_duration
 from sketchd.engine.engine import Engine
-from sketchd.engine.skip_hints import remedy, skip_summary
+from sketchd.engine.updates.skip_hints import remedy, skip_summary
 from sketchd.engine.view import SketchView, View
 from sketchd.pipeline.rejects import RejectLog
 from sketchd.runtime.daemon import quieten_collector

@@ -8,10 +8,10 @@ import click
 
 from sketchd.cli.common import BAD_CONFIG, EXPLAINED_FAILURES, config_argument, load_checked
 from sketchd.clock import Clock
-from sketchd.config.plan import Config
+from sketchd.config.checks.sketches import check_single_pass
+from sketchd.config.compile.plan import Config
 from sketchd.config.problems import ConfigError
-from sketchd.config.rules import check_single_pass
-from sketchd.kafka.properties import check_can_consume
+from sketchd.kafka.client.properties import check_can_consume
 from sketchd.runtime.daemon import Daemon
 from sketchd.runtime.logs import FORMATS, LEVELS, start_logging
 from sketchd.runtime.reload_requests import FileWatch

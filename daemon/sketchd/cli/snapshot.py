@@ -8,8 +8,8 @@ import click
 
 from sketchd.cli.tables import console, table
 from sketchd.columnar.arrays import State, StateError
-from sketchd.config.values import format_duration, format_size
-from sketchd.engine.state import SavedTable
+from sketchd.config.model.values import format_duration, format_size
+from sketchd.engine.saved_state import SavedTable
 from sketchd.runtime.logs import printable
 from sketchd.snapshots.folder import generations
 from sketchd.snapshots.snapshot import Snapshot, read_snapshot

@@ -6,13 +6,13 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient
 
+from sketchd.config.model.settings import Settings
 from sketchd.config.problems import Problems, quoted
-from sketchd.config.settings import Settings
-from sketchd.kafka.clients import REAL_KAFKA, ClientFactory
-from sketchd.kafka.errors import SILENT, SourceError, explain
-from sketchd.kafka.partition_reader import PartitionReader
-from sketchd.kafka.properties import connection_properties, consumer_properties
-from sketchd.kafka.watermarks import WatermarkClient
+from sketchd.kafka.client.errors import SILENT, SourceError, explain
+from sketchd.kafka.client.factory import REAL_KAFKA, ClientFactory
+from sketchd.kafka.client.partition_reader import PartitionReader
+from sketchd.kafka.client.properties import connection_properties, consumer_properties
+from sketchd.kafka.client.watermarks import WatermarkClient
 
 MAX_RECORD_BYTES = 4 << 20
 _SESSION_MS = 15_000

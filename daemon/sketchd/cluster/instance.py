@@ -10,8 +10,8 @@ from sketchd.cluster.shards.assigned_shard import AssignedShard
 from sketchd.cluster.shards.merged_view import MergedView
 from sketchd.cluster.shards.owner import Owner
 from sketchd.cluster.shuffle.router import Router
-from sketchd.config.plan import Config
-from sketchd.kafka.catch_up import is_recent
+from sketchd.config.compile.plan import Config
+from sketchd.kafka.source.catch_up import is_recent
 from sketchd.pipeline.publisher import Publisher
 from sketchd.serve.status import ClusterStatus
 

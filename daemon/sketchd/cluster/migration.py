@@ -24,12 +24,12 @@ from sketchd.cluster.shards.snapshot_topic import (
     shard_snapshot,
 )
 from sketchd.columnar.arrays import StateError
-from sketchd.config.plan import Config
+from sketchd.config.compile.plan import Config
 from sketchd.engine.partitioner import Partitioner
+from sketchd.engine.saved_state import SavedState
 from sketchd.engine.shard import keyed_sketch
-from sketchd.engine.state import SavedState
-from sketchd.engine.stream_clock import StreamClock
-from sketchd.kafka.timeouts import REQUEST_S, answer_of
+from sketchd.engine.time.stream_clock import StreamClock
+from sketchd.kafka.client.timeouts import REQUEST_S, answer_of
 from sketchd.snapshots.snapshot import Snapshot
 
 _PATIENCE_S = 15.0

@@ -5,8 +5,8 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
 
-from sketchd.config.catalog import TYPES
-from sketchd.config.settings import Settings
+from sketchd.config.compile.catalog import TYPES
+from sketchd.config.model.settings import Settings
 
 _VARIABLE = {"type": "string", "pattern": r"\$\{"}
 _SCALARS = ["string", "number", "boolean"]

@@ -5,10 +5,10 @@
 
 from collections.abc import Iterator
 
-from sketchd.config.sketch_options import SketchOptions
-from sketchd.config.state_effects import KeepsState, state_effects
-from sketchd.config.stream import Stream
-from sketchd.config.values import Section
+from sketchd.config.model.sketch_options import SketchOptions
+from sketchd.config.model.state_effects import KeepsState, state_effects
+from sketchd.config.model.stream import Stream
+from sketchd.config.model.values import Section
 
 
 def table_text() -> str:

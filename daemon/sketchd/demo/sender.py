@@ -7,7 +7,7 @@ import msgspec
 from confluent_kafka import KafkaError, KafkaException, Producer
 
 from sketchd.demo.traffic import Traffic, WebRequest
-from sketchd.kafka.errors import SILENT
+from sketchd.kafka.client.errors import SILENT
 
 TOPIC = "web.requests"
 _TIMEOUT_S = 10.0

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 
-from sketchd.config.load import parse_config
-from sketchd.config.values import Address
+from sketchd.config.load.loader import parse_config
+from sketchd.config.model.values import Address
 from sketchd.demo.sender import Sender
 from sketchd.demo.traffic import WebRequest, is_incident
 from sketchd.demo.truth import Requests, exact_answer
+from sketchd.engine.time.window import Window
 from sketchd.engine.view import Series, View
-from sketchd.engine.window import Window
 from sketchd.runtime.daemon import Daemon
 from sketchd.serve.history import History
 

@@ -5,18 +5,18 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
-from sketchd.config.plan import Config
-from sketchd.config.stream import Stream
-from sketchd.engine.completeness.gaps import Gap, GapNews
+from sketchd.config.compile.plan import Config
+from sketchd.config.model.stream import Stream
+from sketchd.engine.gaps.gaps import Gap, GapNews
 from sketchd.engine.ingest import Ingest, OnRejects, StreamBatch
-from sketchd.engine.keyed import KeyedSketch, SketchChange
+from sketchd.engine.keyed.sketch import KeyedSketch, SketchChange
+from sketchd.engine.saved_state import SavedState, TableLayout
 from sketchd.engine.shard import Each, Shard, find_sources, keyed_sketch
-from sketchd.engine.state import SavedState, TableLayout
-from sketchd.engine.stream_clock import Timing
 from sketchd.engine.stream_reader import StreamReader
 from sketchd.engine.table.batch import TableBatch
 from sketchd.engine.table.table_state import TableState
 from sketchd.engine.table.tables import Tables
+from sketchd.engine.time.stream_clock import Timing
 from sketchd.engine.view import View
 
 

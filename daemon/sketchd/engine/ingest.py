@@ -8,14 +8,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes
-from sketchd.config.plan import Plan
-from sketchd.config.settings import Settings
-from sketchd.config.stream import Stream
-from sketchd.engine.completeness.gaps import GapNews, OffsetGap
-from sketchd.engine.extract import KeyedUpdates, Skip, extract_updates
-from sketchd.engine.skip_hints import SkipCause, SkipLog
-from sketchd.engine.stream_clock import Timing
+from sketchd.config.compile.plan import Plan
+from sketchd.config.model.settings import Settings
+from sketchd.config.model.stream import Stream
+from sketchd.engine.gaps.gaps import GapNews, OffsetGap
 from sketchd.engine.stream_reader import StreamReader
+from sketchd.engine.time.stream_clock import Timing
+from sketchd.engine.updates.extract import KeyedUpdates, Skip, extract_updates
+from sketchd.engine.updates.skip_hints import SkipCause, SkipLog
 from sketchd.engine.view import StreamView
 from sketchd.events.batch import Events
 from sketchd.events.decoder import Decoded

@@ -5,9 +5,9 @@ import numpy as np
 from sketchd.columnar.arrays import Hashes, Ints
 from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray, unpack
-from sketchd.config.plan import Plan
-from sketchd.engine.extract import key_fields
-from sketchd.engine.keys import OVERFLOW
+from sketchd.config.compile.plan import Plan
+from sketchd.engine.keyed.keys import OVERFLOW
+from sketchd.engine.updates.extract import key_fields
 from sketchd.events.batch import key_hashes
 
 

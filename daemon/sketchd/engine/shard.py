@@ -5,18 +5,18 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
-from sketchd.config.plan import Plan
-from sketchd.config.settings import Settings
-from sketchd.config.stream import Stream
-from sketchd.engine.completeness.gaps import Cause, Gap, GapNews, unknown_gap
-from sketchd.engine.distance import AgainstKey, AgainstPrevious
-from sketchd.engine.keyed import KeyedSketch, SketchChange, Update
-from sketchd.engine.limits import KeyLimiter
-from sketchd.engine.skip_hints import SkipCause
-from sketchd.engine.state import SavedSketch, SavedState
-from sketchd.engine.stream_clock import StreamClock
+from sketchd.config.compile.plan import Plan
+from sketchd.config.model.settings import Settings
+from sketchd.config.model.stream import Stream
+from sketchd.engine.gaps.gaps import Cause, Gap, GapNews, unknown_gap
+from sketchd.engine.keyed.distance import AgainstKey, AgainstPrevious
+from sketchd.engine.keyed.limits import KeyLimiter
+from sketchd.engine.keyed.sketch import KeyedSketch, SketchChange, Update
+from sketchd.engine.saved_state import SavedSketch, SavedState
 from sketchd.engine.table.batch import TableBatch
 from sketchd.engine.table.table import Table
+from sketchd.engine.time.stream_clock import StreamClock
+from sketchd.engine.updates.skip_hints import SkipCause
 from sketchd.events.records import NO_TIME
 from sketchd.threads import share_out
 

@@ -4,11 +4,11 @@ from collections import Counter
 
 import numpy as np
 
-from sketchd.config.settings import Settings
-from sketchd.config.stream import Stream
-from sketchd.engine.clock_jumps import ClockJumpLog
-from sketchd.engine.completeness.gap_dating import GapDating
-from sketchd.engine.stream_clock import StreamClock, Timing
+from sketchd.config.model.settings import Settings
+from sketchd.config.model.stream import Stream
+from sketchd.engine.gaps.dating import GapDating
+from sketchd.engine.time.clock_jumps import ClockJumpLog
+from sketchd.engine.time.stream_clock import StreamClock, Timing
 from sketchd.engine.view import StreamView
 from sketchd.events.decoder import Decoded, Decoder
 from sketchd.events.records import NO_TIME, Reject

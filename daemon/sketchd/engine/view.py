@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.strings import StringArray, unpack
-from sketchd.config.plan import Plan
-from sketchd.engine.completeness.gaps import Reason, ShownGap
-from sketchd.engine.extract import Skip, key_fields
+from sketchd.config.compile.plan import Plan
+from sketchd.engine.gaps.gaps import Reason, ShownGap
+from sketchd.engine.updates.extract import Skip, key_fields
 from sketchd.events.records import Reject
 from sketchd.sketches.core.answers import Answers
 

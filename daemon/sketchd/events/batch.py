@@ -8,7 +8,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Hashes, Ints, Mask
 from sketchd.columnar.hashing import combine
-from sketchd.config.conditions import Conditions
+from sketchd.config.model.conditions import Conditions
 from sketchd.events.conditions import Undecided, Verdict, judge
 from sketchd.events.paths import ElementColumns
 from sketchd.events.records import NO_TIME, ElementEnvelope, Records

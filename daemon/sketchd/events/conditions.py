@@ -15,8 +15,8 @@ import numpy as np
 from sketchd.columnar.arrays import Mask
 from sketchd.columnar.id_table import NO_ID, IdTable
 from sketchd.columnar.strings import StringArray
-from sketchd.config.conditions import ANY, COMPARISONS, Conditions
-from sketchd.config.values import as_list
+from sketchd.config.model.conditions import ANY, COMPARISONS, Conditions
+from sketchd.config.model.values import as_list
 from sketchd.events.columns import Column
 from sketchd.events.kinds import ABSENT, COMPOSITE, SCALAR
 from sketchd.events.values.regex import has_match

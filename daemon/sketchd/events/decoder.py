@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints, Mask
-from sketchd.config.format_catalog import FORMATS
-from sketchd.config.paths import HEADER, KEY, TOPIC, holders, is_beside_value, is_in_array, is_in_key, root_of
-from sketchd.config.stream import Stream
+from sketchd.config.model.format_catalog import FORMATS
+from sketchd.config.model.paths import HEADER, KEY, TOPIC, holders, is_beside_value, is_in_array, is_in_key, root_of
+from sketchd.config.model.stream import Stream
 from sketchd.events.batch import Events
 from sketchd.events.changes.changes import Changes
 from sketchd.events.changes.plain_values import plain_values

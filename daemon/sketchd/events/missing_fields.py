@@ -7,7 +7,7 @@ import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from sketchd.config.paths import EACH, is_in_array, root_of
+from sketchd.config.model.paths import EACH, is_in_array, root_of
 from sketchd.config.problems import either, quoted
 from sketchd.events.columns import Column
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Ints, runs
 from sketchd.columnar.strings import StringArray
-from sketchd.config.paths import EACH, holders, is_in_array
+from sketchd.config.model.paths import EACH, holders, is_in_array
 from sketchd.events.columns import Column, Elements
 from sketchd.events.formats.json.scanner import VALUE, JsonScanner
 from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_ARRAY, OPEN_OBJECT, SCALAR, SPACE

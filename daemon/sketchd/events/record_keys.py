@@ -10,8 +10,8 @@ from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.columnar.format_int import integer_texts
 from sketchd.columnar.nullable import NullableStrings
 from sketchd.columnar.strings import StringArray
-from sketchd.config.format_catalog import FORMATS
-from sketchd.config.stream import Stream
+from sketchd.config.model.format_catalog import FORMATS
+from sketchd.config.model.stream import Stream
 from sketchd.events.columns import Column
 from sketchd.events.formats.base import handler_of
 from sketchd.events.formats.json.reader import without_prefixes

@@ -10,7 +10,7 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Ints, offsets_of
 from sketchd.columnar.nullable import NullableStrings
 from sketchd.columnar.strings import StringArray
-from sketchd.config.format_catalog import FORMATS
+from sketchd.config.model.format_catalog import FORMATS
 
 MAX_RECORD_BYTES = 8 << 20
 MAX_EVENTS_PER_RECORD = 100_000

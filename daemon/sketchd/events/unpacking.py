@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sketchd.columnar.strings import StringArray
-from sketchd.config.charsets import wide_encoding
+from sketchd.config.load.charsets import wide_encoding
 from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
 
 MAX_INFLATION = 200

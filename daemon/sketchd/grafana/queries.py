@@ -7,7 +7,7 @@ stream, so the maximum suits both.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from sketchd.config.plan import Plan
+from sketchd.config.compile.plan import Plan
 from sketchd.grafana.layout import JOB
 from sketchd.grafana.panels import IntervalQueries
 

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 
-from sketchd.config.plan import Config, Plan
-from sketchd.config.sample_rate import is_scaled, sampling_note
-from sketchd.engine.skip_hints import possible_skips, remedy
+from sketchd.config.compile.plan import Config, Plan
+from sketchd.config.model.sample_rate import is_scaled, sampling_note
+from sketchd.engine.updates.skip_hints import possible_skips, remedy
 from sketchd.grafana import health, layout, panels
 from sketchd.grafana.layout import JOB, PanelLine
 from sketchd.grafana.panels import Json

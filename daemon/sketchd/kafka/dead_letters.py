@@ -9,12 +9,12 @@ import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Producer
 
 from sketchd.columnar.arrays import Bytes, Ints
-from sketchd.config.stream import Stream
+from sketchd.config.model.stream import Stream
 from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
-from sketchd.kafka.clients import REAL_KAFKA, ClientFactory
-from sketchd.kafka.errors import client_log, fault_log
-from sketchd.kafka.fetched import KafkaEnvelope
-from sketchd.kafka.properties import connection_properties
+from sketchd.kafka.client.errors import client_log, fault_log
+from sketchd.kafka.client.factory import REAL_KAFKA, ClientFactory
+from sketchd.kafka.client.properties import connection_properties
+from sketchd.kafka.fetch.fetched import KafkaEnvelope
 
 OUTCOMES = ("delivered", "lost")
 DELIVERY_TIMEOUT_S = 30.0

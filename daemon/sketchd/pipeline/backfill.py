@@ -10,16 +10,16 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 
 from sketchd.clock import Clock
-from sketchd.config.settings import Settings
-from sketchd.engine.completeness.gap_dating import GapDating
-from sketchd.engine.completeness.gaps import Unread
+from sketchd.config.model.settings import Settings
+from sketchd.engine.gaps.dating import GapDating
+from sketchd.engine.gaps.gaps import Unread
 from sketchd.engine.ingest import Ingest
 from sketchd.engine.shard import Shard
-from sketchd.engine.skip_hints import SkipCause, SkipLog
-from sketchd.kafka.errors import SourceError, fault_log
-from sketchd.kafka.offsets import OffsetTracker
-from sketchd.kafka.timeouts import StallWatch
-from sketchd.kafka.watermarks import Partition
+from sketchd.engine.updates.skip_hints import SkipCause, SkipLog
+from sketchd.kafka.client.errors import SourceError, fault_log
+from sketchd.kafka.client.timeouts import StallWatch
+from sketchd.kafka.client.watermarks import Partition
+from sketchd.kafka.source.offsets import OffsetTracker
 from sketchd.pipeline.backfill_jobs import Job, jobs_of
 from sketchd.pipeline.intake import Intake, Source, Stages
 from sketchd.snapshots.snapshot import Positions, TopicPosition

@@ -5,17 +5,17 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from sketchd.config.plan import Plan
-from sketchd.engine.completeness.gaps import Gap, GapNews, Unread
+from sketchd.config.compile.plan import Plan
+from sketchd.engine.gaps.gaps import Gap, GapNews, Unread
 from sketchd.engine.ingest import StreamBatch
-from sketchd.engine.keyed import KeyedSketch, SketchChange
+from sketchd.engine.keyed.sketch import KeyedSketch, SketchChange
 from sketchd.engine.shard import Shard
-from sketchd.engine.stream_clock import Timing
 from sketchd.engine.stream_reader import StreamReader
 from sketchd.engine.table.batch import TableBatch
 from sketchd.engine.table.table import Table
 from sketchd.engine.table.table_gaps import TableGap
-from sketchd.engine.window import Window
+from sketchd.engine.time.stream_clock import Timing
+from sketchd.engine.time.window import Window
 from sketchd.events.records import NO_TIME
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from sketchd.clock import Clock
 from sketchd.engine.ingest import Ingest, StreamBatch
 from sketchd.events.records import Records
-from sketchd.kafka.offsets import OffsetTracker
-from sketchd.kafka.source import SourceProgress
+from sketchd.kafka.source.offsets import OffsetTracker
+from sketchd.kafka.source.source import SourceProgress
 from sketchd.snapshots.snapshot import Positions, TopicPosition
 from sketchd.threads import Threads
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from sketchd.clock import Clock
 from sketchd.engine.view import View
-from sketchd.kafka.source import SourceProgress
+from sketchd.kafka.source.source import SourceProgress
 from sketchd.serve.status import ClusterStatus, SnapshotStatus, Status, StatusHolder
 
 _POLL_S = 0.1

@@ -8,8 +8,8 @@ import numpy as np
 
 from sketchd.clock import Clock
 from sketchd.columnar.arrays import Bytes
-from sketchd.config.settings import Settings
-from sketchd.config.stream import Stream
+from sketchd.config.model.settings import Settings
+from sketchd.config.model.stream import Stream
 from sketchd.events.records import Records, Reject
 from sketchd.kafka.dead_letters import OUTCOMES, DeadLetters
 from sketchd.serve.status import RejectedRecord, StatusHolder

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, BinaryIO, Generic, TypeVar
 
 from sketchd.clock import Clock
-from sketchd.engine.keyed import KeyedSketch
+from sketchd.engine.keyed.sketch import KeyedSketch
 from sketchd.engine.shard import Each, Shard
 from sketchd.pipeline.forking import Forked
 from sketchd.serve.status import SnapshotStatus

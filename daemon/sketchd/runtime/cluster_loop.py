@@ -3,8 +3,8 @@
 from sketchd.cluster.clients import ClusterClients, ClusterError
 from sketchd.cluster.coordination.topic_setup import open_cluster
 from sketchd.cluster.instance import Instance
-from sketchd.config.plan import Config
-from sketchd.kafka.clients import ClientFactory
+from sketchd.config.compile.plan import Config
+from sketchd.kafka.client.factory import ClientFactory
 from sketchd.pipeline.publisher import Publisher
 from sketchd.serve.status import StatusHolder
 

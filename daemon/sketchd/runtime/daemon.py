@@ -12,17 +12,17 @@ from pathlib import Path
 
 from sketchd import __version__
 from sketchd.clock import Clock
-from sketchd.config.plan import Config
+from sketchd.config.compile.plan import Config
+from sketchd.config.model.settings import Settings
 from sketchd.config.problems import ConfigError
-from sketchd.config.settings import Settings
-from sketchd.kafka.clients import REAL_KAFKA
-from sketchd.kafka.errors import SourceError
-from sketchd.kafka.fetch_path import choose_path
-from sketchd.kafka.history import HistorySource
-from sketchd.kafka.offsets import OffsetTracker
-from sketchd.kafka.properties import consumer_properties
-from sketchd.kafka.source import KafkaSource
-from sketchd.kafka.watermarks import Partition
+from sketchd.kafka.client.errors import SourceError
+from sketchd.kafka.client.factory import REAL_KAFKA
+from sketchd.kafka.client.properties import consumer_properties
+from sketchd.kafka.client.watermarks import Partition
+from sketchd.kafka.fetch.fetchers import choose_path
+from sketchd.kafka.source.history import HistorySource
+from sketchd.kafka.source.offsets import OffsetTracker
+from sketchd.kafka.source.source import KafkaSource
 from sketchd.pipeline.intake import Stages
 from sketchd.pipeline.publisher import Publisher
 from sketchd.runtime.cluster_loop import ClusterLoop

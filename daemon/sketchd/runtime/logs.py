@@ -5,7 +5,7 @@ import logging
 import re
 from datetime import UTC, datetime
 
-from sketchd.config.settings import Settings
+from sketchd.config.model.settings import Settings
 
 FORMATS = ("text", "json")
 LEVELS = ("debug", "info", "warning", "error")

@@ -5,14 +5,14 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 
 from sketchd.clock import Clock
-from sketchd.config.plan import Config
-from sketchd.config.settings import Settings
+from sketchd.config.compile.plan import Config
+from sketchd.config.model.settings import Settings
 from sketchd.engine.engine import Engine
 from sketchd.engine.shard import Shard
 from sketchd.kafka.dead_letters import DeadLetters
-from sketchd.kafka.fetchers import BATCH_RECORDS
-from sketchd.kafka.messages import Needs
-from sketchd.kafka.offsets import OffsetTracker
+from sketchd.kafka.fetch.fetchers import BATCH_RECORDS
+from sketchd.kafka.fetch.messages import Needs
+from sketchd.kafka.source.offsets import OffsetTracker
 from sketchd.pipeline.backfill import Backfill, OpenHistory
 from sketchd.pipeline.intake import Intake, Source, Stages
 from sketchd.pipeline.publisher import Publisher

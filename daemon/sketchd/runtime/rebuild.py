@@ -5,7 +5,7 @@ import logging
 import math
 
 from sketchd.clock import Clock
-from sketchd.config.plan import Config
+from sketchd.config.compile.plan import Config
 from sketchd.engine.engine import Engine
 from sketchd.runtime.restore import history_before, restore
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder

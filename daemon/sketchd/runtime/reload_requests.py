@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from sketchd.clock import Clock
-from sketchd.config.document import MAX_BYTES
-from sketchd.config.settings import Settings
+from sketchd.config.load.document import MAX_BYTES
+from sketchd.config.model.settings import Settings
 from sketchd.serve.server import ListenError
 
 RELOADED = "reloaded the config"

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from sketchd.clock import Clock
-from sketchd.engine.completeness.gaps import Gap, Reason, Unread, late_start
 from sketchd.engine.engine import Engine
+from sketchd.engine.gaps.gaps import Gap, Reason, Unread, late_start
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder
 from sketchd.snapshots.snapshot import Positions, Snapshot
 

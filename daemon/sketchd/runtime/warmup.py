@@ -12,14 +12,14 @@ from sketchd.columnar.format_int import integer_texts
 from sketchd.columnar.id_table import IdTable
 from sketchd.columnar.jit import cache_folder
 from sketchd.columnar.strings import StringArray
-from sketchd.config.conditions import Condition
-from sketchd.config.plan import Config
-from sketchd.engine.completeness.below_zero import lowest_total
+from sketchd.config.compile.plan import Config
+from sketchd.config.model.conditions import Condition
 from sketchd.engine.engine import Engine
-from sketchd.engine.sample_rates import warm_up_sampling
+from sketchd.engine.gaps.below_zero import lowest_total
 from sketchd.engine.table.row_format import Values, encode_rows
 from sketchd.engine.table.row_store import KEY_SPACE, TableRows
 from sketchd.engine.table.table import Table
+from sketchd.engine.updates.sample_rates import warm_up_sampling
 from sketchd.engine.view import Estimates
 from sketchd.events.files import FileEnvelope
 from sketchd.events.formats.base import handler_of
@@ -27,8 +27,8 @@ from sketchd.events.formats.json.composites import elements_of
 from sketchd.events.records import Records
 from sketchd.events.registry.frame_groups import group_frames
 from sketchd.events.values.substrings import has_prefix
-from sketchd.kafka.native.batches import warm_up_kernels
-from sketchd.kafka.value_buffer import ValueBuffer
+from sketchd.kafka.fetch.native.batches import warm_up_kernels
+from sketchd.kafka.fetch.value_buffer import ValueBuffer
 from sketchd.serve.api.subsets import SubsetQuery, subset_sums
 from sketchd.serve.exposition import render_sketch
 from sketchd.serve.history import History

@@ -6,7 +6,7 @@ import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from sketchd.config.settings import Server, Tls
+from sketchd.config.model.settings import Server, Tls
 
 OPEN_PATHS = ("/-/healthy", "/-/ready")
 _MAX_SECRET_BYTES = 8192

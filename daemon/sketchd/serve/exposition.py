@@ -15,8 +15,8 @@ from sketchd.columnar.arrays import Bytes, Floats, Ints, offsets_of
 from sketchd.columnar.intrinsics import u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray, copy_bytes, next_part
-from sketchd.config.plan import Plan
-from sketchd.engine.extract import key_fields
+from sketchd.config.compile.plan import Plan
+from sketchd.engine.updates.extract import key_fields
 from sketchd.engine.view import Estimates
 
 PIECE_BYTES = 1 << 20

@@ -7,8 +7,8 @@ import numpy as np
 
 from sketchd.columnar.arrays import Floats, Hashes, Ints
 from sketchd.columnar.hashing import combine
-from sketchd.config.sketch_options import SketchOptions
-from sketchd.engine.extract import Skip
+from sketchd.config.model.sketch_options import SketchOptions
+from sketchd.engine.updates.extract import Skip
 from sketchd.engine.view import Estimates, View
 
 EVERY_MS = 2500

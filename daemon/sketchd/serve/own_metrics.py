@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from sketchd import __version__
-from sketchd.engine.completeness.gaps import Reason
-from sketchd.engine.completeness.sampling import possible_reasons
+from sketchd.engine.gaps.gaps import Reason
+from sketchd.engine.gaps.sampling import possible_reasons
 from sketchd.engine.view import SketchView, TableView
 from sketchd.serve.status import ClusterStatus, Status
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, Protocol, TypeVar
 
-from sketchd.engine.keyed import KeyedSketch
+from sketchd.engine.keyed.sketch import KeyedSketch
 from sketchd.serve.errors import HttpError
 from sketchd.serve.rate_limit import TimeBudget
 

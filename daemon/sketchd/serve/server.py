@@ -15,7 +15,7 @@ from http.server import BaseHTTPRequestHandler
 from typing import Any, cast
 from urllib.parse import parse_qs
 
-from sketchd.config.values import Address
+from sketchd.config.model.values import Address
 from sketchd.serve.access import Access
 from sketchd.serve.connections import REQUEST_TIMEOUT_S, Connections, Stage
 from sketchd.serve.routes import Request, Response, Routes

@@ -8,8 +8,16 @@ import msgspec
 import sketchd.columnar.archive as archive
 from sketchd import __version__
 from sketchd.columnar.arrays import State, StateError, nest, unnest
-from sketchd.engine.state import SavedSketch, SavedState, SavedTable, TableLayout
-from sketchd.engine.stored_numbers import Int32, Offset, Offsets, StoredInt
+from sketchd.engine.saved_state import (
+    Int32,
+    Offset,
+    Offsets,
+    SavedSketch,
+    SavedState,
+    SavedTable,
+    StoredInt,
+    TableLayout,
+)
 
 
 class LastRecord(msgspec.Struct, frozen=True):

@@ -6,8 +6,8 @@ import time
 from collections import defaultdict
 
 from sketchd.engine.engine import Engine
-from sketchd.kafka.offsets import OffsetTracker
-from sketchd.kafka.source import KafkaSource
+from sketchd.kafka.source.offsets import OffsetTracker
+from sketchd.kafka.source.source import KafkaSource
 from sketchd.runtime.daemon import quieten_collector
 from sketchd.runtime.warmup import warm_up
 from sketchd.serve.exposition import render_sketch

@@ -10,7 +10,7 @@ from confluent_kafka.admin import ConfigResource, ConfigSource, ResourceType
 from sketchd.cluster.clients import ClusterClients, ClusterError
 from sketchd.cluster.coordination import transactions
 from sketchd.cluster.coordination.topic_setup import open_cluster
-from sketchd.kafka.topic_ids import is_real_id
+from sketchd.kafka.client.topic_ids import is_real_id
 from tests.support import gateway as api
 from tests.support.cluster import cluster_config
 from tests.support.engines import config_of

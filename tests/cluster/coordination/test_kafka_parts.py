@@ -17,10 +17,10 @@ from sketchd.cluster.shards.assigned_shard import restore
 from sketchd.cluster.shards.generations import SNAPSHOT
 from sketchd.cluster.shards.snapshot_topic import CHUNK_BYTES, SnapshotTopic, file_of, join_chunks, shard_snapshot
 from sketchd.columnar.arrays import StateError
-from sketchd.config.load import parse_config
+from sketchd.config.load.loader import parse_config
 from sketchd.config.problems import ConfigError
-from sketchd.engine.state import SavedState
-from sketchd.kafka.watermarks import Partition
+from sketchd.engine.saved_state import SavedState
+from sketchd.kafka.client.watermarks import Partition
 from sketchd.snapshots.snapshot import TopicPosition
 from tests.support.cluster import cluster_config
 from tests.support.engines import config_of

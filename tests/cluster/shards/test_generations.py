@@ -23,8 +23,8 @@ from sketchd.cluster.shards.snapshot_topic import (
     shard_snapshot,
 )
 from sketchd.columnar.archive import NewerFormatError
-from sketchd.config.load import load_config
-from sketchd.engine.state import SavedState
+from sketchd.config.load.loader import load_config
+from sketchd.engine.saved_state import SavedState
 from sketchd.snapshots.snapshot import read_snapshot
 from tests.support.cluster import cluster_config
 from tests.support.daemon import counting

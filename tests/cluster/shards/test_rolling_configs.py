@@ -11,8 +11,8 @@ from sketchd.cluster.shuffle.message import read_message
 from sketchd.cluster.shuffle.sketch_spec import read_spec, spec_id_of, write_spec
 from sketchd.columnar.archive import NewerFormatError
 from sketchd.columnar.arrays import StateError
-from sketchd.config.catalog import TYPES
-from sketchd.config.load import parse_config
+from sketchd.config.compile.catalog import TYPES
+from sketchd.config.load.loader import parse_config
 from tests.support.cluster import SETTLE_MS, Shards
 from tests.support.engines import config_of, figures, records_of
 

@@ -6,7 +6,7 @@ import pytest
 
 from sketchd.cluster.shuffle import outbox
 from sketchd.cluster.shuffle.sketch_spec import read_spec, write_spec
-from sketchd.config.sample_rate import design_of
+from sketchd.config.model.sample_rate import design_of
 from tests.cluster.shuffle.test_equal_answers import assert_equal
 from tests.support.cluster import Shards
 from tests.support.engines import config_of, figures, records_of

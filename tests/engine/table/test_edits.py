@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from sketchd.columnar.arrays import StateError
-from sketchd.engine.completeness.gaps import Cause, OffsetGap
 from sketchd.engine.engine import Engine
+from sketchd.engine.gaps.gaps import Cause, OffsetGap
 from tests.support.engines import config_of
 from tests.support.tables import ROWS, Keyed, TableRig
 

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from sketchd.engine.completeness.gaps import Cause, OffsetGap
+from sketchd.engine.gaps.gaps import Cause, OffsetGap
 from tests.support.tables import ROWS, UNCHANGED, Keyed, TableRig, change
 
 DAY_MS = 24 * 3600 * 1000

@@ -11,9 +11,9 @@ import pytest
 import yaml
 
 import sketchd
-from sketchd.config.format_catalog import FORMATS, formats_by_option
-from sketchd.config.sections import options_of
-from sketchd.config.stream import Stream
+from sketchd.config.load.sections import options_of
+from sketchd.config.model.format_catalog import FORMATS, formats_by_option
+from sketchd.config.model.stream import Stream
 from sketchd.events.formats.base import handler_of
 
 PACKAGE = Path(sketchd.__file__).parent
@@ -67,7 +67,7 @@ HANDLER = ToyHandler("toy")
 # The config's model and the reject reasons are built from the table on import, so the row needs a fresh process.
 WITH_TOY = """
 import sketchd.events.formats
-from sketchd.config.format_catalog import FORMATS, RecordFormat
+from sketchd.config.model.format_catalog import FORMATS, RecordFormat
 
 sketchd.events.formats.__path__.append("formats")
 FORMATS["toy"] = RecordFormat(
@@ -79,7 +79,7 @@ COMMAND = "from sketchd.cli.main import main; main()"
 DECODE = """
 import json
 from sketchd.config.schema import json_schema
-from sketchd.kafka.messages import Needs
+from sketchd.kafka.fetch.messages import Needs
 from tests.support.formats import Reading
 
 reading = Reading("user", "shop", format="toy", encoding="cp1252")
@@ -153,7 +153,7 @@ def test_every_handler_loads_without_the_extras():
     code = """
 import sys
 sys.modules.update(dict.fromkeys(["fastavro", "grpc_tools", "google.protobuf", "confluent_kafka.schema_registry"]))
-from sketchd.config.format_catalog import FORMATS
+from sketchd.config.model.format_catalog import FORMATS
 from sketchd.events.formats.base import handler_of
 list(map(handler_of, FORMATS))
 """

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from sketchd.config.load import parse_config
+from sketchd.config.load.loader import parse_config
 from sketchd.config.problems import ConfigError
 from sketchd.events.formats.checks import check_can_decode, check_formats
 

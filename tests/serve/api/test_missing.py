@@ -1,6 +1,6 @@
 import pytest
 
-from sketchd.engine.completeness.gaps import Cause
+from sketchd.engine.gaps.gaps import Cause
 from tests.support.served import Served, with_late_key
 
 TOTAL = {"name": "n", "type": "total", "by": ["shop"]}

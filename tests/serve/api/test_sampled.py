@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from sketchd.engine.completeness.gaps import Cause
+from sketchd.engine.gaps.gaps import Cause
 from sketchd.grafana.sketches import sketches_dashboard
 from tests.support.replays import by_name, command_runner, config_of
 from tests.support.served import Served

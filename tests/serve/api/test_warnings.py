@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 from markupsafe import escape
 
-from sketchd.engine.completeness.gaps import Cause, Reason, ShownGap
+from sketchd.engine.gaps.gaps import Cause, Reason, ShownGap
 from sketchd.serve.api.warnings import sketch_warnings
 from sketchd.serve.status import Status
 from tests.support.served import Served

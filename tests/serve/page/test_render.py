@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from sketchd.clock import Clock
-from sketchd.engine.completeness.gaps import Cause
-from sketchd.kafka.source import SourceProgress
+from sketchd.engine.gaps.gaps import Cause
+from sketchd.kafka.source.source import SourceProgress
 from sketchd.pipeline.publisher import Publisher
 from sketchd.serve.status import SnapshotStatus
 from sketchd.sketches import HyperLogLog

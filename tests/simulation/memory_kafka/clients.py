@@ -7,7 +7,7 @@ from types import SimpleNamespace
 from confluent_kafka import KafkaError, KafkaException
 from greenlet import GreenletExit
 
-from sketchd.kafka.clients import ClientFactory
+from sketchd.kafka.client.factory import ClientFactory
 from tests.simulation.memory_kafka.broker import refusal
 from tests.simulation.memory_kafka.consumer import MemoryConsumer
 

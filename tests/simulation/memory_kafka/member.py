@@ -9,7 +9,7 @@ import uuid
 
 from confluent_kafka import KafkaException, TopicPartition
 
-from sketchd.kafka.clients import REAL_KAFKA
+from sketchd.kafka.client.factory import REAL_KAFKA
 
 SESSION_S = 3
 

@@ -12,8 +12,8 @@ import pytest
 from confluent_kafka import OFFSET_BEGINNING, OFFSET_END, KafkaError, KafkaException, TopicCollection, TopicPartition
 from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType
 
-from sketchd.kafka.clients import REAL_KAFKA
-from sketchd.kafka.properties import consumer_properties
+from sketchd.kafka.client.factory import REAL_KAFKA
+from sketchd.kafka.client.properties import consumer_properties
 from tests.simulation.memory_kafka import member as member_module
 from tests.simulation.memory_kafka.broker import MemoryKafka
 from tests.simulation.memory_kafka.clients import Connection

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from sketchd.config.values import format_size
+from sketchd.config.model.values import format_size
 from tests.sketches.contract.promise import LEAST_COVERAGE, Measurement
 from tests.sketches.contract.sampled_cases import ALL_CASES as CASES
 from tests.sketches.contract.streams import STREAMS

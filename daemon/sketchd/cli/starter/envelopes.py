@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from sketchd.cli.starter.field_profile import Role, can_be_named, profile
-from sketchd.config.paths import PARENT
+from sketchd.config.model.paths import PARENT
 
 _BATCH_NAME = re.compile(
     r"(records|events|entries|logs|messages|batch|data|results|value|metrics|spans)$", re.IGNORECASE

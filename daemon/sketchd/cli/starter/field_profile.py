@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from sketchd.columnar.arrays import Floats
-from sketchd.config.paths import EACH, PARENT
-from sketchd.config.values import parse_field
+from sketchd.config.model.paths import EACH, PARENT
+from sketchd.config.model.values import parse_field
 from sketchd.events.columns import Column
 from sketchd.events.missing_fields import leaves
 from sketchd.events.values.addresses import Addresses

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sketchd.cli.starter.field_profile import FieldProfile, Role, snake_case
-from sketchd.config.paths import EACH, PARENT
+from sketchd.config.model.paths import EACH, PARENT
 
 _MOST_ITEMS = 3
 _MOST_AMOUNTS = 2

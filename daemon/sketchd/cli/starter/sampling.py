@@ -14,18 +14,18 @@ from rich.progress import Progress
 from sketchd.cli.inputs import STDIN, reading
 from sketchd.cli.starter.envelopes import batch_path, elements_at
 from sketchd.cli.starter.table_options import RawOptions, is_compacted, table_options, tombstones_in
-from sketchd.config.format_catalog import DEFAULT_FORMAT, FORMATS
-from sketchd.config.load import parse_config
+from sketchd.config.load.loader import parse_config
+from sketchd.config.model.format_catalog import DEFAULT_FORMAT, FORMATS
+from sketchd.config.model.settings import Settings
 from sketchd.config.problems import ConfigError
-from sketchd.config.settings import Settings
 from sketchd.events.decoder import Decoder
 from sketchd.events.files.read import opened, read_file
 from sketchd.events.formats.base import FormatHandler, FormatMatch, handler_of
 from sketchd.events.formats.checks import check_formats
 from sketchd.events.records import Records, Reject
 from sketchd.events.unpacking import inflated
-from sketchd.kafka.bounded_read import read_backlog
-from sketchd.kafka.properties import check_properties
+from sketchd.kafka.client.properties import check_properties
+from sketchd.kafka.source.bounded_read import read_backlog
 from sketchd.runtime.logs import hide_secrets
 
 SAMPLE_EVENTS = 5000

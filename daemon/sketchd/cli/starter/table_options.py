@@ -9,12 +9,12 @@ from confluent_kafka import KafkaException
 from confluent_kafka.admin import ConfigResource, ResourceType  # type: ignore[attr-defined]
 
 from sketchd.cli.starter.field_profile import can_be_named, snake_case
-from sketchd.config.format_catalog import FORMATS
-from sketchd.config.paths import KEY
-from sketchd.config.settings import Settings
+from sketchd.config.model.format_catalog import FORMATS
+from sketchd.config.model.paths import KEY
+from sketchd.config.model.settings import Settings
 from sketchd.events.record_keys import KeyReader
 from sketchd.events.records import Records
-from sketchd.kafka.clients import REAL_KAFKA
+from sketchd.kafka.client.factory import REAL_KAFKA
 
 _DELETED = "__deleted"
 """Debezium's unwrap transform adds this column."""

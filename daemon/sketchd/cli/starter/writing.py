@@ -9,9 +9,9 @@ from typing import Any
 from sketchd.cli.starter.field_profile import FieldProfile, Role, profile
 from sketchd.cli.starter.proposal import propose
 from sketchd.cli.starter.sampling import RecordSample
-from sketchd.config.costs import LEANER
-from sketchd.config.format_catalog import FORMATS
-from sketchd.config.paths import EACH
+from sketchd.config.compile.costs import LEANER
+from sketchd.config.model.format_catalog import FORMATS
+from sketchd.config.model.paths import EACH
 from sketchd.runtime.logs import is_secret
 
 _MOST_LISTED = 40

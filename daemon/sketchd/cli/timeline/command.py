@@ -14,10 +14,10 @@ from sketchd.cli.timeline.openmetrics import OpenMetricsWriter
 from sketchd.cli.timeline.sorter import RecordSorter
 from sketchd.cli.timeline.steps import views_by_step
 from sketchd.clock import Clock
-from sketchd.config.format_catalog import FORMATS
-from sketchd.config.plan import Config
+from sketchd.config.compile.plan import Config
+from sketchd.config.model.format_catalog import FORMATS
+from sketchd.config.model.values import format_duration
 from sketchd.config.problems import either, quoted
-from sketchd.config.values import format_duration
 from sketchd.serve.own_metrics import OWN_METRICS
 
 MAX_STEPS = 1_000_000

@@ -12,12 +12,12 @@ from sketchd.cli.timeline.external_sort import KEY, ExternalSort
 from sketchd.cli.timeline.stored_records import BatchMetadata, RecordingEnvelope, columns_of, records_of
 from sketchd.clock import Clock
 from sketchd.columnar.arrays import Ints, Mask
-from sketchd.config.format_catalog import FORMATS
-from sketchd.config.settings import Settings
-from sketchd.config.stream import Stream
-from sketchd.engine.completeness.gap_dating import GapDating
-from sketchd.engine.completeness.gaps import Cause, GapNews, OffsetGap
-from sketchd.engine.stream_clock import Timing
+from sketchd.config.model.format_catalog import FORMATS
+from sketchd.config.model.settings import Settings
+from sketchd.config.model.stream import Stream
+from sketchd.engine.gaps.dating import GapDating
+from sketchd.engine.gaps.gaps import Cause, GapNews, OffsetGap
+from sketchd.engine.time.stream_clock import Timing
 from sketchd.events.decoder import Decoded, Decoder
 from sketchd.events.records import NO_TIME, Records, Reject
 from sketchd.pipeline.rejects import RejectLog

@@ -7,7 +7,7 @@ import numpy as np
 
 from sketchd.cli.timeline.sorter import RecordSorter
 from sketchd.columnar.arrays import Mask
-from sketchd.config.plan import Config
+from sketchd.config.compile.plan import Config
 from sketchd.engine.engine import Engine
 from sketchd.engine.ingest import StreamBatch
 from sketchd.engine.view import View

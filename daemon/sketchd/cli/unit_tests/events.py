@@ -14,12 +14,12 @@ from sketchd.cli.common import parse_instant
 from sketchd.columnar.arrays import Ints
 from sketchd.columnar.nullable import NullableStrings
 from sketchd.columnar.strings import StringArray
-from sketchd.config.document import Unquoted
-from sketchd.config.format_catalog import FORMATS
-from sketchd.config.paths import HEADER, KEY, TOPIC
+from sketchd.config.load.document import Unquoted
+from sketchd.config.model.format_catalog import FORMATS
+from sketchd.config.model.paths import HEADER, KEY, TOPIC
+from sketchd.config.model.stream import Stream
+from sketchd.config.model.values import is_number
 from sketchd.config.problems import quoted, suggest
-from sketchd.config.stream import Stream
-from sketchd.config.values import is_number
 from sketchd.events.records import Records
 
 VALUE, TIMESTAMP, REPEAT = "$value", "$timestamp", "$repeat"

@@ -11,12 +11,12 @@ from sketchd.cli.common import load_checked, parse_instant
 from sketchd.cli.inputs import only_stream
 from sketchd.cli.unit_tests.events import MAX_RECORDS, WrittenRecord, record_of
 from sketchd.cli.unit_tests.series import SeriesName
-from sketchd.config.document import MAX_BYTES, parse
-from sketchd.config.format_catalog import DEFAULT_FORMAT, FORMATS
-from sketchd.config.plan import Config
+from sketchd.config.compile.plan import Config
+from sketchd.config.load.document import MAX_BYTES, parse
+from sketchd.config.load.sections import validate
+from sketchd.config.model.format_catalog import DEFAULT_FORMAT, FORMATS
+from sketchd.config.model.values import Section
 from sketchd.config.problems import ConfigError, Problems, YamlPath, either, nearest, quoted, suggest
-from sketchd.config.sections import validate
-from sketchd.config.values import Section
 from sketchd.serve.own_metrics import OWN_METRICS
 
 ABSENT = "absent"

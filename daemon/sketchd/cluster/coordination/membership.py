@@ -7,8 +7,8 @@ from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, To
 
 from sketchd.cluster.clients import ClusterClients
 from sketchd.cluster.coordination.transactions import Fence
-from sketchd.kafka.errors import fault_log
-from sketchd.kafka.watermarks import Partition
+from sketchd.kafka.client.errors import fault_log
+from sketchd.kafka.client.watermarks import Partition
 
 OnLeaving = Callable[[set[Partition], bool], None]
 """This is called before partitions go, with whether they are lost. A lost one may belong to another member already."""

@@ -13,7 +13,7 @@ from confluent_kafka import Message
 
 from sketchd.cluster.clients import ClusterClients, ClusterError
 from sketchd.cluster.coordination.transactions import Entry
-from sketchd.kafka.watermarks import Partition
+from sketchd.kafka.client.watermarks import Partition
 from sketchd.snapshots.snapshot import LastRecord, Positions, TopicPosition
 
 FORMAT_VERSION = 1

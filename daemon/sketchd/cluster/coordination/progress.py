@@ -8,11 +8,11 @@ from confluent_kafka import KafkaException
 
 from sketchd.cluster.clients import ClusterClients
 from sketchd.cluster.coordination.offset_store import OffsetStore
-from sketchd.kafka.catch_up import CatchUpTracker
-from sketchd.kafka.errors import fault_log
-from sketchd.kafka.metadata import MetadataPoller, TopicMetadata
-from sketchd.kafka.offsets import OffsetTracker
-from sketchd.kafka.properties import consumer_properties
+from sketchd.kafka.client.errors import fault_log
+from sketchd.kafka.client.metadata import MetadataPoller, TopicMetadata
+from sketchd.kafka.client.properties import consumer_properties
+from sketchd.kafka.source.catch_up import CatchUpTracker
+from sketchd.kafka.source.offsets import OffsetTracker
 from sketchd.snapshots.snapshot import Positions
 
 _INTERVAL_S = 0.5

@@ -12,9 +12,9 @@ from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, Resourc
 from sketchd.cluster.clients import MAX_RECORD_BYTES, ClusterClients, ClusterError
 from sketchd.cluster.coordination.offset_store import FORMAT_VERSION, ClusterMetadata, OffsetStore, metadata_entry
 from sketchd.cluster.coordination.transactions import Transactions
-from sketchd.kafka.errors import fault_log
-from sketchd.kafka.timeouts import REQUEST_S, StallWatch, answer_of, timed_out
-from sketchd.kafka.topic_ids import is_real_id
+from sketchd.kafka.client.errors import fault_log
+from sketchd.kafka.client.timeouts import REQUEST_S, StallWatch, answer_of, timed_out
+from sketchd.kafka.client.topic_ids import is_real_id
 
 _SEGMENTS = {"segment.bytes": str(64 << 20), "segment.ms": "600000", "max.message.bytes": str(MAX_RECORD_BYTES)}
 _LEAST_RECORD_BYTES = 1_000_000

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
 from sketchd.cluster.clients import ClusterClients, ClusterError
-from sketchd.kafka.timeouts import REQUEST_S, answer_of, timed_out
+from sketchd.kafka.client.timeouts import REQUEST_S, answer_of, timed_out
 
 _MOST_LEFT_BEHIND = 32
 _CONNECTS_PER_PRODUCER = 10  # the brokers that it knows may all have moved

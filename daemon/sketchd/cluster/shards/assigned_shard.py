@@ -12,10 +12,10 @@ from sketchd.cluster.shards.generations import Generation, Generations
 from sketchd.cluster.shards.shard import ClusterShard
 from sketchd.cluster.shards.snapshot_topic import LoadedSnapshot, SnapshotTopic
 from sketchd.columnar.arrays import require
-from sketchd.config.plan import Config
-from sketchd.engine.state import SavedState
+from sketchd.config.compile.plan import Config
+from sketchd.engine.saved_state import SavedState
 from sketchd.engine.view import SketchView
-from sketchd.kafka.catch_up import CatchUpTracker
+from sketchd.kafka.source.catch_up import CatchUpTracker
 from sketchd.pipeline.snapshotter import LastSnapshot
 
 log = logging.getLogger(__name__)

@@ -9,9 +9,9 @@ import numpy as np
 from sketchd.cluster.shards.assigned_shard import AssignedShard
 from sketchd.cluster.shuffle.outbox import IngestCounts
 from sketchd.columnar.strings import StringArray
-from sketchd.config.plan import Config, Plan
-from sketchd.engine.completeness.gaps import Reason
-from sketchd.engine.extract import Skip
+from sketchd.config.compile.plan import Config, Plan
+from sketchd.engine.gaps.gaps import Reason
+from sketchd.engine.updates.extract import Skip
 from sketchd.engine.view import KEY_LIMITS, Estimates, SketchView, View
 from sketchd.events.records import NO_TIME
 from sketchd.sketches.core.answers import Answers

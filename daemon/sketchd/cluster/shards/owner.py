@@ -15,11 +15,11 @@ from sketchd.cluster.shards.snapshot_store import FencedSnapshotStore
 from sketchd.cluster.shards.snapshot_topic import DamageError, SnapshotTopic, shard_positions
 from sketchd.cluster.shuffle.message import is_message, read_message
 from sketchd.columnar.arrays import StateError
-from sketchd.config.plan import Config
-from sketchd.engine.keyed import KeyedSketch
-from sketchd.kafka.errors import fault_log
-from sketchd.kafka.timeouts import StallWatch
-from sketchd.kafka.watermarks import Partition
+from sketchd.config.compile.plan import Config
+from sketchd.engine.keyed.sketch import KeyedSketch
+from sketchd.kafka.client.errors import fault_log
+from sketchd.kafka.client.timeouts import StallWatch
+from sketchd.kafka.client.watermarks import Partition
 from sketchd.pipeline.snapshotter import Snapshotter
 
 _HANGING_AFTER_S = 60.0

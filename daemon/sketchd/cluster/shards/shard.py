@@ -18,14 +18,14 @@ from sketchd.cluster.shuffle.sketch_spec import read_spec, spec_id_of, write_spe
 from sketchd.cluster.shuffle.update_batch import UpdateBatch
 from sketchd.columnar.archive import NewerFormatError
 from sketchd.columnar.arrays import StateError, require, stored
-from sketchd.config.plan import Config, Plan
-from sketchd.config.stream import Stream, is_pattern
-from sketchd.engine.completeness.gaps import Cause, late_start, unknown_gap
-from sketchd.engine.keyed import KeyedSketch, SketchChange
+from sketchd.config.compile.plan import Config, Plan
+from sketchd.config.model.stream import Stream, is_pattern
+from sketchd.engine.gaps.gaps import Cause, late_start, unknown_gap
+from sketchd.engine.keyed.sketch import KeyedSketch, SketchChange
 from sketchd.engine.partitioner import Partitioner, overflow_label
+from sketchd.engine.saved_state import SavedSketch, SavedState
 from sketchd.engine.shard import Shard, find_sources, keyed_sketch
-from sketchd.engine.state import SavedSketch, SavedState
-from sketchd.engine.stream_clock import StreamClock, Timing
+from sketchd.engine.time.stream_clock import StreamClock, Timing
 from sketchd.engine.view import SketchView
 from sketchd.events.records import NO_TIME
 

@@ -12,8 +12,8 @@ from sketchd.cluster.coordination.transactions import Fence, Transactions, is_re
 from sketchd.cluster.shards.generations import Generations
 from sketchd.cluster.shards.shard import ClusterShard
 from sketchd.cluster.shards.snapshot_topic import SnapshotTopic, aside_name, bytes_written_by, chunks_in, file_of
-from sketchd.kafka.errors import fault_log
-from sketchd.kafka.watermarks import Partition
+from sketchd.kafka.client.errors import fault_log
+from sketchd.kafka.client.watermarks import Partition
 from sketchd.snapshots.snapshot import Positions, Snapshot
 from sketchd.snapshots.store import Fill, PendingWrite, WriteError
 

@@ -23,10 +23,10 @@ from sketchd.cluster.coordination.transactions import Entry
 from sketchd.cluster.shards.generations import SLOTS, Generations
 from sketchd.columnar.archive import NewerFormatError
 from sketchd.columnar.arrays import StateError, require
-from sketchd.engine.state import SavedState
-from sketchd.kafka.errors import fault_log
-from sketchd.kafka.partition_reader import PartitionReader
-from sketchd.kafka.timeouts import REQUEST_S, answer_of, timed_out
+from sketchd.engine.saved_state import SavedState
+from sketchd.kafka.client.errors import fault_log
+from sketchd.kafka.client.partition_reader import PartitionReader
+from sketchd.kafka.client.timeouts import REQUEST_S, answer_of, timed_out
 from sketchd.snapshots.snapshot import Positions, Snapshot, TopicPosition, read_snapshot, write_snapshot
 from sketchd.snapshots.store import Fill
 

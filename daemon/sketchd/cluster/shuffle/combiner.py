@@ -12,12 +12,12 @@ from sketchd.columnar.hashing import bucket_of, combine, mix
 from sketchd.columnar.id_table import IdTable
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray
-from sketchd.config.plan import Plan
-from sketchd.engine.extract import KeyedUpdates, Skip
-from sketchd.engine.groups import group
+from sketchd.config.compile.plan import Plan
+from sketchd.engine.keyed.groups import group
 from sketchd.engine.partitioner import Partitioner
-from sketchd.engine.stream_clock import Timing
-from sketchd.engine.window import Window
+from sketchd.engine.time.stream_clock import Timing
+from sketchd.engine.time.window import Window
+from sketchd.engine.updates.extract import KeyedUpdates, Skip
 from sketchd.sketches.core.fixed_point import add
 
 _ROW_BYTES = 32

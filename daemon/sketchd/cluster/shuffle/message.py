@@ -9,8 +9,8 @@ import msgspec
 from sketchd.cluster.shuffle.update_batch import PackedBatch
 from sketchd.columnar.archive import NewerFormatError
 from sketchd.columnar.arrays import StateError
-from sketchd.engine.completeness.gaps import GapNews
-from sketchd.engine.stored_numbers import StoredInt
+from sketchd.engine.gaps.gaps import GapNews
+from sketchd.engine.saved_state import StoredInt
 
 FORMAT_VERSION = 1
 _MAGIC = b"SKETCHD"

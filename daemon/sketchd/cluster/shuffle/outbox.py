@@ -8,12 +8,12 @@ from sketchd.cluster.shuffle.combiner import Combiner, idles_by_events
 from sketchd.cluster.shuffle.message import ShuffleMessage, StreamProgress, write_message
 from sketchd.cluster.shuffle.sketch_spec import spec_id_of, write_spec
 from sketchd.cluster.shuffle.update_batch import PackedBatch, UpdateBatch
-from sketchd.config.plan import Config, Plan
-from sketchd.engine.completeness.gaps import GapNews
-from sketchd.engine.extract import Skip
+from sketchd.config.compile.plan import Config, Plan
+from sketchd.engine.gaps.gaps import GapNews
 from sketchd.engine.ingest import Ingest, OnRejects, StreamBatch
-from sketchd.engine.stream_clock import EVENTS_TO_SETTLE, Timing
 from sketchd.engine.stream_reader import StreamReader
+from sketchd.engine.time.stream_clock import EVENTS_TO_SETTLE, Timing
+from sketchd.engine.updates.extract import Skip
 from sketchd.engine.view import StreamView
 from sketchd.events.records import NO_TIME
 

@@ -16,16 +16,16 @@ from sketchd.cluster.coordination.offset_store import CommittedOffset, committed
 from sketchd.cluster.coordination.progress import ProgressMonitor
 from sketchd.cluster.coordination.transactions import Entry, Transactions, is_rebalance
 from sketchd.cluster.shuffle.outbox import IngestCounts, ShuffleIngest
-from sketchd.config.plan import Config
-from sketchd.engine.completeness.gaps import Cause
+from sketchd.config.compile.plan import Config
+from sketchd.engine.gaps.gaps import Cause
+from sketchd.kafka.client.errors import fault_log
+from sketchd.kafka.client.metadata import TopicMetadata
+from sketchd.kafka.client.timeouts import StallWatch
+from sketchd.kafka.client.watermarks import Partition
 from sketchd.kafka.dead_letters import DeadLetters
-from sketchd.kafka.errors import fault_log
-from sketchd.kafka.fetchers import BATCH_RECORDS
-from sketchd.kafka.metadata import TopicMetadata
-from sketchd.kafka.offsets import OffsetTracker
-from sketchd.kafka.source import KafkaSource, SourceProgress
-from sketchd.kafka.timeouts import StallWatch
-from sketchd.kafka.watermarks import Partition
+from sketchd.kafka.fetch.fetchers import BATCH_RECORDS
+from sketchd.kafka.source.offsets import OffsetTracker
+from sketchd.kafka.source.source import KafkaSource, SourceProgress
 from sketchd.pipeline.intake import Intake, Stages
 from sketchd.pipeline.rejects import RejectHandler
 from sketchd.serve.status import StatusHolder

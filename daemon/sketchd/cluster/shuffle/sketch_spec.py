@@ -8,12 +8,12 @@ from typing import Any
 import msgspec
 
 from sketchd.columnar.arrays import StateError, require
-from sketchd.config.catalog import build_method
-from sketchd.config.conditions import Condition
-from sketchd.config.format_catalog import DEFAULT_FORMAT, FORMATS
-from sketchd.config.plan import Plan
-from sketchd.config.sketch_options import SketchOptions
-from sketchd.config.stream import Stream
+from sketchd.config.compile.catalog import build_method
+from sketchd.config.compile.plan import Plan
+from sketchd.config.model.conditions import Condition
+from sketchd.config.model.format_catalog import DEFAULT_FORMAT, FORMATS
+from sketchd.config.model.sketch_options import SketchOptions
+from sketchd.config.model.stream import Stream
 from sketchd.engine.partitioner import partitioning_fields
 from sketchd.sketches.moments.distance import Distance
 

@@ -9,9 +9,9 @@ import numpy as np
 from sketchd.cluster.shuffle.sampled_batch import BatchSampling
 from sketchd.columnar.arrays import Floats, Hashes, Ints, offsets_of, require, runs
 from sketchd.columnar.strings import StringArray
-from sketchd.config.plan import Plan
-from sketchd.engine.extract import KeyedUpdates
+from sketchd.config.compile.plan import Plan
 from sketchd.engine.partitioner import label_hashes
+from sketchd.engine.updates.extract import KeyedUpdates
 from sketchd.events.batch import key_hashes
 from sketchd.sketches.core.fixed_point import ONE
 from sketchd.sketches.core.updates import Updates, no_text

@@ -8,9 +8,9 @@ import numpy as np
 from sketchd.columnar.arrays import Hashes
 from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray
-from sketchd.engine.skip_hints import SkipCause
-from sketchd.engine.stream_clock import Timing
 from sketchd.engine.table.table_gaps import TableGap
+from sketchd.engine.time.stream_clock import Timing
+from sketchd.engine.updates.skip_hints import SkipCause
 from sketchd.events.changes.changes import Changes
 
 

@@ -10,14 +10,14 @@ from sketchd.columnar.arrays import Hashes, Ints
 from sketchd.columnar.format_int import integer_texts
 from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray
-from sketchd.config.table_plan import TIME, TablePlan
-from sketchd.engine.extract import KeyedUpdates, Skip
+from sketchd.config.compile.table_plan import TIME, TablePlan
 from sketchd.engine.ingest import extract
-from sketchd.engine.keyed import KeyedSketch, SketchChange
-from sketchd.engine.skip_hints import SkipCause
-from sketchd.engine.stream_clock import Timing
+from sketchd.engine.keyed.sketch import KeyedSketch, SketchChange
 from sketchd.engine.table.row_format import UNKNOWN, Values
 from sketchd.engine.table.row_store import KEY_SPACE, ChangedRows
+from sketchd.engine.time.stream_clock import Timing
+from sketchd.engine.updates.extract import KeyedUpdates, Skip
+from sketchd.engine.updates.skip_hints import SkipCause
 from sketchd.events.batch import Events
 from sketchd.events.columns import Column
 from sketchd.events.derived.fields import DerivedFields

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from sketchd.columnar.arrays import Mask
-from sketchd.engine.stored_numbers import StoredInt
+from sketchd.engine.saved_state import StoredInt
 from sketchd.engine.table.row_store import RowHeaders, TableRows
 from sketchd.engine.table.sources import Source, Sources
 from sketchd.events.records import NO_TIME

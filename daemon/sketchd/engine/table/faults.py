@@ -5,14 +5,14 @@ import logging
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints
-from sketchd.config.stream import Stream
-from sketchd.engine.completeness.gaps import Cause, unknown_gap
-from sketchd.engine.stream_clock import StreamClock
+from sketchd.config.model.stream import Stream
+from sketchd.engine.gaps.gaps import Cause, unknown_gap
 from sketchd.engine.table import upsert
 from sketchd.engine.table.batch import TableBatch
 from sketchd.engine.table.row_format import UNKNOWN
 from sketchd.engine.table.row_store import ChangedRows, DeletedRowPolicy
 from sketchd.engine.table.table_state import TableState
+from sketchd.engine.time.stream_clock import StreamClock
 from sketchd.events.changes.changes import Action, Doubt
 from sketchd.events.records import NO_TIME
 

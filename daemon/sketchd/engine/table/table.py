@@ -8,12 +8,10 @@ import numpy as np
 from sketchd.columnar.arrays import Hashes, Ints, Mask
 from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray
-from sketchd.config.paths import KEY
-from sketchd.config.table_plan import TIME, TablePlan
-from sketchd.engine.completeness.gaps import Cause
-from sketchd.engine.keyed import KeyedSketch, SketchChange
-from sketchd.engine.skip_hints import SkipCause
-from sketchd.engine.stream_clock import StreamClock
+from sketchd.config.compile.table_plan import TIME, TablePlan
+from sketchd.config.model.paths import KEY
+from sketchd.engine.gaps.gaps import Cause
+from sketchd.engine.keyed.sketch import KeyedSketch, SketchChange
 from sketchd.engine.table import upsert
 from sketchd.engine.table.batch import TableBatch
 from sketchd.engine.table.counting import ChangeTimes, RowCounter, stored_times
@@ -25,6 +23,8 @@ from sketchd.engine.table.sources import NO_SOURCE, Source, Truncate
 from sketchd.engine.table.table_gaps import TableGap, TableGaps
 from sketchd.engine.table.table_state import TableState
 from sketchd.engine.table.upsert import Mode, RowChanges
+from sketchd.engine.time.stream_clock import StreamClock
+from sketchd.engine.updates.skip_hints import SkipCause
 from sketchd.engine.view import TableView
 from sketchd.events.changes.changes import Action, Changes
 

@@ -5,9 +5,9 @@ from collections.abc import Collection, Sequence
 
 import msgspec
 
-from sketchd.config.table_plan import TablePlan
-from sketchd.engine.completeness.gaps import FOREVER, Cause, Gap, GapNews, sum_if_known
-from sketchd.engine.completeness.topic_edits import TopicsRead
+from sketchd.config.compile.table_plan import TablePlan
+from sketchd.engine.gaps.gaps import FOREVER, Cause, Gap, GapNews, sum_if_known
+from sketchd.engine.gaps.topic_edits import TopicsRead
 
 _ONLY_HIDE_ROWS = (Cause.LATE_START, Cause.TRIMMED)
 _IDENTIFIED_BY_OFFSET = (Cause.LOST, Cause.TRIMMED)  # two such gaps with one id are the same

@@ -8,11 +8,10 @@ import msgspec
 import numpy as np
 
 from sketchd.columnar.arrays import StateError, require, stored
-from sketchd.config.table_plan import TablePlan
-from sketchd.engine.completeness.gaps import FOREVER, Cause, Gap, Unread, unknown_gap
-from sketchd.engine.completeness.topic_edits import TopicsRead
-from sketchd.engine.state import SavedTable, TableLayout
-from sketchd.engine.stored_numbers import Offsets, StoredInt
+from sketchd.config.compile.table_plan import TablePlan
+from sketchd.engine.gaps.gaps import FOREVER, Cause, Gap, Unread, unknown_gap
+from sketchd.engine.gaps.topic_edits import TopicsRead
+from sketchd.engine.saved_state import Offsets, SavedTable, StoredInt, TableLayout
 from sketchd.engine.table.database_snapshots import DatabaseSnapshot
 from sketchd.engine.table.row_heap import NOWHERE
 from sketchd.engine.table.row_store import KEY_SPACE, TableRows

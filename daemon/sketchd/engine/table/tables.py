@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from sketchd.config.plan import Config
-from sketchd.config.table_plan import TablePlan, table_plans
-from sketchd.engine.completeness.gaps import Gap
+from sketchd.config.compile.plan import Config
+from sketchd.config.compile.table_plan import TablePlan, table_plans
+from sketchd.engine.gaps.gaps import Gap
+from sketchd.engine.saved_state import TableLayout
 from sketchd.engine.shard import Shard
-from sketchd.engine.state import TableLayout
 from sketchd.engine.table.table import Table
 from sketchd.engine.table.table_state import TableState
 

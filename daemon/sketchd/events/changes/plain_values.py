@@ -3,7 +3,7 @@
 import numpy as np
 
 from sketchd.columnar.arrays import Mask
-from sketchd.config.values import plain_decimal
+from sketchd.config.model.values import plain_decimal
 from sketchd.events.columns import Column
 from sketchd.events.formats.json.connect import from_base64
 from sketchd.events.formats.json.scanner import VALUE

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Hashes, Ints, Mask
-from sketchd.config.derived import lineage
-from sketchd.config.format_catalog import FORMATS, KEY_FORMATS
-from sketchd.config.paths import KEY, is_in_key
-from sketchd.config.stream import Stream
-from sketchd.config.table_plan import TIME
+from sketchd.config.compile.table_plan import TIME
+from sketchd.config.model.derived import lineage
+from sketchd.config.model.format_catalog import FORMATS, KEY_FORMATS
+from sketchd.config.model.paths import KEY, is_in_key
+from sketchd.config.model.stream import Stream
 from sketchd.events.changes.changes import Action, Changes, Doubt
 from sketchd.events.changes.key_mismatch import mismatches
 from sketchd.events.changes.row_keys import FoundKeys, RowKeys

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchd.columnar.arrays import Hashes, Mask
-from sketchd.config.derived import lineage
-from sketchd.config.paths import is_beside_value
-from sketchd.config.stream import Stream
+from sketchd.config.model.derived import lineage
+from sketchd.config.model.paths import is_beside_value
+from sketchd.config.model.stream import Stream
 from sketchd.events.batch import key_hashes
 from sketchd.events.changes.plain_values import plain_values
 from sketchd.events.columns import Column

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping
 
-from sketchd.config.expressions import ARITHMETIC, ORDERINGS, Expression
+from sketchd.config.model.expressions import ARITHMETIC, ORDERINGS, Expression
 from sketchd.events.columns import Column
 from sketchd.events.derived import logic, numeric, textual
 

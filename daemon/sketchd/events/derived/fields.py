@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 
-from sketchd.config.derived import derived_holder, lineage
-from sketchd.config.paths import root_of
-from sketchd.config.stream import Stream
+from sketchd.config.model.derived import derived_holder, lineage
+from sketchd.config.model.paths import root_of
+from sketchd.config.model.stream import Stream
 from sketchd.events.columns import Column
 from sketchd.events.derived.evaluate import evaluate
 from sketchd.events.paths import inner_columns

@@ -8,7 +8,7 @@ from sketchd.columnar.arrays import Mask
 from sketchd.columnar.arrow import compute, strings_of
 from sketchd.columnar.format_int import integer_texts
 from sketchd.columnar.strings import StringArray
-from sketchd.config.conditions import compile_regex
+from sketchd.config.model.conditions import compile_regex
 from sketchd.events.columns import Column
 from sketchd.events.derived.results import result
 from sketchd.events.kinds import COMPOSITE, SCALAR

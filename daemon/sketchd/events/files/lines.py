@@ -11,8 +11,8 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.nullable import NullableStrings
 from sketchd.columnar.strings import StringArray
-from sketchd.config.charsets import wide_encoding
-from sketchd.config.format_catalog import FORMATS
+from sketchd.config.load.charsets import wide_encoding
+from sketchd.config.model.format_catalog import FORMATS
 from sketchd.events.kinds import LINE_FEED, SPACE
 from sketchd.events.records import MAX_RECORD_BYTES, NO_TIME
 

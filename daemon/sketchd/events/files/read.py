@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterator
 from typing import BinaryIO
 
-from sketchd.config.stream import Stream
+from sketchd.config.model.stream import Stream
 from sketchd.events.files.input_file import InputFile
 from sketchd.events.formats.base import handler_of
 from sketchd.events.records import Records

@@ -1,1 +1,1 @@
-"""Reads the formats of records. Each has a folder here, and a row in config/format_catalog.py."""
+"""Reads the formats of records. Each has a folder here, and a row in config/model/format_catalog.py."""

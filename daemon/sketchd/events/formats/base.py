@@ -6,10 +6,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
-from sketchd.config.format_catalog import FORMATS
+from sketchd.config.model.format_catalog import FORMATS
+from sketchd.config.model.settings import Settings
+from sketchd.config.model.stream import Stream
 from sketchd.config.problems import Problems, YamlPath
-from sketchd.config.settings import Settings
-from sketchd.config.stream import Stream
 from sketchd.events.reader import RowReader
 from sketchd.events.records import Records
 

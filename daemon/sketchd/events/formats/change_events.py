@@ -8,7 +8,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Hashes, Ints, Mask
 from sketchd.columnar.hashing import combine
-from sketchd.config.stream import Stream
+from sketchd.config.model.stream import Stream
 from sketchd.events.columns import Column
 
 OP, SOURCE = "$op", "$source."

@@ -1,9 +1,9 @@
 """Runs the checks of a config that need a format's own code. None of them uses the network."""
 
-from sketchd.config.format_catalog import FORMATS
+from sketchd.config.model.format_catalog import FORMATS
+from sketchd.config.model.settings import Settings
+from sketchd.config.model.stream import Stream
 from sketchd.config.problems import Problems, YamlPath, quoted
-from sketchd.config.settings import Settings
-from sketchd.config.stream import Stream
 from sketchd.events.formats.base import FormatHandler, handler_of
 
 

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from sketchd.columnar.strings import StringArray
-from sketchd.config.format_catalog import DEFAULT_FORMAT
+from sketchd.config.model.format_catalog import DEFAULT_FORMAT
+from sketchd.config.model.settings import Settings
+from sketchd.config.model.stream import Stream
 from sketchd.config.problems import Problems, YamlPath, quoted
-from sketchd.config.settings import Settings
-from sketchd.config.stream import Stream
 from sketchd.events.files.input_file import InputFile
 from sketchd.events.formats.base import FormatHandler, Transcoder, handler_of
 from sketchd.events.formats.json.split import json_reader

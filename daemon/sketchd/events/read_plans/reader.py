@@ -7,8 +7,8 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.columnar.strings import StringArray
-from sketchd.config.paths import holders
-from sketchd.config.stream import Stream
+from sketchd.config.model.paths import holders
+from sketchd.config.model.stream import Stream
 from sketchd.events.formats.json.reader import JsonReader, parse_object
 from sketchd.events.formats.json.scan_result import ScanResult
 from sketchd.events.formats.json.scanner import VALUE, JsonScanner

@@ -6,7 +6,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Floats, Ints, Mask
 from sketchd.columnar.jit import inline, kernel
-from sketchd.config.reading_values import EPOCH_UNITS_MS, SPREADSHEET_DAYS, parse_zone
+from sketchd.config.model.reading_values import EPOCH_UNITS_MS, SPREADSHEET_DAYS, parse_zone
 from sketchd.events.columns import Column
 from sketchd.events.kinds import ABSENT, COLON, COMMA, DOT, LOWER_CASE, MINUS, PLUS, SPACE, ZERO
 from sketchd.events.records import NO_TIME, Reject

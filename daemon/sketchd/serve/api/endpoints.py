@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 from http import HTTPStatus
 
-from sketchd.config.plan import Plan
+from sketchd.config.compile.plan import Plan
 from sketchd.config.problems import either, quoted, suggest
-from sketchd.engine.keyed import KeyedSketch
-from sketchd.engine.skip_hints import skip_notes
+from sketchd.engine.keyed.sketch import KeyedSketch
+from sketchd.engine.updates.skip_hints import skip_notes
 from sketchd.engine.view import Estimates, SketchView
 from sketchd.serve.api import queries, shards
 from sketchd.serve.api.listing import Json, describe, list_estimates, list_keys

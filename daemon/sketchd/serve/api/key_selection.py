@@ -8,11 +8,11 @@ import numpy as np
 
 from sketchd.columnar.arrays import Ints
 from sketchd.columnar.strings import unpack
+from sketchd.config.model.values import format_size
 from sketchd.config.problems import quoted
-from sketchd.config.values import format_size
-from sketchd.engine.completeness.gaps import Reason
-from sketchd.engine.extract import key_fields
-from sketchd.engine.keyed import KeyedSketch
+from sketchd.engine.gaps.gaps import Reason
+from sketchd.engine.keyed.sketch import KeyedSketch
+from sketchd.engine.updates.extract import key_fields
 from sketchd.serve.api.listing import OVERFLOWING, selects
 from sketchd.serve.api.missing import Missing
 from sketchd.serve.api.parameters import Labels

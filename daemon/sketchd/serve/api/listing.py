@@ -8,10 +8,10 @@ import numpy as np
 
 from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.strings import StringArray
+from sketchd.config.model.sample_rate import sampling_summary
 from sketchd.config.problems import quoted
-from sketchd.config.sample_rate import sampling_summary
-from sketchd.engine.keys import OVERFLOW
-from sketchd.engine.skip_hints import skip_summary
+from sketchd.engine.keyed.keys import OVERFLOW
+from sketchd.engine.updates.skip_hints import skip_summary
 from sketchd.engine.view import Estimates, SketchView
 from sketchd.serve.api.parameters import Labels, Parameters
 from sketchd.serve.errors import HttpError

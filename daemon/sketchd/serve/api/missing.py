@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sketchd.columnar.arrays import Ints
-from sketchd.config.plan import Plan
-from sketchd.config.sample_rate import is_scaled
-from sketchd.engine.completeness.bounds import widened
-from sketchd.engine.completeness.gaps import Reason
-from sketchd.engine.completeness.sampling import sampling_reasons
-from sketchd.engine.distance import AgainstPrevious
-from sketchd.engine.keyed import KeyedSketch
+from sketchd.config.compile.plan import Plan
+from sketchd.config.model.sample_rate import is_scaled
+from sketchd.engine.gaps.bounds import widened
+from sketchd.engine.gaps.gaps import Reason
+from sketchd.engine.gaps.sampling import sampling_reasons
+from sketchd.engine.keyed.distance import AgainstPrevious
+from sketchd.engine.keyed.sketch import KeyedSketch
 from sketchd.sketches.core.answers import Answers
 
 

@@ -4,12 +4,12 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from sketchd.config.conditions import Conditions
-from sketchd.config.document import parse
-from sketchd.config.plan import Plan
+from sketchd.config.compile.plan import Plan
+from sketchd.config.load.document import parse
+from sketchd.config.load.sections import validate
+from sketchd.config.model.conditions import Conditions
+from sketchd.config.model.values import Section
 from sketchd.config.problems import ConfigError, Problems, either, quoted, suggest
-from sketchd.config.sections import validate
-from sketchd.config.values import Section
 from sketchd.serve.errors import HttpError
 
 MAX_VALUES = 100

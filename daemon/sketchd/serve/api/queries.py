@@ -8,10 +8,10 @@ import numpy as np
 
 from sketchd.columnar.arrays import Words
 from sketchd.columnar.strings import StringArray
-from sketchd.config.plan import Plan
-from sketchd.engine.completeness.gaps import Reason
-from sketchd.engine.distance import AgainstPrevious, ComparingSketch
-from sketchd.engine.keyed import KeyedSketch
+from sketchd.config.compile.plan import Plan
+from sketchd.engine.gaps.gaps import Reason
+from sketchd.engine.keyed.distance import AgainstPrevious, ComparingSketch
+from sketchd.engine.keyed.sketch import KeyedSketch
 from sketchd.serve.api.key_selection import KeySelection, select_keys
 from sketchd.serve.api.listing import Json
 from sketchd.serve.api.missing import Missing, widened_overlap

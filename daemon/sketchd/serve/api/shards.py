@@ -5,10 +5,10 @@ import math
 from http import HTTPStatus
 
 from sketchd.columnar.strings import StringArray, pack
-from sketchd.config.plan import Plan
+from sketchd.config.compile.plan import Plan
 from sketchd.config.problems import quoted
-from sketchd.engine.extract import key_fields
 from sketchd.engine.partitioner import Partitioner, partitioning_fields
+from sketchd.engine.updates.extract import key_fields
 from sketchd.serve.api.parameters import Labels, Parameters
 from sketchd.serve.errors import HttpError
 from sketchd.serve.status import ClusterStatus

@@ -10,10 +10,10 @@ import numpy as np
 
 from sketchd.columnar.arrays import Floats, Ints, Words, sum_by
 from sketchd.columnar.strings import StringArray
-from sketchd.config.conditions import Condition, Conditions, fields_in
-from sketchd.config.plan import Plan
+from sketchd.config.compile.plan import Plan
+from sketchd.config.model.conditions import Condition, Conditions, fields_in
 from sketchd.config.problems import quoted, suggest
-from sketchd.engine.keyed import KeyedSketch
+from sketchd.engine.keyed.sketch import KeyedSketch
 from sketchd.events.batch import key_hashes
 from sketchd.events.columns import Column
 from sketchd.events.conditions import judge

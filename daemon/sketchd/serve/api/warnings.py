@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Iterator
 
-from sketchd.config.plan import Plan
-from sketchd.config.sample_rate import is_scaled, unknown_rate_remedy
-from sketchd.engine.completeness.gaps import Cause, Reason, ShownGap, sum_if_known
-from sketchd.engine.keys import OVERFLOW
+from sketchd.config.compile.plan import Plan
+from sketchd.config.model.sample_rate import is_scaled, unknown_rate_remedy
+from sketchd.engine.gaps.gaps import Cause, Reason, ShownGap, sum_if_known
+from sketchd.engine.keyed.keys import OVERFLOW
 from sketchd.engine.view import SketchView
 from sketchd.serve.status import Status
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from sketchd.columnar.arrays import Floats
-from sketchd.engine.extract import Skip
-from sketchd.engine.skip_hints import skip_notes
+from sketchd.engine.updates.extract import Skip
+from sketchd.engine.updates.skip_hints import skip_notes
 from sketchd.engine.view import SketchView
 from sketchd.serve.api.listing import OVERFLOWING, has_overflow
 from sketchd.serve.api.warnings import losses_without_gap, lost_offsets, sketch_warnings

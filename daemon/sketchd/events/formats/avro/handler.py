@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from sketchd.config.stream import Stream
+from sketchd.config.model.stream import Stream
 from sketchd.events.files.input_file import InputFile, batched
 from sketchd.events.files.lines import FileError
 from sketchd.events.formats.avro.walker import walk

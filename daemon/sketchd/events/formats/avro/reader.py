@@ -13,7 +13,7 @@ from fastavro import _read_py
 from fastavro.read import LOGICAL_READERS
 
 from sketchd.columnar.strings import StringArray
-from sketchd.config.stream import Stream
+from sketchd.config.model.stream import Stream
 from sketchd.events.formats.avro.types import LOGICAL_PREFIX, describe
 from sketchd.events.formats.json.connect import DATES, VARIABLE_DECIMAL, encode_json, scaled
 from sketchd.events.formats.schema_transcoder import Schema

@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
+from sketchd.config.model.stream import Stream
 from sketchd.config.problems import quoted
-from sketchd.config.stream import Stream
 from sketchd.events.files.lines import FileError, NumberedValues, spans, truncate_long_lines
 from sketchd.events.formats.csv.directives import check_later_headers, declared_layout
 from sketchd.events.formats.csv.reader import cells_of, decimal_sign

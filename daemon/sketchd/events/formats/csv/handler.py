@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from sketchd.config.model.settings import Settings
+from sketchd.config.model.stream import Stream
 from sketchd.config.problems import Problems, YamlPath
-from sketchd.config.settings import Settings
-from sketchd.config.stream import Stream
 from sketchd.events.files.input_file import InputFile
 from sketchd.events.formats.base import FormatHandler, FormatMatch
 from sketchd.events.formats.csv.directives import declared_layout

@@ -10,8 +10,8 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.columnar.strings import StringArray
+from sketchd.config.model.stream import Stream
 from sketchd.config.problems import quoted
-from sketchd.config.stream import Stream
 from sketchd.events.columns import Column
 from sketchd.events.formats.csv.directives import is_directive
 from sketchd.events.formats.csv.scanner import UNUSED, rows_in, split_cells

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sketchd.config.stream import Stream
+from sketchd.config.model.stream import Stream
 from sketchd.events.formats.base import FormatHandler
 from sketchd.events.formats.debezium.documents import parse_document
 from sketchd.events.formats.debezium.reader import DebeziumReader

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from sketchd.columnar.arrays import Ints, Mask
-from sketchd.config.paths import EACH
-from sketchd.config.stream import Stream, is_pattern
+from sketchd.config.model.paths import EACH
+from sketchd.config.model.stream import Stream, is_pattern
 from sketchd.events.columns import Column
 from sketchd.events.formats.change_events import ChangeFields, row_positions, table_hashes
 from sketchd.events.formats.debezium.documents import IMAGES, parse_document, with_documents

@@ -6,7 +6,7 @@ import re
 
 from sketchd.columnar.arrays import Mask
 from sketchd.columnar.strings import StringArray
-from sketchd.config.values import plain_decimal
+from sketchd.config.model.values import plain_decimal
 from sketchd.events.columns import Column
 from sketchd.events.formats.json.connect import from_base64
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints, offsets_of
-from sketchd.config.paths import STEP
+from sketchd.config.model.paths import STEP
 
 NOWHERE = -1
 INDEX, LENGTH, FIRST_WORD, NAME_AT, CHILD = range(5)  # columns of `edges`

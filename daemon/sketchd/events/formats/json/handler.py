@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from sketchd.config.stream import Stream
+from sketchd.config.model.stream import Stream
 from sketchd.events.files.input_file import InputFile
 from sketchd.events.formats.base import FormatHandler, FormatMatch
 from sketchd.events.formats.json.files import json_records

@@ -9,7 +9,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.columnar.strings import StringArray
-from sketchd.config.paths import holders
+from sketchd.config.model.paths import holders
 from sketchd.events.columns import Column
 from sketchd.events.formats.json.batches import split_batches
 from sketchd.events.formats.json.connect import LogicalTypes

@@ -7,8 +7,8 @@ import numpy as np
 
 from sketchd.columnar.arrays import Ints
 from sketchd.columnar.strings import StringArray
-from sketchd.config.paths import PARENT, holders
-from sketchd.config.stream import Stream
+from sketchd.config.model.paths import PARENT, holders
+from sketchd.config.model.stream import Stream
 from sketchd.events.columns import Column
 from sketchd.events.formats.json.reader import JsonReader
 from sketchd.events.paths import follow, json_texts

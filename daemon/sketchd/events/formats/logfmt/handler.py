@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from sketchd.config.stream import Stream
+from sketchd.config.model.stream import Stream
 from sketchd.events.formats.base import FormatHandler, FormatMatch
 from sketchd.events.formats.lines import first_lines
 from sketchd.events.formats.logfmt.reader import LogfmtReader, share_in_pairs

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sketchd.config.stream import Stream
+from sketchd.config.model.stream import Stream
 from sketchd.events.formats.base import FormatHandler
 from sketchd.events.formats.maxwell.reader import OPS, MaxwellReader
 from sketchd.events.reader import RowReader

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from sketchd.columnar.arrays import Ints, Mask
-from sketchd.config.paths import holders
-from sketchd.config.stream import Stream
+from sketchd.config.model.paths import holders
+from sketchd.config.model.stream import Stream
 from sketchd.events.formats.change_events import OP, SOURCE, ChangeFields, row_positions, table_hashes
 from sketchd.events.formats.json.reader import JsonReader, Scan
 from sketchd.events.kinds import ABSENT, COMPOSITE, SCALAR

@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from sketchd.config.conditions import tests_in
+from sketchd.config.model.conditions import tests_in
+from sketchd.config.model.settings import Settings
+from sketchd.config.model.stream import Stream
 from sketchd.config.problems import Problems, YamlPath, either, nearest, quoted
-from sketchd.config.settings import Settings
-from sketchd.config.stream import Stream
 from sketchd.events.files.input_file import InputFile, batched
 from sketchd.events.formats.base import FormatHandler, FormatMatch
 from sketchd.events.formats.json.files import json_records

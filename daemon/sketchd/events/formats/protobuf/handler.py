@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
-from sketchd.config.stream import Stream
+from sketchd.config.model.stream import Stream
 from sketchd.events.files.input_file import InputFile, batched
 from sketchd.events.files.lines import FileError
 from sketchd.events.formats.base import FormatMatch

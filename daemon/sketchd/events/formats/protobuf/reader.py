@@ -15,8 +15,8 @@ from google.protobuf import descriptor_pb2, json_format, message_factory
 from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import DecodeError
 
+from sketchd.config.model.stream import Stream
 from sketchd.config.problems import either, quoted, suggest
-from sketchd.config.stream import Stream
 from sketchd.events.formats.json.connect import encode_json, scaled
 from sketchd.events.formats.protobuf.delimited import refuse_delimited, split_delimited
 from sketchd.events.formats.protobuf.descriptors import file_descriptors, registry_descriptor

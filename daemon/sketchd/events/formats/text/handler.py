@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from sketchd.columnar.strings import StringArray
+from sketchd.config.model.settings import Settings
+from sketchd.config.model.stream import Stream
 from sketchd.config.problems import Problems, YamlPath, quoted, suggest
-from sketchd.config.settings import Settings
-from sketchd.config.stream import Stream
 from sketchd.events.formats.base import FormatHandler, FormatMatch
 from sketchd.events.formats.lines import first_lines
 from sketchd.events.formats.text import combined

@@ -7,7 +7,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.strings import StringArray
-from sketchd.config.conditions import compile_regex
+from sketchd.config.model.conditions import compile_regex
 from sketchd.events.columns import Column
 from sketchd.events.formats.lines import split_lines
 from sketchd.events.formats.text import combined

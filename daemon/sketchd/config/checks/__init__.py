@@ -1,0 +1,1 @@
+"""Checks the rules that span several options."""

@@ -1,0 +1,62 @@
+"""Checks the fields that a stream and its sketches name, and hints at what was probably meant."""
+
+import ipaddress
+
+from sketchd.config.model.conditions import Conditions, tests_in
+from sketchd.config.model.derived import lineage
+from sketchd.config.model.expressions import looks_computed
+from sketchd.config.model.paths import PARENT, array_of, is_in_array
+from sketchd.config.model.sketch_options import SketchOptions
+from sketchd.config.model.stream import Stream
+from sketchd.config.problems import Problems, YamlPath, quoted
+
+
+def check_stream_fields(stream: Stream, path: YamlPath, problems: Problems) -> None:
+    if circle := lineage(stream.derived, stream.derived).circular:
+        problems.error(
+            (*path, "fields", circle[0]), f"{' and '.join(map(quoted, circle))} are derived from each other."
+        )
+    if stream.time and is_in_array(stream.time):
+        problems.error((*path, "time"), 'an event has one time. To make each element an event, use "split".')
+    for field in stream.rate_fields:
+        if is_in_array(field):
+            problems.error((*path, "sample_rate"), 'an event has one rate. To make each element an event, use "split".')
+        _hint_at_fields(field, stream, (*path, "sample_rate"), problems)
+    for field in stream.value_fields if stream.split else ():
+        if field.startswith(PARENT * (len(stream.split) + 1)):
+            problems.error((*path, "split"), f'{quoted(field)} has more $parent steps than "split" has arrays.')
+    _hint_at_networks(stream.retract_when, stream, (*path, "retract_when"), problems)
+
+
+def check_sketch_fields(sketch: SketchOptions, stream: Stream, path: YamlPath, problems: Problems) -> None:
+    for option, fields in sketch.counted_fields.items():
+        for field in fields:
+            if not sketch.array.startswith(array_of(field)):
+                arrays = f"{quoted(array_of(field))} and {quoted(sketch.array)}"
+                problems.error((*path, option), f"a sketch counts the elements of one array, and this has {arrays}.")
+            _hint_at_fields(field, stream, (*path, option), problems)
+    _hint_at_networks(sketch.where, stream, (*path, "where"), problems)
+    for name, conditions in sketch.subsets.items():
+        _hint_at_networks(conditions, stream, (*path, "subsets", name), problems)
+
+
+def _hint_at_fields(field: str, stream: Stream, path: YamlPath, problems: Problems) -> None:
+    if looks_computed(field) and field not in (*stream.columns, *stream.derived):
+        hint = f'To compute it, give it a name under the stream\'s "fields", and use that as the {quoted(path[-1])}.'
+        problems.warn(path, f"{quoted(field)} is read as the name of one field. {hint}")
+
+
+def _hint_at_networks(conditions: Conditions, stream: Stream, path: YamlPath, problems: Problems) -> None:
+    for field, test, operand in tests_in(conditions):
+        if test in ("eq", "ne", "in") and field not in stream.derived:
+            for network in filter(_is_network, operand):
+                inside = f"{{not: {{cidr: {network}}}}}" if test == "ne" else f"{{cidr: {network}}}"
+                message = f"{quoted(network)} is compared as text. To test for the addresses in it, write {inside}."
+                problems.warn((*path, field), message)
+
+
+def _is_network(text: str | None) -> bool:
+    try:
+        return text is not None and "/" in text and bool(ipaddress.ip_network(text, strict=False))
+    except ValueError:
+        return False

@@ -1,0 +1,208 @@
+"""Checks the rules that span several options of a sketch."""
+
+import datetime
+import re
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any, cast
+
+from sketchd.config.checks.fields import check_sketch_fields
+from sketchd.config.compile.catalog import TYPES, MethodError, build_method
+from sketchd.config.compile.plan import Plan
+from sketchd.config.load.sections import options_given, options_of
+from sketchd.config.model.reading_values import CALENDAR_MS, parse_zone
+from sketchd.config.model.settings import Settings
+from sketchd.config.model.sketch_options import SketchOptions
+from sketchd.config.model.stream import Stream
+from sketchd.config.model.values import format_duration
+from sketchd.config.problems import Problems, YamlPath, either, nearest, quoted, suggest
+from sketchd.sketches.core.method import Method
+from sketchd.sketches.moments.ams_sampling import AmsSampling, TwoPass
+from sketchd.sketches.moments.distance import Distance
+from sketchd.sketches.sampling.subset_sum import ALL
+
+MAX_PANES = 3600
+MIN_STEP_MS = 10
+_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+_RESERVED_LABELS = ("job", "instance", "le", "quantile")
+_RESERVED_SUFFIXES = ("_total", "_count", "_sum", "_bucket", "_created", "_info")
+
+
+def check_sketch(
+    sketch: SketchOptions,
+    written: Collection[str],
+    stream: Stream,
+    settings: Settings,
+    path: YamlPath,
+    problems: Problems,
+) -> Method[Any] | None:
+    """Check a sketch, and return its method if one can be built.
+
+    `written` names the options in the file, including those that were dropped as faulty.
+    """
+    meant = {
+        option if option in options_of(SketchOptions) else nearest(option, options_of(SketchOptions))
+        for option in written
+    }
+    _check_name(sketch, path, problems)
+    _check_window(sketch, meant, path, problems)
+    _check_calendar(sketch, stream, path, problems)
+    check_sketch_fields(sketch, stream, path, problems)
+    if sketch.type not in TYPES:
+        problems.error((*path, "type"), f"unknown type {quoted(sketch.type)}. {suggest(sketch.type, TYPES)}")
+        return None
+    _check_labels(sketch, path, problems)
+    if not _check_options(sketch, meant, path, problems):
+        return None
+    _check_against(sketch, meant, path, problems)
+    if sketch.distinct and sketch.against:
+        problems.error((*path, "against"), 'a "top" by "distinct" cannot be subtracted. Leave out one of the two.')
+        return None
+    if sketch.type == "distance" and not _check_distance(sketch, path, problems):
+        return None
+    negative = isinstance(sketch.weight, float) and sketch.weight < 0
+    if stream.table and sketch.deletions is False:
+        advice = 'To count the changes instead, read the topic in a second stream without "table".'
+        problems.error((*path, "deletions"), f'a sketch of a "table" always follows deletions. {advice}')
+        return None
+    deletions = stream.retracts or negative if sketch.deletions is None else sketch.deletions
+    try:
+        method = build_method(sketch, deletions=deletions, seed=settings.seed, confidence=settings.confidence)
+    except MethodError as error:
+        problems.error((*path, error.option), str(error))
+        return None
+    for size in ("size", "width"):
+        if sketch.error and getattr(sketch, size) and size in method.sized_by:
+            problems.error((*path, size), f'{quoted(size)} and "error" both set the size. Keep one.')
+    return _with_noise_model(Plan(sketch, stream, method)) if sketch.noise else method
+
+
+def _with_noise_model(plan: Plan) -> Method[Any]:
+    """Return the method of a distance with `noise`, set up for a constant weight or for retractions."""
+    method, weight = cast(Distance, plan.method), plan.sketch.weight
+    if isinstance(weight, float) and (plan.retracts_in_place or not plan.stream.retracts):
+        return replace(method, unit=abs(weight))
+    return replace(method, retractions=plan.retracts_in_place)
+
+
+def check_single_pass(settings: Settings, problems: Problems) -> None:
+    """Refuse methods that read all events twice, since the daemon sees each event only once."""
+    paths = {subject: path for path, subject in problems.subjects.items()}  # `settings` lacks the faulty sketches
+    for sketch in (sketch for stream in settings.streams for sketch in stream.sketches):
+        if sketch.method == TwoPass.name:
+            message = f'method {quoted(TwoPass.name)} reads all events twice, which only "replay" and "audit" can.'
+            path = (*paths[f"sketch {quoted(sketch.name)}"], "method")
+            problems.error(path, f'{message} Use {quoted(AmsSampling.name)}, or leave out "method".')
+
+
+def _check_name(sketch: SketchOptions, path: YamlPath, problems: Problems) -> None:
+    if not re.fullmatch(r"[A-Za-z0-9_]+", sketch.name):
+        proposal = re.sub(r"\W+", "_", sketch.name, flags=re.ASCII) or "events"
+        problems.error((*path, "name"), f"a name may have only letters, digits and _. Use {quoted(proposal)}.")
+    elif suffix := next((s for s in _RESERVED_SUFFIXES if f"_{sketch.name}".endswith(s)), None):
+        message = f"Prometheus keeps the ending {quoted(suffix)} for other kinds of metric, and this is a gauge."
+        problems.warn((*path, "name"), f"{message} It works, but promtool and Grafana will complain.")
+
+
+def _check_window(sketch: SketchOptions, meant: Collection[str | None], path: YamlPath, problems: Problems) -> None:
+    if sketch.window_ms is None or sketch.pane_ms is None:
+        for option, is_set in (("step", sketch.step_ms), ("closed", sketch.closed)):
+            if is_set and "window" not in meant and "calendar" not in meant:
+                problems.error((*path, option), f'{quoted(option)} needs a "window". Add one, or leave it out.')
+        return
+    window, step = format_duration(sketch.window_ms), format_duration(sketch.pane_ms)
+    if sketch.window_ms % sketch.pane_ms:
+        problems.error((*path, "step"), f"the window of {window} is no multiple of the step of {step}. Change either.")
+    elif sketch.panes > MAX_PANES:
+        message = f"{window} in steps of {step} is {sketch.panes:,} panes, and the limit is {MAX_PANES:,}."
+        problems.error((*path, "step"), f"{message} Use a longer step.")
+    elif sketch.pane_ms < MIN_STEP_MS:
+        problems.error((*path, "step"), f"a step of {step} is too short. Use {MIN_STEP_MS}ms or more.")
+
+
+def _check_calendar(sketch: SketchOptions, stream: Stream, path: YamlPath, problems: Problems) -> None:
+    for option, is_set in (("window", sketch.window_ms), ("step", sketch.step_ms)):
+        if is_set and sketch.calendar:
+            problems.error((*path, option), f'"calendar" takes the place of {quoted(option)}. Keep one.')
+    unit = {CALENDAR_MS["day"]: "day", CALENDAR_MS["week"]: "week", 30 * CALENDAR_MS["day"]: "month"}.get(
+        sketch.window_ms or 0
+    )
+    if unit and parse_zone(stream.timezone or "UTC") is not datetime.UTC:
+        message = (
+            f'a "window" does not follow the stream\'s "timezone". For its {unit}s, use "calendar: {unit}" instead.'
+        )
+        problems.warn((*path, "window"), message)
+
+
+def _check_labels(sketch: SketchOptions, path: YamlPath, problems: Problems) -> None:
+    taken = {method.label for method in TYPES[sketch.type].methods}
+    for label, field in sketch.by.items():
+        if not _NAME.fullmatch(label):
+            fault = "is no valid label name"
+        elif label in _RESERVED_LABELS or label.startswith("__"):
+            fault = "is a label that Prometheus reserves"
+        elif label in taken:
+            fault = f"is a label that type {quoted(sketch.type)} adds itself"
+        else:
+            continue
+        proposal = "by_" + re.sub(r"\W+", "_", label.strip("_"), flags=re.ASCII)
+        problems.error((*path, "by", label), f"{quoted(label)} {fault}. Rename it: by: {{{proposal}: {field}}}.")
+
+
+def _check_against(sketch: SketchOptions, meant: Collection[str | None], path: YamlPath, problems: Problems) -> None:
+    at = (*path, "against" if "against" in meant else "type")
+    if sketch.against is None:
+        if sketch.normalize and "against" not in meant:
+            problems.error(
+                (*path, "normalize"), '"normalize" needs "against". Add "against: previous", or leave it out.'
+            )
+    elif isinstance(sketch.against, dict):
+        for label in sorted(sketch.against.keys() - sketch.by.keys()):
+            advice = suggest(label, sketch.by) if sketch.by else f"Add by: [{label}]."
+            problems.error(at, f'"against" names {quoted(label)}, which is no label of "by". {advice}')
+    elif "window" not in meant and "calendar" not in meant:
+        if "against" in meant:
+            problems.error(at, '"against: previous" needs a "window". Add one, or compare with a key: {label: value}.')
+        else:
+            problems.error(at, f'type {quoted(sketch.type)} compares a "window" with the one before. Add one.')
+    elif not (sketch.closed or sketch.normalize):
+        reading = {"distance": "a distance", "top": "a fall"}.get(sketch.type, "more gone than new")
+        message = f"the window is still filling and the one before is full, so steady traffic reads as {reading}."
+        other = ' or "normalize: true"' if "normalize" in TYPES[sketch.type].options else ""
+        problems.warn(at, f'{message} Set "closed: true"{other}.')
+
+
+def _check_distance(sketch: SketchOptions, path: YamlPath, problems: Problems) -> bool:
+    """Check the options of a distance, and return whether some method can estimate it."""
+    if sketch.p is not None and sketch.p > 2:
+        problems.error((*path, "p"), 'a distance needs 0 < p ≤ 2. Use "p: 2", which weighs large changes most.')
+        return False
+    if sketch.noise and not sketch.normalize:
+        problems.error((*path, "noise"), '"noise" needs a distance of shares. Add "normalize: true", or leave it out.')
+        return False
+    if sketch.noise and sketch.p not in (None, 1, 2):
+        problems.error((*path, "noise"), '"noise" is known only at p = 1 and p = 2. Use one of those, or leave it out.')
+        return False
+    return True
+
+
+def _check_options(sketch: SketchOptions, meant: Collection[str | None], path: YamlPath, problems: Problems) -> bool:
+    """Check the options against the sketch's type, and return whether it has all that it needs and no others."""
+    kind = TYPES[sketch.type]
+    given = options_given(sketch)
+    for option in sorted(given - set(kind.options)):
+        owners = either(name for name, other in TYPES.items() if option in other.options)
+        problems.error((*path, option), f"type {quoted(sketch.type)} has no {quoted(option)}. It is for {owners}.")
+    for option in kind.required:
+        if option not in meant:
+            hint = SketchOptions.model_fields[option].description
+            problems.error((*path, option), f"type {quoted(sketch.type)} needs the option {quoted(option)}. {hint}")
+    if ALL in sketch.subsets or "" in sketch.subsets:
+        problems.error(
+            (*path, "subsets", ALL), f"a subset needs a name other than {quoted(ALL)}, which is always there."
+        )
+    if len(set(sketch.percentiles)) < len(sketch.percentiles):
+        problems.error((*path, "percentiles"), "a percentile is listed twice. Keep one.")
+    elif sketch.percentiles and 0 < max(sketch.percentiles) < 1:
+        problems.warn((*path, "percentiles"), "percentiles run from 0 to 100: the median is 50, not 0.5.")
+    return given >= set(kind.required) and given <= set(kind.options)

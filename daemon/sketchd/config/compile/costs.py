@@ -1,0 +1,71 @@
+"""Works out what a sketch's target error costs in memory."""
+
+import bisect
+import dataclasses
+from typing import Any, NamedTuple
+
+from sketchd.config.compile.catalog import TYPES, MethodError, build_method
+from sketchd.config.compile.plan import Plan
+
+_ROUND_ERRORS = [float(f"{digits}e{power}") for power in range(-7, -1) for digits in range(10, 100)]
+_LEANER_SHARE = 0.75
+"""A leaner method is suggested if it takes at most this share of the memory."""
+
+
+class Leaner(NamedTuple):
+    method: str
+    caveat: str
+    """This sentence says what a user gives up for the memory."""
+
+
+LEANER = {
+    ("distinct", "hll"): Leaner("exaloglog", ""),
+    ("top", "count_min"): Leaner("misra_gries", "Its bounds are certain, and it keeps the text of more items."),
+    ("moment", "max_stable"): Leaner("l2_sampling", "It suits skewed data, and has wide bounds on many equal items."),
+}
+"""Maps a type and a default method to one that answers the same question in less memory."""
+
+
+def takes_error(plan: Plan) -> bool:
+    return "error" in TYPES[plan.sketch.type].options
+
+
+def target_error(plan: Plan) -> float | None:
+    """Return the error that the sketch is sized for, or None if its size is given directly."""
+    sized = any(getattr(plan.sketch, size) for size in plan.method.sized_by)
+    return plan.method.error or (None if sized else plan.method.default_error)
+
+
+def bytes_at(plan: Plan, error: float) -> int | None:
+    """Return the sketch's memory at its key limit if it had this error, or None if its method refuses the error."""
+    unset: dict[str, Any] = {size: None for size in plan.method.sized_by if hasattr(plan.method, size)}
+    try:
+        resized = dataclasses.replace(plan, method=dataclasses.replace(plan.method, error=error, **unset))
+    except ValueError:
+        return None
+    return resized.most_keys * resized.key_bytes
+
+
+def leaner_plan(plan: Plan) -> Plan | None:
+    """Return the sketch with a method that aims for the same error in much less memory, or None if there is none."""
+    leaner, method = LEANER.get((plan.sketch.type, plan.method.name)), plan.method
+    if leaner is None or target_error(plan) is None or plan.sketch.against:
+        return None
+    sketch = plan.sketch.model_copy(update={"method": leaner.method})
+    try:
+        other = build_method(sketch, deletions=method.follows_deletions, seed=method.seed, confidence=method.confidence)
+    except MethodError:
+        return None
+    is_leaner = other.dense_bytes <= _LEANER_SHARE * method.dense_bytes
+    return dataclasses.replace(plan, sketch=sketch, method=other) if is_leaner else None
+
+
+def least_error(plan: Plan, budget_bytes: int) -> float | None:
+    """Find the least two-digit error with which the sketch stays within the budget, or None if there is none."""
+
+    def fits(error: float) -> bool:
+        memory_bytes = bytes_at(plan, error)
+        return memory_bytes is not None and memory_bytes <= budget_bytes
+
+    at = bisect.bisect_left(_ROUND_ERRORS, True, key=fits)
+    return _ROUND_ERRORS[at] if at < len(_ROUND_ERRORS) else None

@@ -1,0 +1,208 @@
+"""Holds a checked config, in which each sketch's method is chosen and sized."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from sketchd.config.compile.catalog import TYPES
+from sketchd.config.model.conditions import fields_in
+from sketchd.config.model.derived import Lineage, lineage
+from sketchd.config.model.paths import HEADER, is_beside_value
+from sketchd.config.model.sample_rate import sampling_bytes
+from sketchd.config.model.settings import Settings
+from sketchd.config.model.sketch_options import SketchOptions
+from sketchd.config.model.state_effects import InDefinition, state_effects
+from sketchd.config.model.stream import Stream
+from sketchd.config.model.values import format_duration
+from sketchd.sketches.core.method import Method
+from sketchd.sketches.sampling.lp_samplers import Sample
+
+_KEY_BYTES = 400  # a new key's labels, table entries and first items
+_ANSWER_BYTES = 200  # an estimate in the published view, in the one before, and on its way from one to the other
+_FIRST_ENTRIES = (
+    "type", "method", "layout", "seed", "stream", "time", "format", "time_format", "timezone", "encoding", "columns",
+    "decimal", "nulls", "verbatim", "scales", "retract_when", "by", "where", "weight", "item", "value", "window_ms",
+    "step_ms", "closed", "panes_before", "keep", "subsets",
+)  # fmt: skip
+"""A definition has its entries in this order, as in release 0.1.0. The names of set-aside files depend on it.
+
+A new option is not added here. Its entry follows these, in alphabetical order.
+"""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Joins one sketch's options with its stream and its method."""
+
+    sketch: SketchOptions
+    stream: Stream
+    method: Method[Any]
+
+    @property
+    def name(self) -> str:
+        return self.sketch.name
+
+    @property
+    def metric(self) -> str:
+        return f"sketch_{self.name}"
+
+    @property
+    def is_sample(self) -> bool:
+        """Return whether this is a sample. That exports only how many items it holds, as each would be a new series."""
+        return isinstance(self.method, Sample)
+
+    @cached_property
+    def takes_retractions(self) -> bool:
+        """Return whether a later event can undo an earlier one, so that the sketch needs its whole history."""
+        return self.method.follows_deletions and bool(self.stream.retracts or self.sketch.deletions)
+
+    @cached_property
+    def counts_rows(self) -> bool:
+        """Return whether each cell counts things that were added and not yet retracted, and so cannot be negative.
+
+        That is false if a retraction may go to another key, item or pane than the event that it takes back.
+        """
+        weight = self.sketch.weight
+        return not isinstance(weight, str) and weight > 0 and self.retracts_in_place
+
+    @cached_property
+    def retracts_in_place(self) -> bool:
+        """Return whether a retraction goes to the cell and the item of the event that it takes back."""
+        sketch, stream = self.sketch, self.stream
+        if not (stream.retracts and self.takes_retractions):
+            return False
+        if stream.table:
+            return True
+        own, of_sign, of_time = (
+            lineage(fields, stream.derived).sources.keys()
+            for fields in (sketch.fields, fields_in(stream.retract_when), [stream.time] if stream.time else [])
+        )
+        of_change = [field for field in own if field.startswith(HEADER if is_beside_value(field) else "$")]
+        is_dated_by_row = stream.follows_table and bool(of_time) and not any(field[0] == "$" for field in of_time)
+        return not (of_change or own & of_sign) and (is_dated_by_row or not sketch.has_window)
+
+    @property
+    def backfills(self) -> bool:
+        """Return whether the sketch reads the history that it lacks."""
+        if self.sketch.backfill is not None:
+            return self.sketch.backfill
+        return (self.sketch.has_window or self.takes_retractions) and self.stream.start != "latest"
+
+    @property
+    def suffixes(self) -> tuple[str, ...]:
+        """Return the suffixes of the gauges that the sketch exports."""
+        if self.is_sample:
+            return ("",)
+        if self.sketch.noise:
+            return ("", "_variance", "_lower", "_upper", "_noise")
+        return ("", "_variance", "_lower", "_upper") if self.method.has_variance else ("", "_lower", "_upper")
+
+    @property
+    def has_certain_bounds(self) -> bool:
+        return not (self.method.has_variance or self.stream.is_sampled)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return (*self.sketch.by, *([self.method.label] if self.method.label else []))
+
+    @property
+    def metric_labels(self) -> tuple[str, ...]:
+        return tuple(self.sketch.by) if self.is_sample else self.labels
+
+    @property
+    def window(self) -> str:
+        return format_duration(self.sketch.window_ms) if self.sketch.window_ms else self.sketch.calendar or "all"
+
+    @property
+    def help(self) -> str:
+        weight = self.sketch.weight if isinstance(self.sketch.weight, str) else "events"
+        against = "the window before" if self.sketch.panes_before else "the reference key"
+        words = {"weight": weight, "against": against, "item": ",".join(self.sketch.item_fields)}
+        words["measure"] = f"their share of {weight}" if self.sketch.normalize else weight
+        answers = TYPES[self.sketch.type].asked_by(self.sketch).answers.format_map(dict(self.sketch) | words)
+        if self.sketch.distinct:
+            answers = f"The values of {words['item']} with the most distinct {','.join(self.sketch.distinct_fields)}"
+        if self.sketch.calendar:
+            period = f"{'last' if self.sketch.closed else 'this'} {self.window}"
+            period = {"this day": "today", "last day": "yesterday"}.get(period, period)
+            answers += f", {period} in {self.stream.timezone or 'UTC'}"
+        if self.sketch.window_ms and self.sketch.against and self.sketch.type != "distance":
+            answers += ","
+        return self.sketch.help or (f"{answers} over {self.window}." if self.sketch.window_ms else f"{answers}.")
+
+    @property
+    def panes_held(self) -> int:
+        """Return how many panes of a key may hold state at once, not counting those in the future."""
+        return self.sketch.panes_before + self.sketch.panes + self.sketch.closed
+
+    @property
+    def most_keys(self) -> int:
+        return self.sketch.max_keys + 1 if self.sketch.by else 1
+
+    @property
+    def most_series(self) -> int:
+        return self.most_keys * self.series_per_key
+
+    @cached_property
+    def series_per_key(self) -> int:
+        return (1 if self.is_sample else self.method.answers_per_sketch) * len(self.suffixes)
+
+    @cached_property
+    def published_key_bytes(self) -> int:
+        """Return the memory that one key's published estimates take."""
+        return self.method.answers_per_sketch * _ANSWER_BYTES
+
+    @property
+    def new_key_bytes(self) -> int:
+        return _KEY_BYTES + self.published_key_bytes
+
+    @property
+    def key_bytes(self) -> int:
+        """Return the memory of a key whose panes are all dense, not counting its items' text."""
+        return self.panes_held * (self.method.dense_bytes + sampling_bytes(self)) + self.new_key_bytes
+
+    @cached_property
+    def lineage(self) -> Lineage:
+        """Trace the fields that the sketch's state depends on: its own, and those that its stream reads for it."""
+        time = [self.stream.time] if self.sketch.has_window and self.stream.time else []
+        of_stream = [*fields_in(self.stream.retract_when), *time, *self.stream.key_fields, *self.stream.rate_fields]
+        return lineage([*self.sketch.fields, *of_stream], self.stream.derived)
+
+    @cached_property
+    def fields(self) -> frozenset[str]:
+        """Return the fields of a record that the sketch's state depends on."""
+        return frozenset(self.lineage.sources)
+
+    @cached_property
+    def definition(self) -> dict[str, Any]:
+        """Collect all that gives the sketch's state its meaning. State is restored only into an equal definition.
+
+        It holds the method, and each option that is declared `InDefinition`. Entries that are unset or empty are left
+        out, so that a new option outdates no stored state.
+        """
+        entries: dict[str, Any] = {"method": self.method.name, "layout": self.method.layout, "seed": self.method.seed}
+        for section in (self.stream, self.sketch):
+            for name, effect in state_effects(type(section)).items():
+                if isinstance(effect, InDefinition):
+                    key = effect.key or name
+                    assert key not in entries, f"two options are stored as {key}"
+                    entries[key] = effect.form(getattr(section, name), self)
+        in_order = {key: entries[key] for key in (*_FIRST_ENTRIES, *sorted(entries))}
+        as_stored = json.loads(json.dumps(in_order))
+        return {key: value for key, value in as_stored.items() if value is not False and value not in (None, [], {})}
+
+    @property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(json.dumps(self.definition, sort_keys=True).encode()).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Config:
+    settings: Settings
+    plans: tuple[Plan, ...]
+    warnings: tuple[str, ...] = ()
+
+    def plans_of(self, stream: Stream) -> list[Plan]:
+        return [plan for plan in self.plans if plan.stream.name == stream.name]

@@ -1,0 +1,1 @@
+"""Reads a config file, and reports each of its errors with its line."""

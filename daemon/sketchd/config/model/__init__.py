@@ -1,0 +1,1 @@
+"""Declares the options of a config, and parses their values."""

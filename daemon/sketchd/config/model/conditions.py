@@ -1,0 +1,137 @@
+"""Defines the conditions that `where`, `retract_when` and `subsets` take."""
+
+import functools
+import ipaddress
+from collections.abc import Iterator
+from typing import Annotated, Any, Self
+
+import re2
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
+
+from sketchd.config.model.values import FieldPath, Section, as_list, described_as, spellings
+
+ANY = "any"
+COMPARISONS = ("gt", "gte", "lt", "lte")
+"""These tests read their field as a number."""
+
+
+@functools.lru_cache(maxsize=1024)
+def compile_regex(pattern: str) -> Any:
+    """Compile a pattern with RE2. That matches in linear time, so no pattern and no event can hang the daemon."""
+    options = re2.Options()
+    options.log_errors = False
+    try:
+        return re2.compile(pattern.encode(), options)
+    except re2.error as error:
+        reason = error.args[0].decode(errors="replace") if isinstance(error.args[0], bytes) else error.args[0]
+        raise ValueError(f"expected a regular expression in RE2's syntax, as in Prometheus ({reason})") from None
+
+
+def _regex(pattern: str) -> str:
+    compile_regex(pattern)
+    return pattern
+
+
+def _choices(value: object) -> tuple[str | None, ...]:
+    if value == []:
+        raise ValueError("expected at least one value")
+    texts = {text for one in (value if isinstance(value, list) else [value]) for text in spellings(one)}
+    return tuple(sorted(texts, key=lambda text: (text is not None, text)))
+
+
+def _texts(value: object) -> str | tuple[str, ...]:
+    texts = as_list(value)
+    if not isinstance(texts, list) or not texts or not all(isinstance(text, str) for text in texts):
+        raise ValueError("expected text, or a list of texts")
+    return str(texts[0]) if len(texts) == 1 else tuple(sorted(map(str, texts)))
+
+
+def _networks(value: object) -> tuple[str, ...]:
+    try:
+        return tuple(sorted({str(ipaddress.ip_network(text, strict=False)) for text in as_list(_texts(value))}))
+    except ValueError:
+        raise ValueError("expected a network such as 10.0.0.0/8 or 2001:db8::/32, or a list of them") from None
+
+
+def _expand_shorthand(value: object) -> object:
+    """Turn a value or a list of values into the test `in`, and a list of conditions into `any`."""
+    if isinstance(value, list) and any(isinstance(entry, dict) for entry in value):
+        return {ANY: value}
+    return value if isinstance(value, dict) else {"in": value}
+
+
+def _any_stands_alone(conditions: "Conditions") -> "Conditions":
+    for field, condition in conditions.items():
+        if condition.any_ and (field != ANY or len(condition.tests) > 1):
+            raise ValueError("expected values or tests. For alternatives, write any: [{a: 1}, {b: {gt: 2}}]")
+    return conditions
+
+
+Texts = Annotated[
+    str | tuple[str, ...] | None,
+    PlainValidator(lambda value: None if value is None else _texts(value)),
+    described_as("string", "number", "boolean", "array"),
+]
+"""A field matches if it has any of these texts as a part."""
+Choices = Annotated[
+    tuple[str | None, ...], PlainValidator(_choices), described_as("string", "number", "boolean", "null", "array")
+]
+"""A field matches if it has any of these texts. None stands for an absent field."""
+
+
+class Condition(Section):
+    """Tests of one field, all of which must hold."""
+
+    eq: Choices = ()
+    ne: Choices = ()
+    in_: Choices = Field(default=(), alias="in")
+    gt: float | None = None
+    gte: float | None = None
+    lt: float | None = None
+    lte: float | None = None
+    prefix: Texts = None
+    suffix: Texts = None
+    contains: Texts = None
+    regex: Annotated[str, AfterValidator(_regex)] | None = None
+    cidr: Annotated[tuple[str, ...], PlainValidator(_networks), described_as("string", "array")] = ()
+    exists: bool | None = None
+    not_: Annotated["Condition | None", BeforeValidator(_expand_shorthand)] = Field(default=None, alias="not")
+    any_: tuple["Conditions", ...] = Field(default=(), alias="any")
+    """Holds the alternatives of the entry `any`, whose name is a keyword and not a field."""
+
+    @model_validator(mode="after")
+    def _tests_something(self) -> Self:
+        if not self.tests:
+            raise ValueError("expected a value, a list of values, or tests such as {gte: 500}")
+        if self.not_ and self.not_.any_:
+            raise ValueError('expected values or tests after "not"')
+        if not all(self.any_):
+            raise ValueError("expected at least one condition in each alternative")
+        return self
+
+    @property
+    def tests(self) -> dict[str, Any]:
+        return {name.rstrip("_"): value for name, value in self if value not in (None, ())}
+
+
+Conditions = Annotated[
+    dict[FieldPath, Annotated[Condition, BeforeValidator(_expand_shorthand)]], AfterValidator(_any_stands_alone)
+]
+Condition.model_rebuild()
+
+
+def tests_in(conditions: Conditions) -> Iterator[tuple[str, str, Any]]:
+    """Yield the field, name and operand of every test, also of those under `any` and `not`."""
+    for field, condition in conditions.items():
+        for test, operand in condition.tests.items():
+            if test == ANY:
+                for alternative in operand:
+                    yield from tests_in(alternative)
+            elif test == "not":
+                yield from tests_in({field: operand})
+            else:
+                yield field, test, operand
+
+
+def fields_in(conditions: Conditions) -> list[str]:
+    return list(dict.fromkeys(field for field, _, _ in tests_in(conditions)))

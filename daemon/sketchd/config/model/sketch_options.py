@@ -1,0 +1,263 @@
+"""Declares the options of a sketch. Editors show the descriptions."""
+
+import re
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+
+from sketchd.config.model import stored_forms
+from sketchd.config.model.conditions import COMPARISONS, Conditions, fields_in, tests_in
+from sketchd.config.model.paths import EACH, array_of
+from sketchd.config.model.reading_values import CALENDAR_MS
+from sketchd.config.model.state_effects import InDefinition, KeepsState, ThroughMethod, declares_state_effects
+from sketchd.config.model.values import (
+    Count,
+    Duration,
+    FieldPath,
+    Many,
+    Section,
+    as_list,
+    described_as,
+    is_number,
+    parse_field,
+    spellings,
+)
+from sketchd.sketches.core.fixed_point import MAX_WEIGHT
+from sketchd.sketches.random.generators import Randomness
+
+DEFAULT_PANES = 5
+
+
+def _by_label(value: object) -> object:
+    if not isinstance(value, list | str):
+        return value
+    fields = [parse_field(field) for field in as_list(value)]
+    labels = {
+        re.sub(r"\W+", "_", field.lstrip("$@").removesuffix(EACH).rstrip("]"), flags=re.ASCII): field
+        for field in fields
+    }
+    if len(labels) < len(fields):
+        raise ValueError("expected fields that give different labels; name them yourself with {label: field}")
+    return labels
+
+
+def _weight(value: object) -> str | float:
+    if not is_number(value):
+        return parse_field(value)
+    if not 0 < abs(number := float(str(value))) <= MAX_WEIGHT:
+        raise ValueError(f"expected a field, or a number other than 0 and at most {MAX_WEIGHT:g}")
+    return number
+
+
+def _item(value: object) -> str:
+    if (text := spellings(value)[0]) is None:
+        raise ValueError("expected an item")
+    return text
+
+
+def _item_fields(value: object) -> str | tuple[str, ...]:
+    if not isinstance(value, list):
+        return parse_field(value)
+    if not 1 <= len(value) <= 32:
+        raise ValueError("expected a field, or a list of up to 32 fields")
+    return parse_field(value[0]) if len(value) == 1 else tuple(map(parse_field, value))
+
+
+def _against(value: object) -> str | dict[str, str]:
+    if value == "previous":
+        return "previous"
+    if not isinstance(value, dict) or not value or any(isinstance(text, dict | list) for text in value.values()):
+        raise ValueError('expected "previous", or a key\'s labels, as in {version: stable}')
+    return {str(label): spellings(text)[0] or "" for label, text in value.items()}
+
+
+Item = Annotated[str, PlainValidator(_item), described_as("string", "number", "boolean")]
+ItemFields = Annotated[
+    str | tuple[str, ...], PlainValidator(_item_fields), described_as("string", "number", "boolean", "array")
+]
+Against = Annotated[str | dict[str, str], PlainValidator(_against), described_as("string", "object")]
+Weight = Annotated[str | float, PlainValidator(_weight), described_as("string", "number")]
+
+
+@declares_state_effects
+class SketchOptions(Section):
+    name: Annotated[str, KeepsState()] = Field(
+        description="The metrics are sketch_NAME, and that with _variance, _lower and _upper."
+    )
+    type: Annotated[str, InDefinition()] = Field(description="The question that the sketch answers.")
+    method: Annotated[str | None, ThroughMethod(when="unless it names the method in use")] = Field(
+        default=None, description="The algorithm. The default suits the type and `deletions`."
+    )
+    help: Annotated[str | None, KeepsState()] = Field(default=None, description="The metric's help text.")
+    by: Annotated[
+        dict[str, FieldPath],
+        BeforeValidator(_by_label),
+        InDefinition(
+            stored_forms.fields_without_labels, when="if its fields change, whatever the labels' names and order"
+        ),
+    ] = Field(default={}, description="One sketch per value of these fields: a list, or a map of label to field.")
+    where: Annotated[Conditions, InDefinition(stored_forms.tests)] = Field(
+        default={}, description="Only events that meet all of these count."
+    )
+    weight: Annotated[Weight, InDefinition()] = Field(
+        default=1.0, description="The field that holds an event's weight, or a constant."
+    )
+    deletions: Annotated[bool | None, ThroughMethod()] = Field(
+        default=None, description="Whether to pick a method that follows negative weights."
+    )
+    window_ms: Annotated[Duration | None, InDefinition()] = Field(
+        default=None, alias="window", description="How far back to look. Default: all time."
+    )
+    step_ms: Annotated[Duration | None, InDefinition(stored_forms.effective_step)] = Field(
+        default=None, alias="step", description="The window moves by this much."
+    )
+    calendar: Annotated[Literal["day", "week", "month"] | None, InDefinition()] = Field(
+        default=None, description="Instead of `window`: the present day, week or month in the stream's `timezone`."
+    )
+    closed: Annotated[bool, InDefinition()] = Field(
+        default=False, description="Report the latest complete panes, without the open one."
+    )
+    max_keys: Annotated[Count, KeepsState()] = Field(
+        default=1000, description="Further keys share the key __overflow__."
+    )
+    idle_ms: Annotated[Duration | None, KeepsState()] = Field(
+        default=None, alias="idle", description="Drop a key unseen for so long."
+    )
+    backfill: Annotated[bool | None, KeepsState()] = Field(
+        default=None,
+        description="Whether a new sketch reads the history that it lacks. Default: with a window or retractions.",
+    )
+
+    error: Annotated[float | None, ThroughMethod()] = Field(
+        default=None, gt=0, lt=1, description="The target half-width of the interval, relative."
+    )
+    size: Annotated[Count | None, ThroughMethod()] = Field(
+        default=None, description="The method's native size, instead of `error`."
+    )
+    width: Annotated[Count | None, ThroughMethod()] = Field(
+        default=None, description="Counters per row, instead of `error`."
+    )
+    depth: Annotated[Count | None, ThroughMethod()] = Field(default=None, description="Rows of counters.")
+
+    item: Annotated[ItemFields | None, InDefinition()] = Field(
+        default=None, description="The field whose values are counted, or a list of fields."
+    )
+    distinct: Annotated[ItemFields | None, InDefinition()] = Field(
+        default=None, description="Rank the items by their distinct values of this field, or of a list of fields."
+    )
+    k: Annotated[Count | None, ThroughMethod(when="if it is or was above 32")] = Field(
+        default=None, description="How many items to report."
+    )
+    watch: Annotated[tuple[Item, ...], Many, KeepsState()] = Field(
+        default=(), min_length=1, description="The items to report."
+    )
+    p: Annotated[float | None, ThroughMethod(when="")] = Field(
+        default=None, gt=0, description="The exponent of the moment or the distance."
+    )
+    norm: Annotated[bool, ThroughMethod()] = Field(default=False, description="Report the p-th root of the moment.")
+    randomness: Annotated[Randomness | None, ThroughMethod(when="")] = Field(
+        default=None, description="How the method generates its random numbers. Default: hash."
+    )
+    against: Annotated[
+        Against | None,
+        InDefinition(
+            stored_forms.panes_before,
+            key="panes_before",
+            when="if it changes to or from `previous`, or a `top` gains or loses it",
+        ),
+    ] = Field(
+        default=None, description="What to compare with: previous (the window before), or {label: value} (that key)."
+    )
+    normalize: Annotated[bool, KeepsState()] = Field(
+        default=False, description="Divide each side by its total weight before comparing."
+    )
+    noise: Annotated[bool, ThroughMethod(when="")] = Field(
+        default=False, description="Also export sketch_NAME_noise: the distance that chance alone stays under."
+    )
+    value: Annotated[FieldPath | None, InDefinition()] = Field(
+        default=None, description="The field whose percentiles are reported."
+    )
+    percentiles: Annotated[tuple[Annotated[float, Field(ge=0, le=100)], ...], Many, KeepsState()] = Field(
+        default=(), min_length=1, description="From 0 to 100."
+    )
+    keep: Annotated[tuple[FieldPath, ...], Many, InDefinition(stored_forms.sorted_set)] = Field(
+        default=(), description="Fields stored with each sampled event."
+    )
+    subsets: Annotated[dict[str, Conditions], InDefinition(stored_forms.tests_by_name)] = Field(
+        default={}, description="Named conditions, each reported beside `all`."
+    )
+    text_bytes: Annotated[Count | None, ThroughMethod()] = Field(
+        default=None, description="How much of a drawn item's text is kept."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_against(cls, raw: object) -> object:
+        is_turnover = isinstance(raw, dict) and raw.get("type") == "turnover"
+        return {"against": "previous", **raw} if is_turnover and isinstance(raw, dict) else raw
+
+    @property
+    def has_window(self) -> bool:
+        return bool(self.window_ms or self.calendar)
+
+    @property
+    def mean_pane_ms(self) -> int | None:
+        """Return the length of a pane, which for a calendar window is only the mean."""
+        return CALENDAR_MS[self.calendar] if self.calendar else self.pane_ms
+
+    @property
+    def pane_ms(self) -> int | None:
+        """Return `step`, or its default: a fifth of a sliding window, and all of a closed one."""
+        if self.step_ms or not self.window_ms:
+            return self.step_ms
+        return self.window_ms if self.closed or self.window_ms % DEFAULT_PANES else self.window_ms // DEFAULT_PANES
+
+    @property
+    def panes(self) -> int:
+        return self.window_ms // self.pane_ms if self.window_ms and self.pane_ms else 1
+
+    @property
+    def panes_before(self) -> int:
+        """Return how many panes before the window are read as well."""
+        return self.panes if self.against == "previous" else 0
+
+    @property
+    def item_fields(self) -> tuple[str, ...]:
+        return (self.item,) if isinstance(self.item, str) else self.item or ()
+
+    @property
+    def distinct_fields(self) -> tuple[str, ...]:
+        return (self.distinct,) if isinstance(self.distinct, str) else self.distinct or ()
+
+    @property
+    def counted_fields(self) -> dict[str, tuple[str, ...]]:
+        """Map each option whose fields go into the sketch's updates to those fields. The others are only tested."""
+        weight = (self.weight,) if isinstance(self.weight, str) else ()
+        value = (self.value,) if self.value else ()
+        return {
+            "by": (*self.by.values(),),
+            "weight": weight,
+            "item": self.item_fields,
+            "distinct": self.distinct_fields,
+            "value": value,
+            "keep": self.keep,
+        }
+
+    @property
+    def array(self) -> str:
+        """Return the path, with its `[]`, of the array whose elements the sketch counts, or an empty text."""
+        arrays = (array_of(field) for fields in self.counted_fields.values() for field in fields)
+        return max(arrays, key=len, default="")
+
+    @property
+    def fields(self) -> list[str]:
+        """List every field that the sketch reads."""
+        counted = [field for fields in self.counted_fields.values() for field in fields]
+        return counted + [field for tests in (self.where, *self.subsets.values()) for field in fields_in(tests)]
+
+    @property
+    def numeric_fields(self) -> list[str]:
+        """List the fields that the sketch reads as numbers."""
+        tests = (test for conditions in (self.where, *self.subsets.values()) for test in tests_in(conditions))
+        compared = [field for field, test, _ in tests if test in COMPARISONS]
+        return [field for field in (self.weight, self.value, *compared) if isinstance(field, str)]

@@ -1,0 +1,1 @@
+"""Tracks the events that sketches lack, and widens their bounds for them."""

@@ -1,0 +1,99 @@
+"""Finds counts that have gone below zero, which shows that an event was retracted but never counted."""
+
+import numpy as np
+
+from sketchd.columnar.arrays import Floats, Ints, Mask, sum_by
+from sketchd.columnar.jit import kernel
+from sketchd.config.compile.plan import Plan
+from sketchd.engine.gaps.completeness import Completeness
+from sketchd.engine.gaps.gaps import Cause
+from sketchd.engine.keyed.cells import Cells
+from sketchd.engine.keyed.keys import Keys
+from sketchd.events.records import NO_TIME
+from sketchd.sketches.core.sketch_array import SketchArray
+from sketchd.sketches.core.updates import Updates
+
+_ROUNDING = 1e-6  # of one event's weight
+
+
+class BelowZeroDetector:
+    """Finds negative counts in one sketch's totals, or among the items of its sparse cells.
+
+    A dense cell no longer lists its items, so it is not looked at.
+    """
+
+    def __init__(self, plan: Plan, completeness: Completeness) -> None:
+        self.since_ms: dict[int, int] = {}
+        """This says, by key id, since when a key has had a negative count."""
+        self._plan = plan
+        self._completeness = completeness
+
+    def check(self, keys: Keys, cells: Cells, array: SketchArray, wall_ms: int, *, is_timed: bool) -> int | None:
+        """Check the changed keys. Returns the age of the oldest negative count in milliseconds, or None without one.
+
+        Without `is_timed`, every age starts again from 0.
+        """
+        if not self._is_conclusive:
+            self.since_ms = {}
+            return None
+        changed, _ = cells.of(
+            self._never_overflowed(keys, keys.changed_ids()), self._completeness.oldest_pane, -NO_TIME
+        )
+        negative = np.unique(cells.key[changed[_are_negative(array, changed)]]).tolist()
+        before = self.since_ms if is_timed else dict.fromkeys(self.since_ms, wall_ms)
+        unchanged = {key: since_ms for key, since_ms in before.items() if not keys.changed[key]}
+        self.since_ms = unchanged | {key: before.get(key, wall_ms) for key in negative}
+        return max(wall_ms - min(self.since_ms.values()), 0) if self.since_ms else None
+
+    def would_go_below_zero(self, keys: Keys, cells: Cells, array: SketchArray, into: Ints, updates: Updates) -> bool:
+        """Return whether a table's updates to the cells `into` would take a total below zero, even for a moment."""
+        if not (self._plan.stream.follows_table and self._plan.method.reads == "weights" and self._is_conclusive):
+            return False
+        at = np.flatnonzero(np.isin(cells.key[into], self._never_overflowed(keys, keys.ids()), kind="table"))
+        return lowest_total(array, into[at], updates.weights[at]) < -_ROUNDING * float(self._plan.sketch.weight)
+
+    @property
+    def _is_conclusive(self) -> bool:
+        """This is true if a negative count shows that the stream itself lacks events.
+
+        It does not if the sketch has a gap of another cause, which may explain the count. Nor does it on a sampled
+        stream, where a retraction may be kept without its event.
+        """
+        can_count = self._plan.counts_rows and self._plan.method.reads != "events" and not self._plan.stream.is_sampled
+        return can_count and all(gap.cause == Cause.BELOW_ZERO for gap in self._completeness.open_gaps())
+
+    def _never_overflowed(self, keys: Keys, ids: Ints) -> Ints:
+        """Leave out the keys that share events with the overflow key, and that key itself."""
+        is_whole = keys.overflowed_pane[ids] < self._completeness.oldest_pane
+        return ids[is_whole & (ids != keys.overflow_id()) if self._plan.sketch.by else is_whole]
+
+
+def lowest_total(array: SketchArray, cells: Ints, weights: Floats) -> float:
+    """Return the lowest total that any cell would reach during these updates, or 0 if none would be negative."""
+    if weights.min(initial=0) >= 0:
+        return 0
+    distinct = np.flatnonzero(np.bincount(cells))
+    balances = np.zeros(distinct[-1] + 1)
+    balances[distinct] = _totals(array, distinct)
+    return _lowest_balance(balances, cells, weights)
+
+
+def _are_negative(array: SketchArray, cells: Ints) -> Mask:
+    if array.method.reads == "weights":
+        return _totals(array, cells) < 0
+    entries = array.entries(cells)
+    marked: Mask = sum_by(entries.sketch_index, entries.updates.weights < 0, len(cells)) > 0
+    return marked
+
+
+def _totals(array: SketchArray, cells: Ints) -> Floats:
+    return array.answers(cells, np.arange(len(cells)), len(cells)).estimate
+
+
+@kernel
+def _lowest_balance(balances: Floats, cells: Ints, weights: Floats) -> float:
+    lowest = 0.0
+    for i in range(len(cells)):
+        balances[cells[i]] += weights[i]
+        lowest = min(lowest, balances[cells[i]])
+    return lowest

@@ -1,0 +1,1 @@
+"""Holds a configured sketch, with a cell for each key and pane."""

@@ -1,0 +1,65 @@
+"""Numbers the cells of one sketch. There is one for each pane in which a key has events."""
+
+import numpy as np
+
+from sketchd.columnar.arrays import Ints, Mask, grown
+from sketchd.columnar.hashing import combine
+from sketchd.columnar.id_table import IdTable
+from sketchd.sketches.core.row_method import RowStore
+from sketchd.sketches.core.sketch_array import SketchArray, chunks
+
+
+class Cells:
+    """Gives each pair of a key and a pane a cell.
+
+    Arrays are by cell, which is also the cell's number in the SketchArray.
+    """
+
+    def __init__(self) -> None:
+        self._table = IdTable()
+        self.key = np.zeros(0, np.int64)
+        self.pane = np.zeros(0, np.int64)
+
+    @property
+    def capacity(self) -> int:
+        return self._table.capacity
+
+    @property
+    def nbytes(self) -> int:
+        return self._table.nbytes + self.key.nbytes + self.pane.nbytes
+
+    def ids(self) -> Ints:
+        return self._table.ids()
+
+    def assign(self, keys: Ints, panes: Ints) -> Ints:
+        cells, firsts = self._table.assign(combine((keys + 1).view(np.uint64), panes.view(np.uint64)))
+        if len(firsts):
+            self.key, self.pane = grown(self.key, self.capacity), grown(self.pane, self.capacity)
+            self.key[cells[firsts]], self.pane[cells[firsts]] = keys[firsts], panes[firsts]
+        return cells
+
+    def release(self, cells: Ints) -> None:
+        self._table.release(cells)
+
+    def of(self, keys: Ints, first_pane: int, last_pane: int) -> tuple[Ints, Ints]:
+        """Return these ascending keys' cells within the panes, by key and pane, and each one's position in `keys`."""
+        cells = self.ids()
+        cells = cells[(self.pane[cells] >= first_pane) & (self.pane[cells] <= last_pane)]
+        cells = cells[np.isin(self.key[cells], keys, kind="table")]
+        cells = cells[np.lexsort((self.pane[cells], self.key[cells]))]
+        return cells, np.searchsorted(keys, self.key[cells])
+
+
+def hold_anything(array: SketchArray, cells: Ints) -> Mask:
+    """Mark the cells that differ from one that has had no event. A dense cell that still names an item is marked."""
+    each = np.arange(len(cells))
+    is_used: Mask = array.entries(cells).nonzero().lengths > 0
+    dense = np.flatnonzero(array.dense_groups(cells, each, len(cells)))
+    for at in chunks(dense, np.full(len(cells), array.method.dense_bytes)):
+        sums = array.dense_sums(cells[at], each[: len(at)], len(at))
+        if isinstance(sums, RowStore):
+            is_used[at] = sums.rows.any(axis=1)
+        else:
+            answers = sums.estimate(array.texts)
+            is_used[at[answers.sketch_index[~np.isnan(answers.estimate)]]] = True
+    return is_used

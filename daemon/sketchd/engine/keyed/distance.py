@@ -1,0 +1,123 @@
+"""Compares each key's window with the one before it, or with another key's.
+
+Where there is nothing to compare with, a key reads NaN, or lists no items. An empty vector would make all its traffic
+look like change.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import cast
+
+import numpy as np
+
+from sketchd.columnar.arrays import Bytes, Ints, State, stored
+from sketchd.columnar.id_table import NO_ID
+from sketchd.columnar.strings import StringArray, unpack
+from sketchd.config.compile.plan import Plan
+from sketchd.engine.keyed.sketch import KeyedSketch, Update
+from sketchd.engine.time.stream_clock import StreamClock, Timing
+from sketchd.engine.time.window import Window
+from sketchd.engine.updates.extract import KeyedUpdates, key_fields
+from sketchd.events.batch import key_hashes
+from sketchd.events.records import NO_TIME
+from sketchd.sketches.core.answers import Answers
+from sketchd.sketches.core.comparison import Comparison, Side
+
+_NEVER = (1 << 63) - 1
+
+
+class ComparingSketch(KeyedSketch, ABC):
+    @property
+    def method(self) -> Comparison:
+        return cast(Comparison, self.plan.method)
+
+    @abstractmethod
+    def other_side(self, keys: Ints) -> tuple[Ints, Side, Ints]:
+        """Return which of these ascending keys have another side, those sides, and each key's group in them."""
+
+    def _compare(self, keys: Ints) -> Answers:
+        known, theirs, partners = self.other_side(keys)
+        fresh = self.method.between(Side(self.array, *self.window_cells(known)), theirs, partners)
+        rest = np.setdiff1d(keys, known)
+        return Answers.gather([fresh.renumbered(known), self.method.unknown(len(rest)).renumbered(rest)])
+
+
+class AgainstPrevious(ComparingSketch):
+    """The window before counts once the stream's events reach back to its start.
+
+    A daemon may have joined the stream at any moment, so they must reach its first hundredth. A replay has all the
+    events there are, and its first pane will do.
+    """
+
+    def __init__(self, plan: Plan, clock: StreamClock, since_ms: int, *, backfills: bool, replay: bool) -> None:
+        super().__init__(plan, clock, since_ms, backfills=backfills)
+        self._panes = cast(Window, self._window)
+        self._grace_ms = self._panes.step_ms if replay else -(-self._panes.step_ms * self._panes.panes // 100)
+        self._earliest_ms = _NEVER
+        self._has_previous = False
+
+    def place(self, keyed: KeyedUpdates, timing: Timing, room: Mapping[str, int]) -> Update:
+        dated = ~timing.ahead & (timing.times_ms != NO_TIME)
+        # To a sketch that joined late, an old event is a straggler, and no sign that its time is covered.
+        covered_ms = timing.arrivals_ms if self.joined_late else timing.times_ms
+        self._earliest_ms = int(covered_ms.min(initial=self._earliest_ms, where=dated))
+        return super().place(keyed, timing, room)
+
+    def slide(self) -> None:
+        super().slide()
+        start_ms = self._panes.start_ms(self._panes.oldest_held(self._clock.now_ms))
+        if (self._earliest_ms < start_ms + self._grace_ms) != self._has_previous:
+            self._has_previous = not self._has_previous
+            self.keys.changed[self.keys.ids()] = True
+
+    def take_over(self, old: KeyedSketch, *, share: bool) -> None:
+        super().take_over(old, share=share)
+        self._earliest_ms = cast(AgainstPrevious, old)._earliest_ms
+
+    def save(self) -> State:
+        return super().save() | {"earliest_ms": np.array([self._earliest_ms], np.int64)}
+
+    def load(self, state: State) -> None:
+        super().load(state)
+        self._earliest_ms = int(stored(state, "earliest_ms", np.int64, 1)[0])
+
+    def other_side(self, keys: Ints) -> tuple[Ints, Side, Ints]:
+        keys, now_ms = keys if self._has_previous else keys[:0], self._clock.now_ms
+        cells = self.cells.of(keys, self._panes.oldest_held(now_ms), self._panes.first(now_ms) - 1)
+        return keys, Side(self.array, *cells, len(keys)), np.arange(len(keys))
+
+    def _estimate_changed(self) -> Answers:
+        return self._compare(self.keys.changed_ids())
+
+
+class AgainstKey(ComparingSketch):
+    """A key's reference has the labels that `against` names, and the key's own for the rest."""
+
+    def _estimate_changed(self) -> Answers:
+        keys, changed = self.keys.ids(), self.keys.changed
+        references = self._references(keys)
+        absent = references == NO_ID
+        changed[keys[absent | changed[references]]] = True
+        return self._compare(keys[changed[keys]])
+
+    def other_side(self, keys: Ints) -> tuple[Ints, Side, Ints]:
+        references = self._references(keys)
+        needed, partners = np.unique(references[references != NO_ID], return_inverse=True)
+        return keys[references != NO_ID], Side(self.array, *self.window_cells(needed)), partners
+
+    def own_reasons(self) -> Bytes:
+        """A key is also incomplete where its reference is."""
+        reasons, keys = super().own_reasons(), self.keys.ids()
+        if reasons.any():
+            references = self._references(keys)
+            reasons[keys[references != NO_ID]] |= reasons[references[references != NO_ID]]
+        return reasons
+
+    def _references(self, keys: Ints) -> Ints:
+        sketch, seed, fields = self.plan.sketch, self.plan.method.seed, key_fields(self.plan)
+        fixed = {sketch.by[label]: text for label, text in cast(dict[str, str], sketch.against).items()}
+        hashes = [
+            np.repeat(StringArray.of([fixed[field]]).hashes(seed), len(keys)) if field in fixed else own.hashes(seed)
+            for field, own in zip(fields, unpack(self.keys.labels(keys), len(fields)), strict=True)
+        ]
+        return self.keys.find(key_hashes(hashes, len(keys)))

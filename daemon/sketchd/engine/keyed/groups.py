@@ -1,0 +1,64 @@
+"""Groups a batch's events by key and pane.
+
+A batch has far fewer of these than events, so keys, limits and cells are dealt with once per group. Sketches that
+count the same events over the same window share the grouping itself.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchd.columnar.arrays import Ints
+from sketchd.columnar.hashing import combine
+from sketchd.columnar.id_table import IdTable
+from sketchd.engine.time.stream_clock import Timing
+from sketchd.engine.time.window import Window
+from sketchd.engine.updates.extract import KeyedUpdates
+
+
+@dataclass(frozen=True, slots=True)
+class Groups:
+    """Lists the groups in the order of their first events."""
+
+    kept: Ints | None
+    """These are the positions of the events that matter to the window, or None if all do."""
+    of_event: Ints
+    """This has the group of each of those events."""
+    first: Ints
+    """This has the position of each group's first event among those."""
+    pane: Ints
+    arrival_ms: Ints
+    """Each group's last event arrived at this time."""
+    late: int
+    future: int
+
+
+def group(keyed: KeyedUpdates, timing: Timing, window: Window | None, now_ms: int, *, singly: bool) -> Groups:
+    """Group the updates. With `singly`, each event is a group of its own."""
+    shape = id(keyed.keys), window, singly
+    if shape not in timing.shared:  # the array is kept too, so that no other can take its id
+        timing.shared[shape] = _group(keyed, timing, window, now_ms, singly), keyed.keys
+    groups: Groups = timing.shared[shape][0]
+    return groups
+
+
+def _group(keyed: KeyedUpdates, timing: Timing, window: Window | None, now_ms: int, singly: bool) -> Groups:
+    keys, arrivals_ms = keyed.keys, timing.arrivals_ms[keyed.rows]
+    kept, late, future = None, 0, 0
+    panes = np.zeros(len(keys), np.int64)
+    if window is not None:
+        panes = window.pane(timing.times_ms[keyed.rows])
+        is_late, is_future = panes < window.oldest_held(arrivals_ms), timing.ahead[keyed.rows]
+        late, future = keyed.count(is_late), keyed.count(is_future)
+        # An event that was on time, but whose key would have left again by the end of the batch, is not admitted.
+        dropped = is_late | is_future | (panes < window.oldest_remembered(now_ms))
+        if dropped.any():
+            kept = np.flatnonzero(~dropped)
+            keys, panes, arrivals_ms = keys[kept], panes[kept], arrivals_ms[kept]
+    if singly:
+        of_event = first = np.arange(len(keys))
+    else:
+        of_event, first = IdTable(len(keys)).assign(keys if window is None else combine(keys, panes.view(np.uint64)))
+    last_arrivals_ms = np.empty(len(first), np.int64)
+    last_arrivals_ms[of_event] = arrivals_ms
+    return Groups(kept, of_event, first, panes[first], last_arrivals_ms, late, future)

@@ -1,0 +1,57 @@
+"""Keeps the sketches within `limits`."""
+
+from collections.abc import Sequence
+
+from sketchd.config.model.settings import Limits
+from sketchd.engine.keyed.sketch import KeyedSketch
+
+# These are shares of limits.memory.
+_RESERVED = 0.05
+"""This share is divided among the sketches, so that one whose keys explode does not shut the others out."""
+_SHED_ABOVE, _SHED_TO = 0.5, 0.45
+
+
+class KeyLimiter:
+    """Shares out the limits among a shard's sketches, for the length of one batch."""
+
+    def __init__(self, limits: Limits, sketches: Sequence[KeyedSketch], table_bytes: int = 0) -> None:
+        self._table_bytes = table_bytes
+        self._sketches = sketches
+        self._limits = limits
+        self._costs: dict[KeyedSketch, tuple[int, int]] = {}  # bytes and series
+        self._last_served: KeyedSketch | None = None
+
+    def room(self, sketch: KeyedSketch) -> dict[str, int]:
+        """Return how many more keys each limit allows this sketch. Ask for each in its turn, then call `enforce`."""
+        for outdated in [self._last_served] if self._last_served else self._sketches:
+            self._costs[outdated] = outdated.cost_bytes, outdated.most_series
+        self._last_served = sketch
+        used_bytes, series = map(sum, zip(*self._costs.values(), strict=True))
+        reserved = self._reserved_bytes - self._costs[sketch][0]
+        free = max(self._limits.sketch_bytes - used_bytes - self._table_bytes, reserved)
+        return {
+            "max_keys": sketch.plan.sketch.max_keys - sketch.keys.regular,
+            "memory": int(free // sketch.plan.new_key_bytes),
+            "series": (self._limits.series - series) // sketch.plan.series_per_key,
+        }
+
+    def enforce(self) -> None:
+        """Merge keys of the largest sketch into its overflow key, for as long as the shard takes too much memory.
+
+        Otherwise the process would be killed for lack of memory, and again after every restart. Small sketches keep
+        their keys.
+        """
+        while (used := self._used_bytes) > _SHED_ABOVE * self._limits.memory_bytes:
+            able = (s for s in self._sketches if s.can_shed and s.cost_bytes > 2 * self._reserved_bytes)
+            largest = max(able, key=lambda sketch: sketch.cost_bytes, default=None)
+            if largest is None:
+                return
+            largest.shed((used - _SHED_TO * self._limits.memory_bytes) / largest.cost_bytes)
+
+    @property
+    def _reserved_bytes(self) -> float:
+        return _RESERVED * self._limits.memory_bytes / len(self._sketches)
+
+    @property
+    def _used_bytes(self) -> int:
+        return self._table_bytes + sum(sketch.cost_bytes for sketch in self._sketches)

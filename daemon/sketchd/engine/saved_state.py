@@ -1,0 +1,67 @@
+"""Defines the saved form of a shard's sketches and tables, which a snapshot holds."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any
+
+import msgspec
+
+from sketchd.columnar.arrays import State
+
+# These bound the numbers in snapshots and shuffle messages, so that a damaged one cannot overflow an int64.
+StoredInt = Annotated[int, msgspec.Meta(ge=-(1 << 62), le=1 << 62)]
+Int32 = Annotated[int, msgspec.Meta(ge=0, lt=1 << 31)]
+"""This is the number of a partition or of an epoch, which is never negative."""
+Offset = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
+Offsets = dict[Int32, Offset]
+"""This has an offset for each of a topic's partitions."""
+
+
+@dataclass(frozen=True, slots=True)
+class SavedSketch:
+    definition: dict[str, Any]
+    since_ms: int
+    """The sketch began to count at this time."""
+    arrays: State
+
+
+@dataclass(frozen=True, slots=True)
+class TableLayout:
+    """Says what a table's rows mean."""
+
+    definition: dict[str, Any]
+    fields: dict[str, dict[str, Any]]
+    """This has the definition of each stored field, in the order in which rows have them."""
+
+
+@dataclass(frozen=True, slots=True)
+class SavedTable:
+    layout: TableLayout
+    arrays: State
+
+
+@dataclass(frozen=True, slots=True)
+class SavedState:
+    event_clocks_ms: dict[str, int] = field(default_factory=dict)
+    """This has the clock of each stream that follows its events."""
+    sketches: dict[str, SavedSketch] = field(default_factory=dict)
+    unsettled_ms: dict[str, list[int]] = field(default_factory=dict)
+    """For each such clock, this has the times of the last events if they lie far beyond it. See `StreamClock`."""
+    read_topics: list[str] | None = field(default_factory=list)
+    """A shard of a cluster has had events from these topics. Release 0.1.0 did not store them."""
+    tables: dict[str, SavedTable] = field(default_factory=dict)
+    """This has the rows of each stream with `table`."""
+
+    def only(self, names: Collection[str], streams: Collection[str]) -> "SavedState":
+        """Return this state with only the sketches named, and the tables of `streams`."""
+        sketches = {name: sketch for name, sketch in self.sketches.items() if name in names}
+        tables = {stream: table for stream, table in self.tables.items() if stream in streams}
+        return replace(self, sketches=sketches, tables=tables)
+
+    @property
+    def layouts(self) -> dict[str, TableLayout]:
+        return {stream: table.layout for stream, table in self.tables.items()}
+
+    @property
+    def definitions(self) -> dict[str, dict[str, Any]]:
+        return {name: sketch.definition for name, sketch in self.sketches.items()}

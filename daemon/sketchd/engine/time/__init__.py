@@ -1,0 +1,1 @@
+"""Keeps the clocks of streams, and the windows that follow them."""

@@ -1,0 +1,56 @@
+"""Logs the events that are dated far ahead of the rest of their stream."""
+
+import logging
+
+import numpy as np
+
+from sketchd.engine.time.stream_clock import StreamClock, Timing
+from sketchd.events.batch import Events
+from sketchd.events.records import NO_TIME
+
+_MOST_WARNINGS = 10
+
+log = logging.getLogger(__name__)
+
+
+class ClockJumpLog:
+    """Warns of the jumps that an event clock has not followed, since a producer's clock is then likely wrong."""
+
+    def __init__(self, stream: str, clock: StreamClock) -> None:
+        self._stream = stream
+        self._clock = clock
+        self._origins: dict[int, str] = {}  # of the unsettled events, by their times
+        self._warnings = 0
+
+    def observe(self, events: Events, timing: Timing) -> None:
+        """Look at a batch that the clock has just moved past."""
+        clock = self._clock
+        for time_ms in {clock.dismissed_ms, *clock.unsettled_ms} - {NO_TIME}:
+            for at in np.flatnonzero(timing.times_ms == time_ms)[-1:].tolist():
+                self._origins[time_ms] = events.records.envelope.origin(int(events.rows[at]))
+        if clock.dismissed_ms != NO_TIME:
+            self._warn(clock.dismissed_ms)
+        self._origins = {time_ms: origin for time_ms, origin in self._origins.items() if time_ms in clock.unsettled_ms}
+
+    def finish(self) -> None:
+        """Warn of a jump that the stream ends with."""
+        clock = self._clock
+        *before_ms, last_ms = sorted([NO_TIME, clock.settled_ms, *clock.unsettled_ms])
+        if before_ms[-1] != NO_TIME and last_ms - before_ms[-1] > clock.jump_ms:
+            self._warn(last_ms)
+
+    def _warn(self, time_ms: int) -> None:
+        if (origin := self._origins.pop(time_ms, None)) is None or self._warnings >= _MOST_WARNINGS:
+            return
+        self._warnings += 1
+        is_far = time_ms - self._clock.settled_ms > self._clock.jump_ms
+        log.warning(
+            "stream %s: %s is dated %sZ, %s the events around it. %s",
+            self._stream,
+            origin,
+            np.datetime64(time_ms // 1000, "s"),
+            "more than a window after" if is_far else "in the future, and after",
+            "No event follows it, so windows end there."
+            if self._clock.now_ms >= time_ms
+            else "Windows stay where they are, and count it when they get there.",
+        )

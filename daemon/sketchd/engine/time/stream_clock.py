@@ -1,0 +1,171 @@
+"""Keeps the clock that a stream's windows follow."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sketchd.columnar.arrays import Ints, Mask
+from sketchd.columnar.jit import kernel
+from sketchd.config.model.sketch_options import SketchOptions
+from sketchd.config.model.stream import Stream
+from sketchd.events.records import NO_TIME
+
+EVENTS_TO_SETTLE = 3
+"""An event clock jumps for good once so many events in a row lie beyond it."""
+_SKEW_MS = 5000  # an event that is dated further ahead of the wall clock comes from a fast clock
+_NEVER = 1 << 61
+_SETTLED, _DISMISSED, _COUNT, _RUN = 0, 1, 2, 3  # the places in the kernel's state
+
+
+@dataclass(frozen=True, slots=True)
+class Timing:
+    """Holds the times of each event of a batch."""
+
+    times_ms: Ints
+    arrivals_ms: Ints
+    """This is the stream's clock when the event arrived. Deciding by this makes batch boundaries irrelevant."""
+    ahead: Mask
+    """This marks the events that are dated too far into the future to be believed."""
+    shared: dict[Hashable, Any] = field(default_factory=dict)
+    """One sketch leaves here what it has worked out from these times, for the others."""
+
+
+class StreamClock:
+    """Follows the wall clock, or the newest believable event time.
+
+    An event far beyond an event clock may be the first after a real gap, or come from a clock that is wrong. Until
+    the next events tell which, the jump is unsettled: windows are shown as of `now_ms`, but nothing is dropped that a
+    window as of `settled_ms` needs. The event itself counts in the pane of its own time either way.
+    """
+
+    def __init__(self, stream: Stream, *, replay: bool = False) -> None:
+        """In a replay, every stream is on the event clock."""
+        self.follows_events = replay or stream.clock == "event"
+        self.settled_ms = NO_TIME
+        self.unsettled_ms: list[int] = []
+        """These are the times of the last events, if they lie far beyond `settled_ms`."""
+        self.dismissed_ms = NO_TIME
+        """If the last batch showed a jump to be false, this is the time that it would have led to."""
+        self.lead_ms = 0
+        """On the wall clock, events have been dated up to this much ahead of it."""
+        self.is_behind = False
+        self._max_ahead_ms = stream.max_ahead_ms
+        self._wall_ms = _NEVER
+        spans_ms = [span_ms for sketch in stream.sketches for span_ms in (_reach_ms(sketch), sketch.idle_ms) if span_ms]
+        self.jump_ms = min(spans_ms, default=_NEVER)
+        """A step longer than this is a jump, because it could empty a window or leave every key idle."""
+        self._step_ms = min([self.jump_ms, *filter(None, (sketch.mean_pane_ms for sketch in stream.sketches))])
+
+    @property
+    def now_ms(self) -> int:
+        """Windows end here. An unsettled jump counts, unless it leads into the future."""
+        if not self.unsettled_ms:
+            return self.settled_ms
+        past_ms = [time_ms for time_ms in self.unsettled_ms if time_ms <= self._wall_ms + _SKEW_MS]
+        return max([self.settled_ms, *past_ms]) if past_ms or self.settled_ms != NO_TIME else min(self.unsettled_ms)
+
+    @property
+    def wall_ms(self) -> int:
+        """This is the wall clock at the last tick."""
+        return self._wall_ms
+
+    @property
+    def tells_idleness(self) -> bool:
+        """This is true if a pause between a key's events shows that it was idle.
+
+        That does not hold in a backlog, where one partition can run ahead of the others.
+        """
+        return self.follows_events and not self.is_behind
+
+    def resume(self, settled_ms: int, unsettled_ms: Sequence[int] = ()) -> None:
+        self.settled_ms, self.unsettled_ms = settled_ms, list(unsettled_ms)[1 - EVENTS_TO_SETTLE :]
+
+    def tick(self, wall_ms: int) -> None:
+        # Panes that have expired cannot come back, so a small step back is waited out. A large one means that the
+        # clock was wrong before, and waiting would make every event late.
+        self._wall_ms = wall_ms
+        if not self.follows_events and not 0 < self.settled_ms - wall_ms <= self._max_ahead_ms:
+            self.settled_ms = wall_ms
+
+    def observe(self, times_ms: Ints, wall_ms: int) -> Timing:
+        """Move the clock past a batch, and return its timing. An event without a time happens now."""
+        self.tick(wall_ms)
+        ahead = times_ms > wall_ms + self._max_ahead_ms
+        if self.follows_events:
+            arrivals_ms = self._follow(times_ms, ahead)
+        else:
+            arrivals_ms = np.full(len(times_ms), self.settled_ms)
+            if times_ms.max(initial=NO_TIME) > wall_ms + self.lead_ms:
+                self.lead_ms = int(times_ms.max(initial=wall_ms + self.lead_ms, where=~ahead)) - wall_ms
+        return Timing(np.where(times_ms == NO_TIME, arrivals_ms, times_ms), arrivals_ms, ahead)
+
+    def follow_other(self, settled_ms: int, unsettled_ms: Sequence[int]) -> None:
+        """Follow another event clock of the same stream, which has seen further events."""
+        times_ms = np.array([settled_ms] * EVENTS_TO_SETTLE + list(unsettled_ms), np.int64)
+        self._follow(times_ms, np.zeros(len(times_ms), np.bool_))
+
+    def _follow(self, times_ms: Ints, ahead: Mask) -> Ints:
+        state, arrivals_ms = np.zeros(_RUN + EVENTS_TO_SETTLE, np.int64), np.empty(len(times_ms), np.int64)
+        state[: _RUN + len(self.unsettled_ms)] = self.settled_ms, NO_TIME, len(self.unsettled_ms), *self.unsettled_ms
+        _follow_events(times_ms, ahead, self.jump_ms, self._step_ms, self._wall_ms + _SKEW_MS, state, arrivals_ms)
+        self.settled_ms, self.dismissed_ms, count, *run_ms = state.tolist()
+        self.unsettled_ms = run_ms[:count]
+        return arrivals_ms
+
+
+def _reach_ms(sketch: SketchOptions) -> int | None:
+    """Return how far the clock can move with its present pane still in the window, or one pane if that is more."""
+    return sketch.mean_pane_ms and max(sketch.panes - 1, 1) * sketch.mean_pane_ms
+
+
+@kernel
+def _is_near(time_ms: int, settled_ms: int, jump_ms: int, step_ms: int, future_ms: int) -> bool:
+    """Return whether an event moves the clock without a jump.
+
+    One from the future is known to be misdated, so it may move the clock by only a pane.
+    """
+    return settled_ms != NO_TIME and time_ms <= settled_ms + (step_ms if time_ms > future_ms else jump_ms)
+
+
+@kernel
+def _follow_events(
+    times_ms: Ints, ahead: Mask, jump_ms: int, step_ms: int, future_ms: int, state: Ints, arrivals_ms: Ints
+) -> None:
+    """Move the clock in `state` past the events. It has the run of unsettled times in ascending order."""
+    settled_ms, count, run_ms, first = state[_SETTLED], state[_COUNT], state[_RUN:], 0
+    for i in range(len(times_ms)):
+        time_ms = times_ms[i]
+        if ahead[i] or time_ms == NO_TIME:
+            arrivals_ms[i] = run_ms[0] if count and settled_ms == NO_TIME else settled_ms
+            continue
+        is_near = _is_near(time_ms, settled_ms, jump_ms, step_ms, future_ms)
+        if is_near:
+            arrivals_ms[i] = settled_ms = max(settled_ms, time_ms)
+            if not count:
+                continue
+        else:
+            first, at = first if count else i, count
+            while at and run_ms[at - 1] > time_ms:
+                run_ms[at], at = run_ms[at - 1], at - 1
+            run_ms[at], count, arrivals_ms[i] = time_ms, count + 1, time_ms
+            if count < EVENTS_TO_SETTLE:
+                continue
+            settled_ms = run_ms[count // 2]  # one wrong time among them is not the median
+        beyond = 0
+        for j in range(count):
+            if _is_near(run_ms[j], settled_ms, jump_ms, step_ms, future_ms):
+                settled_ms = max(settled_ms, run_ms[j])
+            else:
+                run_ms[beyond], beyond = run_ms[j], beyond + 1
+        if is_near and beyond:
+            state[_DISMISSED], beyond = run_ms[beyond - 1], 0
+        newest_ms = NO_TIME
+        for j in range(first, i + 1):  # now it is known where the clock stood during the run
+            newest_ms = max(newest_ms, arrivals_ms[j])
+            arrivals_ms[j] = min(newest_ms, settled_ms)
+        if beyond and time_ms > settled_ms:
+            arrivals_ms[i] = time_ms
+        count, first = beyond, i
+    state[_SETTLED], state[_COUNT] = settled_ms, count

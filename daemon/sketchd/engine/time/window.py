@@ -1,0 +1,91 @@
+"""Says which panes a window covers. Pane n starts n steps after the Unix epoch, unless it follows a calendar."""
+
+import datetime
+import functools
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from sketchd.columnar.arrays import Ints
+from sketchd.config.compile.plan import Plan
+from sketchd.config.model.reading_values import CALENDAR_MS, parse_zone
+
+Times = TypeVar("Times", int, Ints)
+
+
+_FIRST_DAY = datetime.date(1970, 1, 1)
+_TIMES_MS = -60_000_000_000_000, 253_000_000_000_000  # the years 68 to 9987; any other time counts as the nearest
+
+
+@dataclass(frozen=True, slots=True)
+class CalendarPanes:
+    """Numbers the days, weeks or months of a time zone. Weeks begin on Monday, and pane 0 holds 1 January 1970."""
+
+    unit: str
+    zone: str
+
+    def of(self, times_ms: Ints) -> Ints:
+        """Return each time's pane. A pane's mean length gives a guess that is at most one off."""
+        times_ms = np.clip(times_ms, *_TIMES_MS)
+        guesses = times_ms // CALENDAR_MS[self.unit]
+        if len(guesses) and np.ptp(guesses) < 8:
+            guesses = np.arange(guesses.min(), guesses.max() + 1)
+        panes = np.unique(np.add.outer(np.unique(guesses), np.arange(-1, 2)))
+        starts_ms = np.array([self.start_ms(pane) for pane in panes.tolist()], np.int64)
+        found: Ints = panes[np.searchsorted(starts_ms, times_ms, side="right") - 1]
+        return found
+
+    def start_ms(self, pane: int) -> int:
+        return _start_ms(self.unit, self.zone, pane)
+
+
+@functools.lru_cache(maxsize=4096)
+def _start_ms(unit: str, zone: str, pane: int) -> int:
+    """Return the first moment of a pane's first day. Where the clocks skip midnight, that is when they change."""
+    if unit == "month":
+        day = datetime.date(1970 + pane // 12, pane % 12 + 1, 1)
+    else:
+        day = _FIRST_DAY + datetime.timedelta(pane if unit == "day" else 7 * pane - _FIRST_DAY.weekday())
+    return 1000 * round(datetime.datetime.combine(day, datetime.time(), parse_zone(zone)).timestamp())
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    step_ms: int
+    """With a calendar, this is only the mean."""
+    panes: int
+    closed: bool
+    panes_before: int
+    """So many earlier panes are held as well, to compare the window with."""
+    calendar: CalendarPanes | None = None
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Window | None":
+        sketch, step_ms = plan.sketch, plan.sketch.mean_pane_ms
+        calendar = CalendarPanes(sketch.calendar, plan.stream.timezone or "UTC") if sketch.calendar else None
+        return cls(step_ms, sketch.panes, sketch.closed, sketch.panes_before, calendar) if step_ms else None
+
+    def pane(self, time_ms: Times) -> Times:
+        if self.calendar is None:
+            return time_ms // self.step_ms
+        if isinstance(time_ms, np.ndarray):
+            return self.calendar.of(time_ms)
+        return int(self.calendar.of(np.array([time_ms]))[0])
+
+    def start_ms(self, pane: int) -> int:
+        return self.calendar.start_ms(pane) if self.calendar else pane * self.step_ms
+
+    def last(self, now_ms: Times) -> Times:
+        return self.pane(now_ms) - self.closed
+
+    def first(self, now_ms: Times) -> Times:
+        return self.last(now_ms) - (self.panes - 1)
+
+    def oldest_held(self, now_ms: Times) -> Times:
+        """Return the oldest pane that will still be read."""
+        return self.first(now_ms) - self.panes_before
+
+    def oldest_remembered(self, now_ms: Times) -> Times:
+        """Return the oldest pane that keeps a key. A key with none so new has read 0 for a whole window."""
+        return self.oldest_held(now_ms) - self.panes

@@ -1,0 +1,1 @@
+"""Extracts each sketch's updates from a batch of events."""

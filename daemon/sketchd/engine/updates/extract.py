@@ -1,0 +1,200 @@
+"""Extracts one sketch's updates from a batch of events."""
+
+import enum
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchd.columnar.arrays import Floats, Hashes, Ints, Mask
+from sketchd.columnar.hashing import combine
+from sketchd.columnar.strings import StringArray, pack
+from sketchd.config.compile.plan import Plan
+from sketchd.config.model.sample_rate import is_scaled
+from sketchd.engine.updates.sample_rates import rates_of, sampled_updates
+from sketchd.events.batch import Events
+from sketchd.events.conditions import Undecided
+from sketchd.events.kinds import ABSENT, COMPOSITE
+from sketchd.events.values.joining import csv_rows
+from sketchd.sketches.core.fixed_point import MAX_WEIGHT
+from sketchd.sketches.core.updates import TextSource, Updates, no_text, value_items
+from sketchd.sketches.sampling.subset_sum import event_records
+
+MAX_ITEM_BYTES = 64 << 10
+MAX_LABEL_BYTES = 64 << 10
+
+
+class Skip(enum.StrEnum):
+    """Says why a readable event does not count in one sketch."""
+
+    MISSING_ITEM = enum.auto()
+    MISSING_WEIGHT = enum.auto()
+    MISSING_VALUE = enum.auto()
+    NOT_A_NUMBER = enum.auto()
+    NOT_SCALAR = enum.auto()
+    NOT_AN_ADDRESS = enum.auto()
+    NOT_COMPUTED = enum.auto()
+    TOO_LONG = enum.auto()
+    NEGATIVE_WEIGHT = enum.auto()
+    NO_TIME = enum.auto()
+    LATE = enum.auto()
+    FUTURE = enum.auto()
+
+
+@dataclass(frozen=True, slots=True)
+class KeyedUpdates:
+    """Holds updates, each with its key."""
+
+    rows: Ints
+    """These are the positions of their events in the batch."""
+    keys: Hashes
+    labels_at: TextSource
+    """This gives the packed labels of the keys at some positions."""
+    updates: Updates
+    events: Ints | None = None
+    """Where updates were summed on their way, or retract a table's rows, this says how many events each counts as."""
+
+    def take(self, at: Ints) -> "KeyedUpdates":
+        rows, keys, events = self.rows[at], self.keys[at], None if self.events is None else self.events[at]
+        return KeyedUpdates(rows, keys, lambda inner: self.labels_at(at[inner]), self.updates.take(at), events)
+
+    def count(self, marked: Mask) -> int:
+        """Count the events behind the marked updates."""
+        return int(np.count_nonzero(marked) if self.events is None else self.events[marked].sum())
+
+
+class EventFilter:
+    """Marks the events that still count. Each of the others is counted under the first reason that applies to it."""
+
+    def __init__(self, events: Events, kept: Mask, skipped: Counter[tuple[Skip, str | None]]) -> None:
+        self.kept = kept
+        self._columns = events.columns
+        self._unreported = events.unreported
+        self._skipped = skipped
+
+    def drop(self, reason: Skip, field: str | None, mask: Mask) -> None:
+        if mask.any():
+            reported = self.kept if self._unreported is None else self.kept & ~self._unreported
+            if count := int(np.count_nonzero(mask & reported)):
+                self._skipped[reason, field] += count
+            self.kept &= ~mask
+
+    def undecided(self, tests: Iterable[Undecided]) -> None:
+        for field, kind, events in tests:
+            self.drop(Skip(kind), field, events)
+
+    def absent(self, field: str, missing: Skip) -> None:
+        column = self._columns[field]
+        if column.invalid is not None:
+            self.drop(Skip.NOT_COMPUTED, field, column.invalid)
+        self.drop(missing, field, column.kinds == ABSENT)
+
+    def text(self, field: str, limit_bytes: int) -> None:
+        column = self._columns[field]
+        self.drop(Skip.NOT_SCALAR, field, column.kinds == COMPOSITE)
+        if column.longest > limit_bytes:
+            self.drop(Skip.TOO_LONG, field, column.texts.lengths > limit_bytes)
+
+    def numbers(self, field: str, missing: Skip, largest: float) -> Floats:
+        """Return the field's numbers, with 0 for each event that is dropped here."""
+        column = self._columns[field]
+        usable = np.abs(column.numbers) <= largest
+        if usable.all():
+            return column.numbers
+        self.absent(field, missing)
+        self.drop(Skip.NOT_A_NUMBER, field, ~usable)
+        return np.where(usable, column.numbers, 0)
+
+
+def key_fields(plan: Plan) -> tuple[str, ...]:
+    """Return a key's fields in the order of hashing and storing. It is sorted, so that `by` may be reordered."""
+    return tuple(sorted(plan.sketch.by.values()))
+
+
+def extract_updates(plan: Plan, events: Events, skipped: Counter[tuple[Skip, str | None]]) -> KeyedUpdates:
+    """Extract a sketch's updates, and count in `skipped` the events that it cannot use, by reason and field."""
+    events = events.of_elements(plan.sketch.array) if plan.sketch.array else events
+    where = events.judge(plan.sketch.where)
+    kept_events = EventFilter(events, where.may_hold, skipped)
+    kept_events.undecided((*where.undecided, *events.unsigned))
+    items, text_at = _items(plan, events, kept_events)
+    for field in plan.sketch.distinct_fields:
+        kept_events.absent(field, Skip.MISSING_ITEM)
+        kept_events.text(field, MAX_ITEM_BYTES)
+        items = combine(items, events.columns[field].hashes)
+    weights = _weights(plan, events, kept_events)
+    rates = _rates(plan, events, weights, kept_events) if plan.stream.is_sampled else None
+    fields = key_fields(plan)
+    for field in fields:
+        kept_events.text(field, MAX_LABEL_BYTES)
+
+    def labels_at(at: Ints) -> StringArray:
+        return pack([events.columns[field].texts.take(at) for field in fields], len(at))
+
+    rows = np.arange(len(events)) if events.within is None else events.within[1]
+    keyed = KeyedUpdates(rows, events.keys(fields), labels_at, Updates.of(items, weights, text_at))
+    keyed = keyed if kept_events.kept.all() else keyed.take(np.flatnonzero(kept_events.kept))
+    if rates is None:
+        return keyed
+    return replace(keyed, updates=sampled_updates(plan, keyed.updates, rates[kept_events.kept], keyed.keys, keyed.rows))
+
+
+def _weights(plan: Plan, events: Events, kept_events: EventFilter) -> Floats:
+    weight = plan.sketch.weight
+    if isinstance(weight, str):
+        weights = kept_events.numbers(weight, Skip.MISSING_WEIGHT, _largest_weight(plan))
+    else:
+        weights = np.full(len(events), weight)
+    if events.retracted is not None:
+        weights = np.where(events.retracted, -weights, weights)
+    if not plan.method.follows_deletions:
+        kept_events.drop(Skip.NEGATIVE_WEIGHT, None, weights < 0)
+    return weights
+
+
+def _largest_weight(plan: Plan) -> float:
+    # A larger weight would round away the others of its item or counter, and retracting it would not undo that.
+    cancels = plan.method.follows_deletions and plan.method.reads in ("items", "values")
+    return 2.0**53 if cancels else MAX_WEIGHT
+
+
+def _rates(plan: Plan, events: Events, weights: Floats, kept_events: EventFilter) -> Floats:
+    """Return the sample rates, and drop the events whose weight they would make too large."""
+    rates, weight = rates_of(plan, events), plan.sketch.weight
+    if is_scaled(plan) and isinstance(weight, str):
+        kept_events.drop(Skip.NOT_A_NUMBER, weight, np.abs(weights) * rates > _largest_weight(plan))
+    return rates
+
+
+def _items(plan: Plan, events: Events, kept_events: EventFilter) -> tuple[Hashes, TextSource]:
+    sketch = plan.sketch
+    if plan.method.reads == "events":
+        return events.identities, _records(plan, events, kept_events)
+    if sketch.value is not None:
+        return value_items(kept_events.numbers(sketch.value, Skip.MISSING_VALUE, np.inf)), no_text
+    for field in sketch.item_fields:
+        kept_events.absent(field, Skip.MISSING_ITEM)
+        kept_events.text(field, MAX_ITEM_BYTES)
+    if isinstance(sketch.item, str):
+        return events.columns[sketch.item].hashes, events.columns[sketch.item].texts.take
+    if sketch.item is not None:
+        items = csv_rows([events.columns[field].texts.emptied(~kept_events.kept) for field in sketch.item])
+        kept_events.drop(Skip.TOO_LONG, None, items.lengths > MAX_ITEM_BYTES)
+        return items.hashes(events.seed), items.take
+    return np.ones(len(events), np.uint64), no_text
+
+
+def _records(plan: Plan, events: Events, kept_events: EventFilter) -> TextSource:
+    """Give a sampled event's subsets and kept fields. A field that is too long to keep is kept as absent."""
+    subsets = [events.judge(conditions) for _, conditions in sorted(plan.sketch.subsets.items())]
+    kept_events.undecided(test for subset in subsets for test in subset.undecided)
+    memberships = np.array([subset.holds for subset in subsets], np.bool_)
+    memberships = memberships.reshape(len(subsets), len(events)).T
+
+    def records_at(at: Ints) -> StringArray:
+        kept = [events.columns[field].texts.take(at) for field in sorted(set(plan.sketch.keep))]
+        short = [texts.emptied(texts.lengths > MAX_ITEM_BYTES) for texts in kept]
+        return event_records(memberships[at], short)
+
+    return records_at

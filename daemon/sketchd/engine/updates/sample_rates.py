@@ -1,0 +1,81 @@
+"""Applies the sample rates of a stream's events to a sketch's updates."""
+
+import functools
+import logging
+
+import numpy as np
+
+from sketchd.columnar.arrays import Floats, Hashes, Ints, sum_by
+from sketchd.columnar.hashing import combine
+from sketchd.columnar.id_table import IdTable
+from sketchd.config.compile.plan import Plan
+from sketchd.config.model.sample_rate import design_of, is_scaled, unknown_rate_remedy
+from sketchd.events.batch import Events
+from sketchd.sketches.core.sketch_array import SketchArray
+from sketchd.sketches.core.updates import Updates, value_items
+from sketchd.sketches.sample_rate.design import MAX_RATE
+from sketchd.sketches.sample_rate.rate_stats import UNKNOWN_RATE
+from sketchd.sketches.sample_rate.sampled_array import SampledArray
+from sketchd.sketches.sample_rate.sampled_updates import SampledEvents, columns_of, event_variances
+
+log = logging.getLogger(__name__)
+
+
+def new_array(plan: Plan, *, always_exact: bool = False) -> SketchArray:
+    """Make the array that holds a sketch's cells."""
+    if plan.stream.is_sampled:
+        return SampledArray(plan.method, design_of(plan), always_exact=always_exact)
+    return SketchArray(plan.method, always_exact=always_exact)
+
+
+def have_same_design(old: Plan, new: Plan) -> bool:
+    """Return whether two sketches of equal definition treat sample rates alike, so that one array suits both."""
+    return not new.stream.is_sampled or design_of(old) == design_of(new)
+
+
+def rates_of(plan: Plan, events: Events) -> Floats:
+    """Return each event's rate, which is UNKNOWN_RATE unless it is a number from 1 to MAX_RATE."""
+    rate = plan.stream.sample_rate
+    if not isinstance(rate, str):
+        return np.full(len(events), rate)
+    rates = events.columns[rate].numbers
+    return np.where((rates >= 1) & (rates <= MAX_RATE), rates, UNKNOWN_RATE)
+
+
+def sampled_updates(plan: Plan, updates: Updates, rates: Floats, keys: Hashes, rows: Ints) -> SampledEvents:
+    """Give updates their rates. Update i has the key keys[i], and comes from the event rows[i]."""
+    if (rates == UNKNOWN_RATE).any():
+        _warn_once(plan.stream.name, unknown_rate_remedy(plan.stream))
+    if not is_scaled(plan):
+        return SampledEvents(*columns_of(updates), variances=np.zeros(len(rates)), rates=rates)
+    weights = updates.weights
+    together = _weights_together(plan, updates, keys, rows) if plan.sketch.array else None
+    scaled = Updates.of(updates.items, weights * np.maximum(rates, 1), updates.text_at)
+    return SampledEvents(*columns_of(scaled), variances=event_variances(weights, rates, together), rates=rates)
+
+
+def warm_up_sampling(plan: Plan) -> None:
+    """Run the kernels that only a sampled event reaches, and those of the dense form of its variances."""
+    array, cells, items = new_array(plan), np.zeros(1, np.int64), value_items(np.ones(1))
+    array.reserve(1)
+    updates = sampled_updates(plan, Updates.of(items, np.ones(1)), np.full(1, 2.0), items, cells)
+    array.update(cells, updates)
+    array.answers(cells, cells, 1)
+    if method := design_of(plan).variance_method(plan.method):
+        dense = method.new_store()
+        dense.resize(1)
+        dense.update(cells, updates)
+        dense.merge(cells, dense, cells)
+        dense.estimate(array.texts)
+
+
+@functools.lru_cache(maxsize=256)
+def _warn_once(stream: str, remedy: str) -> None:
+    log.warning("stream %s: %s", stream, remedy)
+
+
+def _weights_together(plan: Plan, updates: Updates, keys: Hashes, rows: Ints) -> Floats:
+    """Sum |w| over the elements of an event that may count towards one answer, since all are kept or dropped as one."""
+    shared, table = combine(keys, rows.view(np.uint64)), IdTable()
+    ids, _ = table.assign(combine(shared, updates.items) if plan.method.reads == "items" else shared)
+    return sum_by(ids, np.abs(updates.weights), table.capacity)[ids]

@@ -1,0 +1,1 @@
+"""Makes Kafka clients, and asks the brokers about topics."""

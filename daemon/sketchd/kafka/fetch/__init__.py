@@ -1,0 +1,1 @@
+"""Fetches messages, and turns them into batches of records."""

@@ -1,0 +1,80 @@
+"""Defines what a fetch gives, on either path."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+from confluent_kafka import Message
+
+from sketchd.columnar.arrays import Ints
+from sketchd.events.records import Envelope, Records
+from sketchd.kafka.client.watermarks import Partition
+from sketchd.snapshots.snapshot import LastRecord
+
+
+class Original(NamedTuple):
+    """Has a record as its producer wrote it."""
+
+    key: bytes | None
+    value: bytes | None
+    headers: list[tuple[str, bytes | None]]
+    timestamp_ms: int
+
+
+@runtime_checkable
+class KafkaEnvelope(Envelope, Protocol):
+    """Has what Kafka tells of each record, as far as that is among the Needs."""
+
+    @property
+    def partitions(self) -> Ints: ...
+
+    @property
+    def offsets(self) -> Ints: ...
+
+    def originals(self) -> list[Original]: ...
+
+    def take(self, at: Ints) -> "KafkaEnvelope": ...
+
+
+class Batch(NamedTuple):
+    records: Records
+    last_records: dict[int, LastRecord]
+    """This has the last record of each partition, where the broker has told its leader epoch."""
+
+
+@dataclass(slots=True)
+class Fetched:
+    messages: int = 0
+    """This counts the records and the notices that the client handed over."""
+    notices: list[Message] = field(default_factory=list)
+    """These are errors and ends of partitions."""
+    batches: dict[str, Batch] = field(default_factory=dict)
+
+    def drop(self, topic: str) -> bool:
+        """Forget a topic's messages, and return whether there were records among them."""
+        self.notices = [notice for notice in self.notices if notice.topic() != topic]
+        return self.batches.pop(topic, None) is not None
+
+
+def origin_text(topic: str, partition: int, offset: int) -> str:
+    return f"{Partition(topic, partition)} offset {offset}"
+
+
+def last_of_each(partitions: Ints) -> Ints:
+    """Return the position of each partition's last record."""
+    run_ends = np.flatnonzero(np.diff(partitions, append=-1))[::-1]
+    return run_ends[np.unique(partitions[run_ends], return_index=True)[1]]
+
+
+def records_before(ends: Mapping[Partition, int], records: Records) -> Records:
+    """Leave out the records at or past their partitions' ends. A partition without an end has none before it."""
+    numbers, position = np.unique(records.partitions, return_inverse=True)
+    own_ends = np.array([ends.get(Partition(records.topic, number), 0) for number in numbers.tolist()])
+    at = np.flatnonzero(records.offsets < own_ends[position])
+    if len(at) == len(records):
+        return records
+    assert isinstance(records.envelope, KafkaEnvelope)
+    envelope = records.envelope.take(at)
+    numbers, offsets = envelope.partitions, envelope.offsets
+    return replace(records, values=records.values.take(at), partitions=numbers, offsets=offsets, envelope=envelope)

@@ -1,0 +1,101 @@
+"""Makes a source's consumer, which fetches through librdkafka's C API or confluent-kafka's Python messages."""
+
+import logging
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+from confluent_kafka import Consumer
+
+from sketchd.clock import Clock
+from sketchd.kafka.client.factory import ClientFactory
+from sketchd.kafka.fetch.fetched import Fetched
+from sketchd.kafka.fetch.messages import CHUNK_MESSAGES, MessageBuffer, Needs
+from sketchd.kafka.fetch.native.consumer import NativeConsumer
+from sketchd.kafka.fetch.native.events import Hooks
+from sketchd.kafka.fetch.native.gather import BatchSpec
+from sketchd.kafka.fetch.native.library import LibraryError, load_library
+
+VARIABLE = "SKETCHD_FETCH"
+BATCH_RECORDS = 30_000  # each batch costs a millisecond or more, and each record under way about 2 KB of memory
+BATCH_BYTES = 16 << 20
+
+log = logging.getLogger(__name__)
+
+
+class Fetcher(NamedTuple):
+    consumer: Consumer | NativeConsumer
+    fetch: Callable[[float], Fetched]
+    """This takes messages for so many seconds, or until it has a full batch."""
+
+
+def open_fetcher(
+    factory: ClientFactory, properties: Mapping[str, str], hooks: Hooks, needs: Needs, only_topic: str | None
+) -> Fetcher:
+    """Make a consumer, which must be closed. Raises KafkaException."""
+    if factory.is_real:
+        path = choose_path(properties)
+        log.debug("%s", path)
+        if path.is_native:
+            wanted = needs.timestamps, needs.messages, needs.headers, needs.originals
+            spec = BatchSpec(BATCH_RECORDS, BATCH_BYTES, *wanted)
+            native = NativeConsumer(load_library(), properties, hooks, spec, factory.clock)
+            return Fetcher(native, native.fetch)
+    consumer = factory.consumer({**properties, **hooks._asdict()})
+    return Fetcher(consumer, partial(_fetch_messages, consumer, needs, only_topic, factory.clock))
+
+
+def _fetch_messages(
+    consumer: Consumer, needs: Needs, only_topic: str | None, clock: Clock, timeout_s: float
+) -> Fetched:
+    held, deadline_s = MessageBuffer(needs, only_topic), clock.monotonic_s() + timeout_s
+    while held.messages < BATCH_RECORDS and held.size_bytes < BATCH_BYTES:
+        before = held.messages
+        held.add(consumer.consume(CHUNK_MESSAGES, max(deadline_s - clock.monotonic_s(), 0)))
+        if held.messages - before < CHUNK_MESSAGES:
+            break
+    return held.fetched()
+
+
+class FetchPath(NamedTuple):
+    obstacle: str | None = None
+    """This says why the C API is not used, if it is not."""
+
+    @property
+    def is_native(self) -> bool:
+        return self.obstacle is None
+
+    @property
+    def name(self) -> str:
+        return "native" if self.is_native else "python"
+
+    def __str__(self) -> str:
+        if self.is_native:
+            return "fetching through librdkafka's C API"
+        return f"fetching through confluent-kafka's Python messages, which takes more CPU, because {self.obstacle}"
+
+
+def choose_path(properties: Mapping[str, Any]) -> FetchPath:
+    """Return the path for a consumer with these properties."""
+    if os.environ.get(VARIABLE) == "python":
+        return FetchPath(f"{VARIABLE} is python")
+    for name, value in properties.items():
+        if reason := _needs_confluent_kafka(name, value):
+            return FetchPath(f'"{name}" {reason}')
+    try:
+        load_library()
+    except LibraryError as error:
+        return FetchPath(str(error))
+    return FetchPath()
+
+
+def _needs_confluent_kafka(name: str, value: Any) -> str | None:
+    match name, str(value).lower():
+        case "sasl.oauthbearer.metadata.authentication.type", "aws_iam":
+            return "gets its tokens from a Python callback"
+        case "enable.sasl.oauthbearer.unsecure.jwt", "true" | "t" | "1":
+            return "has its tokens renewed by a callback"
+        case "plugin.library.paths", _:
+            return "is resolved by confluent-kafka"
+    return None if isinstance(value, str | int | float) else "is a Python object"

@@ -1,0 +1,260 @@
+"""Reads every partition of the configured topics, from known offsets on."""
+
+import contextlib
+import logging
+from collections.abc import Mapping, Sequence, Set
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
+
+from sketchd.config.model.stream import Stream, is_pattern
+from sketchd.events.records import Records
+from sketchd.kafka.client.errors import SourceError, client_log, explain, fault_log, repeats
+from sketchd.kafka.client.factory import REAL_KAFKA, ClientFactory
+from sketchd.kafka.client.metadata import MetadataPoller, TopicMetadata
+from sketchd.kafka.client.properties import connection_properties, consumer_properties
+from sketchd.kafka.client.timeouts import StallWatch
+from sketchd.kafka.client.topic_ids import TopicIds
+from sketchd.kafka.client.watermarks import Partition, Watermarks
+from sketchd.kafka.fetch.fetched import Fetched
+from sketchd.kafka.fetch.fetchers import open_fetcher
+from sketchd.kafka.fetch.messages import Needs
+from sketchd.kafka.fetch.native.events import Hooks
+from sketchd.kafka.source.catch_up import CatchUpTracker, is_recent
+from sketchd.kafka.source.cuts import Refusal, Start, assign_checked
+from sketchd.kafka.source.deletions import DeletionWatch
+from sketchd.kafka.source.offsets import OffsetTracker
+from sketchd.snapshots.snapshot import Positions
+
+_STALLED_AFTER_S = 30.0
+_POLLED_FAULTS = (  # the metadata poller reports these
+    KafkaError._TRANSPORT, KafkaError._ALL_BROKERS_DOWN, KafkaError._RESOLVE, KafkaError._SSL,
+    KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_PARTITION, KafkaError._UNKNOWN_TOPIC,
+)  # fmt: skip
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class SourceProgress:
+    lag: Mapping[tuple[str, int], int] = field(default_factory=dict)
+    caught_up: bool = False
+    """This is true if all that was in the topics a few seconds ago has been read."""
+    lost: Mapping[str, int] = field(default_factory=dict)
+    """This counts, by topic, the offsets that are known to have been deleted unread, or cut from the log."""
+
+
+class KafkaSource:
+    """Assigns itself the partitions, and joins no group. Its tracker's offsets follow what `poll` has returned."""
+
+    def __init__(
+        self,
+        properties: Mapping[str, str],
+        streams: Sequence[Stream],
+        tracker: OffsetTracker,
+        only: Set[Partition] | None = None,
+        needs: Needs | None = None,
+        factory: ClientFactory = REAL_KAFKA,
+    ) -> None:
+        """With `only`, it leaves the other partitions alone. Raises SourceError."""
+        self.tracker = tracker
+        self.metadata: TopicMetadata | None = None
+        self._factory = factory
+        self._clock = factory.clock
+        self._only = only
+        self._streams = streams
+        topics = {topic for stream in streams for topic in stream.topics}
+        only_topic = min(topics) if len(topics) == 1 and not is_pattern(min(topics)) else None
+        self._ends: dict[Partition, int] = {}  # of the assigned partitions
+        self._unassigned_s: dict[str, float] = {}  # topics that wait for metadata from after this time
+        self._refusals: dict[Partition, Refusal] = {}  # they wait for that metadata: the topic may be a new one
+        self._unchecked: set[Partition] = set()  # Kafka has yet to show that their logs were not cut
+        self._deletions = DeletionWatch(tracker, self._clock)
+        self._held = Fetched()
+        self._catch_up: CatchUpTracker[TopicMetadata] = CatchUpTracker()
+        self._stalls = StallWatch(self._clock, _STALLED_AFTER_S)
+        self._fatal: KafkaError | None = None
+        hooks, for_consumers = Hooks(client_log, self._on_error, self._on_commit), consumer_properties(properties)
+        self._open = partial(open_fetcher, factory, for_consumers, hooks, needs or Needs.of(streams), only_topic)
+        try:
+            with contextlib.ExitStack() as on_failure:
+                self._consumer, self._fetch = self._open()
+                on_failure.callback(factory.close_soon, self._consumer.close)
+                self._ids = TopicIds(factory, connection_properties(properties))
+                self._poller = MetadataPoller(factory, for_consumers, streams)
+                on_failure.pop_all()
+        except KafkaException as error:
+            raise SourceError(f"cannot set up the Kafka client: {error.args[0].str()}") from None
+
+    def connect(self, timeout_s: float) -> None:
+        """Give the brokers this long to answer, so that `start: latest` is fixed before anyone is told we are ready."""
+        self._poller.wait(timeout_s)
+        self._refresh_metadata(timeout_s)
+
+    def poll(self, timeout_s: float) -> list[Records]:
+        """Fetch the next records, as one batch for each topic. Raises SourceError."""
+        if not self._held.messages:
+            self._held = self._fetch(timeout_s)
+        if self._fatal is not None or not self._poller.alive:
+            raise SourceError(f"the Kafka client has failed: {self._fatal.str() if self._fatal else 'see above'}")
+        if not self._refresh_metadata(timeout_s):
+            return []
+        fetched, self._held, found = self._held, Fetched(), []
+        for records, last_records in fetched.batches.values():
+            found.append(replace(records, epoch=self.tracker.epoch(records.topic)))
+            self.tracker.pass_records(records, last_records)
+            self._unchecked -= {Partition(records.topic, number) for number in last_records}
+        for notice in fetched.notices:
+            self._on_notice(notice)
+        if self._stalls.is_stalled({"any partition": 0} if not fetched.messages and self._is_owed_records() else {}):
+            self._replace_consumer()
+        return found
+
+    def progress(self) -> SourceProgress:
+        self._catch_up.advance(self.tracker.has_reached)
+        lag = {(p.topic, p.number): self.tracker.lag(p, end) for p, end in sorted(self._ends.items())}
+        lost = dict.fromkeys((topic for topic, _ in lag), 0) | self.tracker.lost
+        return SourceProgress(lag, is_recent(self._catch_up.reached_s, self._clock) and not self._unchecked, lost)
+
+    def commit(self, positions: Positions) -> None:
+        """Commit offsets for the tools that watch the group's lag. Nothing reads them back, so a failure is logged."""
+        stored = OffsetTracker(positions)
+        offsets = [TopicPartition(*p, offset) for p in self._ends if (offset := stored.offset(p)) is not None]
+        try:
+            if offsets:
+                self._consumer.commit(offsets=offsets, asynchronous=True)
+        except KafkaException as error:
+            self._on_commit(error.args[0], offsets)
+
+    def close(self) -> None:
+        self._factory.close_soon(self._consumer.close, self._poller.close, self._ids.close)
+
+    def _is_owed_records(self) -> bool:
+        answers = self.metadata is not None and not self.metadata.problems
+        return answers and any(self.tracker.lag(partition, end) for partition, end in self._ends.items())
+
+    def _replace_consumer(self) -> None:
+        fault_log.warning("Kafka has records, but has sent none for %.0f s; connecting anew", self._stalls.patience_s)
+        stalled = self._consumer
+        try:
+            self._consumer, self._fetch = self._open()
+        except KafkaException as error:  # a certificate's file may be gone since the start
+            fault_log.warning("cannot set up a new Kafka client: %s", error.args[0].str())
+            return
+        self._factory.close_soon(stalled.close)
+        self._begin({p: Start(self.tracker.offset(p) or 0, end) for p, end in self._ends.items()})
+
+    def _begin(self, starts: Mapping[Partition, Start]) -> None:
+        """Assign partitions. Those that the client does not take yet are left to the next metadata."""
+        starts = {p: start._replace(last_record=self.tracker.last_record(p)) for p, start in starts.items()}
+        self._unchecked -= starts.keys()
+        self._unchecked |= {partition for partition, start in starts.items() if start.last_record}
+        for partition in assign_checked(self._consumer, starts):
+            del self._ends[partition]
+
+    def _refresh_metadata(self, wait_s: float) -> bool:
+        """Check the topics' ids, and follow new metadata. Returns False while the ids are awaited."""
+        metadata = self._poller.latest
+        if metadata is None or (metadata is self.metadata and not self._held.messages):
+            return True
+        is_new = metadata is not self.metadata
+        if is_new and self.metadata and metadata.watermarks.keys() - self.metadata.watermarks.keys():
+            self._ids.ask_again()
+        topics = {partition.topic for partition in (metadata.watermarks or self._ends) if metadata.tells_ids}
+        ids = self._ids.fresh(topics, wait_s)
+        if ids is None:
+            return False
+        self._check_ids(ids)
+        if is_new:
+            self._report(metadata)
+            self._assign(metadata)
+            self._check_ids(ids)  # of the topics that have only now got offsets
+        return True
+
+    def _check_ids(self, ids: Mapping[str, str]) -> None:
+        for topic, id_ in ids.items():
+            if self.tracker.is_replaced(topic, id_):
+                self._unassign_topic(topic)
+                self._deletions.start_over(topic)
+
+    def _report(self, metadata: TopicMetadata) -> None:
+        for problem in metadata.problems:
+            fault_log.warning("%s", problem)
+        if not metadata.problems and self.metadata and self.metadata.problems:
+            log.info("all topics can be read again")
+            repeats.forget()
+
+    def _assign(self, metadata: TopicMetadata) -> None:
+        """Begin to read the partitions that have appeared, and stop reading the topics that have gone."""
+        self.metadata = metadata
+        for topic in metadata.absent & {partition.topic for partition in self._ends.keys() | self._unchecked}:
+            self._unassign_topic(topic)
+        self._unassigned_s = {topic: at_s for topic, at_s in self._unassigned_s.items() if at_s >= metadata.started_s}
+        unknown = {partition.topic for partition in metadata.watermarks if not self.tracker.knows(partition.topic)}
+        latest = {topic for topic in unknown if metadata.starts_at_end(topic, self._streams)}
+        starts, ends = {}, {}
+        for partition, watermarks in metadata.watermarks.items():
+            if partition.topic in self._unassigned_s or partition.topic in latest - metadata.complete:
+                continue
+            if self._only is not None and partition not in self._only:
+                continue
+            if partition not in self._ends:
+                if partition in self._refusals:
+                    self.tracker.note_refusal(partition, self._refusals.pop(partition), watermarks)
+                offset = self._start_offset(partition, watermarks, at_end=partition.topic in latest)
+                starts[partition] = Start(offset, watermarks.end)
+                log.debug("reading %s from offset %d", partition, offset)
+            ends[partition] = watermarks.end
+        self._ends |= ends
+        self._begin(starts)
+        self._deletions.note_ends(
+            {p: end for p, end in ends.items() if p.topic in metadata.complete}, metadata.started_s
+        )
+        if not metadata.problems and not self._unassigned_s:
+            self._catch_up.add(metadata.started_s, metadata)
+
+    def _start_offset(self, partition: Partition, watermarks: Watermarks, *, at_end: bool) -> int:
+        return self.tracker.resolve_start_offset(partition, watermarks, at_end=at_end)
+
+    def _unassign_topic(self, topic: str) -> None:
+        """Stop reading a topic that has gone, or was made again."""
+        self._unassign(topic, [partition for partition in self._ends if partition.topic == topic])
+        self._deletions.note_gone(topic, dropped_records=self._held.drop(topic))
+        self._refusals = {p: refusal for p, refusal in self._refusals.items() if p.topic != topic}
+        self._unchecked = {partition for partition in self._unchecked if partition.topic != topic}
+
+    def _unassign(self, topic: str, partitions: list[Partition]) -> None:
+        """Stop reading partitions of a topic until later metadata says where they are."""
+        self._consumer.incremental_unassign([TopicPartition(*partition) for partition in partitions])
+        for partition in partitions:
+            del self._ends[partition]
+        self._unassigned_s[topic] = self._clock.monotonic_s()
+        self._catch_up.forget_ends()
+
+    def _on_notice(self, notice: Message) -> None:
+        error, partition = notice.error(), Partition(str(notice.topic()), notice.partition() or 0)
+        assert error is not None
+        if error.code() == KafkaError._PARTITION_EOF:  # it reaches past transaction markers and compacted records
+            self.tracker.pass_to(partition, notice.offset() or 0)
+            self._unchecked.discard(partition)
+        elif error.code() == KafkaError._AUTO_OFFSET_RESET:
+            if partition in self._ends:
+                self._unassign(partition.topic, [partition])
+                self._refusals[partition] = Refusal.of(notice)
+                self._unchecked.add(partition)
+        else:
+            self._on_error(error, notice.topic())
+
+    def _on_error(self, error: KafkaError, topic: str | None = None) -> None:
+        """Note or log an error. This runs inside a fetch, where an exception would lose the batch."""
+        if error.fatal():
+            self._fatal = error
+        elif error.code() not in _POLLED_FAULTS:
+            fault_log.warning("%s", explain(error, topic))
+
+    def _on_commit(self, error: KafkaError | None, offsets: list[TopicPartition]) -> None:
+        if error is not None and error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
+            self._on_error(error)
+        elif error is not None:
+            fault_log.warning("could not commit offsets to the group, which affects only lag tools: %s", error.str())
