@@ -153,6 +153,17 @@ def test_a_fetch_stops_within_a_chunk_of_its_limit(open_client, written, monkeyp
     assert sorted(values) == sorted(one.value or b"" for records in written.values() for one in records)
 
 
+@pytest.mark.parametrize(("count", "size_bytes"), [(1000, 17_000), (fetchers.BATCH_RECORDS, 1)], ids=["large", "small"])
+def test_a_fetch_says_whether_it_is_full(kafka, open_client, count, size_bytes):
+    partition = Partition(kafka.create_topic(), 0)
+    kafka.produce(partition.topic, [bytes(size_bytes)] * (count + 10))
+    client = open_client()
+    client.assign([partition])
+    first = client.fetch(60)
+    assert first.fullness >= 1
+    assert 0 < max(fetched.fullness for fetched in client.to_ends([partition])) < 1
+
+
 def test_headers_can_be_read_at_once_after_later_fetches_and_after_the_close(open_client, written, monkeypatch):
     monkeypatch.setattr(fetchers, "BATCH_RECORDS", 10)
     client, backwards = open_client(needs=DEAD_LETTERS), []

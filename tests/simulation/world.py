@@ -32,6 +32,8 @@ class Topic:
 class SimulatedSource:
     """Gives a random run of a random partition. The offset tracker is the real one."""
 
+    fullness = 0.0
+
     def __init__(self, topic, tracker, random):
         self.tracker = tracker
         self._topic = topic

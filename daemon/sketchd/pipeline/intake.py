@@ -29,6 +29,10 @@ class Source(Protocol):
     def tracker(self) -> OffsetTracker:
         """Its offsets are just past all that `poll` has returned."""
 
+    @property
+    def fullness(self) -> float:
+        """It is 1 or more if the last fetch stopped at a limit on its size, which shows a backlog."""
+
     def poll(self, timeout_s: float) -> list[Records]: ...
 
     def progress(self) -> SourceProgress: ...
@@ -59,7 +63,6 @@ class Intake:
     """
 
     def __init__(self, stages: Stages, clock: Clock) -> None:
-        self.last_poll_records = 0
         self._stages = stages
         self._clock = clock
         self._waiting: list[Records] = []
@@ -141,7 +144,6 @@ class Intake:
     def _enqueue(self, polled_from: Positions, polled: list[Records]) -> None:
         self._waiting.extend(polled)
         self._polled_from.extend([polled_from] * len(polled))
-        self.last_poll_records = sum(map(len, polled))
 
     @property
     def _upcoming(self) -> list[Records]:

@@ -10,7 +10,6 @@ from sketchd.config.model.settings import Settings
 from sketchd.engine.engine import Engine
 from sketchd.engine.shard import Shard
 from sketchd.kafka.dead_letters import DeadLetters
-from sketchd.kafka.fetch.fetchers import BATCH_RECORDS
 from sketchd.kafka.fetch.messages import Needs
 from sketchd.kafka.source.offsets import OffsetTracker
 from sketchd.pipeline.backfill import Backfill, OpenHistory
@@ -72,7 +71,7 @@ class Loop:
         timeout_s = self.publisher.poll_timeout_s
         self._intake.advance(self.engine, self.source, 0 if self._backfill.is_running else timeout_s)
         # The live stream comes first: history is read only while that has no backlog.
-        has_backlog = self._intake.last_poll_records >= BATCH_RECORDS
+        has_backlog = self.source.fullness >= 1
         if not has_backlog and self._backfill.step(self.engine.shard, self._applied, timeout_s):
             self._snapshotter.make_due(self.engine.shard)
             self.publisher.make_due()

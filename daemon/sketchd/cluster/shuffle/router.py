@@ -23,7 +23,6 @@ from sketchd.kafka.client.metadata import TopicMetadata
 from sketchd.kafka.client.timeouts import StallWatch
 from sketchd.kafka.client.watermarks import Partition
 from sketchd.kafka.dead_letters import DeadLetters
-from sketchd.kafka.fetch.fetchers import BATCH_RECORDS
 from sketchd.kafka.source.offsets import OffsetTracker
 from sketchd.kafka.source.source import KafkaSource, SourceProgress
 from sketchd.pipeline.intake import Intake, Stages
@@ -111,7 +110,7 @@ class Router:
             return
         if not self._outbox.is_full:
             self._intake.advance(self._ingest, self._source, _POLL_S)
-        has_backlog = self._intake.last_poll_records >= BATCH_RECORDS // 2
+        has_backlog = self._source.fullness >= 0.5
         if self._outbox.is_full or self._clock.monotonic_s() >= self._commit_due_s + has_backlog * _BACKLOG_GRACE_S:
             self._commit()
             self._check_progress()

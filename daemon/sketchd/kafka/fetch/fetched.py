@@ -50,6 +50,11 @@ class Fetched:
     notices: list[Message] = field(default_factory=list)
     """These are errors and ends of partitions."""
     batches: dict[str, Batch] = field(default_factory=dict)
+    fullness: float = 0.0
+    """This is the share that the fetch took of its limit on messages or on bytes, whichever is larger.
+
+    From 1 on, the fetch stopped at a limit, so more records are probably waiting.
+    """
 
     def drop(self, topic: str) -> bool:
         """Forget a topic's messages, and return whether there were records among them."""

@@ -49,13 +49,14 @@ def open_fetcher(
 def _fetch_messages(
     consumer: Consumer, needs: Needs, only_topic: str | None, clock: Clock, timeout_s: float
 ) -> Fetched:
-    held, deadline_s = MessageBuffer(needs, only_topic), clock.monotonic_s() + timeout_s
-    while held.messages < BATCH_RECORDS and held.size_bytes < BATCH_BYTES:
+    held = MessageBuffer(needs, only_topic)
+    deadline_s = clock.monotonic_s() + timeout_s
+    while True:
         before = held.messages
         held.add(consumer.consume(CHUNK_MESSAGES, max(deadline_s - clock.monotonic_s(), 0)))
-        if held.messages - before < CHUNK_MESSAGES:
-            break
-    return held.fetched()
+        fullness = max(held.messages / BATCH_RECORDS, held.size_bytes / BATCH_BYTES)
+        if fullness >= 1 or held.messages - before < CHUNK_MESSAGES:
+            return Fetched(held.messages, held.notices, held.batches(), fullness)
 
 
 class FetchPath(NamedTuple):

@@ -19,7 +19,7 @@ from sketchd.config.model.format_catalog import FORMATS
 from sketchd.config.model.paths import HEADER
 from sketchd.config.model.stream import Stream
 from sketchd.events.records import NO_TIME, Records
-from sketchd.kafka.fetch.fetched import Batch, Fetched, Original, origin_text
+from sketchd.kafka.fetch.fetched import Batch, Original, origin_text
 from sketchd.kafka.fetch.value_buffer import ValueBuffer
 from sketchd.snapshots.snapshot import LastRecord
 
@@ -127,8 +127,8 @@ class MessageBuffer:
         elif messages:
             self._append(self._only_topic, messages)
 
-    def fetched(self) -> Fetched:
-        return Fetched(self.messages, self.notices, {topic: self._batch(topic) for topic in self._topics})
+    def batches(self) -> dict[str, Batch]:
+        return {topic: self._batch(topic) for topic in self._topics}
 
     def _batch(self, topic: str) -> Batch:
         buffer = self._topics[topic]

@@ -60,6 +60,8 @@ class KafkaSource:
         """With `only`, it leaves the other partitions alone. Raises SourceError."""
         self.tracker = tracker
         self.metadata: TopicMetadata | None = None
+        self.fullness = 0.0
+        """This says how full the last fetch was. See `Fetched.fullness`."""
         self._factory = factory
         self._clock = factory.clock
         self._only = only
@@ -96,6 +98,7 @@ class KafkaSource:
         """Fetch the next records, as one batch for each topic. Raises SourceError."""
         if not self._held.messages:
             self._held = self._fetch(timeout_s)
+            self.fullness = self._held.fullness
         if self._fatal is not None or not self._poller.alive:
             raise SourceError(f"the Kafka client has failed: {self._fatal.str() if self._fatal else 'see above'}")
         if not self._refresh_metadata(timeout_s):

@@ -51,7 +51,7 @@ class BatchReader:
             gather.release(self._functions, self._space)
         if spec.headers:  # this copies them now, beside the decoding of the fetch before
             self._holder.release(keep=0)
-        return Fetched(count, notices, batches)
+        return Fetched(count, notices, batches, self._fullness(count, len(data)))
 
     def close(self) -> None:
         self._holder.release(keep=0)
@@ -62,12 +62,15 @@ class BatchReader:
         while True:
             wait_ms = int(1000 * max(deadline_s - self._clock.monotonic_s(), 0))
             needed_bytes = gather.gather(self._functions, self._queue, wait_ms, spec, self._space, data)
-            messages, used_bytes = cursors[gather.MESSAGES], int(cursors[gather.USED_BYTES])
+            messages, used_bytes = int(cursors[gather.MESSAGES]), int(cursors[gather.USED_BYTES])
             if needed_bytes:
                 data = grown(data, max(needed_bytes, 2 * len(data)))
-            elif not wait_ms or messages >= spec.most_messages or used_bytes >= spec.most_bytes:
+            elif not wait_ms or self._fullness(messages, used_bytes) >= 1:
                 self._last_bytes = min(used_bytes, 2 * spec.most_bytes)
                 return data[:used_bytes]
+
+    def _fullness(self, messages: int, size_bytes: int) -> float:
+        return max(messages / self._spec.most_messages, size_bytes / self._spec.most_bytes)
 
     def _batches(self, topics: Ints, data: Bytes, held: HeldMessages | None) -> Iterator[Batch]:
         """Yield each topic's batch. They all share `data`."""
