@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 from sketchd.cli.main import main
-from sketchd.events.files import FileEnvelope
+from sketchd.events.files.lines import FileEnvelope
 from sketchd.kafka.source.source import KafkaSource
 from sketchd.runtime import daemon as daemon_module
 from tests.benchmarks import tuning

@@ -12,7 +12,7 @@ from sketchd.config.model.stream import Stream
 from sketchd.config.problems import ConfigError
 from sketchd.engine.engine import Engine
 from sketchd.engine.keyed.sketch import KeyedSketch
-from sketchd.events.files import read_file
+from sketchd.events.files.read import read_file
 from sketchd.sketches import Sketch
 from tests.support.metrics import Metrics
 from tests.support.replays import EVENTS, by_name, command_runner, config_of, lines_of

@@ -76,9 +76,9 @@ def test_k_up_to_32_keeps_the_state():
 
 def test_options_at_their_defaults_add_no_entry():
     """If a new option did, its release would empty every stored sketch. The seed 0 is an entry like any other."""
-    assert list(definition("{name: n, type: distinct, item: a}", seed=0)) == [
+    assert set(definition("{name: n, type: distinct, item: a}", seed=0)) == {
         "type", "method", "layout", "seed", "stream", "weight", "item",
-    ]  # fmt: skip
+    }  # fmt: skip
 
 
 def test_an_option_needs_exactly_one_declaration():

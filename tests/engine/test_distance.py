@@ -10,7 +10,7 @@ import yaml
 from sketchd.config.load.loader import parse_config
 from sketchd.config.model.stream import Stream
 from sketchd.engine.engine import Engine
-from sketchd.events.files import read_file
+from sketchd.events.files.read import read_file
 
 START_S = 1_700_000_400  # on the minute
 WALL_MS = 1000 * (START_S + 86_400)

@@ -8,7 +8,7 @@ import yaml
 from sketchd.columnar.strings import StringArray
 from sketchd.config.load.loader import parse_config
 from sketchd.engine.engine import Engine
-from sketchd.events.files import FileEnvelope
+from sketchd.events.files.lines import FileEnvelope
 from sketchd.events.records import Records
 
 NOW_MS = 1_800_000_000_000  # on a whole hour

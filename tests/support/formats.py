@@ -14,7 +14,7 @@ from confluent_kafka.serialization import MessageField, SerializationContext
 from google.protobuf import message_factory
 
 from sketchd.events.decoder import Decoder
-from sketchd.events.files import read_file
+from sketchd.events.files.read import read_file
 from sketchd.events.formats.protobuf.descriptors import file_descriptors
 from sketchd.events.kinds import ABSENT, COMPOSITE
 from sketchd.events.records import Reject

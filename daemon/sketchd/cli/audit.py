@@ -17,7 +17,7 @@ from sketchd.cli.tables import console, estimate_cells, labels_text, number, pri
 from sketchd.clock import Clock
 from sketchd.columnar.arrays import Mask
 from sketchd.config.compile.costs import takes_error, target_error
-from sketchd.config.model.sample_rate import sampling_summary
+from sketchd.config.compile.sampling_notes import sampling_summary
 from sketchd.config.model.values import format_size
 from sketchd.config.problems import quoted
 from sketchd.engine.engine import Engine

@@ -11,7 +11,6 @@ from sketchd.cli.tables import console, table
 from sketchd.config.compile.costs import LEANER, bytes_at, leaner_plan, least_error, takes_error, target_error
 from sketchd.config.compile.plan import Plan
 from sketchd.config.compile.table_plan import TIME, TablePlan, table_plans
-from sketchd.config.model.sample_rate import is_scaled
 from sketchd.config.model.settings import Settings
 from sketchd.config.model.values import format_duration, format_size
 from sketchd.config.problems import Problems
@@ -55,7 +54,7 @@ def check(config_path: Path) -> None:
     if notes := [note for plan in config.plans for note in (_leaner_method(plan), _text_cost(plan)) if note]:
         out.print("", *notes, "", sep="\n")
     for plan in config.plans:
-        if plan.stream.is_sampled and not is_scaled(plan):
+        if plan.stream.is_sampled and not plan.is_scaled:
             out.print(
                 f'{plan.name} cannot be scaled by "sample_rate": where events were sampled, it has an open bound.'
             )

@@ -19,7 +19,8 @@ from sketchd.config.model.stream import Stream
 from sketchd.config.problems import either, quoted, suggest
 from sketchd.engine.engine import Engine
 from sketchd.engine.gaps.gaps import OffsetGap
-from sketchd.events.files import FileError, read_file
+from sketchd.events.files.lines import FileError
+from sketchd.events.files.read import read_file
 from sketchd.events.records import Records
 from sketchd.kafka.client.metadata import TopicMetadata
 from sketchd.kafka.client.properties import check_can_consume

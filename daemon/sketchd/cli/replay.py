@@ -16,7 +16,7 @@ from sketchd.cli.inputs import config_for, feed, files_argument, stream_option
 from sketchd.cli.tables import console, estimate_cells, labels_text, print_json, table
 from sketchd.clock import Clock
 from sketchd.config.compile.plan import Config
-from sketchd.config.model.sample_rate import sampling_summary
+from sketchd.config.compile.sampling_notes import sampling_summary
 from sketchd.config.model.values import parse_duration
 from sketchd.engine.engine import Engine
 from sketchd.engine.updates.skip_hints import remedy, skip_summary

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from sketchd.config.compile.plan import Config, Plan
-from sketchd.config.model.sample_rate import is_scaled, sampling_note
+from sketchd.config.compile.sampling_notes import sampling_note
 from sketchd.engine.updates.skip_hints import possible_skips, remedy
 from sketchd.grafana import health, layout, panels
 from sketchd.grafana.layout import JOB, PanelLine
@@ -128,7 +128,7 @@ def _description(plan: Plan) -> str:
         return f"{plan.help} Exact, unless it is incomplete."
     bounds = "certain bounds" if plan.has_certain_bounds else f"a {100 * plan.method.confidence:g}% interval"
     if plan.stream.is_sampled:
-        return f"{plan.help} {sampling_note(plan)}" + (f" Each has {bounds}." if is_scaled(plan) else "")
+        return f"{plan.help} {sampling_note(plan)}" + (f" Each has {bounds}." if plan.is_scaled else "")
     return f"{plan.help} Estimated by {plan.method.name}, with {bounds}."
 
 

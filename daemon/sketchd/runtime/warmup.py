@@ -21,7 +21,7 @@ from sketchd.engine.table.row_store import KEY_SPACE, TableRows
 from sketchd.engine.table.table import Table
 from sketchd.engine.updates.sample_rates import warm_up_sampling
 from sketchd.engine.view import Estimates
-from sketchd.events.files import FileEnvelope
+from sketchd.events.files.lines import FileEnvelope
 from sketchd.events.formats.base import handler_of
 from sketchd.events.formats.json.composites import elements_of
 from sketchd.events.records import Records

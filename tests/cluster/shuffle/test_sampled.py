@@ -6,7 +6,6 @@ import pytest
 
 from sketchd.cluster.shuffle import outbox
 from sketchd.cluster.shuffle.sketch_spec import read_spec, write_spec
-from sketchd.config.model.sample_rate import design_of
 from tests.cluster.shuffle.test_equal_answers import assert_equal
 from tests.support.cluster import Shards
 from tests.support.engines import config_of, figures, records_of
@@ -64,7 +63,7 @@ def test_an_owner_whose_config_lacks_the_sketches_keeps_their_rates():
 def test_a_spec_tells_the_sampling_in_a_way_that_an_earlier_release_refuses():
     for plan in sampled_config(sample_rate=10).plans:
         spec = write_spec(plan)
-        assert design_of(read_spec(spec)) == design_of(plan)
+        assert read_spec(spec).sampling_design == plan.sampling_design
         assert msgspec.json.decode(spec)["sketch"]["method"] == f"sampled {plan.method.name}"
 
 

@@ -4,7 +4,9 @@ import json
 
 import pytest
 
-from sketchd.events.files import FileError, lines, read_file
+from sketchd.events.files import lines
+from sketchd.events.files.lines import FileError
+from sketchd.events.files.read import read_file
 from sketchd.events.records import MAX_RECORD_BYTES
 from tests.support.formats import Reading
 

@@ -9,7 +9,7 @@ import fastavro
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference, SchemaRegistryClient
 
-from sketchd.events.files import FileError
+from sketchd.events.files.lines import FileError
 from tests.support.formats import MOMENT, SIMPLE, Reading, as_avro, as_protobuf, avro_record
 
 

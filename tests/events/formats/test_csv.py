@@ -4,7 +4,8 @@ import random
 import pytest
 
 from sketchd.config.problems import ConfigError
-from sketchd.events.files import FileError, lines
+from sketchd.events.files import lines
+from sketchd.events.files.lines import FileError
 from tests.support.formats import Reading, as_csv
 
 TEXT = 'name,city,n\nZoë,"Oslo, Norway",1.5\nBob,"say ""hi""\nthere",20\n'

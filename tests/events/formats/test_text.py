@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from sketchd.events.files import FileError
+from sketchd.events.files.lines import FileError
 from sketchd.events.formats.text.combined import FIELDS
 from tests.support.formats import Reading
 

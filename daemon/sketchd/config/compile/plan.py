@@ -10,26 +10,18 @@ from sketchd.config.compile.catalog import TYPES
 from sketchd.config.model.conditions import fields_in
 from sketchd.config.model.derived import Lineage, lineage
 from sketchd.config.model.paths import HEADER, is_beside_value
-from sketchd.config.model.sample_rate import sampling_bytes
 from sketchd.config.model.settings import Settings
 from sketchd.config.model.sketch_options import SketchOptions
-from sketchd.config.model.state_effects import InDefinition, state_effects
+from sketchd.config.model.state_effects import InDefinition, Usage, state_effects
 from sketchd.config.model.stream import Stream
 from sketchd.config.model.values import format_duration
 from sketchd.sketches.core.method import Method
+from sketchd.sketches.sample_rate.design import SCALABLE, SamplingDesign
+from sketchd.sketches.sample_rate.rate_stats import COLUMNS
 from sketchd.sketches.sampling.lp_samplers import Sample
 
 _KEY_BYTES = 400  # a new key's labels, table entries and first items
 _ANSWER_BYTES = 200  # an estimate in the published view, in the one before, and on its way from one to the other
-_FIRST_ENTRIES = (
-    "type", "method", "layout", "seed", "stream", "time", "format", "time_format", "timezone", "encoding", "columns",
-    "decimal", "nulls", "verbatim", "scales", "retract_when", "by", "where", "weight", "item", "value", "window_ms",
-    "step_ms", "closed", "panes_before", "keep", "subsets",
-)  # fmt: skip
-"""A definition has its entries in this order, as in release 0.1.0. The names of set-aside files depend on it.
-
-A new option is not added here. Its entry follows these, in alphabetical order.
-"""
 
 
 @dataclass(frozen=True)
@@ -89,6 +81,22 @@ class Plan:
         if self.sketch.backfill is not None:
             return self.sketch.backfill
         return (self.sketch.has_window or self.takes_retractions) and self.stream.start != "latest"
+
+    @property
+    def is_scaled(self) -> bool:
+        """Return whether the sketch's weights are multiplied by sample rates. With `against`, they never are."""
+        return self.stream.is_sampled and type(self.method) in SCALABLE and self.sketch.against is None
+
+    @property
+    def sampling_design(self) -> SamplingDesign:
+        rate, weight = self.stream.sample_rate, self.sketch.weight
+        is_constant = not isinstance(weight, str)
+        return SamplingDesign(
+            scales=self.is_scaled,
+            rate=None if isinstance(rate, str) else rate,
+            weight=abs(float(weight)) if is_constant and not self.sketch.array else None,  # an array has any length
+            is_signed=self.takes_retractions or (is_constant and float(weight) < 0),
+        )
 
     @property
     def suffixes(self) -> tuple[str, ...]:
@@ -161,7 +169,15 @@ class Plan:
     @property
     def key_bytes(self) -> int:
         """Return the memory of a key whose panes are all dense, not counting its items' text."""
-        return self.panes_held * (self.method.dense_bytes + sampling_bytes(self)) + self.new_key_bytes
+        return self.panes_held * (self.method.dense_bytes + self._sampling_bytes) + self.new_key_bytes
+
+    @property
+    def _sampling_bytes(self) -> int:
+        """Return the memory that allowing for the sampling adds to a dense cell."""
+        if not self.stream.is_sampled:
+            return 0
+        of_variances = self.sampling_design.variance_method(self.method)
+        return 8 * COLUMNS + (of_variances.dense_bytes if of_variances else 0)
 
     @cached_property
     def lineage(self) -> Lineage:
@@ -182,15 +198,24 @@ class Plan:
         It holds the method, and each option that is declared `InDefinition`. Entries that are unset or empty are left
         out, so that a new option outdates no stored state.
         """
+        usage = Usage(
+            has_window=self.sketch.has_window,
+            has_calendar=self.sketch.calendar is not None,
+            pane_ms=self.sketch.pane_ms,
+            panes_before=self.sketch.panes_before,
+            time_field=self.stream.time,
+            key_fields=self.stream.key_fields,
+            lineage=self.lineage,
+            places_of=self.stream.places_of,
+        )
         entries: dict[str, Any] = {"method": self.method.name, "layout": self.method.layout, "seed": self.method.seed}
         for section in (self.stream, self.sketch):
             for name, effect in state_effects(type(section)).items():
                 if isinstance(effect, InDefinition):
                     key = effect.key or name
                     assert key not in entries, f"two options are stored as {key}"
-                    entries[key] = effect.form(getattr(section, name), self)
-        in_order = {key: entries[key] for key in (*_FIRST_ENTRIES, *sorted(entries))}
-        as_stored = json.loads(json.dumps(in_order))
+                    entries[key] = effect.form(getattr(section, name), usage)
+        as_stored = json.loads(json.dumps(entries))
         return {key: value for key, value in as_stored.items() if value is not False and value not in (None, [], {})}
 
     @property

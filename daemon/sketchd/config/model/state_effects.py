@@ -6,16 +6,37 @@ declarations below in its annotation, and both `Plan.definition` and the manual'
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
+from sketchd.config.model.derived import Lineage
 from sketchd.config.model.values import Section
-
-if TYPE_CHECKING:
-    from sketchd.config.compile.plan import Plan
 
 S = TypeVar("S", bound=Section)
 
-StoredForm = Callable[[Any, "Plan"], Any]
+
+@dataclass(frozen=True, kw_only=True)
+class Usage:
+    """Says how one sketch uses its stream, which decides what parts of an option can matter to its state."""
+
+    has_window: bool
+    has_calendar: bool
+    pane_ms: int | None
+    panes_before: int
+    time_field: str | None
+    key_fields: tuple[str, ...]
+    """These fields are the key of the stream's table."""
+    lineage: Lineage
+    """This traces the fields that the sketch's state depends on."""
+    places_of: Callable[[str], list[str]]
+    """This lists where in a record a field may be."""
+
+    @property
+    def fields(self) -> frozenset[str]:
+        """Return the fields of a record that the sketch's state depends on."""
+        return frozenset(self.lineage.sources)
+
+
+StoredForm = Callable[[Any, Usage], Any]
 """Turns an option's value into what the definition of one sketch holds for it."""
 
 
@@ -40,7 +61,7 @@ class InDefinition:
     release that adds it would empty every stored sketch.
     """
 
-    form: StoredForm = lambda value, plan: value
+    form: StoredForm = lambda value, usage: value
     key: str | None = None
     """Names the entry. The default is the name of the option's attribute."""
     when: str = ""

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from sketchd.config.model import stored_forms
 from sketchd.config.model.conditions import Conditions, compile_regex, fields_in
@@ -13,7 +13,6 @@ from sketchd.config.model.expressions import Derivation
 from sketchd.config.model.format_catalog import DEFAULT_FORMAT, FORMATS, KEY_FORMATS, titles_taking
 from sketchd.config.model.paths import EACH, holders, is_beside_value, is_in_array, root_of
 from sketchd.config.model.reading_values import DEFAULT_NULLS, Character, Encoding, TimeFormat, Zone
-from sketchd.config.model.sample_rate import SampleRate
 from sketchd.config.model.sketch_options import SketchOptions
 from sketchd.config.model.state_effects import InDefinition, KeepsState, declares_state_effects
 from sketchd.config.model.values import (
@@ -21,7 +20,11 @@ from sketchd.config.model.values import (
     FieldPath,
     Many,
     Section,
+    described_as,
+    is_number,
+    parse_field,
 )
+from sketchd.sketches.sample_rate.design import MAX_RATE
 
 MAX_DERIVED_FIELDS = 100
 _TOPIC = r"[A-Za-z0-9._-]{1,249}"
@@ -69,6 +72,23 @@ def _split_paths(paths: tuple[str, ...]) -> tuple[str, ...]:
     if len(steps) > 8 or not all(steps) or any(map(is_beside_value, steps)):
         raise ValueError("expected the path of an array in the record's value, or a list of up to 8")
     return steps
+
+
+def _sample_rate(value: object) -> str | float | None:
+    """Parse a field or a number. The rate 1 gives None, so that it costs nothing and keeps stored state."""
+    if not is_number(value):
+        return parse_field(value)
+    rate = float(str(value))
+    if 1 / MAX_RATE <= rate < 1:
+        raise ValueError(
+            f"expected how many events each one stands for. For a share of {rate:g}, write {1 / rate:.10g}"
+        )
+    if not 1 <= rate <= MAX_RATE:
+        raise ValueError(f"expected a field, or a number from 1 to {MAX_RATE:g}")
+    return None if rate == 1 else rate
+
+
+SampleRate = Annotated[str | float | None, PlainValidator(_sample_rate), described_as("string", "number")]
 
 
 def _help_for(option: str, text: str) -> str:

@@ -11,7 +11,6 @@ from sketchd.columnar.arrays import Floats, Hashes, Ints, Mask
 from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray, pack
 from sketchd.config.compile.plan import Plan
-from sketchd.config.model.sample_rate import is_scaled
 from sketchd.engine.updates.sample_rates import rates_of, sampled_updates
 from sketchd.events.batch import Events
 from sketchd.events.conditions import Undecided
@@ -162,7 +161,7 @@ def _largest_weight(plan: Plan) -> float:
 def _rates(plan: Plan, events: Events, weights: Floats, kept_events: EventFilter) -> Floats:
     """Return the sample rates, and drop the events whose weight they would make too large."""
     rates, weight = rates_of(plan, events), plan.sketch.weight
-    if is_scaled(plan) and isinstance(weight, str):
+    if plan.is_scaled and isinstance(weight, str):
         kept_events.drop(Skip.NOT_A_NUMBER, weight, np.abs(weights) * rates > _largest_weight(plan))
     return rates
 

@@ -9,7 +9,7 @@ from sketchd.columnar.arrays import Floats, Hashes, Ints, sum_by
 from sketchd.columnar.hashing import combine
 from sketchd.columnar.id_table import IdTable
 from sketchd.config.compile.plan import Plan
-from sketchd.config.model.sample_rate import design_of, is_scaled, unknown_rate_remedy
+from sketchd.config.compile.sampling_notes import unknown_rate_remedy
 from sketchd.events.batch import Events
 from sketchd.sketches.core.sketch_array import SketchArray
 from sketchd.sketches.core.updates import Updates, value_items
@@ -24,13 +24,13 @@ log = logging.getLogger(__name__)
 def new_array(plan: Plan, *, always_exact: bool = False) -> SketchArray:
     """Make the array that holds a sketch's cells."""
     if plan.stream.is_sampled:
-        return SampledArray(plan.method, design_of(plan), always_exact=always_exact)
+        return SampledArray(plan.method, plan.sampling_design, always_exact=always_exact)
     return SketchArray(plan.method, always_exact=always_exact)
 
 
 def have_same_design(old: Plan, new: Plan) -> bool:
     """Return whether two sketches of equal definition treat sample rates alike, so that one array suits both."""
-    return not new.stream.is_sampled or design_of(old) == design_of(new)
+    return not new.stream.is_sampled or old.sampling_design == new.sampling_design
 
 
 def rates_of(plan: Plan, events: Events) -> Floats:
@@ -46,7 +46,7 @@ def sampled_updates(plan: Plan, updates: Updates, rates: Floats, keys: Hashes, r
     """Give updates their rates. Update i has the key keys[i], and comes from the event rows[i]."""
     if (rates == UNKNOWN_RATE).any():
         _warn_once(plan.stream.name, unknown_rate_remedy(plan.stream))
-    if not is_scaled(plan):
+    if not plan.is_scaled:
         return SampledEvents(*columns_of(updates), variances=np.zeros(len(rates)), rates=rates)
     weights = updates.weights
     together = _weights_together(plan, updates, keys, rows) if plan.sketch.array else None
@@ -61,7 +61,7 @@ def warm_up_sampling(plan: Plan) -> None:
     updates = sampled_updates(plan, Updates.of(items, np.ones(1)), np.full(1, 2.0), items, cells)
     array.update(cells, updates)
     array.answers(cells, cells, 1)
-    if method := design_of(plan).variance_method(plan.method):
+    if method := plan.sampling_design.variance_method(plan.method):
         dense = method.new_store()
         dense.resize(1)
         dense.update(cells, updates)

@@ -4,17 +4,15 @@ import enum
 import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 from sketchd.config.model.format_catalog import FORMATS
 from sketchd.config.model.settings import Settings
 from sketchd.config.model.stream import Stream
 from sketchd.config.problems import Problems, YamlPath
+from sketchd.events.files.input_file import InputFile
 from sketchd.events.reader import RowReader
 from sketchd.events.records import Records
-
-if TYPE_CHECKING:  # the package `files` imports this module
-    from sketchd.events.files.input_file import InputFile
 
 
 class FormatMatch(enum.IntEnum):
@@ -66,7 +64,7 @@ class FormatHandler(ABC):
         """Run the kernels that `warm_up_values` cannot reach."""
         return
 
-    def read_file(self, file: "InputFile", stream: Stream) -> Iterator[Records]:
+    def read_file(self, file: InputFile, stream: Stream) -> Iterator[Records]:
         """Split a file into records, by default one for each line that is not blank. Raises FileError."""
         return file.records(file.lines(stream.encoding))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.strings import StringArray
-from sketchd.config.model.sample_rate import sampling_summary
+from sketchd.config.compile.sampling_notes import sampling_summary
 from sketchd.config.problems import quoted
 from sketchd.engine.keyed.keys import OVERFLOW
 from sketchd.engine.updates.skip_hints import skip_summary

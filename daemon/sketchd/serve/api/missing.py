@@ -6,7 +6,6 @@ import numpy as np
 
 from sketchd.columnar.arrays import Ints
 from sketchd.config.compile.plan import Plan
-from sketchd.config.model.sample_rate import is_scaled
 from sketchd.engine.gaps.bounds import widened
 from sketchd.engine.gaps.gaps import Reason
 from sketchd.engine.gaps.sampling import sampling_reasons
@@ -28,7 +27,7 @@ class Missing:
         """Work out what these keys lack. Without `names_each_key`, the query may also match keys that overflowed."""
         own = Reason(int(np.bitwise_or.reduce(sketch.own_reasons()[keys])))
         if sketch.plan.stream.is_sampled:  # the sampling is judged for the sum of the keys, and not for each
-            own &= ~Reason.SAMPLED if is_scaled(sketch.plan) else own
+            own &= ~Reason.SAMPLED if sketch.plan.is_scaled else own
             cells = sketch.window_cells(keys)[0]
             own |= Reason(int(sampling_reasons(sketch.array, cells, np.zeros(len(cells), np.int64), 1)[0]))
         overflow = np.intersect1d(sketch.keys.ids(), [sketch.keys.overflow_id()])

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from sketchd.config.compile.plan import Plan
-from sketchd.config.model.sample_rate import is_scaled, unknown_rate_remedy
+from sketchd.config.compile.sampling_notes import unknown_rate_remedy
 from sketchd.engine.gaps.gaps import Cause, Reason, ShownGap, sum_if_known
 from sketchd.engine.keyed.keys import OVERFLOW
 from sketchd.engine.view import SketchView
@@ -50,7 +50,7 @@ def sketch_warnings(status: Status, sketch: SketchView) -> Iterator[str]:
 
 def _sampling_warnings(sketch: SketchView) -> Iterator[str]:
     """Warn of the keys whose bounds are open because their stream was sampled."""
-    if (keys := sketch.incomplete[Reason.SAMPLED]) and is_scaled(sketch.plan):
+    if (keys := sketch.incomplete[Reason.SAMPLED]) and sketch.plan.is_scaled:
         yield f"In {keys:,} of {sketch.keys:,} keys, no event tells how much the sampling may have dropped."
     elif keys:
         yield f"This answer cannot be scaled up from a sample, so {keys:,} of {sketch.keys:,} keys have an open bound."

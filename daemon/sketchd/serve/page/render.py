@@ -9,7 +9,7 @@ import jinja2
 import numpy as np
 
 from sketchd import __version__
-from sketchd.config.model.sample_rate import sampling_note
+from sketchd.config.compile.sampling_notes import sampling_note
 from sketchd.config.model.values import format_size
 from sketchd.engine.view import SketchView
 from sketchd.serve.api import endpoints
