@@ -16,7 +16,7 @@ from confluent_kafka import KafkaException, TopicPartition
 from sketchd.config.load.loader import parse_config
 from sketchd.config.problems import ConfigError
 from sketchd.kafka.client import msk_iam
-from sketchd.kafka.client.errors import SILENT, repeats
+from sketchd.kafka.client.errors import SILENT
 from sketchd.kafka.client.factory import REAL_KAFKA
 from sketchd.kafka.client.properties import check_properties
 from sketchd.kafka.fetch.fetchers import choose_path, open_fetcher
@@ -42,7 +42,6 @@ OIDC = {
 def credentials(monkeypatch, tmp_path):
     aws.use_made_up_credentials(monkeypatch, tmp_path)
     msk_iam._tokens_of.cache_clear()
-    repeats.forget()
 
 
 @pytest.fixture

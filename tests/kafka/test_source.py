@@ -6,7 +6,6 @@ import time
 import pytest
 from confluent_kafka import TopicPartition
 
-from sketchd.kafka.client.errors import repeats
 from sketchd.kafka.source.offsets import OffsetTracker
 from sketchd.kafka.source.source import KafkaSource
 from tests.support.engines import config_of
@@ -20,7 +19,6 @@ def read(source, count):
 
 
 def test_a_consumer_that_silently_fetches_nothing_is_replaced_and_nothing_is_read_twice(kafka, caplog, fetch_path):
-    repeats.forget()  # or the warning is not given a second time
     topic = kafka.create_topic()
     streams = config_of("{name: n, type: total}", stream={"topics": [topic]}).settings.streams
     with contextlib.closing(KafkaSource({"bootstrap.servers": kafka.bootstrap}, streams, OffsetTracker({}))) as source:

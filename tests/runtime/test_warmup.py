@@ -6,8 +6,9 @@ import threading
 import numba
 import pytest
 
+from sketchd.columnar import kernel_cache
 from sketchd.runtime import warmup
-from tests.support.engines import config_of
+from tests.support.engines import Rig, config_of
 
 
 @pytest.mark.parametrize("compiled", [0, 2])
@@ -27,6 +28,32 @@ def test_a_slow_start_speaks_of_compiling_only_if_it_compiles_and_then_once(comp
         warmup.warm_up(config, is_slow.set)
     assert is_slow.is_set()
     assert caplog.text.count("compiling kernels") == min(compiled, 1)
+
+
+def test_made_up_events_give_no_warning_and_real_ones_do_at_the_start_and_after_a_reload(caplog):
+    for _ in range(2):
+        rig = Rig("{name: n, type: total}", stream={"sample_rate": "rate"})
+        caplog.clear()
+        warmup.warm_up(rig.engine.config)
+        assert caplog.messages == []
+        rig.send({"a": 1}).send({"a": 2})
+        assert caplog.text.count('"rate" is missing or is no number from 1 up') == 1
+
+
+def test_only_the_warm_up_itself_is_kept_from_warning(monkeypatch, caplog):
+    warn = logging.getLogger("sketchd.engine").warning
+
+    def run_and_warn(config):
+        warn("made up")
+        other = threading.Thread(target=warn, args=["of another thread"])
+        other.start()
+        other.join()
+        logging.getLogger(kernel_cache.__name__).warning("of the kernels")
+
+    monkeypatch.setattr(warmup, "_run_streams", run_and_warn)
+    warmup.warm_up(config_of("{name: n, type: total}"))
+    warn("afterwards")
+    assert caplog.messages == ["of another thread", "of the kernels", "afterwards"]
 
 
 LOADED_LATE = """

@@ -6,7 +6,6 @@ import pytest
 from confluent_kafka import KafkaError, KafkaException
 
 from sketchd.cluster.shards.generations import SLOTS
-from sketchd.kafka.client.errors import repeats
 from sketchd.kafka.dead_letters import DELIVERY_TIMEOUT_S
 from tests.simulation.cluster import Instance, estimates_of
 from tests.simulation.memory_kafka import clients
@@ -20,7 +19,6 @@ CONFIG = config_of("{name: n, type: total}", stream={"dead_letter": "dead"}, clu
 @pytest.fixture
 def running():
     """A Kafka without the dead-letter topic, and an instance that is ready."""
-    repeats.forget()
     kafka = MemoryKafka(Scheduler(random.Random(0)))
     kafka.create_topic("events", 1)
     instance = Instance(kafka, CONFIG)

@@ -23,11 +23,13 @@ from sketchd.config.problems import quoted
 from sketchd.engine.engine import Engine
 from sketchd.engine.updates.skip_hints import skip_summary
 from sketchd.engine.view import View
-from sketchd.kafka.client.errors import RepeatFilter
+from sketchd.log_limit import LogLimit
 from sketchd.pipeline.rejects import RejectLog
 from sketchd.runtime.daemon import quieten_collector
 from sketchd.runtime.logs import start_logging
 from sketchd.serve.api.listing import incomplete_keys
+
+_REPEAT_AFTER_S = 300.0
 
 
 @click.command()
@@ -48,8 +50,9 @@ def audit(config_path: Path, files: tuple[str, ...], stream: str | None, output:
     The exact answers ignore "idle" and the limits on keys. They keep every item in memory, up to limits.memory.
     """
     start_logging()
-    logging.root.handlers[0].addFilter(RepeatFilter())  # both engines would give the same advice
     config, clock = config_for(config_path, files, stream), Clock()
+    repeats = LogLimit(period_s=_REPEAT_AFTER_S, clock=clock)  # both engines would give the same advice
+    logging.root.handlers[0].addFilter(lambda record: repeats.allows(record.getMessage()))
     engine = Engine(without_memory_limit(config), clock.wall_ms(), RejectLog(clock), replay=True)
     exact = ExactEngine(config, clock.wall_ms())
     quieten_collector()

@@ -1,6 +1,7 @@
 """Gives the names that a cluster uses in Kafka, and makes its clients."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException
@@ -8,7 +9,7 @@ from confluent_kafka.admin import AdminClient
 
 from sketchd.config.model.settings import Settings
 from sketchd.config.problems import Problems, quoted
-from sketchd.kafka.client.errors import SILENT, SourceError, explain
+from sketchd.kafka.client.errors import SILENT, FaultLog, SourceError, explain
 from sketchd.kafka.client.factory import REAL_KAFKA, ClientFactory
 from sketchd.kafka.client.partition_reader import PartitionReader
 from sketchd.kafka.client.properties import connection_properties, consumer_properties
@@ -42,6 +43,11 @@ class ClusterError(SourceError):
 class ClusterClients:
     settings: Settings
     factory: ClientFactory = REAL_KAFKA
+
+    @cached_property
+    def faults(self) -> FaultLog:
+        """This logs the faults of all parts of an instance."""
+        return FaultLog(self.factory.clock)
 
     @property
     def shards(self) -> int:

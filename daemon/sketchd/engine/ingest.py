@@ -104,6 +104,7 @@ class Ingest:
             if news := batch.reader.gaps.observe(batch.decoded, timing, wall_ms):
                 self._transport.send_gaps(batch.reader, news)
             self._log_skips(batch.skip_causes)
+            batch.reader.unknown_rates.observe(extracted.keyed.updates for extracted in batch.updates)
             if (reject_codes := batch.decoded.reject_codes).any():
                 for records, at in batch.decoded.events.records.by_topic():
                     if reject_codes[at].any():

@@ -9,6 +9,7 @@ from sketchd.config.model.stream import Stream
 from sketchd.engine.gaps.dating import GapDating
 from sketchd.engine.time.clock_jumps import ClockJumpLog
 from sketchd.engine.time.stream_clock import StreamClock, Timing
+from sketchd.engine.updates.sample_rates import UnknownRateLog
 from sketchd.engine.view import StreamView
 from sketchd.events.decoder import Decoded, Decoder
 from sketchd.events.records import NO_TIME, Reject
@@ -22,6 +23,7 @@ class StreamReader:
         self.decoder = Decoder(stream, settings.seed, settings.schema_registry)
         self.clock = StreamClock(stream, replay=replay)
         self.gaps = GapDating(stream)
+        self.unknown_rates = UnknownRateLog(stream)
         self._jumps = ClockJumpLog(stream.name, self.clock)
         self._is_replay = replay
         self._events = 0

@@ -11,7 +11,7 @@ from confluent_kafka import KafkaError, KafkaException, Producer
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.config.model.stream import Stream
 from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
-from sketchd.kafka.client.errors import client_log, fault_log
+from sketchd.kafka.client.errors import FaultLog
 from sketchd.kafka.client.factory import REAL_KAFKA, ClientFactory
 from sketchd.kafka.client.properties import connection_properties
 from sketchd.kafka.fetch.fetched import KafkaEnvelope
@@ -41,6 +41,7 @@ class DeadLetters:
         self.counts: Counter[tuple[str, str]] = Counter()
         """This counts the letters by stream and outcome."""
         self._factory = factory
+        self._faults = FaultLog(factory.clock)
         self._producer: Producer | None = None
         self._properties: Mapping[str, str] = {}
         self._awaited_since_s: float | None = None
@@ -97,7 +98,9 @@ class DeadLetters:
         self.collect()
         while self._producer is not None and (awaited := (+self._under_way).keys() - self._slow_topics):
             if clock.monotonic_s() > deadline_s:
-                fault_log.warning("dead letters for %s are held up; going on without them", ", ".join(sorted(awaited)))
+                self._faults.warning(
+                    "dead letters for %s are held up; going on without them", ", ".join(sorted(awaited))
+                )
                 self._slow_topics |= awaited
             self._producer.poll(0.01)
 
@@ -115,7 +118,7 @@ class DeadLetters:
         if self._producer is None or properties != self._properties:
             self.close()
             self._properties = properties
-            ours = {**_PROPERTIES, "logger": client_log}
+            ours = {**_PROPERTIES, "logger": self._faults.for_client()}
             self._producer = self._factory.producer({**connection_properties(properties), **ours})
         return self._producer
 
@@ -135,7 +138,7 @@ class DeadLetters:
     def _count(self, stream: Stream, fault: str | None) -> None:
         self.counts[stream.name, "lost" if fault else "delivered"] += 1
         if fault:
-            fault_log.warning("stream %s: dead letters did not reach %s: %s", stream.name, stream.dead_letter, fault)
+            self._faults.warning("stream %s: dead letters did not reach %s: %s", stream.name, stream.dead_letter, fault)
         else:
             self._is_stuck = False
 

@@ -16,7 +16,7 @@ from sketchd.engine.gaps.gaps import Unread
 from sketchd.engine.ingest import Ingest
 from sketchd.engine.shard import Shard
 from sketchd.engine.updates.skip_hints import SkipCause, SkipLog
-from sketchd.kafka.client.errors import SourceError, fault_log
+from sketchd.kafka.client.errors import FaultLog, SourceError
 from sketchd.kafka.client.timeouts import StallWatch
 from sketchd.kafka.client.watermarks import Partition
 from sketchd.kafka.source.offsets import OffsetTracker
@@ -46,6 +46,7 @@ class Backfill:
         self._turn = 0
         self._is_filling = False
         self._log_skips = SkipLog()
+        self._faults = FaultLog(clock)
 
     @property
     def is_running(self) -> bool:
@@ -76,7 +77,7 @@ class Backfill:
                 self._open(jobs[self._turn % len(jobs)], live())
             return self._running is not None and self._advance(*self._running, live, timeout_s)
         except SourceError as error:
-            fault_log.warning("cannot read the history that a sketch lacks: %s", error)
+            self._faults.warning("cannot read the history that a sketch lacks: %s", error)
             self.close()
             self._retry_due_s, self._turn = self._clock.monotonic_s() + _RETRY_S, self._turn + 1
             return False

@@ -12,6 +12,7 @@ from sketchd.config.model.settings import Settings
 from sketchd.config.model.stream import Stream
 from sketchd.events.records import Records, Reject
 from sketchd.kafka.dead_letters import OUTCOMES, DeadLetters
+from sketchd.log_limit import LogLimit
 from sketchd.serve.status import RejectedRecord, StatusHolder
 
 LINES_PER_PERIOD = 5
@@ -30,22 +31,20 @@ class RejectLog:
     def __init__(self, clock: Clock, on_logged: Callable[[RejectedRecord], None] = lambda record: None) -> None:
         self._clock = clock
         self._on_logged = on_logged
-        self._allowances: dict[tuple[str, Reject], tuple[float, int]] = {}  # until when, and how many lines are left
+        self._limit = LogLimit(lines=LINES_PER_PERIOD, period_s=PERIOD_S, clock=clock)
 
     def __call__(self, stream: Stream, records: Records, reject_codes: Bytes) -> None:
-        now_s = self._clock.monotonic_s()
         for reason in map(Reject, np.unique(reject_codes[reject_codes > 0]).tolist()):
-            until_s, left = self._allowances.get((stream.name, reason), (now_s, 0))
-            if now_s >= until_s:
-                until_s, left = now_s + PERIOD_S, LINES_PER_PERIOD
-            for index in np.flatnonzero(reject_codes == reason)[:left]:
-                left -= 1
-                more = "" if left else f" Others like it are only counted, for up to {PERIOD_S:.0f} s."
+            subject = stream.name, reason
+            for index in np.flatnonzero(reject_codes == reason):
+                if not self._limit.allows(subject):
+                    break
+                is_last = self._limit.is_used_up(subject)
+                more = f" Others like it are only counted, for up to {PERIOD_S:.0f} s." if is_last else ""
                 origin = records.envelope.origin(int(index))
                 why = f"{reason.explanation} ({reason.name.lower()})"
                 log.warning("stream %s: rejected %s: %s.%s", stream.name, origin, why, more)
                 self._on_logged(RejectedRecord(self._clock.wall_ms(), stream.name, reason, origin))
-            self._allowances[stream.name, reason] = until_s, left
 
 
 class RejectHandler:

@@ -1,6 +1,7 @@
 """Starts the parts in order, runs the loop, and stops them."""
 
 import contextlib
+import functools
 import gc
 import logging
 import os
@@ -15,7 +16,7 @@ from sketchd.clock import Clock
 from sketchd.config.compile.plan import Config
 from sketchd.config.model.settings import Settings
 from sketchd.config.problems import ConfigError
-from sketchd.kafka.client.errors import SourceError
+from sketchd.kafka.client.errors import FaultLog, SourceError
 from sketchd.kafka.client.factory import REAL_KAFKA
 from sketchd.kafka.client.properties import consumer_properties
 from sketchd.kafka.client.watermarks import Partition
@@ -106,7 +107,10 @@ class Daemon:
         if settings.cluster is None:
             helpers = parts.enter_context(ThreadPoolExecutor(HELPERS, "helper"))
             stages = Stages.start(Threads(), parts)
-            loop = Loop(self._config, folder, helpers, _open_source, self.status_holder, Clock(), _open_history, stages)
+            faults = FaultLog(Clock())
+            open_source = functools.partial(_open_source, faults)
+            open_history = functools.partial(_open_history, faults)
+            loop = Loop(self._config, folder, helpers, open_source, self.status_holder, Clock(), open_history, stages)
         else:
             loop = ClusterLoop(self._config, self.status_holder, REAL_KAFKA)
         parts.callback(loop.close)
@@ -155,16 +159,16 @@ class Daemon:
         return RELOADED
 
 
-def _open_source(settings: Settings, tracker: OffsetTracker) -> KafkaSource:
-    source = KafkaSource(settings.kafka, settings.streams, tracker)
+def _open_source(faults: FaultLog, settings: Settings, tracker: OffsetTracker) -> KafkaSource:
+    source = KafkaSource(settings.kafka, settings.streams, tracker, faults=faults)
     source.connect(_CONNECT_S)
     return source
 
 
 def _open_history(
-    settings: Settings, tracker: OffsetTracker, ends: Mapping[Partition, int], from_ms: int | None
+    faults: FaultLog, settings: Settings, tracker: OffsetTracker, ends: Mapping[Partition, int], from_ms: int | None
 ) -> HistorySource:
-    return HistorySource(settings.kafka, settings.streams, tracker, ends, from_ms)
+    return HistorySource(settings.kafka, settings.streams, tracker, ends, from_ms, faults=faults)
 
 
 def _show_fetch_path(settings: Settings, publisher: Publisher) -> None:

@@ -1,8 +1,9 @@
 """Loads the kernels that a config needs, or compiles them, before any event waits for one."""
 
+import contextlib
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numba.core import event
@@ -29,6 +30,7 @@ from sketchd.events.registry.frame_groups import group_frames
 from sketchd.events.values.substrings import has_prefix
 from sketchd.kafka.fetch.native.batches import warm_up_kernels
 from sketchd.kafka.fetch.value_buffer import ValueBuffer
+from sketchd.log_limit import LogLimit
 from sketchd.serve.api.subsets import SubsetQuery, subset_sums
 from sketchd.serve.exposition import render_sketch
 from sketchd.serve.history import History
@@ -38,6 +40,7 @@ from sketchd.sketches.core.sketch_array import SketchArray
 from sketchd.sketches.core.updates import Updates, value_items
 
 _SLOW_S = 3.0
+_KERNEL_LOGGERS = (__name__, "sketchd.columnar.kernel_cache")
 
 log = logging.getLogger(__name__)
 
@@ -45,11 +48,11 @@ log = logging.getLogger(__name__)
 class _CompileNotice(event.Listener):  # type: ignore[misc]
     """Logs once that kernels are being compiled. Numba tells it of each that is not in the cache."""
 
-    _is_given = False
+    def __init__(self) -> None:
+        self._limit = LogLimit()
 
     def on_start(self, compilation: object) -> None:
-        if not self._is_given:
-            self._is_given = True
+        if self._limit.allows():
             log.info("compiling kernels for this CPU into %s; it takes up to a minute, once", cache_folder())
 
     def on_end(self, compilation: object) -> None:
@@ -62,7 +65,7 @@ def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
     timer.daemon = True
     timer.start()
     try:
-        with event.install_listener("numba:compile", _CompileNotice()):
+        with event.install_listener("numba:compile", _CompileNotice()), _only_logging_of_kernels():
             IdTable().assign(np.ones(1, np.uint64))
             elements_of(StringArray.of(["[]"]))
             group_frames(StringArray.blank(1), None, False)
@@ -79,6 +82,21 @@ def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
                 sum_groups(one, 2, one.view(np.uint64), np.ones(1), one, may_sum=True)
     finally:
         timer.cancel()
+
+
+@contextlib.contextmanager
+def _only_logging_of_kernels() -> Iterator[None]:
+    """Drop what this thread logs about the made-up events. During a reload, other threads still log about real ones."""
+    thread = threading.get_ident()
+
+    def is_real(record: logging.LogRecord) -> bool:
+        return record.thread != thread or record.name in _KERNEL_LOGGERS
+
+    with contextlib.ExitStack() as filters:
+        for handler in logging.root.handlers:
+            handler.addFilter(is_real)
+            filters.callback(handler.removeFilter, is_real)
+        yield
 
 
 def _run_streams(config: Config) -> None:

@@ -7,7 +7,6 @@ from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, To
 
 from sketchd.cluster.clients import ClusterClients
 from sketchd.cluster.coordination.transactions import Fence
-from sketchd.kafka.client.errors import fault_log
 from sketchd.kafka.client.watermarks import Partition
 
 OnLeaving = Callable[[set[Partition], bool], None]
@@ -45,7 +44,7 @@ class Membership:
     def poll(self, timeout_s: float) -> None:
         message = self._consumer.poll(timeout_s)
         if message is not None and (error := message.error()) is not None and error.code() not in _POLLED_FAULTS:
-            fault_log.warning("group %s: %s", self._group, self._clients.explain(error))
+            self._clients.faults.warning("group %s: %s", self._group, self._clients.explain(error))
 
     def fence(self, offsets: Mapping[Partition, int]) -> Fence:
         """Return the fence for a transaction about partitions that we own. Raises KafkaException."""

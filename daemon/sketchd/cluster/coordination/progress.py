@@ -8,7 +8,6 @@ from confluent_kafka import KafkaException
 
 from sketchd.cluster.clients import ClusterClients
 from sketchd.cluster.coordination.offset_store import OffsetStore
-from sketchd.kafka.client.errors import fault_log
 from sketchd.kafka.client.metadata import MetadataPoller, TopicMetadata
 from sketchd.kafka.client.properties import consumer_properties
 from sketchd.kafka.source.catch_up import CatchUpTracker
@@ -57,7 +56,9 @@ class ProgressMonitor:
             try:
                 self._read()
             except KafkaException as error:
-                fault_log.warning("cannot follow the cluster's topics: %s", self._clients.explain(error.args[0]))
+                self._clients.faults.warning(
+                    "cannot follow the cluster's topics: %s", self._clients.explain(error.args[0])
+                )
             self._woken.wait(_INTERVAL_S)
         self._clients.factory.close_soon(self._offset_store.close, self._poller.close, self._watermarks.close)
 
@@ -68,7 +69,7 @@ class ProgressMonitor:
         of_input = {p: watermarks for p, watermarks in latest.watermarks.items() if p.topic not in self._clients.topics}
         self.metadata = replace(latest, watermarks=of_input)  # a pattern may match our own topics
         for problem in latest.problems:
-            fault_log.warning("%s", problem)
+            self._clients.faults.warning("%s", problem)
         if not latest.problems:
             self._catch_up.add(latest.started_s, self.metadata)
 

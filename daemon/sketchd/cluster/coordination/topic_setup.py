@@ -12,7 +12,6 @@ from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, Resourc
 from sketchd.cluster.clients import MAX_RECORD_BYTES, ClusterClients, ClusterError
 from sketchd.cluster.coordination.offset_store import FORMAT_VERSION, ClusterMetadata, OffsetStore, metadata_entry
 from sketchd.cluster.coordination.transactions import Transactions
-from sketchd.kafka.client.errors import fault_log
 from sketchd.kafka.client.timeouts import REQUEST_S, StallWatch, answer_of, timed_out
 from sketchd.kafka.client.topic_ids import is_real_id
 
@@ -68,7 +67,7 @@ def open_cluster(clients: ClusterClients, patience_s: float = math.inf) -> Offse
             if waited_s > patience_s or error.args[0].code() in _DENIALS or error.args[0].fatal():
                 raise ClusterError(f"{reason}.") from None
             if waited_s > REQUEST_S:  # a new topic takes a moment
-                fault_log.warning("%s", reason)
+                clients.faults.warning("%s", reason)
             clock.sleep(_RETRY_S)
 
 

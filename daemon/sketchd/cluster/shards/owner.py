@@ -17,7 +17,6 @@ from sketchd.cluster.shuffle.message import is_message, read_message
 from sketchd.columnar.arrays import StateError
 from sketchd.config.compile.plan import Config
 from sketchd.engine.keyed.sketch import KeyedSketch
-from sketchd.kafka.client.errors import fault_log
 from sketchd.kafka.client.timeouts import StallWatch
 from sketchd.kafka.client.watermarks import Partition
 from sketchd.pipeline.snapshotter import Snapshotter
@@ -113,7 +112,7 @@ class Owner:
     def _warn_of_open_transactions(self, behind: dict[int, int]) -> None:
         """Say so if a shard stands still for longer than any transaction of ours lasts, which a broker can cause."""
         if self._long_stalls.is_stalled(behind):
-            fault_log.warning(
+            self._clients.faults.warning(
                 "a shard has not moved on in %s for %.0f s. If Kafka is up, a transaction there may hang: "
                 'look for it with "kafka-transactions.sh find-hanging"',
                 self._clients.shuffle,
@@ -125,7 +124,7 @@ class Owner:
         try:
             self._consumer = self._factory.consumer(self._clients.reader_properties())
         except KafkaException as error:  # its login may have failed
-            fault_log.warning("cannot set up a new Kafka client: %s", error.args[0].str())
+            self._clients.faults.warning("cannot set up a new Kafka client: %s", error.args[0].str())
             return
         self._factory.threads.start("close", stalled.close)
         self._consumer.incremental_assign([TopicPartition(*p, offset) for p, offset in self._offsets().items()])
@@ -144,7 +143,9 @@ class Owner:
         try:
             assigned = self.assigned[number] = restored.result()
         except KafkaException as error:
-            fault_log.warning("cannot restore shard %d yet: %s", number, self._clients.explain(error.args[0]))
+            self._clients.faults.warning(
+                "cannot restore shard %d yet: %s", number, self._clients.explain(error.args[0])
+            )
             self._retry_later(number, _RETRY_S)
         except DamageError as error:
             advice = f'To go on without its state, run "sketchd cluster reset CONFIG {number}"'
@@ -174,21 +175,25 @@ class Owner:
             self._release([number])  # a later snapshot may cover the gap; if none does, the restore says so
             self._retry_later(number, _RETRY_S)
         else:
-            fault_log.warning("cannot read %s: %s", self._clients.shuffle, self._clients.explain(error))
+            self._clients.faults.warning("cannot read %s: %s", self._clients.shuffle, self._clients.explain(error))
 
     def _apply(self, assigned: AssignedShard, offset: int, value: bytes) -> None:
         try:
             if is_message(value):
                 assigned.shard.apply_message(read_message(value), self._clock.wall_ms())
             else:
-                fault_log.warning("another program writes to %s; its records are passed over", self._clients.shuffle)
+                self._clients.faults.warning(
+                    "another program writes to %s; its records are passed over", self._clients.shuffle
+                )
             assigned.offset = offset + 1
         except StateError as error:
             self._release([assigned.shard.number])
             self._halt(assigned.shard.number, f"offset {offset} of {self._clients.shuffle}", error)
 
     def _halt(self, number: int, what: str, error: StateError) -> None:
-        fault_log.error("shard %d is not exported, because this instance cannot use %s: %s", number, what, error)
+        self._clients.faults.error(
+            "shard %d is not exported, because this instance cannot use %s: %s", number, what, error
+        )
         self._retry_later(number, _RETRY_UNREADABLE_S)
 
     def _retry_later(self, number: int, after_s: float) -> None:

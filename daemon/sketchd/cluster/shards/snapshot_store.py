@@ -12,7 +12,6 @@ from sketchd.cluster.coordination.transactions import Fence, Transactions, is_re
 from sketchd.cluster.shards.generations import Generations
 from sketchd.cluster.shards.shard import ClusterShard
 from sketchd.cluster.shards.snapshot_topic import SnapshotTopic, aside_name, bytes_written_by, chunks_in, file_of
-from sketchd.kafka.client.errors import fault_log
 from sketchd.kafka.client.watermarks import Partition
 from sketchd.snapshots.snapshot import Positions, Snapshot
 from sketchd.snapshots.store import Fill, PendingWrite, WriteError
@@ -74,11 +73,13 @@ class FencedSnapshotStore:
             self._topic.trim_shuffle(number, needed_from)
         except KafkaException as error:
             reason = self._clients.explain(error.args[0])
-            fault_log.warning("%s grows, because its old records cannot be deleted: %s", self._clients.shuffle, reason)
+            self._clients.faults.warning(
+                "%s grows, because its old records cannot be deleted: %s", self._clients.shuffle, reason
+            )
         return len(content)
 
     def _failure(self, error: KafkaException, *, kafka_answers: bool = False) -> WriteError:
         if is_fault := not is_rebalance(error.args[0]):
             reason = self._clients.explain_transaction(error.args[0], kafka_answers=kafka_answers)
-            fault_log.error("could not write a snapshot: %s. The earlier ones are kept", reason)
+            self._clients.faults.error("could not write a snapshot: %s. The earlier ones are kept", reason)
         return WriteError(retry_s=_RETRY_S, is_fault=is_fault)

@@ -24,7 +24,6 @@ from sketchd.cluster.shards.generations import SLOTS, Generations
 from sketchd.columnar.archive import NewerFormatError
 from sketchd.columnar.arrays import StateError, require
 from sketchd.engine.saved_state import SavedState
-from sketchd.kafka.client.errors import fault_log
 from sketchd.kafka.client.partition_reader import PartitionReader
 from sketchd.kafka.client.timeouts import REQUEST_S, answer_of, timed_out
 from sketchd.snapshots.snapshot import Positions, Snapshot, TopicPosition, read_snapshot, write_snapshot
@@ -186,7 +185,7 @@ class SnapshotTopic:
                     damaged[slot] = error
                     continue
                 for damage in damaged.values():
-                    fault_log.error(
+                    self._clients.faults.error(
                         "shard %d: its newest snapshot is damaged: %s. The one before is used", shard, damage
                     )
                 return result
@@ -238,6 +237,6 @@ class SnapshotTopic:
 
     def _skip_damaged_record(self, reader: PartitionReader, error: KafkaError, end: int) -> None:
         """Move on by one record. Left to itself, the client would misread all that follows a damaged batch."""
-        fault_log.error("topic %s has damaged records, which are passed over", self._clients.snapshots)
+        self._clients.faults.error("topic %s has damaged records, which are passed over", self._clients.snapshots)
         told = re.match(r"MessageSet at offset (\d+)", error.str())
         reader.seek(1 + (int(told[1]) if told and reader.offset < int(told[1]) < end else reader.offset))

@@ -18,7 +18,6 @@ from sketchd.cluster.coordination.transactions import Entry, Transactions, is_re
 from sketchd.cluster.shuffle.outbox import IngestCounts, ShuffleIngest
 from sketchd.config.compile.plan import Config
 from sketchd.engine.gaps.gaps import Cause
-from sketchd.kafka.client.errors import fault_log
 from sketchd.kafka.client.metadata import TopicMetadata
 from sketchd.kafka.client.timeouts import StallWatch
 from sketchd.kafka.client.watermarks import Partition
@@ -131,7 +130,7 @@ class Router:
         except KafkaException as error:
             self._failed_connects += 1
             if not error.args[0].retriable() or self._failed_connects >= _QUIET_CONNECTS:
-                fault_log.warning("cannot begin transactions: %s", self._explain(error))
+                self._clients.faults.warning("cannot begin transactions: %s", self._explain(error))
             if not error.args[0].retriable():
                 self._clock.sleep(1.0)
             return
@@ -148,7 +147,9 @@ class Router:
             tracker, streams = OffsetTracker(positions), clients.settings.streams
             for partition in (p for p in metadata.watermarks if p.topic in latest and tracker.offset(p)):
                 tracker.note_gap(Cause.LATE_START, partition, metadata.watermarks[partition].end)
-            self._source = KafkaSource(clients.for_reading, streams, tracker, self._share, factory=clients.factory)
+            self._source = KafkaSource(
+                clients.for_reading, streams, tracker, self._share, factory=clients.factory, faults=clients.faults
+            )
             self._source.connect(1.0)
 
     def _fix_starts(self, positions: Positions, metadata: TopicMetadata) -> set[str] | None:
@@ -190,7 +191,9 @@ class Router:
         except KafkaException as error:
             self._failures += 1
             if not is_rebalance(error.args[0]):
-                fault_log.warning("a transaction failed, so its events are read again: %s", self._explain(error))
+                self._clients.faults.warning(
+                    "a transaction failed, so its events are read again: %s", self._explain(error)
+                )
             self._rewind()
             return
         self._shuffled_bytes += sum(len(message) for _, message in messages)

@@ -15,6 +15,7 @@ from sketchd.engine.table.table_state import TableState
 from sketchd.engine.time.stream_clock import StreamClock
 from sketchd.events.changes.changes import Action, Doubt
 from sketchd.events.records import NO_TIME
+from sketchd.log_limit import LogLimit
 
 TOMBSTONES_LAST_MS = 24 * 3600 * 1000  # Kafka's default delete.retention.ms
 _FAULTS = {
@@ -35,7 +36,7 @@ class FaultWatch:
         self._state = state
         self._evidence = state.evidence
         self._clock = clock
-        self._logged: set[Cause] = set()
+        self._log_limit = LogLimit()
 
     def note(self, batch: TableBatch, cause: Cause, is_met: bool | np.bool_, *, only_adds: bool = False) -> None:
         """Open a gap if `is_met` says that the fault has occurred.
@@ -48,8 +49,7 @@ class FaultWatch:
         gap.noticed_ms, gap.only_adds = batch.wall_ms, only_adds
         gap.partitions = np.unique(batch.changes.records.partitions).tolist()
         self._state.gaps.add(gap)
-        if cause not in self._logged:
-            self._logged.add(cause)
+        if self._log_limit.allows(cause):
             log.error("stream %s is incomplete: %s", self._stream.name, _FAULTS[cause])
 
     def check_offsets(self, batch: TableBatch) -> None:

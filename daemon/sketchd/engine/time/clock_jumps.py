@@ -7,6 +7,7 @@ import numpy as np
 from sketchd.engine.time.stream_clock import StreamClock, Timing
 from sketchd.events.batch import Events
 from sketchd.events.records import NO_TIME
+from sketchd.log_limit import LogLimit
 
 _MOST_WARNINGS = 10
 
@@ -20,7 +21,7 @@ class ClockJumpLog:
         self._stream = stream
         self._clock = clock
         self._origins: dict[int, str] = {}  # of the unsettled events, by their times
-        self._warnings = 0
+        self._limit = LogLimit(lines=_MOST_WARNINGS)
 
     def observe(self, events: Events, timing: Timing) -> None:
         """Look at a batch that the clock has just moved past."""
@@ -40,9 +41,9 @@ class ClockJumpLog:
             self._warn(last_ms)
 
     def _warn(self, time_ms: int) -> None:
-        if (origin := self._origins.pop(time_ms, None)) is None or self._warnings >= _MOST_WARNINGS:
+        origin = self._origins.pop(time_ms, None)
+        if origin is None or not self._limit.allows():
             return
-        self._warnings += 1
         is_far = time_ms - self._clock.settled_ms > self._clock.jump_ms
         log.warning(
             "stream %s: %s is dated %sZ, %s the events around it. %s",

@@ -1,7 +1,7 @@
 """Applies the sample rates of a stream's events to a sketch's updates."""
 
-import functools
 import logging
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from sketchd.columnar.hashing import combine
 from sketchd.columnar.id_table import IdTable
 from sketchd.config.compile.plan import Plan
 from sketchd.config.compile.sampling_notes import unknown_rate_remedy
+from sketchd.config.model.stream import Stream
 from sketchd.events.batch import Events
+from sketchd.log_limit import LogLimit
 from sketchd.sketches.core.sketch_array import SketchArray
 from sketchd.sketches.core.updates import Updates, value_items
 from sketchd.sketches.sample_rate.design import MAX_RATE
@@ -19,6 +21,22 @@ from sketchd.sketches.sample_rate.sampled_array import SampledArray
 from sketchd.sketches.sample_rate.sampled_updates import SampledEvents, columns_of, event_variances
 
 log = logging.getLogger(__name__)
+
+
+class UnknownRateLog:
+    """Warns once that a stream's sketches count events without a usable sample rate."""
+
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
+        self._limit = LogLimit()
+
+    def observe(self, of_sketches: Iterable[Updates]) -> None:
+        """Look at the updates that a batch gives each sketch."""
+        if not isinstance(self._stream.sample_rate, str) or self._limit.is_used_up():
+            return
+        for updates in of_sketches:
+            if isinstance(updates, SampledEvents) and (updates.rates == UNKNOWN_RATE).any() and self._limit.allows():
+                log.warning("stream %s: %s", self._stream.name, unknown_rate_remedy(self._stream))
 
 
 def new_array(plan: Plan, *, always_exact: bool = False) -> SketchArray:
@@ -44,8 +62,6 @@ def rates_of(plan: Plan, events: Events) -> Floats:
 
 def sampled_updates(plan: Plan, updates: Updates, rates: Floats, keys: Hashes, rows: Ints) -> SampledEvents:
     """Give updates their rates. Update i has the key keys[i], and comes from the event rows[i]."""
-    if (rates == UNKNOWN_RATE).any():
-        _warn_once(plan.stream.name, unknown_rate_remedy(plan.stream))
     if not plan.is_scaled:
         return SampledEvents(*columns_of(updates), variances=np.zeros(len(rates)), rates=rates)
     weights = updates.weights
@@ -67,11 +83,6 @@ def warm_up_sampling(plan: Plan) -> None:
         dense.update(cells, updates)
         dense.merge(cells, dense, cells)
         dense.estimate(array.texts)
-
-
-@functools.lru_cache(maxsize=256)
-def _warn_once(stream: str, remedy: str) -> None:
-    log.warning("stream %s: %s", stream, remedy)
 
 
 def _weights_together(plan: Plan, updates: Updates, keys: Hashes, rows: Ints) -> Floats:

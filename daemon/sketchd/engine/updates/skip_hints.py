@@ -10,6 +10,7 @@ from sketchd.config.model.conditions import COMPARISONS, Conditions, tests_in
 from sketchd.config.model.format_catalog import FORMATS
 from sketchd.config.problems import either, quoted
 from sketchd.engine.updates.extract import Skip
+from sketchd.log_limit import LogLimit
 
 _MISSING = 'Field {fields} is missing or null. Check its name, or leave such events out with "exists" in "where".'
 _REMEDIES = {
@@ -58,12 +59,11 @@ class SkipLog:
     """
 
     def __init__(self) -> None:
-        self._logged: set[tuple[str, Skip, str | None]] = set()
+        self._limit = LogLimit()
 
     def __call__(self, causes: Iterable[SkipCause]) -> None:
         for plan, reason, field in causes:
-            if reason not in _ORDINARY and (plan.name, reason, field) not in self._logged:
-                self._logged.add((plan.name, reason, field))
+            if reason not in _ORDINARY and self._limit.allows((plan.name, reason, field)):
                 log.warning("sketch %s: events are skipped as %s. %s", plan.name, reason, remedy(plan, reason, field))
 
 

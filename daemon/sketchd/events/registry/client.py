@@ -8,9 +8,11 @@ import time
 from collections.abc import Callable, Collection, Mapping
 from typing import Generic, TypeVar
 
+from sketchd.clock import Clock
 from sketchd.events.records import Reject
 from sketchd.events.registry.framing import SchemaError, SchemaId, SchemaText
 from sketchd.events.registry.lookup import SchemaKey, SchemaLookup
+from sketchd.log_limit import LogLimit
 
 MAX_OUTAGE_S = 20.0
 _RETRY_S = 1.0
@@ -52,7 +54,7 @@ class Registry(Generic[Compiled]):
         self._refusals_until_s = 0.0
         self._fetcher = threading.Thread()
         self._last_error: str | None = None
-        self._warn_at_s = 0.0
+        self._log_limit = LogLimit(period_s=_WARN_EVERY_S, clock=Clock())
 
     def has(self, keys: Collection[SchemaKey], wait_s: float) -> bool:
         """Return whether all these schemas are known or refused. If not, the missing ones are being fetched."""
@@ -96,8 +98,7 @@ class Registry(Generic[Compiled]):
             self._refusals |= dict.fromkeys(unknown, Reject["UNKNOWN_SCHEMA"])
         except Exception as error:  # the client lets those of its HTTP, TLS and OAuth libraries through
             self._last_error = re.sub(r"//[^/@\s]*@", "//", " ".join(f"{type(error).__name__}: {error}".split()))[:300]
-            if time.monotonic() >= self._warn_at_s:
-                self._warn_at_s = time.monotonic() + _WARN_EVERY_S
+            if self._log_limit.allows():
                 log.warning("the schema registry cannot be read (%s); waiting", self._last_error)
             time.sleep(_RETRY_S)
 
@@ -124,7 +125,8 @@ class Registry(Generic[Compiled]):
             self._refusals[key] = Reject["UNUSABLE_SCHEMA"]
         if self._last_error is not None:
             log.info("the schema registry answers again")
-            self._last_error, self._warn_at_s = None, 0.0
+            self._last_error = None
+            self._log_limit.reset()
         return key in self._schemas or key in self._refusals
 
     def _compile(self, schema: SchemaText) -> Compiled:

@@ -2,15 +2,17 @@
 
 import logging
 import re
-import time
+from typing import Any
 
 from confluent_kafka import KafkaError
+
+from sketchd.clock import Clock
+from sketchd.log_limit import LogLimit
 
 SILENT = logging.Logger("silent", logging.CRITICAL + 1)
 """Auxiliary clients log to this, because the consumer reports the same faults."""
 
 _REPEAT_AFTER_S = 300.0
-_MOST_REMEMBERED = 1000
 _EXPLAINED = re.compile(
     "SASL authentication error|SSL handshake failed|certificate verify failed|Failed to retrieve OIDC token"
 )
@@ -38,30 +40,30 @@ def explain(error: KafkaError, topic: str | None = None) -> str:
     return f"Kafka: {detail}"
 
 
-class RepeatFilter(logging.Filter):
-    """Lets each message through every five minutes, because a fault is retried many times a minute."""
+class FaultLog(logging.LoggerAdapter[logging.Logger]):
+    """Logs each message at most every five minutes, because a fault is retried many times a minute."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._said_s: dict[str, float] = {}
+    def __init__(self, clock: Clock) -> None:
+        super().__init__(logging.getLogger(__name__))
+        self.limit = LogLimit(period_s=_REPEAT_AFTER_S, clock=clock)
 
-    def filter(self, record: logging.LogRecord) -> bool:
-        message, now_s = _VARYING.sub("", record.getMessage()), time.monotonic()
-        if record.name == client_log.name and _EXPLAINED.search(message):
-            return False  # `explain` has a better line
-        if now_s - self._said_s.get(message, -_REPEAT_AFTER_S) < _REPEAT_AFTER_S:
-            return False
-        if len(self._said_s) >= _MOST_REMEMBERED:
-            self._said_s.clear()
-        self._said_s[message] = now_s
-        return True
+    def log(self, level: int, msg: object, *args: object, **options: Any) -> None:
+        if self.isEnabledFor(level) and self.limit.allows(_subject(str(msg) % args if args else str(msg))):
+            super().log(level, msg, *args, **options)
 
-    def forget(self) -> None:
-        self._said_s.clear()
+    def for_client(self) -> logging.Logger:
+        """Make the logger for a client's own lines. It shares the limit, and drops what `explain` says better."""
+
+        def is_wanted(record: logging.LogRecord) -> bool:
+            message = record.getMessage()
+            return not _EXPLAINED.search(message) and self.limit.allows(_subject(message))
+
+        logger = logging.Logger("librdkafka")  # not from `getLogger`, whose filters all clients would share
+        logger.parent = logging.getLogger("librdkafka")
+        logger.addFilter(is_wanted)
+        return logger
 
 
-repeats = RepeatFilter()
-client_log = logging.getLogger("librdkafka")
-fault_log = logging.getLogger(__name__)
-client_log.addFilter(repeats)
-fault_log.addFilter(repeats)
+def _subject(message: str) -> str:
+    """Return a message without the durations that differ from one retry to the next."""
+    return _VARYING.sub("", message)

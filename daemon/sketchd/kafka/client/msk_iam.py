@@ -12,7 +12,8 @@ import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from sketchd.kafka.client.errors import fault_log
+from sketchd.clock import Clock
+from sketchd.kafka.client.errors import FaultLog
 
 MECHANISM = "AWS_MSK_IAM"
 MECHANISM_PROPERTIES = ("sasl.mechanism", "sasl.mechanisms")
@@ -80,6 +81,7 @@ class TokenCache:
 
     def __init__(self, identity: Identity) -> None:
         self._identity = identity
+        self._faults = FaultLog(Clock())
         self._lock = threading.Lock()
         self._token = _NO_TOKEN, 0.0  # with its expiry, in seconds since 1970
         self._signer = threading.Thread()
@@ -108,7 +110,7 @@ class TokenCache:
         except Exception as error:  # the signer lets those of botocore and its HTTP library through
             # Without credentials, it fails on an attribute of None.
             reason = "no AWS credentials were found" if isinstance(error, AttributeError) else str(error)
-            fault_log.warning("cannot sign a token for Amazon MSK: %s", reason)
+            self._faults.warning("cannot sign a token for Amazon MSK: %s", reason)
             self._due_s = self._started_s + _RETRY_S / 2
         else:
             self._token, self._due_s = (token, expiry_ms / 1000), self._started_s + _RENEW_AFTER_S

@@ -6,6 +6,7 @@ from confluent_kafka import KafkaException, TopicPartition
 
 from sketchd.config.model.stream import Stream
 from sketchd.events.records import Records
+from sketchd.kafka.client.errors import FaultLog
 from sketchd.kafka.client.factory import REAL_KAFKA, ClientFactory
 from sketchd.kafka.client.watermarks import Partition, Watermarks
 from sketchd.kafka.fetch.fetched import records_before
@@ -27,11 +28,12 @@ class HistorySource(KafkaSource):
         ends: Mapping[Partition, int],
         from_ms: int | None,
         factory: ClientFactory = REAL_KAFKA,
+        faults: FaultLog | None = None,
     ) -> None:
         """A partition without an offset is read from the timestamp `from_ms` on, or without one from its start."""
         topics = tuple({partition.topic for partition in ends})
         streams = [stream.model_copy(update={"topics": topics, "dead_letter": None}) for stream in streams]
-        super().__init__(properties, streams, tracker, ends.keys(), factory=factory)
+        super().__init__(properties, streams, tracker, ends.keys(), factory=factory, faults=faults)
         self._history_ends = ends
         self._from_ms = from_ms
         self._sought: dict[Partition, int] | None = None

@@ -10,7 +10,7 @@ from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from sketchd.config.model.stream import Stream, is_pattern
 from sketchd.events.records import Records
-from sketchd.kafka.client.errors import SourceError, client_log, explain, fault_log, repeats
+from sketchd.kafka.client.errors import FaultLog, SourceError, explain
 from sketchd.kafka.client.factory import REAL_KAFKA, ClientFactory
 from sketchd.kafka.client.metadata import MetadataPoller, TopicMetadata
 from sketchd.kafka.client.properties import connection_properties, consumer_properties
@@ -56,14 +56,16 @@ class KafkaSource:
         only: Set[Partition] | None = None,
         needs: Needs | None = None,
         factory: ClientFactory = REAL_KAFKA,
+        faults: FaultLog | None = None,
     ) -> None:
-        """With `only`, it leaves the other partitions alone. Raises SourceError."""
+        """With `only`, it leaves the other partitions alone. Sources may share `faults`. Raises SourceError."""
         self.tracker = tracker
         self.metadata: TopicMetadata | None = None
         self.fullness = 0.0
         """This says how full the last fetch was. See `Fetched.fullness`."""
         self._factory = factory
         self._clock = factory.clock
+        self._faults = faults or FaultLog(factory.clock)
         self._only = only
         self._streams = streams
         topics = {topic for stream in streams for topic in stream.topics}
@@ -77,7 +79,8 @@ class KafkaSource:
         self._catch_up: CatchUpTracker[TopicMetadata] = CatchUpTracker()
         self._stalls = StallWatch(self._clock, _STALLED_AFTER_S)
         self._fatal: KafkaError | None = None
-        hooks, for_consumers = Hooks(client_log, self._on_error, self._on_commit), consumer_properties(properties)
+        hooks = Hooks(self._faults.for_client(), self._on_error, self._on_commit)
+        for_consumers = consumer_properties(properties)
         self._open = partial(open_fetcher, factory, for_consumers, hooks, needs or Needs.of(streams), only_topic)
         try:
             with contextlib.ExitStack() as on_failure:
@@ -138,12 +141,14 @@ class KafkaSource:
         return answers and any(self.tracker.lag(partition, end) for partition, end in self._ends.items())
 
     def _replace_consumer(self) -> None:
-        fault_log.warning("Kafka has records, but has sent none for %.0f s; connecting anew", self._stalls.patience_s)
+        self._faults.warning(
+            "Kafka has records, but has sent none for %.0f s; connecting anew", self._stalls.patience_s
+        )
         stalled = self._consumer
         try:
             self._consumer, self._fetch = self._open()
         except KafkaException as error:  # a certificate's file may be gone since the start
-            fault_log.warning("cannot set up a new Kafka client: %s", error.args[0].str())
+            self._faults.warning("cannot set up a new Kafka client: %s", error.args[0].str())
             return
         self._factory.close_soon(stalled.close)
         self._begin({p: Start(self.tracker.offset(p) or 0, end) for p, end in self._ends.items()})
@@ -183,10 +188,10 @@ class KafkaSource:
 
     def _report(self, metadata: TopicMetadata) -> None:
         for problem in metadata.problems:
-            fault_log.warning("%s", problem)
+            self._faults.warning("%s", problem)
         if not metadata.problems and self.metadata and self.metadata.problems:
             log.info("all topics can be read again")
-            repeats.forget()
+            self._faults.limit.reset()
 
     def _assign(self, metadata: TopicMetadata) -> None:
         """Begin to read the partitions that have appeared, and stop reading the topics that have gone."""
@@ -254,10 +259,10 @@ class KafkaSource:
         if error.fatal():
             self._fatal = error
         elif error.code() not in _POLLED_FAULTS:
-            fault_log.warning("%s", explain(error, topic))
+            self._faults.warning("%s", explain(error, topic))
 
     def _on_commit(self, error: KafkaError | None, offsets: list[TopicPartition]) -> None:
         if error is not None and error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
             self._on_error(error)
         elif error is not None:
-            fault_log.warning("could not commit offsets to the group, which affects only lag tools: %s", error.str())
+            self._faults.warning("could not commit offsets to the group, which affects only lag tools: %s", error.str())

@@ -18,6 +18,7 @@ from sketchd.events.formats.csv.scanner import UNUSED, rows_in, split_cells
 from sketchd.events.kinds import SCALAR
 from sketchd.events.reader import Rows
 from sketchd.events.records import CsvLayout, Records, Reject
+from sketchd.log_limit import LogLimit
 
 _BOOLEANS = ("True", "TRUE", "False", "FALSE")
 _GROUPED = r"[1-9]\d{{0,2}}(?:[{0} '’\u00a0\u202f]\d{{2,3}})*[{0} '’\u00a0\u202f]\d{{3}}"
@@ -40,7 +41,7 @@ class CsvReader:
         self._is_numeric = np.array([field in self._numeric for field in self._fields], np.bool_)
         separator = stream.separator or ","
         self._layout = CsvLayout(stream.columns, separator, stream.quote, separator.join(stream.columns).encode())
-        self._warned: set[tuple[str, str]] = set()
+        self._log_limit = LogLimit()
 
     def read(self, records: Records) -> Rows:
         """Read the rows of each record. A header among them is accepted, and gives no row."""
@@ -106,8 +107,7 @@ class CsvReader:
         return column
 
     def _warn_once(self, field: str, option: str, message: str) -> None:
-        if (field, option) not in self._warned:
-            self._warned.add((field, option))
+        if self._log_limit.allows((field, option)):
             log.warning("stream %s: column %s %s.", self._stream.name, quoted(field), message)
 
 
