@@ -8,7 +8,7 @@ from rich.console import Console
 
 from sketchd.cli.common import config_argument, read_config
 from sketchd.cli.tables import console, table
-from sketchd.config.compile.costs import LEANER, bytes_at, leaner_plan, least_error, takes_error, target_error
+from sketchd.config.compile.costs import bytes_at, leaner_plan, least_error, takes_error, target_error
 from sketchd.config.compile.plan import Plan
 from sketchd.config.compile.table_plan import TIME, TablePlan, table_plans
 from sketchd.config.model.settings import Settings
@@ -67,7 +67,7 @@ def _leaner_method(plan: Plan) -> str | None:
     if (leaner := leaner_plan(plan)) is None:
         return None
     sizes = f"{format_size(leaner.key_bytes)} a key instead of {format_size(plan.key_bytes)}"
-    caveat = LEANER[plan.sketch.type, plan.method.name].caveat
+    caveat = plan.sketch_type.leaner[plan.method.name].caveat
     return f'{plan.name}: "method: {leaner.method.name}" takes {sizes}, at the same error. {caveat}'.rstrip()
 
 

@@ -18,6 +18,7 @@ from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.core.comparison import differences, picked
 from sketchd.sketches.distinct.turnover import Turnover
 from sketchd.sketches.frequency.distinct_top import by_item
+from sketchd.sketches.frequency.ranking import Ranking
 from sketchd.sketches.sampling.lp_samplers import Sample
 
 _ROUNDING = 1e-12
@@ -118,7 +119,7 @@ def audit_sketch(sketch: KeyedSketch, exact_sketch: KeyedSketch) -> Audit:
         scale = exact[np.searchsorted(answers.sketch_index, answers.sketch_index)]
     if isinstance(method, Turnover):
         scale = sum_by(answers.sketch_index, exact, 0)[answers.sketch_index]
-    missed_items = _missed(view.estimates, exact, truths) if view.plan.sketch.type == "top" else 0
+    missed_items = _missed(view.estimates, exact, truths) if isinstance(method, Ranking) else 0
     return Audit(view, exact, scale, exact_view.memory_bytes, missed_items, missed_keys)
 
 

@@ -5,14 +5,12 @@ from collections.abc import Sequence
 
 from sketchd.config.compile.plan import Config, Plan
 from sketchd.config.compile.sampling_notes import sampling_note
+from sketchd.config.sketch_types.base import Bands
 from sketchd.engine.updates.skip_hints import possible_skips, remedy
 from sketchd.grafana import health, layout, panels
 from sketchd.grafana.layout import JOB, PanelLine
 from sketchd.grafana.panels import Json
 from sketchd.grafana.queries import SketchQueries, incomplete_by_reason, label_variable
-from sketchd.sketches.distinct.turnover import PARTS
-from sketchd.sketches.quantiles.ddsketch import DDSketch
-from sketchd.sketches.sampling.subset_sum import ALL
 
 _TABLE_ROWS = 100
 _LINES = 10
@@ -87,7 +85,8 @@ def _panels(plan: Plan) -> PanelLine:
     graph = panels.lines(title, description, {legend: largest.estimate}, unit)
     if _is_exact(plan):
         return [graph if plan.is_sample else panels.with_marks(graph, largest, legend)]
-    now, is_signed = queries.largest_now(_TABLE_ROWS), bool(plan.sketch.against)
+    now = queries.largest_now(_TABLE_ROWS)
+    is_signed = plan.sketch_type.display.shows_changes
     table = panels.ranking(plan.name, _description(plan), now, plan.metric_labels, unit, signed=is_signed)
     return [table, panels.with_marks(graph, largest, legend)]
 
@@ -96,21 +95,13 @@ def _with_noise(panel: Json, queries: SketchQueries) -> Json:
     return panels.with_noise(panel, queries.noise()) if queries.plan.sketch.noise else panel
 
 
-def _bands(plan: Plan) -> tuple[str, list[str]] | None:
-    """Return the legend and the name of each band, or None if they are unknown beforehand, too many, or of no width."""
-    if _is_exact(plan) or plan.sketch.type == "top":
+def _bands(plan: Plan) -> Bands | None:
+    """Return the bands of a sketch's graph, or None if they are unknown beforehand, too many, or of no width."""
+    bands_of = plan.sketch_type.display.bands
+    if bands_of is None or _is_exact(plan):
         return None
-    if isinstance(plan.method, DDSketch):
-        legend, names = "p{{percentile}}", [f"p{percentile:.15g}" for percentile in plan.method.percentiles]
-    elif plan.sketch.type == "subset_sum":
-        legend, names = "{{subset}}", [ALL, *plan.sketch.subsets]
-    elif plan.sketch.type == "frequency":
-        legend, names = "{{item}}", list(dict.fromkeys(plan.sketch.watch))
-    elif plan.sketch.type == "turnover":
-        legend, names = "{{part}}", list(PARTS)
-    else:
-        legend, names = plan.name, [plan.name]
-    return (legend, names) if len(names) <= len(panels.COLORS) else None
+    bands = bands_of(plan.sketch, plan.method)
+    return bands if len(bands.names) <= len(panels.COLORS) else None
 
 
 def _repeats(plan: Plan) -> bool:
@@ -118,7 +109,7 @@ def _repeats(plan: Plan) -> bool:
 
 
 def _is_exact(plan: Plan) -> bool:
-    return plan.sketch.type == "sample" or (plan.sketch.type == "total" and not plan.stream.is_sampled)
+    return plan.is_sample or (plan.sketch_type.display.is_exact and not plan.stream.is_sampled)
 
 
 def _description(plan: Plan) -> str:
@@ -134,10 +125,8 @@ def _description(plan: Plan) -> str:
 
 def _unit(plan: Plan) -> str:
     """Guess the unit from the name of the field that is summed or ranked, as in latency_ms or bytesSent."""
-    sketch = plan.sketch
-    if sketch.type == "top" and sketch.normalize:
+    unit = plan.sketch_type.display.unit(plan.sketch)
+    if unit.is_share:
         return "percentunit"
-    field = sketch.weight if sketch.type in ("total", "top", "frequency", "subset_sum") else sketch.value
-    field = None if sketch.distinct else field
-    words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+", field)] if isinstance(field, str) else []
+    words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+", unit.field or "")]
     return "bytes" if "bytes" in words else _TIME_UNITS.get("".join(words[-1:]), "short")

@@ -9,7 +9,7 @@ from typing import Any
 from sketchd.cli.starter.field_profile import FieldProfile, Role, profile
 from sketchd.cli.starter.proposal import propose
 from sketchd.cli.starter.sampling import RecordSample
-from sketchd.config.compile.costs import LEANER
+from sketchd.config.compile.catalog import TYPES
 from sketchd.config.model.format_catalog import FORMATS
 from sketchd.config.model.paths import EACH
 from sketchd.runtime.logs import is_secret
@@ -53,7 +53,12 @@ def starter_config(clients: Mapping[str, Mapping[str, str]], sample: RecordSampl
 
 def _leaner_methods(types: Collection[str]) -> list[str]:
     """Point to the methods that take less memory than the defaults. None of those follows deletions."""
-    advice = [f"`method: {leaner.method}` to a {kind}" for (kind, _), leaner in LEANER.items() if kind in types]
+    advice = [
+        f"`method: {leaner.method}` to a {name}"
+        for name, sketch_type in TYPES.items()
+        for leaner in sketch_type.leaner.values()
+        if name in types
+    ]
     return [f"  # For the same error in less memory, add {' and '.join(advice)}."] if advice else []
 
 

@@ -55,10 +55,7 @@ def check_sketch(
     if not _check_options(sketch, meant, path, problems):
         return None
     _check_against(sketch, meant, path, problems)
-    if sketch.distinct and sketch.against:
-        problems.error((*path, "against"), 'a "top" by "distinct" cannot be subtracted. Leave out one of the two.')
-        return None
-    if sketch.type == "distance" and not _check_distance(sketch, path, problems):
+    if not TYPES[sketch.type].check(sketch, path, problems):
         return None
     negative = isinstance(sketch.weight, float) and sketch.weight < 0
     if stream.table and sketch.deletions is False:
@@ -166,24 +163,10 @@ def _check_against(sketch: SketchOptions, meant: Collection[str | None], path: Y
         else:
             problems.error(at, f'type {quoted(sketch.type)} compares a "window" with the one before. Add one.')
     elif not (sketch.closed or sketch.normalize):
-        reading = {"distance": "a distance", "top": "a fall"}.get(sketch.type, "more gone than new")
+        reading = TYPES[sketch.type].unfilled_window_reading
         message = f"the window is still filling and the one before is full, so steady traffic reads as {reading}."
         other = ' or "normalize: true"' if "normalize" in TYPES[sketch.type].options else ""
         problems.warn(at, f'{message} Set "closed: true"{other}.')
-
-
-def _check_distance(sketch: SketchOptions, path: YamlPath, problems: Problems) -> bool:
-    """Check the options of a distance, and return whether some method can estimate it."""
-    if sketch.p is not None and sketch.p > 2:
-        problems.error((*path, "p"), 'a distance needs 0 < p ≤ 2. Use "p: 2", which weighs large changes most.')
-        return False
-    if sketch.noise and not sketch.normalize:
-        problems.error((*path, "noise"), '"noise" needs a distance of shares. Add "normalize: true", or leave it out.')
-        return False
-    if sketch.noise and sketch.p not in (None, 1, 2):
-        problems.error((*path, "noise"), '"noise" is known only at p = 1 and p = 2. Use one of those, or leave it out.')
-        return False
-    return True
 
 
 def _check_options(sketch: SketchOptions, meant: Collection[str | None], path: YamlPath, problems: Problems) -> bool:

@@ -1,105 +1,54 @@
-"""Lists the types of sketch, with their options and the methods that answer them."""
+"""Lists the types of sketch by name, and chooses the method that answers a sketch."""
 
 import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-from sketchd import sketches
 from sketchd.config.model.sketch_options import SketchOptions
 from sketchd.config.problems import either, quoted, suggest
+from sketchd.config.sketch_types.base import SIZES, SketchType
+from sketchd.config.sketch_types.distance import DISTANCE
+from sketchd.config.sketch_types.distinct import DISTINCT
+from sketchd.config.sketch_types.entropy import ENTROPY
+from sketchd.config.sketch_types.frequency import FREQUENCY
+from sketchd.config.sketch_types.moment import MOMENT
+from sketchd.config.sketch_types.quantile import QUANTILE
+from sketchd.config.sketch_types.sample import SAMPLE
+from sketchd.config.sketch_types.subset_sum import SUBSET_SUM
+from sketchd.config.sketch_types.top import TOP
+from sketchd.config.sketch_types.total import TOTAL
+from sketchd.config.sketch_types.turnover import TURNOVER
 from sketchd.sketches.core.method import Method
 from sketchd.sketches.moments.base import PowerError
 
-SIZES = ("size", "width", "depth")
+TYPES = {
+    "total": TOTAL,
+    "distinct": DISTINCT,
+    "top": TOP,
+    "frequency": FREQUENCY,
+    "moment": MOMENT,
+    "distance": DISTANCE,
+    "turnover": TURNOVER,
+    "entropy": ENTROPY,
+    "quantile": QUANTILE,
+    "subset_sum": SUBSET_SUM,
+    "sample": SAMPLE,
+}
+
 _CHOOSING = ("p", "deletions", "randomness", "distinct")
 """These options choose the default method. If that method refuses a size, it is an error, and no other is tried."""
-COMMON_OPTIONS = (
-    "name", "type", "method", "help", "by", "where", "weight", "deletions",
-    "window", "step", "calendar", "closed", "max_keys", "idle", "backfill",
-)  # fmt: skip
 
 
-@dataclass(frozen=True)
-class SketchType:
-    answers: str
-    """This is the template of the metric's help text. Options in braces are filled in."""
-    methods: tuple[type[Method[Any]], ...]
-    """The default method is the first of these that suits the sketch's p, deletions and randomness."""
-    required: tuple[str, ...] = ()
-    optional: tuple[str, ...] = ()
-    against: "SketchType | None" = None
-    """If the option `against` changes the question, this holds the help text and methods of the new question."""
-
-    def asked_by(self, sketch: SketchOptions) -> "SketchType":
-        """Return the variant of this type that a sketch asks for."""
-        return self.against if self.against and sketch.against else self
-
-    @property
-    def options(self) -> tuple[str, ...]:
-        sizes = {field.name for method in self.methods for field in dataclasses.fields(method)}
-        return (*COMMON_OPTIONS, *self.required, *self.optional, *(size for size in SIZES if size in sizes))
+def type_of(sketch: SketchOptions) -> SketchType:
+    """Return the declaration of the question that a sketch asks. Raises KeyError for an unknown type."""
+    return TYPES[sketch.type].asked_by(sketch)
 
 
-TYPES = {
-    "total": SketchType("Total {weight}", (sketches.Total,)),
-    "distinct": SketchType(
-        "Distinct values of {item}",
-        (sketches.HyperLogLog, sketches.MinimumValues, sketches.L0, sketches.ExaLogLog),
-        ("item",),
-        ("error",),
-    ),
-    "top": SketchType(
-        "The heaviest values of {item}, in {weight}",
-        (sketches.CountMinTop, sketches.CountSketchTop, sketches.MisraGries, sketches.DistinctTop),
-        ("item",),
-        ("k", "error", "distinct", "against", "normalize"),
-        against=SketchType(
-            "The values of {item} that changed most, in {measure}, from {against}",
-            (sketches.CountMinChanges, sketches.CountSketchChanges),
-        ),
-    ),
-    "frequency": SketchType(
-        "Named values of {item}, in {weight}", (sketches.CountMin, sketches.CountSketch), ("item", "watch"), ("error",)
-    ),
-    "moment": SketchType(
-        "Frequency moment {p:g} of {item}",
-        (
-            sketches.Ams,
-            sketches.Gaussian,
-            sketches.Stable,
-            sketches.MaxStable,
-            sketches.L2Sampling,
-            sketches.AmsSampling,
-            sketches.TwoPass,
-        ),
-        ("item", "p"),
-        ("norm", "randomness", "error"),
-    ),
-    "distance": SketchType(
-        "Distance of {item}, in {weight}, from {against}",
-        (sketches.AmsDistance, sketches.GaussianDistance, sketches.StableDistance),
-        ("item", "against"),
-        ("p", "normalize", "noise", "randomness", "error"),
-    ),
-    "turnover": SketchType(
-        "Distinct values of {item} that are new, returning or gone, against {against}",
-        (sketches.Turnover,),
-        ("item",),
-        ("against", "error"),
-    ),
-    "entropy": SketchType("Entropy in bits of {item}", (sketches.Entropy,), ("item",), ("error",)),
-    "quantile": SketchType("Percentiles of {value}", (sketches.DDSketch,), ("value",), ("percentiles", "error")),
-    "subset_sum": SketchType(
-        "Total {weight} by subset",
-        (sketches.Priority, sketches.Reservoir, sketches.Importance),
-        (),
-        ("keep", "subsets", "error"),
-    ),
-    "sample": SketchType(
-        "Values of {item} in the sample", (sketches.L0Sample, sketches.L2Sample), ("item",), ("text_bytes",)
-    ),
-}
+def with_type_defaults(sketch: SketchOptions) -> SketchOptions:
+    """Fill in the options that a sketch leaves out and that its type has defaults for."""
+    defaults = TYPES[sketch.type].defaults if sketch.type in TYPES else {}
+    unset = {name: value for name, value in defaults.items() if name not in sketch.model_fields_set}
+    return sketch.model_copy(update=unset)
 
 
 class MethodError(ValueError):
@@ -110,7 +59,7 @@ class MethodError(ValueError):
 
 def build_method(sketch: SketchOptions, *, deletions: bool, seed: int, confidence: float) -> Method[Any]:
     """Choose and size the sketch's method. Raises MethodError, with the option at fault and a method that would do."""
-    methods = {method.name: method for method in TYPES[sketch.type].asked_by(sketch).methods}
+    methods = {method.name: method for method in type_of(sketch).methods}
     if sketch.method not in methods and any(sketch.method == method.name for method in TYPES[sketch.type].methods):
         message = f'method {quoted(sketch.method)} cannot be subtracted, so it has no "against".'
         raise MethodError("method", f'{message} Use {either(methods)}, or leave out "method".')

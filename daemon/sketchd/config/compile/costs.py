@@ -2,9 +2,9 @@
 
 import bisect
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
-from sketchd.config.compile.catalog import TYPES, MethodError, build_method
+from sketchd.config.compile.catalog import MethodError, build_method
 from sketchd.config.compile.plan import Plan
 
 _ROUND_ERRORS = [float(f"{digits}e{power}") for power in range(-7, -1) for digits in range(10, 100)]
@@ -12,22 +12,8 @@ _LEANER_SHARE = 0.75
 """A leaner method is suggested if it takes at most this share of the memory."""
 
 
-class Leaner(NamedTuple):
-    method: str
-    caveat: str
-    """This sentence says what a user gives up for the memory."""
-
-
-LEANER = {
-    ("distinct", "hll"): Leaner("exaloglog", ""),
-    ("top", "count_min"): Leaner("misra_gries", "Its bounds are certain, and it keeps the text of more items."),
-    ("moment", "max_stable"): Leaner("l2_sampling", "It suits skewed data, and has wide bounds on many equal items."),
-}
-"""Maps a type and a default method to one that answers the same question in less memory."""
-
-
 def takes_error(plan: Plan) -> bool:
-    return "error" in TYPES[plan.sketch.type].options
+    return "error" in plan.sketch_type.options
 
 
 def target_error(plan: Plan) -> float | None:
@@ -48,8 +34,9 @@ def bytes_at(plan: Plan, error: float) -> int | None:
 
 def leaner_plan(plan: Plan) -> Plan | None:
     """Return the sketch with a method that aims for the same error in much less memory, or None if there is none."""
-    leaner, method = LEANER.get((plan.sketch.type, plan.method.name)), plan.method
-    if leaner is None or target_error(plan) is None or plan.sketch.against:
+    method = plan.method
+    leaner = plan.sketch_type.leaner.get(method.name)
+    if leaner is None or target_error(plan) is None:
         return None
     sketch = plan.sketch.model_copy(update={"method": leaner.method})
     try:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from sketchd.config.compile.catalog import TYPES
+from sketchd.config.compile.catalog import type_of
 from sketchd.config.model.conditions import fields_in
 from sketchd.config.model.derived import Lineage, lineage
 from sketchd.config.model.paths import HEADER, is_beside_value
@@ -15,10 +15,10 @@ from sketchd.config.model.sketch_options import SketchOptions
 from sketchd.config.model.state_effects import InDefinition, Usage, state_effects
 from sketchd.config.model.stream import Stream
 from sketchd.config.model.values import format_duration
+from sketchd.config.sketch_types.base import Export, SketchType
 from sketchd.sketches.core.method import Method
 from sketchd.sketches.sample_rate.design import SCALABLE, SamplingDesign
 from sketchd.sketches.sample_rate.rate_stats import COLUMNS
-from sketchd.sketches.sampling.lp_samplers import Sample
 
 _KEY_BYTES = 400  # a new key's labels, table entries and first items
 _ANSWER_BYTES = 200  # an estimate in the published view, in the one before, and on its way from one to the other
@@ -36,6 +36,10 @@ class Plan:
     def name(self) -> str:
         return self.sketch.name
 
+    @cached_property
+    def sketch_type(self) -> SketchType:
+        return type_of(self.sketch)
+
     @property
     def metric(self) -> str:
         return f"sketch_{self.name}"
@@ -43,11 +47,11 @@ class Plan:
     @property
     def is_sample(self) -> bool:
         """Return whether this is a sample. That exports only how many items it holds, as each would be a new series."""
-        return isinstance(self.method, Sample)
+        return self.sketch_type.export is Export.ITEM_COUNT
 
     @cached_property
     def takes_retractions(self) -> bool:
-        """Return whether a later event can undo an earlier one, so that the sketch needs its whole history."""
+        """Return whether a later event can undo an earlier one, so that the sketch needs all earlier events."""
         return self.method.follows_deletions and bool(self.stream.retracts or self.sketch.deletions)
 
     @cached_property
@@ -77,15 +81,15 @@ class Plan:
 
     @property
     def backfills(self) -> bool:
-        """Return whether the sketch reads the history that it lacks."""
+        """Return whether the sketch reads the earlier records that it lacks."""
         if self.sketch.backfill is not None:
             return self.sketch.backfill
         return (self.sketch.has_window or self.takes_retractions) and self.stream.start != "latest"
 
     @property
     def is_scaled(self) -> bool:
-        """Return whether the sketch's weights are multiplied by sample rates. With `against`, they never are."""
-        return self.stream.is_sampled and type(self.method) in SCALABLE and self.sketch.against is None
+        """Return whether the sketch's weights are multiplied by sample rates."""
+        return self.stream.is_sampled and self.sketch_type.scales_with_rate and type(self.method) in SCALABLE
 
     @property
     def sampling_design(self) -> SamplingDesign:
@@ -125,25 +129,33 @@ class Plan:
 
     @property
     def help(self) -> str:
-        weight = self.sketch.weight if isinstance(self.sketch.weight, str) else "events"
-        against = "the window before" if self.sketch.panes_before else "the reference key"
-        words = {"weight": weight, "against": against, "item": ",".join(self.sketch.item_fields)}
-        words["measure"] = f"their share of {weight}" if self.sketch.normalize else weight
-        answers = TYPES[self.sketch.type].asked_by(self.sketch).answers.format_map(dict(self.sketch) | words)
-        if self.sketch.distinct:
-            answers = f"The values of {words['item']} with the most distinct {','.join(self.sketch.distinct_fields)}"
+        sketch = self.sketch
+        if sketch.help:
+            return sketch.help
+        weight = sketch.weight if isinstance(sketch.weight, str) else "events"
+        words = dict(sketch) | {
+            "weight": weight,
+            "measure": f"their share of {weight}" if sketch.normalize else weight,
+            "against": "the window before" if sketch.panes_before else "the reference key",
+            "item": ",".join(sketch.item_fields),
+            "distinct": ",".join(sketch.distinct_fields),
+        }
+        return f"{self.sketch_type.help.format_map(words)}{self._help_period}."
+
+    @property
+    def _help_period(self) -> str:
+        """Return the words of the help text that say which time the sketch covers."""
         if self.sketch.calendar:
             period = f"{'last' if self.sketch.closed else 'this'} {self.window}"
             period = {"this day": "today", "last day": "yesterday"}.get(period, period)
-            answers += f", {period} in {self.stream.timezone or 'UTC'}"
-        if self.sketch.window_ms and self.sketch.against and self.sketch.type != "distance":
-            answers += ","
-        return self.sketch.help or (f"{answers} over {self.window}." if self.sketch.window_ms else f"{answers}.")
+            return f", {period} in {self.stream.timezone or 'UTC'}"
+        return self.sketch_type.help_window.format(window=self.window) if self.sketch.window_ms else ""
 
     @property
     def panes_held(self) -> int:
         """Return how many panes of a key may hold state at once, not counting those in the future."""
-        return self.sketch.panes_before + self.sketch.panes + self.sketch.closed
+        open_panes = 1 if self.sketch.closed else 0  # a closed window leaves out the pane that is filling
+        return self.sketch.panes_before + self.sketch.panes + open_panes
 
     @property
     def most_keys(self) -> int:

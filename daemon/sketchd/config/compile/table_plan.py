@@ -23,10 +23,11 @@ class TablePlan:
     @cached_property
     def fields_by_sketch(self) -> dict[str, list[str]]:
         """Map each sketch's name to the stored fields that it reads. Derived fields are computed from those."""
-        return {
-            plan.name: [*lineage(plan.sketch.fields, self.stream.derived).sources, *[TIME] * plan.sketch.has_window]
-            for plan in self.plans
-        }
+        fields = {}
+        for plan in self.plans:
+            sources = list(lineage(plan.sketch.fields, self.stream.derived).sources)
+            fields[plan.name] = [*sources, TIME] if plan.sketch.has_window else sources
+        return fields
 
     @cached_property
     def definition(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from sketchd.config.checks.sketches import check_sketch
 from sketchd.config.checks.streams import check_stream, check_table
+from sketchd.config.compile.catalog import with_type_defaults
 from sketchd.config.compile.plan import Config, Plan
 from sketchd.config.load.document import MAX_BYTES, parse
 from sketchd.config.load.sections import validate
@@ -79,6 +80,7 @@ def _sketches(
     built = []
     for at, entry in _entries(raw, path, "sketches", "sketch", problems):
         if sketch := validate(SketchOptions, entry, at, problems):
+            sketch = with_type_defaults(sketch)
             _claim_metrics(sketch, at, names, problems)
             written = [option for option, value in entry.items() if value is not None]
             if method := check_sketch(sketch, written, stream, settings, at, problems):

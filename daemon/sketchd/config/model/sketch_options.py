@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator
 
 from sketchd.config.model import stored_forms
 from sketchd.config.model.conditions import COMPARISONS, Conditions, fields_in, tests_in
@@ -189,12 +189,6 @@ class SketchOptions(Section):
     text_bytes: Annotated[Count | None, ThroughMethod()] = Field(
         default=None, description="How much of a drawn item's text is kept."
     )
-
-    @model_validator(mode="before")
-    @classmethod
-    def _default_against(cls, raw: object) -> object:
-        is_turnover = isinstance(raw, dict) and raw.get("type") == "turnover"
-        return {"against": "previous", **raw} if is_turnover and isinstance(raw, dict) else raw
 
     @property
     def has_window(self) -> bool:

@@ -1,16 +1,14 @@
-"""Moves the bounds of answers as far as missing events could take them."""
+"""Moves the bounds of answers as far as missing events could take them, by the rules of the sketch's type."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from sketchd.columnar.arrays import Floats
-from sketchd.columnar.strings import StringArray
+from sketchd.config.compile.catalog import TYPES
 from sketchd.config.compile.plan import Plan
+from sketchd.config.sketch_types.missing_events import MissingEvents
 from sketchd.sketches.core.answers import Answers
-
-_SUMS = ("total", "subset_sum", "frequency", "top", "sample")
-"""Each answer of these types is a sum of weights."""
 
 
 def widened(plan: Plan, question: str, answers: Answers, missing: Floats, *, signed: bool) -> Answers:
@@ -22,55 +20,38 @@ def widened(plan: Plan, question: str, answers: Answers, missing: Floats, *, sig
     at = np.flatnonzero(missing)
     if not len(at):
         return answers
-    if question == "top" and plan.sketch.against:
-        return _widened_changes(plan, answers, missing, signed)
-    question = "distinct" if plan.sketch.distinct else question
+    sketch_type = TYPES[question].asked_by(plan.sketch)
+    most_added, most_removed = _weight_of_one_event(plan, signed=signed)
+    events = MissingEvents(
+        sketch=plan.sketch,
+        counts=missing[at],
+        labels=answers.label.take(at),
+        is_signed=signed,
+        most_added=most_added,
+        most_removed=most_removed,
+        sums_rows=plan.counts_rows and plan.stream.follows_table,
+    )
+    reach, limits = sketch_type.reach(events), sketch_type.limits(events)
     variance, lower, upper = answers.variance.copy(), answers.lower.copy(), answers.upper.copy()
-    down, up = _reach(plan, question, missing[at], signed)
-    if question == "turnover":  # an absent event can be in either window, but cannot undo that an item was in both
-        down = np.where(answers.label.hashes(0)[at] == StringArray.of(["returning"]).hashes(0), 0, down)
-    least = _least(plan, question)
     variance[at] = np.nan
-    lower[at] = np.maximum(np.where(np.isinf(down) | np.isnan(lower[at]), -np.inf, lower[at] - _finite(down)), least)
-    upper[at] = np.maximum(np.where(np.isinf(up) | np.isnan(upper[at]), np.inf, upper[at] + _finite(up)), least)
+    lower[at] = np.clip(_moved(lower[at], -reach.down, unknown=-np.inf), limits.least, limits.greatest)
+    upper[at] = np.clip(_moved(upper[at], reach.up, unknown=np.inf), limits.least, limits.greatest)
     noise = None if answers.noise is None else np.where(missing > 0, np.nan, answers.noise)
     return replace(answers, variance=variance, lower=lower, upper=upper, noise=noise)
 
 
-def _widened_changes(plan: Plan, answers: Answers, missing: Floats, signed: bool) -> Answers:
-    """Widen the changes of a `top` with `against`.
-
-    An absent event can be on either side, so both bounds move. The change of a share stays between -1 and 1.
-    """
-    weight, limit = plan.sketch.weight, 1 if plan.sketch.normalize and not signed else np.inf
-    is_open = plan.sketch.normalize or isinstance(weight, str)
-    reach = np.where(missing > 0, np.inf, 0) if is_open else missing * abs(float(weight))
-    lower, upper = np.maximum(answers.lower - reach, -limit), np.minimum(answers.upper + reach, limit)
-    return replace(answers, variance=np.where(missing > 0, np.nan, answers.variance), lower=lower, upper=upper)
+def _weight_of_one_event(plan: Plan, *, signed: bool) -> tuple[float, float]:
+    """Return the most weight that one absent event can add, and the most that it can remove."""
+    weight = plan.sketch.weight
+    if isinstance(weight, str):
+        return np.inf, (np.inf if signed else 0)
+    if plan.stream.retracts and (signed or not plan.stream.table):
+        return abs(weight), abs(weight)
+    return max(weight, 0), max(-weight, 0)
 
 
-def _reach(plan: Plan, question: str, events: Floats, signed: bool) -> tuple[Floats, Floats]:
-    """Return how far so many events can lower an answer, and how far they can raise it."""
-    nothing, anything, weight = np.zeros(len(events)), np.full(len(events), np.inf), plan.sketch.weight
-    if question == "distinct":
-        return events if signed else nothing, events
-    if question == "turnover":
-        return events, events
-    if question in _SUMS and isinstance(weight, str):
-        return anything if signed else nothing, anything
-    if question in _SUMS:
-        assert isinstance(weight, float)
-        most, both_ways = events * abs(weight), plan.stream.retracts and (signed or not plan.stream.table)
-        return most if both_ways or weight < 0 else nothing, most if both_ways or weight > 0 else nothing
-    return nothing if question == "moment" and not signed else anything, anything
-
-
-def _least(plan: Plan, question: str) -> float:
-    """Return the least answer that the question can have."""
-    if question in _SUMS:
-        return 0.0 if plan.counts_rows and plan.stream.follows_table else -np.inf
-    return -np.inf if question == "quantile" else 0.0
-
-
-def _finite(values: Floats) -> Floats:
-    return np.where(np.isinf(values), 0, values)
+def _moved(bounds: Floats, shift: Floats | float, *, unknown: float) -> Floats:
+    """Shift bounds. A bound that is NaN, or that an infinite shift meets from the other side, becomes `unknown`."""
+    with np.errstate(invalid="ignore"):
+        moved = bounds + shift
+    return np.where(np.isnan(moved), unknown, moved)

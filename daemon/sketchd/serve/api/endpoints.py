@@ -18,6 +18,7 @@ from sketchd.serve.api.warnings import lost_warnings, sketch_warnings
 from sketchd.serve.errors import HttpError
 from sketchd.serve.query_queue import Sketches
 from sketchd.serve.status import Status, StatusHolder
+from sketchd.sketches.distinct.kmv import MinimumValues
 
 BEHIND = "sketchd has not caught up with Kafka, so recent events are missing."
 
@@ -32,6 +33,7 @@ class Endpoint:
     read: Callable[[Estimates, Parameters], Json] | None = None
     ask: Callable[[Plan, Parameters], Query] | None = None
     applies: Callable[[Plan], bool] = lambda plan: True
+    """This tells whether a sketch has the options that the query needs. Its type must also declare the query."""
     needs: str = ""
 
 
@@ -57,43 +59,45 @@ def _subsets(plan: Plan, parameters: Parameters) -> Query:
     return partial(subset_sums, query=SubsetQuery.of(plan, parameters))
 
 
+def _has_keys(plan: Plan) -> bool:
+    return bool(plan.sketch.by)
+
+
 ENDPOINTS = {
     "keys": Endpoint(("key.LABEL", "limit", "after"), read=list_keys),
     "estimates": Endpoint(("key.LABEL", "limit", "after"), read=list_estimates),
     "merged": Endpoint(
         ("key.LABEL",),
         ask=_merged,
-        applies=lambda plan: plan.sketch.type != "distance" and not isinstance(plan.sketch.against, dict),
+        applies=lambda plan: not isinstance(plan.sketch.against, dict),
         needs='a type other than "distance", and without a key in "against"',
     ),
     "frequency": Endpoint(
         ("key.LABEL", "item"),
         ask=_frequency,
-        applies=lambda plan: plan.sketch.type in ("top", "frequency") and not plan.sketch.against,
         needs='the type "top" or "frequency", without "against"',
     ),
     "distance": Endpoint(
         ("key.LABEL", "other.LABEL"),
         ask=partial(_two_keys, queries.distance),
-        applies=lambda plan: plan.sketch.type == "distance" and bool(plan.sketch.by),
+        applies=_has_keys,
         needs='the type "distance" with a "by"',
     ),
     "changes": Endpoint(
         ("key.LABEL", "other.LABEL"),
         ask=partial(_two_keys, queries.changes),
-        applies=lambda plan: plan.sketch.type == "top" and bool(plan.sketch.against and plan.sketch.by),
+        applies=_has_keys,
         needs='the type "top" with "against" and a "by"',
     ),
     "overlap": Endpoint(
         ("key.LABEL", "other.LABEL"),
         ask=partial(_two_keys, queries.overlap),
-        applies=lambda plan: plan.method.name == "kmv" and bool(plan.sketch.by),
+        applies=lambda plan: isinstance(plan.method, MinimumValues) and _has_keys(plan),
         needs='a "by", and the type "turnover" or the type "distinct" with the method "kmv"',
     ),
     "subsets": Endpoint(
         ("key.LABEL", "where", "group_by", "limit"),
         ask=_subsets,
-        applies=lambda plan: plan.sketch.type == "subset_sum",
         needs='the type "subset_sum"',
     ),
 }
@@ -129,7 +133,9 @@ def find_sketch(status: Status, name: str) -> SketchView:
 
 
 def endpoints_of(plan: Plan) -> list[str]:
-    return [name for name, endpoint in ENDPOINTS.items() if endpoint.applies(plan)]
+    """List the endpoints that answer for a sketch. Those that only read the view answer for all."""
+    declared = (name for name, endpoint in ENDPOINTS.items() if endpoint.read or name in plan.sketch_type.queries)
+    return [name for name in declared if ENDPOINTS[name].applies(plan)]
 
 
 def _with_endpoints(sketch: SketchView) -> Json:
@@ -142,7 +148,7 @@ def _call(status_holder: StatusHolder, status: Status, sketch: SketchView, name:
         raise HttpError(
             f"there is no endpoint {quoted(name)}. {suggest(name, endpoints_of(plan))}", HTTPStatus.NOT_FOUND
         )
-    if not endpoint.applies(plan):
+    if name not in endpoints_of(plan):
         offers = f"Sketch {quoted(plan.name)} answers {either(endpoints_of(plan))}."
         raise HttpError(f"{quoted(name)} needs a sketch of {endpoint.needs}. {offers}")
     parameters.allow(endpoint.parameters)

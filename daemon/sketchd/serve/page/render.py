@@ -59,7 +59,7 @@ def _one(
 ) -> dict[str, Any]:
     search, page = parameters.one("q")[:_MAX_SEARCH_CHARACTERS], parameters.count("page", 1, 10**9 - 1)
     context = {"listing": past.listing(sketch, PAGE_ROWS, page, search), "search": search}
-    if sketch.plan.sketch.type == "subset_sum" and "where" in parameters.query:
+    if "subsets" in sketch.plan.sketch_type.queries and "where" in parameters.query:
         filled = {name: [value for value in values if value] for name, values in parameters.query.items()}
         form = {name: values for name, values in filled.items() if values and name.startswith(("key.", *_FORM))}
         path = f"sketches/{sketch.plan.name}/subsets"

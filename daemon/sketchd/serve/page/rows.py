@@ -48,7 +48,7 @@ class RecentHistory:
         shown = at[np.argsort(-key_sizes(estimates)[at], kind="stable")][(page - 1) * per_page : page * per_page]
         values = np.concatenate([past_values(self.points, estimates, shown), present_values(estimates, shown)[None]])
         times_ms, all_series = self.times_ms, estimates.take(shown).series()
-        beside = values if sketch.plan.sketch.type == "distance" else None  # on its own scale, noise looks like drift
+        beside = values if sketch.plan.sketch_type.display.has_common_scale else None
         rows = [SeriesRow(series, draw(times_ms, values[:, index], beside)) for index, series in enumerate(all_series)]
         return Listing(sketch, rows, len(at), page, pages, self.late_at_start.get(sketch.plan.name))
 

@@ -1,0 +1,37 @@
+"""Declares the type `distance`, which measures how far the items' weights are from those of another window or key."""
+
+from sketchd import sketches
+from sketchd.config.model.sketch_options import SketchOptions
+from sketchd.config.problems import Problems, YamlPath
+from sketchd.config.sketch_types.base import Display, Export, SketchType, no_unit, one_band
+from sketchd.config.sketch_types.missing_events import never_negative, unlimited_reach
+
+
+def _check(sketch: SketchOptions, path: YamlPath, problems: Problems) -> bool:
+    """Check the options of a distance, and return whether some method can estimate it."""
+    if sketch.p is not None and sketch.p > 2:
+        problems.error((*path, "p"), 'a distance needs 0 < p ≤ 2. Use "p: 2", which weighs large changes most.')
+        return False
+    if sketch.noise and not sketch.normalize:
+        problems.error((*path, "noise"), '"noise" needs a distance of shares. Add "normalize: true", or leave it out.')
+        return False
+    if sketch.noise and sketch.p not in (None, 1, 2):
+        problems.error((*path, "noise"), '"noise" is known only at p = 1 and p = 2. Use one of those, or leave it out.')
+        return False
+    return True
+
+
+DISTANCE = SketchType(
+    help="Distance of {item}, in {weight}, from {against}",
+    methods=(sketches.AmsDistance, sketches.GaussianDistance, sketches.StableDistance),
+    required=("item", "against"),
+    optional=("p", "normalize", "noise", "randomness", "error"),
+    check=_check,
+    unfilled_window_reading="a distance",
+    reach=unlimited_reach,
+    limits=never_negative,
+    scales_with_rate=False,
+    export=Export.GAUGES,
+    queries=("distance",),
+    display=Display(bands=one_band, unit=no_unit, has_common_scale=True),  # on its own scale, noise looks like drift
+)
