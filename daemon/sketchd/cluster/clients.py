@@ -1,5 +1,7 @@
 """Gives the names that a cluster uses in Kafka, and makes its clients."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -37,6 +39,15 @@ The metadata poller reports a broker that is down, and a call that fails is repo
 
 class ClusterError(SourceError):
     """The cluster cannot go on from what Kafka holds. The text says why, and what to do."""
+
+
+@contextlib.contextmanager
+def making_clients() -> Iterator[None]:
+    """Turn a failure to make a Kafka client into a ClusterError."""
+    try:
+        yield
+    except KafkaException as error:
+        raise ClusterError(f"cannot set up the Kafka client: {error.args[0].str()}") from None
 
 
 @dataclass(frozen=True)
@@ -125,10 +136,8 @@ class ClusterClients:
 
     def admin(self) -> AdminClient:
         """Make an admin client. Raises ClusterError."""
-        try:
+        with making_clients():
             return self.factory.admin({**connection_properties(self.settings.kafka), **QUIET})
-        except KafkaException as error:
-            raise ClusterError(f"cannot set up the Kafka client: {error.args[0].str()}") from None
 
     def explain(self, error: KafkaError) -> str:
         if error.code() in _DENIALS:

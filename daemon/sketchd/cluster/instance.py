@@ -1,11 +1,14 @@
 """Runs one process of a cluster: a router, an owner of shards, and what they publish."""
 
+import contextlib
 import logging
+import math
+from concurrent.futures import Future
 from dataclasses import replace
 
-from sketchd.cluster.clients import ClusterClients
-from sketchd.cluster.coordination.offset_store import OffsetStore
+from sketchd.cluster.clients import ClusterClients, making_clients
 from sketchd.cluster.coordination.progress import ProgressMonitor
+from sketchd.cluster.coordination.topic_setup import open_cluster
 from sketchd.cluster.shards.assigned_shard import AssignedShard
 from sketchd.cluster.shards.merged_view import MergedView
 from sketchd.cluster.shards.owner import Owner
@@ -27,22 +30,38 @@ class Instance:
     """
 
     def __init__(
-        self, config: Config, clients: ClusterClients, offset_store: OffsetStore, publisher: Publisher
+        self, config: Config, clients: ClusterClients, publisher: Publisher, *, patience_s: float = math.inf
     ) -> None:
+        """Open the cluster's topics and make the clients, but join no group yet. Raises ClusterError.
+
+        It waits up to `patience_s` for Kafka. After an error, nothing is left running.
+        """
         self._clients = clients
-        self._clock, threads = clients.factory.clock, clients.factory.threads
+        self._clock = clients.factory.clock
         self._publisher = publisher
-        self._merged = MergedView(config, self._clock.wall_ms())
-        self._monitor = ProgressMonitor(clients, offset_store)
-        self._router = Router(config, clients, self._monitor, publisher.holder)
-        self._owner = Owner(config, clients, self._on_released)
         self._taken_ms = 0
-        self._stopping = threads.event()
+        self._stopping = clients.factory.threads.event()
+        self._threads: list[Future[None]] = []
+        offset_store = open_cluster(clients, patience_s)
+        with making_clients(), contextlib.ExitStack() as on_failure:
+            on_failure.callback(offset_store.close)
+            self._merged = MergedView(config, self._clock.wall_ms())
+            self._monitor = ProgressMonitor(clients, offset_store)
+            on_failure.pop_all()  # the monitor has taken the store over
+            on_failure.callback(self._monitor.close)
+            self._router = Router(config, clients, self._monitor, publisher.holder)
+            on_failure.callback(self._router.close)
+            self._owner = Owner(config, clients, self._on_released)
+            on_failure.pop_all()
+
+    def start(self) -> None:
+        """Begin to read the input. The instance asks for shards at its first step."""
+        threads = self._clients.factory.threads
         self._threads = [
             threads.start("router", lambda: self._router.run(self._stopping)),
             threads.start("progress", lambda: self._monitor.run(self._stopping)),
         ]
-        publisher.make_due()
+        self._publisher.make_due()
 
     def step(self) -> None:
         """Apply the next shuffle messages, and publish if that is due. Raises what the other threads have raised."""
@@ -68,8 +87,10 @@ class Instance:
     def close(self) -> None:
         self._stopping.set()
         self._monitor.wake()
-        self._owner.close()
-        self._clients.factory.threads.wait(self._threads, _STOP_S)
+        try:
+            self._owner.close()
+        finally:
+            self._clients.factory.threads.wait(self._threads, _STOP_S)
 
     def _refresh(self) -> None:
         with self._publisher.refreshing(self._clients.settings.server.refresh_ms):

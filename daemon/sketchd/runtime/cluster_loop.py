@@ -1,7 +1,10 @@
 """Runs the daemon's loop in a cluster."""
 
+import logging
+
+from confluent_kafka import KafkaException
+
 from sketchd.cluster.clients import ClusterClients, ClusterError
-from sketchd.cluster.coordination.topic_setup import open_cluster
 from sketchd.cluster.instance import Instance
 from sketchd.config.compile.plan import Config
 from sketchd.kafka.client.factory import ClientFactory
@@ -10,30 +13,41 @@ from sketchd.serve.status import StatusHolder
 
 _RELOAD_PATIENCE_S = 5.0
 
+log = logging.getLogger(__name__)
+
 
 class ClusterLoop:
+    """Runs one instance of a cluster, and replaces it at a reload."""
+
     def __init__(self, config: Config, status_holder: StatusHolder, factory: ClientFactory) -> None:
         """Wait for Kafka, and join the cluster. Raises ClusterError."""
         self.publisher = Publisher(status_holder, factory.clock)
         self._factory = factory
-        clients = ClusterClients(config.settings, factory)
-        self._instance = Instance(config, clients, open_cluster(clients), self.publisher)
+        self._instance = Instance(config, ClusterClients(config.settings, factory), self.publisher)
+        self._instance.start()
 
     def step(self) -> None:
         self._instance.step()
 
     def reload(self, config: Config) -> None:
-        """Leave the cluster, and join it again under another config. After a ClusterError, nothing has changed."""
+        """Leave the cluster, and join it again under another config. After a ClusterError, nothing has changed.
+
+        All that can refuse the new config happens while the old instance still runs.
+        """
         if config.settings.cluster is None:
             raise ClusterError('"cluster" cannot be taken out by a reload. It needs a restart.')
         clients = ClusterClients(config.settings, self._factory)
-        offset_store = open_cluster(clients, _RELOAD_PATIENCE_S)
-        self.finish()
-        self.close()
-        self._instance = Instance(config, clients, offset_store, self.publisher)
+        new = Instance(config, clients, self.publisher, patience_s=_RELOAD_PATIENCE_S)
+        old, self._instance = self._instance, new
+        for stop in (old.finish, old.close):
+            try:
+                stop()
+            except (ClusterError, KafkaException) as error:
+                log.warning("the old config did not stop cleanly, but Kafka has all of its state: %s", error)
+        new.start()
 
     def finish(self) -> bool:
-        """Stop reading, and take last snapshots. Kafka has all the state already, so this cannot fail."""
+        """Stop reading, and take last snapshots. Kafka has all the state already, so this always returns True."""
         self._instance.finish()
         return True
 

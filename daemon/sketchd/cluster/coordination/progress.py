@@ -60,6 +60,10 @@ class ProgressMonitor:
                     "cannot follow the cluster's topics: %s", self._clients.explain(error.args[0])
                 )
             self._woken.wait(_INTERVAL_S)
+        self.close()
+
+    def close(self) -> None:
+        """Close the clients and the offset store. `run` does this when it stops."""
         self._clients.factory.close_soon(self._offset_store.close, self._poller.close, self._watermarks.close)
 
     def _follow_metadata(self) -> None:

@@ -1,5 +1,6 @@
 """Holds this instance's shards: restores them, applies the shuffle topic to them, and lets them go."""
 
+import contextlib
 import logging
 import threading
 from collections.abc import Callable
@@ -54,15 +55,17 @@ class Owner:
         self._writer = self._factory.threads.pool("snapshot", 1)
         self._restoring: dict[int, tuple[Future[AssignedShard], threading.Event]] = {}
         self._retry_due_s: dict[int, float] = {}
-        self._consumer = self._factory.consumer(clients.reader_properties())
         self._stalls = StallWatch(self._clock)
         self._long_stalls = StallWatch(self._clock, _HANGING_AFTER_S)
-        self.membership = Membership(clients, clients.shard_group, self._on_leaving)
+        with contextlib.ExitStack() as on_failure:
+            self._consumer = self._factory.consumer(clients.reader_properties())
+            on_failure.callback(self._factory.close_soon, self._consumer.close)
+            self.membership = Membership(clients, clients.shard_group, self._on_leaving)
+            on_failure.pop_all()
         self._store = FencedSnapshotStore(clients, self._topic, self.membership)
         self.snapshotter: Snapshotter[ClusterShard] = Snapshotter(
             self._store, self._writer, self._clock, may_fork=False
         )
-        self.membership.want([clients.shuffle])
 
     @property
     def owned(self) -> list[int]:
@@ -73,6 +76,7 @@ class Owner:
         return assigned.shard.find(name) if assigned and assigned.views is not None else None
 
     def step(self, timeout_s: float) -> None:
+        self.membership.want([self._clients.shuffle])
         self.membership.poll(0)
         self._restore()
         behind = {number: assigned.offset for number, assigned in self.assigned.items() if assigned.is_behind}
@@ -96,11 +100,13 @@ class Owner:
                 self.snapshotter.collect(wait=True, timeout_s=max(deadline_s - self._clock.monotonic_s(), 0))
 
     def close(self) -> None:
-        self._release(self.owned)
-        self._restorers.shutdown(wait=False, cancel_futures=True)
-        self._store.close()
-        self._writer.shutdown(wait=False)
-        self._factory.close_soon(self._consumer.close, self.membership.close, self._topic.close)
+        try:
+            self._release(self.owned)
+        finally:  # a member that stayed in the group would keep the shards from their next owner
+            self._restorers.shutdown(wait=False, cancel_futures=True)
+            self._store.close()
+            self._writer.shutdown(wait=False)
+            self._factory.close_soon(self._consumer.close, self.membership.close, self._topic.close)
 
     def _begin_snapshot(self, assigned: AssignedShard) -> None:
         positions = shard_positions(self._clients, assigned.shard.number, assigned.offset)
@@ -214,8 +220,8 @@ class Owner:
         if released := [self.assigned.pop(number) for number in numbers if number in self.assigned]:
             for assigned in released:
                 del self.snapshotter.shards[assigned.shard], self._store.generations[assigned.shard]
-            self._consumer.incremental_unassign([TopicPartition(*self._partition(a.shard.number)) for a in released])
             self._on_released(released)
+            self._consumer.incremental_unassign([TopicPartition(*self._partition(a.shard.number)) for a in released])
 
     def _offsets(self) -> dict[Partition, int]:
         return {self._partition(number): assigned.offset for number, assigned in self.assigned.items()}

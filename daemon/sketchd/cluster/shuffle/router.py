@@ -84,12 +84,16 @@ class Router:
         self.report = RouterReport(self._ingest.counts())
 
     def run(self, stopping: threading.Event) -> None:
-        with self._helpers:
+        with contextlib.closing(self):
             while not stopping.is_set():
                 self._step()
                 if self._clock.monotonic_s() >= self._report_due_s:
                     self._report()
             self._commit()
+
+    def close(self) -> None:
+        """Leave the group, and drop what has not been committed. `run` does this when it ends."""
+        self._helpers.close()
         self._rewind()
         self._membership.close()
         self._letters.close()
