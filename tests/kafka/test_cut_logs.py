@@ -120,7 +120,7 @@ def test_a_source_tells_a_restart_from_a_cut(start_kafka):
         assert (read(running, 1), running.tracker.gaps) == ([b"2"], [])
 
         kafka.produce(stalled, [b"new"] * 100)
-        replaced._stalls.patience_s = 1
+        replaced._connection.stalls.patience_s = 1
         assert read(replaced, 100) == [b"new"] * 100
         assert replaced.tracker.lost == {stalled: 50}
     with source_of(kafka, whole, past_markers) as source:

@@ -24,7 +24,7 @@ def test_a_consumer_that_silently_fetches_nothing_is_replaced_and_nothing_is_rea
     with contextlib.closing(KafkaSource({"bootstrap.servers": kafka.bootstrap}, streams, OffsetTracker({}))) as source:
         kafka.produce(topic, [b"1", b"2"])
         assert read(source, 2) == [b"1", b"2"]
-        source._stalls.patience_s = 2
+        source._connection.stalls.patience_s = 2
         source._consumer.pause([TopicPartition(topic, 0)])
         kafka.produce(topic, [b"3"])
         assert read(source, 1) == [b"3"]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka import Consumer, KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient
 
 from sketchd.config.model.settings import Settings
@@ -15,7 +15,7 @@ from sketchd.kafka.client.errors import SILENT, FaultLog, SourceError, explain
 from sketchd.kafka.client.factory import REAL_KAFKA, ClientFactory
 from sketchd.kafka.client.partition_reader import PartitionReader
 from sketchd.kafka.client.properties import connection_properties, consumer_properties
-from sketchd.kafka.client.watermarks import WatermarkClient
+from sketchd.kafka.client.watermarks import Partition, WatermarkClient
 
 MAX_RECORD_BYTES = 4 << 20
 _SESSION_MS = 15_000
@@ -128,8 +128,12 @@ class ClusterClients:
             **QUIET,
         }
 
+    def reader(self) -> Consumer:
+        """Make a consumer of the cluster's own topics. Raises KafkaException."""
+        return self.factory.consumer(self.reader_properties())
+
     def partition_reader(self, topic: str, number: int) -> PartitionReader:
-        return PartitionReader(self.factory, self.reader_properties(), topic, number)
+        return PartitionReader(self.factory, self.reader_properties(), Partition(topic, number), self.faults)
 
     def watermark_client(self) -> WatermarkClient:
         return WatermarkClient(self.factory, self.reader_properties())

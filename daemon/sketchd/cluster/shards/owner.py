@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
@@ -18,7 +18,7 @@ from sketchd.cluster.shuffle.message import is_message, read_message
 from sketchd.columnar.arrays import StateError
 from sketchd.config.compile.plan import Config
 from sketchd.engine.keyed.sketch import KeyedSketch
-from sketchd.kafka.client.timeouts import StallWatch
+from sketchd.kafka.client.timeouts import ReconnectingClient, StallWatch
 from sketchd.kafka.client.watermarks import Partition
 from sketchd.pipeline.snapshotter import Snapshotter
 
@@ -55,11 +55,10 @@ class Owner:
         self._writer = self._factory.threads.pool("snapshot", 1)
         self._restoring: dict[int, tuple[Future[AssignedShard], threading.Event]] = {}
         self._retry_due_s: dict[int, float] = {}
-        self._stalls = StallWatch(self._clock)
         self._long_stalls = StallWatch(self._clock, _HANGING_AFTER_S)
         with contextlib.ExitStack() as on_failure:
-            self._consumer = self._factory.consumer(clients.reader_properties())
-            on_failure.callback(self._factory.close_soon, self._consumer.close)
+            self._connection = ReconnectingClient(clients.reader, self._factory, clients.faults)
+            on_failure.callback(self._factory.close_soon, self._connection.close)
             self.membership = Membership(clients, clients.shard_group, self._on_leaving)
             on_failure.pop_all()
         self._store = FencedSnapshotStore(clients, self._topic, self.membership)
@@ -80,10 +79,10 @@ class Owner:
         self.membership.poll(0)
         self._restore()
         behind = {number: assigned.offset for number, assigned in self.assigned.items() if assigned.is_behind}
-        if self._stalls.is_stalled(behind):
-            self._reconnect()
+        if self._connection.reconnect_if_stalled(behind):
+            self._assign(self.assigned.values())
         self._warn_of_open_transactions(behind)
-        for record in self._consumer.consume(_BATCH_MESSAGES, timeout_s):
+        for record in self._connection.client.consume(_BATCH_MESSAGES, timeout_s):
             self._take(record)
         self.membership.confirm(self._offsets)
         self.snapshotter.collect()
@@ -106,7 +105,7 @@ class Owner:
             self._restorers.shutdown(wait=False, cancel_futures=True)
             self._store.close()
             self._writer.shutdown(wait=False)
-            self._factory.close_soon(self._consumer.close, self.membership.close, self._topic.close)
+            self._factory.close_soon(self._connection.close, self.membership.close, self._topic.close)
 
     def _begin_snapshot(self, assigned: AssignedShard) -> None:
         positions = shard_positions(self._clients, assigned.shard.number, assigned.offset)
@@ -125,15 +124,10 @@ class Owner:
                 self._long_stalls.patience_s,
             )
 
-    def _reconnect(self) -> None:
-        stalled = self._consumer
-        try:
-            self._consumer = self._factory.consumer(self._clients.reader_properties())
-        except KafkaException as error:  # its login may have failed
-            self._clients.faults.warning("cannot set up a new Kafka client: %s", error.args[0].str())
-            return
-        self._factory.threads.start("close", stalled.close)
-        self._consumer.incremental_assign([TopicPartition(*p, offset) for p, offset in self._offsets().items()])
+    def _assign(self, shards: Iterable[AssignedShard]) -> None:
+        """Have the consumer read the shuffle topic from these shards' offsets on."""
+        starts = [TopicPartition(self._clients.shuffle, assigned.shard.number, assigned.offset) for assigned in shards]
+        self._connection.client.incremental_assign(starts)
 
     def _restore(self) -> None:
         for number in self.owned:
@@ -162,7 +156,7 @@ class Owner:
             self.lost += assigned.lost
             self.snapshotter.shards[assigned.shard] = assigned.last_snapshot
             self._store.generations[assigned.shard] = assigned.generations
-            self._consumer.incremental_assign([TopicPartition(*self._partition(number), assigned.offset)])
+            self._assign([assigned])
             size = f"{assigned.restored_bytes:,}"
             log.info("shard %d: restored %s bytes, up to offset %d", number, size, assigned.offset)
 
@@ -221,10 +215,8 @@ class Owner:
             for assigned in released:
                 del self.snapshotter.shards[assigned.shard], self._store.generations[assigned.shard]
             self._on_released(released)
-            self._consumer.incremental_unassign([TopicPartition(*self._partition(a.shard.number)) for a in released])
+            partitions = [TopicPartition(self._clients.shuffle, assigned.shard.number) for assigned in released]
+            self._connection.client.incremental_unassign(partitions)
 
     def _offsets(self) -> dict[Partition, int]:
-        return {self._partition(number): assigned.offset for number, assigned in self.assigned.items()}
-
-    def _partition(self, number: int) -> Partition:
-        return Partition(self._clients.shuffle, number)
+        return {Partition(self._clients.shuffle, number): assigned.offset for number, assigned in self.assigned.items()}

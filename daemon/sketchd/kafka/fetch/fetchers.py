@@ -29,6 +29,9 @@ class Fetcher(NamedTuple):
     fetch: Callable[[float], Fetched]
     """This takes messages for so many seconds, or until it has a full batch."""
 
+    def close(self) -> None:
+        self.consumer.close()
+
 
 def open_fetcher(
     factory: ClientFactory, properties: Mapping[str, str], hooks: Hooks, needs: Needs, only_topic: str | None

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from sketchd.config.model.stream import Stream, is_pattern
 from sketchd.events.records import Records
@@ -14,12 +14,13 @@ from sketchd.kafka.client.errors import FaultLog, SourceError, explain
 from sketchd.kafka.client.factory import REAL_KAFKA, ClientFactory
 from sketchd.kafka.client.metadata import MetadataPoller, TopicMetadata
 from sketchd.kafka.client.properties import connection_properties, consumer_properties
-from sketchd.kafka.client.timeouts import StallWatch
+from sketchd.kafka.client.timeouts import ReconnectingClient
 from sketchd.kafka.client.topic_ids import TopicIds
 from sketchd.kafka.client.watermarks import Partition, Watermarks
 from sketchd.kafka.fetch.fetched import Fetched
 from sketchd.kafka.fetch.fetchers import open_fetcher
 from sketchd.kafka.fetch.messages import Needs
+from sketchd.kafka.fetch.native.consumer import NativeConsumer
 from sketchd.kafka.fetch.native.events import Hooks
 from sketchd.kafka.source.catch_up import CatchUpTracker, is_recent
 from sketchd.kafka.source.cuts import Refusal, Start, assign_checked
@@ -77,15 +78,14 @@ class KafkaSource:
         self._deletions = DeletionWatch(tracker, self._clock)
         self._held = Fetched()
         self._catch_up: CatchUpTracker[TopicMetadata] = CatchUpTracker()
-        self._stalls = StallWatch(self._clock, _STALLED_AFTER_S)
         self._fatal: KafkaError | None = None
-        hooks = Hooks(self._faults.for_client(), self._on_error, self._on_commit)
+        hooks = Hooks(logger=self._faults.for_client(), error_cb=self._on_error, on_commit=self._on_commit)
         for_consumers = consumer_properties(properties)
-        self._open = partial(open_fetcher, factory, for_consumers, hooks, needs or Needs.of(streams), only_topic)
+        connect = partial(open_fetcher, factory, for_consumers, hooks, needs or Needs.of(streams), only_topic)
         try:
             with contextlib.ExitStack() as on_failure:
-                self._consumer, self._fetch = self._open()
-                on_failure.callback(factory.close_soon, self._consumer.close)
+                self._connection = ReconnectingClient(connect, factory, self._faults, patience_s=_STALLED_AFTER_S)
+                on_failure.callback(factory.close_soon, self._connection.close)
                 self._ids = TopicIds(factory, connection_properties(properties))
                 self._poller = MetadataPoller(factory, for_consumers, streams)
                 on_failure.pop_all()
@@ -100,7 +100,7 @@ class KafkaSource:
     def poll(self, timeout_s: float) -> list[Records]:
         """Fetch the next records, as one batch for each topic. Raises SourceError."""
         if not self._held.messages:
-            self._held = self._fetch(timeout_s)
+            self._held = self._connection.client.fetch(timeout_s)
             self.fullness = self._held.fullness
         if self._fatal is not None or not self._poller.alive:
             raise SourceError(f"the Kafka client has failed: {self._fatal.str() if self._fatal else 'see above'}")
@@ -113,8 +113,7 @@ class KafkaSource:
             self._unchecked -= {Partition(records.topic, number) for number in last_records}
         for notice in fetched.notices:
             self._on_notice(notice)
-        if self._stalls.is_stalled({"any partition": 0} if not fetched.messages and self._is_owed_records() else {}):
-            self._replace_consumer()
+        self._reconnect_if_stalled(is_waiting=not fetched.messages and self._is_owed_records())
         return found
 
     def progress(self) -> SourceProgress:
@@ -134,24 +133,22 @@ class KafkaSource:
             self._on_commit(error.args[0], offsets)
 
     def close(self) -> None:
-        self._factory.close_soon(self._consumer.close, self._poller.close, self._ids.close)
+        self._factory.close_soon(self._connection.close, self._poller.close, self._ids.close)
+
+    @property
+    def _consumer(self) -> Consumer | NativeConsumer:
+        return self._connection.client.consumer
 
     def _is_owed_records(self) -> bool:
         answers = self.metadata is not None and not self.metadata.problems
         return answers and any(self.tracker.lag(partition, end) for partition, end in self._ends.items())
 
-    def _replace_consumer(self) -> None:
-        self._faults.warning(
-            "Kafka has records, but has sent none for %.0f s; connecting anew", self._stalls.patience_s
-        )
-        stalled = self._consumer
-        try:
-            self._consumer, self._fetch = self._open()
-        except KafkaException as error:  # a certificate's file may be gone since the start
-            self._faults.warning("cannot set up a new Kafka client: %s", error.args[0].str())
-            return
-        self._factory.close_soon(stalled.close)
-        self._begin({p: Start(self.tracker.offset(p) or 0, end) for p, end in self._ends.items()})
+    def _reconnect_if_stalled(self, *, is_waiting: bool) -> None:
+        """Replace the consumer if no partition has moved for long. A backlog may starve some of them."""
+        if self._connection.reconnect_if_stalled({"any partition": 0} if is_waiting else {}):
+            patience_s = self._connection.stalls.patience_s
+            self._faults.warning("Kafka has records, but has sent none for %.0f s; connecting anew", patience_s)
+            self._begin({p: Start(self.tracker.offset(p) or 0, end) for p, end in self._ends.items()})
 
     def _begin(self, starts: Mapping[Partition, Start]) -> None:
         """Assign partitions. Those that the client does not take yet are left to the next metadata."""
