@@ -5,10 +5,12 @@ import random
 
 import pytest
 
+from sketchd.config.load.loader import parse_config
 from sketchd.config.model.conditions import Condition
+from sketchd.engine.engine import Engine
 from tests.events.formats.test_debezium import UNAVAILABLE, change
 from tests.events.formats.test_json import random_value
-from tests.support.engines import Rig, records_of
+from tests.support.engines import NOW_MS, Rig, figures, records_of
 from tests.support.formats import Reading, as_avro, as_protobuf, avro_record, plain
 
 
@@ -97,6 +99,62 @@ def outcome(test, value):
 )
 def test_a_test_holds_fails_or_is_a_skip(test, value, expected):
     assert outcome(test, value) == expected
+
+
+BIG = 2**53
+
+
+def engine_of(where, **fields):
+    """The YAML goes to the config as it is written, because PyYAML would round and rewrite its numbers."""
+    sketch = f"{{name: n, type: total, where: {where}}}"
+    stream = f"{{name: events, topics: [events], fields: {json.dumps(fields)}, sketches: [{sketch}]}}"
+    return Engine(parse_config(f"streams: [{stream}]"), NOW_MS, lambda *rejects: None)
+
+
+def counts(engine, value):
+    engine.ingest(records_of([{"a": value}]), NOW_MS)
+    return figures(engine.refresh(NOW_MS), "n")[()].estimate == 1
+
+
+@pytest.mark.parametrize(
+    ("test", "expression", "value", "expected"),
+    [
+        ("0", "a == 0", "0.00", True),
+        ("0", "a == 0", "-0", True),
+        ("0", "a == 0", "", False),
+        ("{ne: 0}", "a != 0", "0.00", False),
+        ("{ne: 0}", "a != 0", "none", True),
+        ('"0"', 'a == "0"', "0.00", False),
+        ('"1.1"', 'a == "1.1"', "1.10", False),
+        ("1.50", "a == 1.50", "1.500", True),
+        ("[x, 500]", "a in ('x', 500)", "5e2", True),
+        ("[x, 500]", "a in ('x', 500)", "x", True),
+        ('[0, "0"]', 'a in (0, "0")', "0.0", True),
+        ("007", 'a == "007"', 7, False),
+        ("0", "0 in a", ["x", "0.00"], True),
+        (f"{BIG + 1}", f"a == {BIG + 1}", BIG, False),
+        (f"{BIG + 1}", f"a == {BIG + 1}", f"{BIG + 1}.0", True),
+        (f"{BIG}", f"a == {BIG}", BIG + 1, False),
+        (f"[1, {2**64 - 1}]", f"a in (1, {2**64 - 1})", 2**64 - 2, False),
+        ("1", "a == 1", "1.00000000000000000001", False),
+        (f"{{gt: {BIG}}}", f"a > {BIG}", BIG + 1, True),
+        (f"{{gte: {BIG + 1}}}", f"a >= {BIG + 1}", BIG, False),
+        (f"{{gte: {BIG + 1}}}", f"a >= {BIG + 1}", BIG + 1, True),
+        (f'{{lt: "{BIG + 1}"}}', f"a < {BIG + 1}", BIG, True),
+        (f"{{lte: {-BIG - 1}}}", f"a <= {-BIG - 1}", -BIG, False),
+        ("{lt: 0.10000000000000000001}", "a < 0.10000000000000000001", 0.1, True),
+        ("{lte: 0.1}", "a <= 0.1", "0.1000000000000000000", True),
+    ],
+)
+def test_conditions_and_expressions_agree_on_numbers(test, expression, value, expected):
+    assert counts(engine_of(f"{{a: {test}}}"), value) is expected
+    assert counts(engine_of("{x: true}", x=expression), value) is expected
+
+
+def test_numbers_in_conditions_are_stored_as_in_earlier_releases():
+    engine = engine_of("{a: [0, 1.50, x], b: {gt: 9007199254740993, lt: 1e300}}")
+    stored = json.dumps(engine.definitions["n"]["where"])
+    assert stored == '{"a": {"in": ["0", "1.5", "1.50", "x"]}, "b": {"gt": 9007199254740992.0, "lt": 1e+300}}'
 
 
 def test_elements_are_those_that_python_finds():

@@ -9,7 +9,8 @@ import numpy as np
 from sketchd.columnar.arrays import Hashes, Ints, Mask
 from sketchd.columnar.hashing import combine
 from sketchd.config.model.conditions import Conditions
-from sketchd.events.conditions import Undecided, Verdict, judge
+from sketchd.events.conditions import judge
+from sketchd.events.derived.truth import Truth, Undecided
 from sketchd.events.paths import ElementColumns
 from sketchd.events.records import NO_TIME, ElementEnvelope, Records
 
@@ -86,7 +87,7 @@ class Events:
             self._keys[fields] = key_hashes([self.columns[name].hashes for name in fields], len(self))
         return self._keys[fields]
 
-    def judge(self, conditions: Conditions) -> Verdict:
+    def judge(self, conditions: Conditions) -> Truth:
         return judge(conditions, self.columns, len(self))
 
 

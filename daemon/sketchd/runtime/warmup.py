@@ -13,7 +13,7 @@ from sketchd.columnar.format_int import integer_texts
 from sketchd.columnar.id_table import IdTable
 from sketchd.columnar.jit import cache_folder
 from sketchd.columnar.strings import StringArray
-from sketchd.config.compile.plan import Config
+from sketchd.config.compile.plan import Config, Plan
 from sketchd.config.model.conditions import Condition
 from sketchd.engine.engine import Engine
 from sketchd.engine.gaps.below_zero import lowest_total
@@ -22,6 +22,8 @@ from sketchd.engine.table.row_store import KEY_SPACE, TableRows
 from sketchd.engine.table.table import Table
 from sketchd.engine.updates.sample_rates import warm_up_sampling
 from sketchd.engine.view import Estimates
+from sketchd.events.columns import Column
+from sketchd.events.derived.numeric import in_plain_form
 from sketchd.events.files.lines import FileEnvelope
 from sketchd.events.formats.base import handler_of
 from sketchd.events.formats.json.composites import elements_of
@@ -71,6 +73,8 @@ def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
             group_frames(StringArray.blank(1), None, False)
             warm_up_kernels()
             _run_streams(config)
+            if any(map(_has_conditions, config.plans)):
+                in_plain_form(Column.constant("1", 1, seed=0))  # only a tie between long numbers gets there
             for plan in config.plans:
                 _run_dense(SketchArray(plan.method))
                 if plan.stream.is_sampled:
@@ -99,6 +103,11 @@ def _only_logging_of_kernels() -> Iterator[None]:
         yield
 
 
+def _has_conditions(plan: Plan) -> bool:
+    """Return whether a sketch has conditions, or keeps fields that a query may put conditions on."""
+    return bool(plan.sketch.where or plan.sketch.subsets or plan.sketch.keep or plan.stream.retract_when)
+
+
 def _run_streams(config: Config) -> None:
     engine = Engine(config, 0, lambda *rejects: None)
     lines = np.arange(1)
@@ -115,8 +124,8 @@ def _run_streams(config: Config) -> None:
     History().record(view, caught_up=True)
     for sketch in view.sketches:
         list(render_sketch(Estimates(sketch.plan, Answers.exact(np.zeros(1)), StringArray.blank(1))))
-        if keep := sketch.plan.sketch.keep:
-            query = SubsetQuery({}, {keep[0]: Condition(gt=0, prefix="0")}, [keep[0]], 1)
+        for field in sketch.plan.sketch.keep[:1]:
+            query = SubsetQuery(key={}, where={field: Condition(gt=0, prefix="0")}, group_by=[field], limit=1)
             subset_sums(engine.sketches[sketch.plan.name], query)
 
 

@@ -2,17 +2,37 @@
 
 import functools
 import ipaddress
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from decimal import Decimal
 from typing import Annotated, Any, Self
 
 import re2
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WrapValidator, model_validator
 
-from sketchd.config.model.values import FieldPath, Section, as_list, described_as, spellings
+from sketchd.config.load.document import Unquoted
+from sketchd.config.model.values import FieldPath, Section, as_list, described_as, is_number, plain_decimal, spellings
 
 ANY = "any"
-COMPARISONS = ("gt", "gte", "lt", "lte")
-"""These tests read their field as a number."""
+COMPARISONS = {"gt": ">", "gte": ">=", "lt": "<", "lte": "<="}
+"""Maps each test that reads its field as a number to its operator."""
+
+
+class Number(str):
+    """Marks a choice that was written as a number, so that it matches by value. It is stored like any other text."""
+
+
+class Bound(float):
+    """Holds the number of a comparison. It is stored as a float, and compared by its exact `text`."""
+
+    text: str
+
+
+def _bound(written: object, as_float: Callable[[object], float]) -> Bound:
+    bound = Bound(as_float(written))
+    is_decimal = is_number(Unquoted(written))
+    bound.text = plain_decimal(Decimal(str(written) if is_decimal else repr(bound)))
+    return bound
 
 
 @functools.lru_cache(maxsize=1024)
@@ -35,8 +55,16 @@ def _regex(pattern: str) -> str:
 def _choices(value: object) -> tuple[str | None, ...]:
     if value == []:
         raise ValueError("expected at least one value")
-    texts = {text for one in (value if isinstance(value, list) else [value]) for text in spellings(one)}
-    return tuple(sorted(texts, key=lambda text: (text is not None, text)))
+    texts: set[str | None] = set()
+    numbers: set[str | None] = set()
+    for one in value if isinstance(value, list) else [value]:
+        forms = spellings(one)
+        # 007 is a code, so it has no plain form.
+        if is_number(one) and plain_decimal(Decimal(str(one))) in forms and math.isfinite(float(str(one))):
+            numbers.update(map(Number, forms))
+        else:
+            texts.update(forms)
+    return tuple(sorted(numbers | (texts - numbers), key=lambda text: (text is not None, text)))
 
 
 def _texts(value: object) -> str | tuple[str, ...]:
@@ -76,7 +104,8 @@ Texts = Annotated[
 Choices = Annotated[
     tuple[str | None, ...], PlainValidator(_choices), described_as("string", "number", "boolean", "null", "array")
 ]
-"""A field matches if it has any of these texts. None stands for an absent field."""
+"""A field matches if it has any of these texts, or the value of a Number. None stands for an absent field."""
+Exact = Annotated[float, WrapValidator(_bound)]
 
 
 class Condition(Section):
@@ -85,10 +114,10 @@ class Condition(Section):
     eq: Choices = ()
     ne: Choices = ()
     in_: Choices = Field(default=(), alias="in")
-    gt: float | None = None
-    gte: float | None = None
-    lt: float | None = None
-    lte: float | None = None
+    gt: Exact | None = None
+    gte: Exact | None = None
+    lt: Exact | None = None
+    lte: Exact | None = None
     prefix: Texts = None
     suffix: Texts = None
     contains: Texts = None

@@ -1,12 +1,13 @@
 """Parses the expressions of derived fields. They have Python's syntax, and are never executed as code."""
 
 import ast
+import functools
 import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import PlainValidator
 
@@ -29,16 +30,29 @@ ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Floor
 ORDERINGS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 
 _ON_NUMBERS = (*ARITHMETIC.values(), "round", "floor", "abs", "min", "max")
+_COMPARING = ("==", *ORDERINGS.values())
+_TESTS = (*_COMPARING, "among", "in", "is_null", "not")
 _WHOLE_NUMBERS = {"bits": (0, 32), "bits6": (0, 128), "digits": (-18, 18)}
-_WORDS = {"true": "true", "false": "false", "null": None, "True": "true", "False": "false", "None": None}
 _STRING_OR_SIGN = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[$#]""")
 _DOLLAR = "\ua66e"  # Python takes this letter for part of a name, so it stands in for $
 _FIELD_NAME_HINT = 'For a field with another name than letters, digits and _, write field("its-name")'
 
 
+class Literals(NamedTuple):
+    """Holds the literals that a value is compared with. The numbers are in plain form."""
+
+    texts: frozenset[str]
+    numbers: frozenset[str]
+    longest_number: int
+
+
 @dataclass(frozen=True)
 class Expression:
-    """Holds one node of an expression. `operation` is an operator, a function, or field, number, text or null."""
+    """Holds one node of an expression. `operation` is an operator, a function, or field, number, text or null.
+
+    Conditions become such trees too. They add the tests prefix, suffix, contains, regex and cidr, and `some`, which
+    applies a test to the field in `text`.
+    """
 
     operation: str
     operands: tuple["Expression", ...] = ()
@@ -51,17 +65,34 @@ class Expression:
         return self.operation in (*_ON_NUMBERS, "number", "len", "seconds")
 
     @property
+    def is_literal(self) -> bool:
+        return self.operation in ("text", "number")
+
+    @property
+    def is_test(self) -> bool:
+        """This is true if the result can only be true, false or absent."""
+        if self.operation in ("and", "or"):
+            return all(operand.is_test for operand in self.operands)
+        return self.operation in _TESTS
+
+    @functools.cached_property
+    def literals(self) -> Literals:
+        """Collect the operands that are literals."""
+        texts = frozenset(operand.text for operand in self.operands if operand.operation == "text")
+        numbers = frozenset(operand.text for operand in self.operands if operand.operation == "number")
+        return Literals(texts=texts, numbers=numbers, longest_number=max(map(len, numbers), default=0))
+
+    @property
     def fields(self) -> list[str]:
         return [node.text for node in self._nodes() if node.operation == "field"]
 
     @property
     def numeric_fields(self) -> list[str]:
         """List the fields that are computed with, or compared with a number."""
-        comparisons = ("==", *ORDERINGS.values())
         return [
             operand.text
             for node in self._nodes()
-            if node.operation in _ON_NUMBERS or (node.operation in comparisons and node._has_number)
+            if node.operation in _ON_NUMBERS or (node.operation in _COMPARING and node._has_number)
             for operand in node.operands
             if operand.operation == "field"
         ]
@@ -69,7 +100,9 @@ class Expression:
     @property
     def stored(self) -> list[Any]:
         """Return the form for a sketch's definition, which spaces and parentheses do not change."""
-        return [self.operation, *(operand.stored for operand in self.operands), *[self.text] * (not self.operands)]
+        if not self.operands:
+            return [self.operation, self.text]
+        return [self.operation, *(operand.stored for operand in self.operands)]
 
     @property
     def _has_number(self) -> bool:
@@ -141,8 +174,10 @@ class _Parser:
         if self._nodes > MAX_NODES:
             raise self._fault(node, f"an expression may have at most {MAX_NODES} values and operations")
         match node:
-            case ast.Name() | ast.Constant() if (word := self._written(node)) in _WORDS:
-                return Expression("text" if _WORDS[word] else "null", text=_WORDS[word] or "")
+            case ast.Name() | ast.Constant() if self._written(node) in ("null", "None"):
+                return Expression("null")
+            case ast.Name() | ast.Constant() if self._written(node) in ("true", "True", "false", "False"):
+                return Expression("text", text=self._written(node).lower())
             case ast.Constant(value=str(text)) if not re.search("[\ud800-\udfff]", text):
                 return Expression("text", text=text)
             case ast.Constant(value=int() | float()):
@@ -216,7 +251,7 @@ class _Parser:
         if isinstance(op, ast.In | ast.NotIn) and isinstance(right, ast.Tuple | ast.List | ast.Set) and right.elts:
             test = Expression("among", (first, *map(self._literal, right.elts)))
         elif isinstance(op, ast.In | ast.NotIn):
-            if first.operation not in ("text", "number"):
+            if not first.is_literal:
                 raise self._fault(left, 'expected a literal, as in "bot" in agent, or a list, as in code in (1, 2)')
             test = Expression("in", (first, self._node(right)))
         else:
@@ -226,7 +261,8 @@ class _Parser:
         return Expression("not", (test,)) if isinstance(op, ast.NotIn | ast.NotEq | ast.IsNot) else test
 
     def _literal(self, node: ast.expr) -> Expression:
-        if (literal := self._node(node)).operation not in ("text", "number"):
+        literal = self._node(node)
+        if not literal.is_literal:
             raise self._fault(node, "expected a number, or a text in quotes")
         return literal
 

@@ -13,7 +13,7 @@ from sketchd.columnar.strings import StringArray, pack
 from sketchd.config.compile.plan import Plan
 from sketchd.engine.updates.sample_rates import rates_of, sampled_updates
 from sketchd.events.batch import Events
-from sketchd.events.conditions import Undecided
+from sketchd.events.derived.truth import Undecided
 from sketchd.events.kinds import ABSENT, COMPOSITE
 from sketchd.events.values.joining import csv_rows
 from sketchd.sketches.core.fixed_point import MAX_WEIGHT
@@ -80,8 +80,8 @@ class EventFilter:
             self.kept &= ~mask
 
     def undecided(self, tests: Iterable[Undecided]) -> None:
-        for field, kind, events in tests:
-            self.drop(Skip(kind), field, events)
+        for test in tests:
+            self.drop(Skip(test.why), test.field, test.events)
 
     def absent(self, field: str, missing: Skip) -> None:
         column = self._columns[field]

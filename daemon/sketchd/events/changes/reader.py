@@ -118,8 +118,8 @@ class ChangeReader:
         is_blank = none if rows.details is None else rows.details.is_blank
         if not self._stream.retract_when:
             return _RowFlags(is_readable, is_old, is_old, is_blank)
-        verdict = judge(self._stream.retract_when, ElementColumns(own), len(none))
-        return _RowFlags(is_readable, is_old, is_old | verdict.holds, is_blank | (verdict.may_hold & ~verdict.holds))
+        retracts = judge(self._stream.retract_when, ElementColumns(own), len(none))
+        return _RowFlags(is_readable, is_old, is_old | retracts.holds, is_blank | retracts.is_undecided)
 
     def _completed(self, batch: ReadBatch, keys: ParsedKeys, found: FoundKeys, flags: _RowFlags) -> FoundKeys:
         """Complete the keys that rows lack from the keys of their records."""

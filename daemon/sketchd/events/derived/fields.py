@@ -6,7 +6,7 @@ from sketchd.config.model.derived import derived_holder, lineage
 from sketchd.config.model.paths import root_of
 from sketchd.config.model.stream import Stream
 from sketchd.events.columns import Column
-from sketchd.events.derived.evaluate import evaluate
+from sketchd.events.derived.evaluate import Evaluator
 from sketchd.events.paths import inner_columns
 
 
@@ -22,7 +22,7 @@ class DerivedFields:
         computed: dict[str, Column] = {}
         for name, expression in self._expressions.items():
             operands = self._columns(expression.fields, read, computed, within=name)
-            computed[name] = evaluate(expression, operands, count, self._seed)
+            computed[name] = Evaluator(operands, count=count, seed=self._seed).value(expression)
         return self._columns(self._named, read, computed, within=None) if computed else read
 
     def _columns(
@@ -30,10 +30,11 @@ class DerivedFields:
     ) -> dict[str, Column]:
         columns = {}
         for path in dict.fromkeys(paths):
-            if (name := derived_holder(path, self._expressions, within)) is None:
+            name = derived_holder(path, self._expressions, within)
+            if name is None:
                 columns[path] = read[path]
+            elif name == path:
+                columns[path] = computed[name]
             else:
-                columns[path] = (
-                    computed[name] if name == path else inner_columns(computed[name], [path[len(name) :]])[0]
-                )
+                columns[path] = inner_columns(computed[name], [path.removeprefix(name)])[0]
         return columns

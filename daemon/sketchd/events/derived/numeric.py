@@ -1,6 +1,7 @@
 """Implements the operations on numbers."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -24,19 +25,20 @@ def floor(number: Column) -> Column:
 
 
 def absolute(number: Column) -> Column:
-    return extreme(1, number, arithmetic("-", _constant("0", number), number))
+    return greatest(number, arithmetic("-", _constant("0", number), number))
 
 
-def extreme(sign: int, *numbers: Column) -> Column:
-    """Return the greatest of the numbers if `sign` is 1, and the least if it is -1."""
+def greatest(*numbers: Column) -> Column:
+    return _extreme(numbers, sign=1)
 
-    def better(first: Column, second: Column) -> Column:
-        signs = order(first, second)
-        return result(first.choose(signs != -sign, second).texts, ~np.isnan(signs), (first, second))
 
-    return arithmetic(
-        "+", functools.reduce(better, numbers), _constant("0", numbers[0])
-    )  # adding 0 normalises the text
+def least(*numbers: Column) -> Column:
+    return _extreme(numbers, sign=-1)
+
+
+def in_plain_form(number: Column) -> Column:
+    """Write numbers with no exponent, and with no sign or zero that they do not need."""
+    return arithmetic("+", number, _constant("0", number))
 
 
 def order(first: Column, second: Column) -> Floats:
@@ -46,12 +48,21 @@ def order(first: Column, second: Column) -> Floats:
     """
     signs: Floats = (first.numbers > second.numbers) - (first.numbers < second.numbers).astype(np.float64)
     signs[np.isnan(first.numbers) | np.isnan(second.numbers)] = np.nan
-    if len(at := np.flatnonzero((signs == 0) & (first.hashes != second.hashes))):
+    at = np.flatnonzero((signs == 0) & (first.hashes != second.hashes))
+    if len(at):
         exists, differences = calculate("-", first.texts.take(at), second.texts.take(at))
         leading = differences.first_bytes()
         is_zero = ~exists | ((leading == ZERO) & (differences.lengths == 1))
         signs[at] = np.where(is_zero, 0, np.where(leading == MINUS, -1, 1))
     return signs
+
+
+def _extreme(numbers: Sequence[Column], *, sign: int) -> Column:
+    def better(first: Column, second: Column) -> Column:
+        signs = order(first, second)
+        return result(first.choose(signs != -sign, second).texts, ~np.isnan(signs), (first, second))
+
+    return in_plain_form(functools.reduce(better, numbers))
 
 
 def _constant(text: str, like: Column) -> Column:

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from sketchd.columnar.arrays import Mask
-from sketchd.columnar.format_int import truth_texts
 from sketchd.columnar.strings import StringArray
 from sketchd.events.columns import Column
 from sketchd.events.kinds import ABSENT
@@ -28,7 +27,3 @@ def result(texts: StringArray, exists: Mask, operands: Sequence[Column], *, is_w
             invalid = invalid | operand.invalid
         is_missing |= operand.is_missing
     return Column.where(exists & is_known, texts, operands[0].seed, invalid & ~is_missing)
-
-
-def truth(holds: Mask, exists: Mask, operands: Sequence[Column]) -> Column:
-    return result(truth_texts(holds), exists, operands)

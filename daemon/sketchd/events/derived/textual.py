@@ -96,7 +96,9 @@ def network(value: Column, bits: str, bits6: str) -> Column:
 def _mapped(text: Column, function: Callable[[StringArray], StringArray], *, empty_is_absent: bool = False) -> Column:
     different, which = text.different_texts()
     texts = function(different).take(which)
-    exists = (text.kinds == SCALAR) & (texts.lengths >= empty_is_absent)
+    exists = text.kinds == SCALAR
+    if empty_is_absent:
+        exists &= texts.lengths > 0
     return result(texts, exists, (text,), is_wrong=text.kinds == COMPOSITE)
 
 
