@@ -10,7 +10,7 @@ from sketchd.columnar.arrays import Ints, runs
 from sketchd.columnar.strings import StringArray
 from sketchd.config.model.paths import EACH, holders, is_in_array
 from sketchd.events.columns import Column, Elements
-from sketchd.events.formats.json.scanner import VALUE, JsonScanner
+from sketchd.events.json.scanner import VALUE, JsonScanner
 from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_ARRAY, OPEN_OBJECT, SCALAR, SPACE
 from sketchd.events.records import MAX_EVENTS_PER_RECORD
 

@@ -15,7 +15,7 @@ from sketchd.config.model.stream import Stream
 from sketchd.events.columns import Column
 from sketchd.events.formats.base import handler_of
 from sketchd.events.formats.json.reader import without_prefixes
-from sketchd.events.formats.json.scanner import VALUE, JsonScanner
+from sketchd.events.json.scanner import VALUE, JsonScanner
 from sketchd.events.kinds import COMPOSITE, OPEN_OBJECT, QUOTE, RAW_BYTES
 from sketchd.events.records import Envelope, Records, Reject
 from sketchd.events.registry.framing import KEY_SCHEMA_ID_HEADER

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from sketchd.columnar.strings import StringArray
-from sketchd.events.formats.json.scanner import MAX_DEPTH, JsonScanner
+from sketchd.events.json.scanner import MAX_DEPTH, JsonScanner
 from sketchd.events.records import MAX_RECORD_BYTES
 from tests.support.engines import Rig, records_of
 from tests.support.formats import Reading, plain

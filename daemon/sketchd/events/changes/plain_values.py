@@ -6,7 +6,7 @@ from sketchd.columnar.arrays import Mask
 from sketchd.config.model.values import plain_decimal
 from sketchd.events.columns import Column
 from sketchd.events.formats.json.connect import from_base64
-from sketchd.events.formats.json.scanner import VALUE
+from sketchd.events.json.scanner import VALUE
 from sketchd.events.kinds import OPEN_OBJECT, QUOTE, SCALAR
 from sketchd.events.paths import inner_columns, value_scanner
 from sketchd.events.values.joining import csv_rows

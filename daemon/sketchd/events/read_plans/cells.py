@@ -10,7 +10,7 @@ from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.intrinsics import store_word, u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray
-from sketchd.events.formats.json.scan_result import ScanResult
+from sketchd.events.json.scan_result import ScanResult
 from sketchd.events.kinds import (
     BACKSLASH,
     CLOSE_ARRAY,

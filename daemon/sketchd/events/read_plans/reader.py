@@ -10,9 +10,9 @@ from sketchd.columnar.strings import StringArray
 from sketchd.config.model.paths import holders
 from sketchd.config.model.stream import Stream
 from sketchd.events.formats.json.reader import JsonReader, parse_object
-from sketchd.events.formats.json.scan_result import ScanResult
-from sketchd.events.formats.json.scanner import VALUE, JsonScanner
 from sketchd.events.formats.schema_transcoder import Assignment, Schema, SchemaTranscoder
+from sketchd.events.json.scan_result import ScanResult
+from sketchd.events.json.scanner import VALUE, JsonScanner
 from sketchd.events.kinds import COMPOSITE
 from sketchd.events.read_plans.cells import Cells
 from sketchd.events.read_plans.plan import ReadPlan, read_plan

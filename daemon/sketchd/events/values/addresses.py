@@ -14,7 +14,7 @@ from sketchd.columnar.arrays import Bytes, Ints, Mask, Words
 from sketchd.columnar.intrinsics import high_product, i64, u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray
-from sketchd.events.formats.json.tokens import byte_at
+from sketchd.events.json.tokens import byte_at
 from sketchd.events.kinds import CLOSE_ARRAY, COLON, DOT, MINUS, NINE, OPEN_ARRAY, ZERO
 from sketchd.events.values.canonicalize import HEX_DIGITS, HEX_VALUES
 from sketchd.events.values.numbers import read_digits

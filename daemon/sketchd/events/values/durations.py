@@ -5,7 +5,7 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.columnar.jit import kernel
 from sketchd.columnar.strings import StringArray
-from sketchd.events.formats.json.tokens import byte_at, skip_space
+from sketchd.events.json.tokens import byte_at, skip_space
 from sketchd.events.kinds import DOT, MINUS, NINE, PLUS, SPACE, ZERO
 from sketchd.events.values.decimals import scaled_texts
 from sketchd.events.values.numbers import read_digits

@@ -5,7 +5,7 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray, copy_bytes
-from sketchd.events.formats.json.tokens import byte_at
+from sketchd.events.json.tokens import byte_at
 from sketchd.events.kinds import CLOSE_ARRAY, COLON, DOT, LOWER_CASE, MINUS, NINE, OPEN_ARRAY, PLUS, ZERO
 from sketchd.events.values.canonicalize import HEX_VALUES
 

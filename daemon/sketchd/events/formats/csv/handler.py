@@ -12,9 +12,9 @@ from sketchd.events.formats.base import FormatHandler, FormatMatch
 from sketchd.events.formats.csv.directives import declared_layout
 from sketchd.events.formats.csv.files import SEPARATORS, csv_records
 from sketchd.events.formats.csv.reader import CsvReader, cells_of
-from sketchd.events.formats.lines import first_lines
 from sketchd.events.reader import RowReader
 from sketchd.events.records import CsvLayout, Records
+from sketchd.events.text.lines import first_lines
 
 
 class CsvHandler(FormatHandler):

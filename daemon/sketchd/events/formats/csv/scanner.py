@@ -9,7 +9,7 @@ from sketchd.columnar.intrinsics import u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.spans import cut, note_part
 from sketchd.columnar.strings import StringArray
-from sketchd.events.formats.json.tokens import bare_value, byte_at, skip_bom
+from sketchd.events.json.tokens import bare_value, byte_at, skip_bom
 from sketchd.events.kinds import (
     ABSENT,
     DOT,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sketchd.events.columns import Column
-from sketchd.events.formats.json.scanner import VALUE
+from sketchd.events.json.scanner import VALUE
 from sketchd.events.kinds import COMPOSITE, OPEN_OBJECT, SCALAR
 from sketchd.events.paths import value_scanner
 

@@ -18,7 +18,7 @@ from sketchd.events.formats.debezium.padding import padding_of
 from sketchd.events.formats.debezium.placeholders import is_unavailable
 from sketchd.events.formats.debezium.recent_rows import IN_USE, WHOLE, RecentRows
 from sketchd.events.formats.debezium.replica_identity import OldRow, ReplicaIdentity
-from sketchd.events.formats.json.scanner import JsonScanner
+from sketchd.events.json.scanner import JsonScanner
 from sketchd.events.kinds import ABSENT, COMPOSITE
 from sketchd.events.records import Records
 

@@ -11,7 +11,7 @@ from sketchd.columnar.intrinsics import u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.spans import cut, note_part
 from sketchd.columnar.strings import StringArray
-from sketchd.events.formats.json.tokens import byte_at, skip_bom, skip_space
+from sketchd.events.json.tokens import byte_at, skip_bom, skip_space
 from sketchd.events.kinds import (
     BACKSLASH,
     CLOSE_ARRAY,

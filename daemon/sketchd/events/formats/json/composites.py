@@ -9,7 +9,7 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.jit import kernel
 from sketchd.columnar.strings import StringArray
-from sketchd.events.formats.json.tokens import bare_value, byte_at, skip_space, string_end
+from sketchd.events.json.tokens import bare_value, byte_at, skip_space, string_end
 from sketchd.events.kinds import CLOSE_ARRAY, CLOSE_OBJECT, COMMA, COMPOSITE, OPEN_ARRAY, OPEN_OBJECT, QUOTE
 
 

@@ -8,9 +8,9 @@ from sketchd.events.files.input_file import InputFile
 from sketchd.events.formats.base import FormatHandler, FormatMatch
 from sketchd.events.formats.json.files import json_records
 from sketchd.events.formats.json.split import json_reader
-from sketchd.events.formats.lines import first_lines
 from sketchd.events.reader import RowReader
 from sketchd.events.records import Records
+from sketchd.events.text.lines import first_lines
 
 _OBJECT_START = re.compile(rb'(?:\0.{4}|\x01.{16}|\xef\xbb\xbf)?[\s\x1e\[]*\{\s*["}]', re.DOTALL)
 """Matches an object or a batch of them, also after a schema registry's prefix."""

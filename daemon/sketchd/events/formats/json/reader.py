@@ -14,8 +14,8 @@ from sketchd.events.columns import Column
 from sketchd.events.formats.json.batches import split_batches
 from sketchd.events.formats.json.connect import LogicalTypes
 from sketchd.events.formats.json.decimals import with_scale
-from sketchd.events.formats.json.scan_result import ScanResult
-from sketchd.events.formats.json.scanner import JsonScanner
+from sketchd.events.json.scan_result import ScanResult
+from sketchd.events.json.scanner import JsonScanner
 from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_ARRAY, OPEN_OBJECT, QUOTE
 from sketchd.events.reader import Rows
 from sketchd.events.records import Records, Reject

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from sketchd.config.model.stream import Stream
 from sketchd.events.formats.base import FormatHandler, FormatMatch
-from sketchd.events.formats.lines import first_lines
 from sketchd.events.formats.logfmt.reader import LogfmtReader, share_in_pairs
 from sketchd.events.reader import RowReader
+from sketchd.events.text.lines import first_lines
 
 
 class LogfmtHandler(FormatHandler):

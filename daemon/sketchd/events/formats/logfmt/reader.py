@@ -11,12 +11,12 @@ from sketchd.columnar.intrinsics import u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray
 from sketchd.events.columns import Column
-from sketchd.events.formats.json.scan_result import ScanResult
-from sketchd.events.formats.json.tokens import BROKEN, byte_at, string_end
-from sketchd.events.formats.lines import split_lines
+from sketchd.events.json.scan_result import ScanResult
+from sketchd.events.json.tokens import BROKEN, byte_at, string_end
 from sketchd.events.kinds import ABSENT, BACKSLASH, COMPOSITE, QUOTE, RAW_BYTES, SCALAR, SPACE
 from sketchd.events.reader import Rows
 from sketchd.events.records import Records, Reject
+from sketchd.events.text.lines import split_lines
 from sketchd.events.values.substrings import position_among
 
 _EQUALS = ord("=")

@@ -12,9 +12,9 @@ from sketchd.columnar.arrow import compute, strings_of
 from sketchd.columnar.strings import StringArray
 from sketchd.events.columns import Column
 from sketchd.events.formats.json.batches import elements_in
-from sketchd.events.formats.json.scanner import JsonScanner
 from sketchd.events.formats.otlp.composites import with_composites
 from sketchd.events.formats.otlp.schema import PAIR, Member, Message
+from sketchd.events.json.scanner import JsonScanner
 from sketchd.events.kinds import ABSENT, COMPOSITE, SCALAR
 from sketchd.events.values.decimals import parse_integers
 

@@ -6,7 +6,7 @@ from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.columnar.intrinsics import u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray
-from sketchd.events.formats.json.tokens import byte_at
+from sketchd.events.json.tokens import byte_at
 from sketchd.events.kinds import BACKSLASH, CLOSE_ARRAY, MINUS, OPEN_ARRAY, QUOTE, SPACE
 from sketchd.events.values.numbers import read_digits
 from sketchd.events.values.regex import substituted

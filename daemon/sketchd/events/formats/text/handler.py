@@ -8,10 +8,10 @@ from sketchd.config.model.settings import Settings
 from sketchd.config.model.stream import Stream
 from sketchd.config.problems import Problems, YamlPath, quoted, suggest
 from sketchd.events.formats.base import FormatHandler, FormatMatch
-from sketchd.events.formats.lines import first_lines
 from sketchd.events.formats.text import combined
 from sketchd.events.formats.text.reader import TextReader, groups_in, parse_lines
 from sketchd.events.reader import RowReader
+from sketchd.events.text.lines import first_lines
 
 _LEVELS = "TRACE|DEBUG|INFO|NOTICE|WARN|WARNING|ERROR|SEVERE|CRIT|CRITICAL|FATAL"
 _USUAL_PATTERNS = (

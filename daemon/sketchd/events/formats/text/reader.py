@@ -9,10 +9,10 @@ from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.strings import StringArray
 from sketchd.config.model.conditions import compile_regex
 from sketchd.events.columns import Column
-from sketchd.events.formats.lines import split_lines
 from sketchd.events.formats.text import combined
 from sketchd.events.reader import Rows
 from sketchd.events.records import Records, Reject
+from sketchd.events.text.lines import split_lines
 from sketchd.events.values.canonicalize import valid_texts
 from sketchd.events.values.regex import groups_of
 

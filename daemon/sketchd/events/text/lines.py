@@ -8,7 +8,7 @@ from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.intrinsics import u64
 from sketchd.columnar.jit import kernel
 from sketchd.columnar.spans import cut, note_part
-from sketchd.events.formats.json.tokens import skip_bom
+from sketchd.events.json.tokens import skip_bom
 from sketchd.events.kinds import LINE_FEED, RETURN, SPACE
 from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
 

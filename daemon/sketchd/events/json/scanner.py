@@ -17,7 +17,7 @@ from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray
 from sketchd.events.columns import Column
 from sketchd.events.formats.json.composites import composite_end
-from sketchd.events.formats.json.field_graph import (
+from sketchd.events.json.field_graph import (
     CHILD,
     FIRST_WORD,
     INDEX,
@@ -27,8 +27,8 @@ from sketchd.events.formats.json.field_graph import (
     FieldGraph,
     field_graph,
 )
-from sketchd.events.formats.json.scan_result import ScanResult, clear_fields, set_field
-from sketchd.events.formats.json.template import (
+from sketchd.events.json.scan_result import ScanResult, clear_fields, set_field
+from sketchd.events.json.template import (
     COLUMN,
     HOLDERS,
     LEADS_TO,
@@ -43,7 +43,7 @@ from sketchd.events.formats.json.template import (
     learn,
     read_matching,
 )
-from sketchd.events.formats.json.tokens import BROKEN, skip_bom, skip_space, string_end, value
+from sketchd.events.json.tokens import BROKEN, skip_bom, skip_space, string_end, value
 from sketchd.events.kinds import (
     ABSENT,
     CLOSE_ARRAY,

@@ -16,8 +16,8 @@ from sketchd.columnar.arrays import Bytes, Hashes, Ints
 from sketchd.columnar.hashing import hash_bytes, mix
 from sketchd.columnar.intrinsics import i64, load_bytes, load_word, u64
 from sketchd.columnar.jit import inline, kernel
-from sketchd.events.formats.json.scan_result import ScanResult, clear_fields, set_field
-from sketchd.events.formats.json.tokens import BROKEN, value
+from sketchd.events.json.scan_result import ScanResult, clear_fields, set_field
+from sketchd.events.json.tokens import BROKEN, value
 from sketchd.events.kinds import COMPOSITE
 from sketchd.events.records import MAX_RECORD_BYTES
 

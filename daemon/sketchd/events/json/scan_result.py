@@ -7,7 +7,7 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.intrinsics import u64
 from sketchd.columnar.jit import inline
-from sketchd.events.formats.json.field_graph import NOWHERE
+from sketchd.events.json.field_graph import NOWHERE
 from sketchd.events.kinds import ABSENT
 
 

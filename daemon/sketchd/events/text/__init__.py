@@ -1,0 +1,1 @@
+"""Turns bytes into UTF-8 text, and text into lines, for all the formats that are text."""
