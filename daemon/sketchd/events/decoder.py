@@ -24,7 +24,8 @@ from sketchd.events.paths import ElementColumns, follow
 from sketchd.events.reader import Rows
 from sketchd.events.record_keys import KeyReader
 from sketchd.events.records import NO_TIME, Records
-from sketchd.events.unpacking import in_utf8, inflated
+from sketchd.events.text.encodings import records_as_utf8, without_marks
+from sketchd.events.unpacking import inflated
 from sketchd.events.values.timestamps import TimeParser, may_be_days
 
 _DAYS_ADVICE = 'its times are read as seconds, in 1970. If they count days, set "time_format" to excel or epoch_days.'
@@ -124,10 +125,14 @@ class Decoder:
         return self._reader.examples(elements, readable[:most]), rows.reject_codes
 
     def _unpack(self, records: Records) -> Records:
+        """Decompress the values, and convert them to UTF-8 if they are text. The last result is kept."""
         if self._unpacked is None or self._unpacked[0] is not records:
-            unpacked = records if records.is_transcoded else inflated(records)
-            if "encoding" in FORMATS[self._stream.codec].options and not records.is_transcoded:
-                unpacked = in_utf8(unpacked, self._stream.encoding)
+            if records.is_transcoded:  # A file that was joined from several has byte-order marks on later lines.
+                unpacked = replace(records, values=without_marks(records.values))
+            elif "encoding" in FORMATS[self._stream.codec].options:
+                unpacked = records_as_utf8(inflated(records), self._stream.encoding)
+            else:
+                unpacked = inflated(records)
             self._unpacked = records, unpacked
         return self._unpacked[1]
 

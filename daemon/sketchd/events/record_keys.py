@@ -19,6 +19,7 @@ from sketchd.events.json.scanner import VALUE, JsonScanner
 from sketchd.events.kinds import COMPOSITE, OPEN_OBJECT, QUOTE, RAW_BYTES
 from sketchd.events.records import Envelope, Records, Reject
 from sketchd.events.registry.framing import KEY_SCHEMA_ID_HEADER
+from sketchd.events.text.encodings import without_marks
 from sketchd.events.values.substrings import has_prefix
 
 _INTEGER_BYTES = {"long": 8, "int": 4}
@@ -75,7 +76,7 @@ class KeyReader:
             may_be_json = has_prefix('{"', without_prefixes(texts)) | (texts.first_bytes() == OPEN_OBJECT)
             texts = texts.emptied(~(may_be_json | (with_strings & (texts.first_bytes() == QUOTE))))
         is_bad, column = self._json(texts)
-        objects = texts.emptied(is_bad | (column.texts.first_bytes() != OPEN_OBJECT))
+        objects = without_marks(texts).emptied(is_bad | (column.texts.first_bytes() != OPEN_OBJECT))
         if self._format == "text" and is_bad.any():
             column = column.choose(~is_bad, self.read(records)[1])
         return ParsedKeys(keys.values, column, objects)
@@ -91,7 +92,7 @@ class KeyReader:
         return ~fits, Column.where(fits, integer_texts(numbers), self._seed)
 
     def _json(self, keys: StringArray) -> tuple[Mask, Column]:
-        values = without_prefixes(keys)
+        values = without_marks(without_prefixes(keys))
         reject_codes, found = self._scanner.find(values)
         whole, _, payload = self._scanner.columns(values, found).values()
         column = payload.choose((found.starts[1] > 0) & (found.starts[2] > 0), whole)  # in Kafka Connect's wrapper

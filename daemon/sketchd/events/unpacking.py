@@ -1,20 +1,17 @@
-"""Turns the values of records into what a format's reader takes: not compressed, and in UTF-8 if they are text."""
+"""Decompresses the records that are gzipped."""
 
-import codecs
 import zlib
 from dataclasses import replace
 
 import numpy as np
 
 from sketchd.columnar.strings import StringArray
-from sketchd.config.load.charsets import wide_encoding
 from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
 
 MAX_INFLATION = 200
 """A gzipped record may grow by at most this factor, which bounds the size of a decompressed batch."""
 
 _GZIP = b"\x1f\x8b\x08"
-_WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
 def inflated(records: Records) -> Records:
@@ -27,21 +24,6 @@ def inflated(records: Records) -> Records:
     refusals[at] = [Reject.TOO_LARGE if value is None else 0 for value in values]
     texts = StringArray.of_bytes([value or b"" for value in values])
     return replace(records, values=records.values.replaced(at, texts)).refusing(refusals)
-
-
-def in_utf8(records: Records, encoding: str | None) -> Records:
-    """Convert the values to UTF-8 from the stream's encoding. Without one, convert those with a UTF-16 mark."""
-    is_named = encoding not in (None, "utf-8")
-    at = np.arange(len(records)) if is_named else np.flatnonzero(records.values.first_bytes() >= 0xFE)
-    if not len(at):
-        return records
-
-    def recoded(value: bytes) -> bytes:
-        own = encoding if is_named else value.startswith(_WIDE_MARKS) and wide_encoding(value)
-        return value.decode(own, "backslashreplace").encode(errors="backslashreplace") if own else value
-
-    texts = StringArray.of_bytes(list(map(recoded, records.values.take(at).to_bytes())))
-    return replace(records, values=texts if is_named else records.values.replaced(at, texts))
 
 
 def _inflate(value: bytes) -> bytes | None:

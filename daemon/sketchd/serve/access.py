@@ -2,6 +2,7 @@
 
 import base64
 import hmac
+import json
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,7 @@ from sketchd.config.model.settings import Server, Tls
 
 OPEN_PATHS = ("/-/healthy", "/-/ready")
 _MAX_SECRET_BYTES = 8192
+_MAX_FILE_BYTES = 8 * _MAX_SECRET_BYTES  # more than such a secret takes in any encoding
 
 
 class AccessError(Exception):
@@ -46,9 +48,13 @@ class Access:
 def _secret(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            secret = file.read(_MAX_SECRET_BYTES + 1).removeprefix(b"\xef\xbb\xbf").strip()
+            content = file.read(_MAX_FILE_BYTES)
+        secret = content.decode(json.detect_encoding(content), "surrogateescape").encode(errors="surrogateescape")
     except OSError as error:
         raise AccessError(f"cannot read {path}: {error.strerror}.") from None
+    except UnicodeError:
+        raise AccessError(f"{path} is not valid text. Save it as UTF-8.") from None
+    secret = secret.strip()
     if not 0 < len(secret) <= _MAX_SECRET_BYTES or b"\n" in secret:
         raise AccessError(f"{path} must hold one line of 1 to {_MAX_SECRET_BYTES:,} bytes.")
     return secret

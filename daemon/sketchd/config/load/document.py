@@ -4,13 +4,13 @@ Every scalar stays text, null aside. The option that takes it decides what it me
 condition and `1e-2` is a number in `error`, whatever YAML 1.1 would make of them.
 """
 
+import json
 import re
 from collections.abc import Mapping
 from typing import Any
 
 import yaml
 
-from sketchd.config.load.charsets import wide_encoding
 from sketchd.config.problems import Problems, YamlPath, quoted
 
 MAX_BYTES = 4 << 20
@@ -46,11 +46,10 @@ def parse(content: bytes, environment: Mapping[str, str], problems: Problems) ->
 def _decode(content: bytes, problems: Problems) -> str:
     if len(content) > MAX_BYTES:
         raise problems.at_line(1, f"a config may have at most {MAX_BYTES >> 20} MiB.")
-    encoding = wide_encoding(content) or "utf-8-sig"
     try:
-        return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        return content.decode(json.detect_encoding(content)).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
+        line = error.object.count(b"\n", 0, error.start) + 1
         raise problems.at_line(line, "this line is not valid UTF-8. Save the file as UTF-8.") from None
 
 

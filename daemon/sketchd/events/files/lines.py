@@ -11,12 +11,13 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.nullable import NullableStrings
 from sketchd.columnar.strings import StringArray
-from sketchd.config.load.charsets import wide_encoding
 from sketchd.config.model.format_catalog import FORMATS
 from sketchd.events.kinds import LINE_FEED, SPACE
 from sketchd.events.records import MAX_RECORD_BYTES, NO_TIME
+from sketchd.events.text.encodings import UTF8, detected_encoding
 
 CHUNK_BYTES = 2 << 20
+_DETECTABLE = (*UTF8, "utf-16", "utf-32")  # These names leave the byte order to the file.
 _NOT_TEXT = {
     b"PK\x03\x04": "a ZIP archive or a spreadsheet. Unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
@@ -121,22 +122,32 @@ def nonblank_lines(chunks: Iterator[bytearray]) -> Iterator[NumberedValues]:
         first_line += len(ends)
 
 
-def _in_utf8(source: io.BufferedIOBase, encoding: str | None) -> Iterator[bytes]:
-    """Yield the file's bytes as UTF-8. An encoding that the file's start shows overrides the one in the config."""
+def _in_utf8(source: io.BufferedIOBase, named: str | None) -> Iterator[bytes]:
+    """Yield the file's bytes as UTF-8, with line feeds in place of line ends that are a carriage return alone."""
     chunk = source.read(CHUNK_BYTES)
-    if kind := next((kind for magic, kind in _NOT_TEXT.items() if chunk.startswith(magic)), None):
-        raise FileError(f"it is {kind}")
-    if chunk.startswith(codecs.BOM_UTF8):
-        chunk, encoding = chunk.removeprefix(codecs.BOM_UTF8), None
-    encoding = wide_encoding(chunk) or encoding
-    decoder = codecs.getincrementaldecoder(encoding)("backslashreplace") if encoding not in (None, "utf-8") else None
+    encoding = _encoding_of(chunk, named)
+    decoder = None if encoding in UTF8 else codecs.getincrementaldecoder(encoding)("backslashreplace")
     has_cr_line_ends = None
     while chunk:
         text = decoder.decode(chunk).encode(errors="backslashreplace") if decoder else chunk
         if has_cr_line_ends is None:
+            text = text.removeprefix(codecs.BOM_UTF8)
             has_cr_line_ends = text.count(b"\r", 0, 1 << 16) > 2 * text.count(b"\n", 0, 1 << 16) and b"\r\n" not in text
         yield text.replace(b"\r", b"\n") if has_cr_line_ends else text
         chunk = source.read(CHUNK_BYTES)
+
+
+def _encoding_of(start: bytes, named: str | None) -> str:
+    """Return the stream's encoding, or else the detected one. Raises FileError if the file is no such text."""
+    for magic, kind in _NOT_TEXT.items():
+        if start.startswith(magic):
+            raise FileError(f"it is {kind}")
+    detected = detected_encoding(start)
+    if named is None or named in _DETECTABLE:
+        return detected
+    if detected != "utf-8" and not named.startswith("utf"):
+        raise FileError(f'it is in {detected}, but the stream\'s "encoding" is {named}. Leave that option out')
+    return named
 
 
 def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytearray]:

@@ -25,8 +25,9 @@ from sketchd.events.reader import RowReader
 from sketchd.events.records import Records
 from sketchd.events.registry.checks import check_registry
 from sketchd.events.registry.framing import SchemaError
+from sketchd.events.text.encodings import as_utf8
 
-_JSON_START = re.compile(rb'(?:\xef\xbb\xbf)?[\s\[]*\{\s*"[^"\0-\x1f]*"\s*:')
+_JSON_START = re.compile(rb'[\s\[]*\{\s*"[^"\0-\x1f]*"\s*:')
 
 
 class SchemaHandler(FormatHandler):
@@ -59,7 +60,7 @@ class SchemaHandler(FormatHandler):
 
     def read_file(self, file: InputFile, stream: Stream) -> Iterator[Records]:
         """Read a binary file or a JSON one, since JSON is how tools print such topics."""
-        if _JSON_START.match(file.source.peek(1024)) or not file.source.peek(1):
+        if _JSON_START.match(as_utf8(file.source.peek(1024))) or not file.source.peek(1):
             return handler_of(DEFAULT_FORMAT).read_file(file, stream)
         return self.read_binary_file(file, stream)
 

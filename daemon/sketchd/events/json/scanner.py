@@ -43,7 +43,7 @@ from sketchd.events.json.template import (
     learn,
     read_matching,
 )
-from sketchd.events.json.tokens import BROKEN, skip_bom, skip_space, string_end, value
+from sketchd.events.json.tokens import BROKEN, skip_space, string_end, value
 from sketchd.events.kinds import (
     ABSENT,
     CLOSE_ARRAY,
@@ -248,10 +248,10 @@ def _scan(
 ) -> None:  # fmt: skip
     record = backoff = next_try = 0
     while record < len(starts):
-        at, end = skip_bom(data, starts[record], ends[record]), ends[record]
+        at, end = starts[record], ends[record]
         room = trace[: len(trace) if next_try <= record < len(starts) - 1 else 0]
         first_at, first = skip_space(data, at, end)
-        if end - starts[record] > MAX_RECORD_BYTES:
+        if end - at > MAX_RECORD_BYTES:
             reject_code, steps = _TOO_LARGE, 0
         elif first_at == end:
             reject_code, steps = _EMPTY, 0

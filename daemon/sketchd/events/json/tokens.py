@@ -43,13 +43,6 @@ def byte_at(data: Bytes, at: int, end: int) -> int:
 
 
 @inline
-def skip_bom(data: Bytes, at: int, end: int) -> int:
-    """Skip a byte-order mark."""
-    is_marked = byte_at(data, at, end) == 0xEF and byte_at(data, at + 1, end) == 0xBB
-    return at + 3 if is_marked and byte_at(data, at + 2, end) == 0xBF else at
-
-
-@inline
 def skip_space(data: Bytes, at: int, end: int) -> tuple[int, int]:
     """Skip white space. Returns the position of the next token and its first byte, which is 0 at the end."""
     byte = byte_at(data, at, end)

@@ -8,9 +8,9 @@ from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.intrinsics import u64
 from sketchd.columnar.jit import kernel
 from sketchd.columnar.spans import cut, note_part
-from sketchd.events.json.tokens import skip_bom
 from sketchd.events.kinds import LINE_FEED, RETURN, SPACE
 from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
+from sketchd.events.text.encodings import as_utf8
 
 
 def split_lines(records: Records) -> Records:
@@ -21,15 +21,15 @@ def split_lines(records: Records) -> Records:
 
 
 def first_lines(values: Sequence[bytes]) -> list[bytes]:
-    """Return a few lines of each value, by which to recognise a format."""
-    return [line for value in values for line in value[: 1 << 16].splitlines()[:20] if line.strip()]
+    """Return a few lines of each value as UTF-8, by which to recognise a format."""
+    return [line for value in values for line in as_utf8(value[: 1 << 16]).splitlines()[:20] if line.strip()]
 
 
 @kernel
 def _lines(data: Bytes, starts: Ints, ends: Ints, found: Ints) -> int:
     count = 0
     for record in range(len(starts)):
-        at, end, first = skip_bom(data, starts[record], ends[record]), ends[record], count
+        at, end, first = starts[record], ends[record], count
         while at < end:
             start, is_filled = at, False
             while at < end and data[u64(at)] != LINE_FEED:

@@ -122,11 +122,9 @@ def cells_of(row: str, layout: CsvLayout) -> list[str]:
 
 def _is_header(values: StringArray, header: bytes) -> Mask:
     extra = values.lengths - len(header)
-    found: Mask = (extra >= 0) & (extra <= len(b"\xef\xbb\xbf\r\n")) & bool(header)
+    found: Mask = (extra >= 0) & (extra <= len(b"\r\n")) & bool(header)
     at = np.flatnonzero(found)
-    wanted = StringArray.of(
-        [mark + header + end for mark in (b"", b"\xef\xbb\xbf") for end in (b"", b"\r", b"\n", b"\r\n")]
-    )
+    wanted = StringArray.of([header + end for end in (b"", b"\r", b"\n", b"\r\n")])
     found[at] = np.isin(values.take(at).hashes(0), wanted.hashes(0))
     return found
 

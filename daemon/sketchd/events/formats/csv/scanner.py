@@ -9,7 +9,7 @@ from sketchd.columnar.intrinsics import u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.spans import cut, note_part
 from sketchd.columnar.strings import StringArray
-from sketchd.events.json.tokens import bare_value, byte_at, skip_bom
+from sketchd.events.json.tokens import bare_value, byte_at
 from sketchd.events.kinds import (
     ABSENT,
     DOT,
@@ -143,7 +143,7 @@ def _rows(data: Bytes, is_last: bool, separator: int, quote: int, spans: Ints) -
 def _rows_of_each(data: Bytes, starts: Ints, ends: Ints, chosen: Mask, separator: int, quote: int, found: Ints) -> int:
     count = 0
     for record in range(len(starts)):
-        start, first = skip_bom(data, starts[record], ends[record]), count
+        start, first = starts[record], count
         while chosen[record] and start < ends[record]:
             at, filled = _row(data, start, ends[record], False, separator, quote)
             count, start = note_part(found, count, record, start, at) if filled else count, at + 1
@@ -187,7 +187,7 @@ def _split(
 ) -> None:  # fmt: skip
     to = 0
     for record in range(len(starts)):
-        at, end = skip_bom(data, starts[record], ends[record]), ends[record]
+        at, end = starts[record], ends[record]
         while end > at and (data[end - 1] == LINE_FEED or data[end - 1] == RETURN):
             end -= 1
         reject_code = _TOO_LARGE if end - at > MAX_RECORD_BYTES else _EMPTY if at == end else 0

@@ -11,7 +11,7 @@ from sketchd.columnar.intrinsics import u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.spans import cut, note_part
 from sketchd.columnar.strings import StringArray
-from sketchd.events.json.tokens import byte_at, skip_bom, skip_space
+from sketchd.events.json.tokens import byte_at, skip_space
 from sketchd.events.kinds import (
     BACKSLASH,
     CLOSE_ARRAY,
@@ -105,7 +105,7 @@ def _has_valid_tail(data: Bytes, at: int, end: int) -> bool:
 @kernel
 def _split_record(data: Bytes, start: int, end: int, record: int, found: Ints, count: int) -> tuple[int, bool]:
     """Note a record's elements. Returns the new count, and whether the record is a batch."""
-    at, first, depth, objects, delimiters, by_lines = skip_bom(data, start, end), count, 0, 0, 0, False
+    at, first, depth, objects, delimiters, by_lines = start, count, 0, 0, 0, False
     opened_at, is_cut_inside = at, False
     while True:
         at, byte = skip_space(data, at, end)

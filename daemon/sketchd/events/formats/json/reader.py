@@ -19,6 +19,7 @@ from sketchd.events.json.scanner import JsonScanner
 from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_ARRAY, OPEN_OBJECT, QUOTE
 from sketchd.events.reader import Rows
 from sketchd.events.records import Records, Reject
+from sketchd.events.text.encodings import as_utf8
 
 _PREFIX_BYTES = np.zeros(256, np.int64)
 _PREFIX_BYTES[:2] = 5, 17  # the magic byte 0 is followed by an id, and 1 by a GUID
@@ -139,7 +140,7 @@ def _put(found: ScanResult, at: Ints, parts: ScanResult) -> None:
 def parse_object(record: bytes) -> dict[str, Any]:
     """Parse a record without its prefix and wrapper. The result is empty if the record is no object."""
     try:
-        value = json.loads(record[_PREFIX_BYTES[record[0]] :].decode("utf-8-sig", "replace"), strict=False)
+        value = json.loads(as_utf8(record[_PREFIX_BYTES[record[0]] :]).decode(errors="replace"), strict=False)
     except (IndexError, ValueError, RecursionError):
         return {}
     if isinstance(value, dict) and "schema" in value and isinstance(value["schema"], dict | None):

@@ -12,7 +12,7 @@ from sketchd.events.formats.otlp.schema import Message, Messages
 from sketchd.events.formats.otlp.textual import JsonMessages
 from sketchd.events.kinds import LINE_FEED, OPEN_ARRAY, OPEN_OBJECT, RETURN, SPACE, TAB
 
-_JSON_STARTS = (OPEN_OBJECT, OPEN_ARRAY, SPACE, TAB, RETURN, 0xEF)
+_JSON_STARTS = (OPEN_OBJECT, OPEN_ARRAY, SPACE, TAB, RETURN)
 
 
 def are_json(requests: StringArray, outermost: Message) -> Mask:

@@ -15,8 +15,9 @@ from sketchd.events.formats.otlp.files import BINARY_START, binary_requests
 from sketchd.events.formats.otlp.schema import KINDS, SIGNALS, STATUSES
 from sketchd.events.reader import RowReader
 from sketchd.events.records import Records
+from sketchd.events.text.encodings import as_utf8
 
-_JSON_START = re.compile(rb'(?:\xef\xbb\xbf)?[\s\[]*\{\s*"resource_?(?:spans|logs)"', re.IGNORECASE)
+_JSON_START = re.compile(rb'[\s\[]*\{\s*"resource_?(?:spans|logs)"', re.IGNORECASE)
 _ENUMS = {"kind": KINDS, "status": STATUSES}
 
 
@@ -56,14 +57,18 @@ class OtlpHandler(FormatHandler):
         return self.match_values([start])
 
     def match_values(self, values: Sequence[bytes]) -> FormatMatch:
-        """Recognise requests. A binary one must also have `service.name`, which every SDK sets on a resource."""
-        fitting = (
-            _JSON_START.match(value) or (BINARY_START.match(value) and b"service.name" in value) for value in values
-        )
-        return FormatMatch.CERTAIN if 2 * sum(map(bool, fitting)) > len(values) else FormatMatch.NO
+        requests = sum(map(_is_request, values))
+        return FormatMatch.CERTAIN if 2 * requests > len(values) else FormatMatch.NO
 
     def guesses(self) -> list[dict[str, Any]]:
         return [{"signal": signal} for signal in SIGNALS]
+
+
+def _is_request(value: bytes) -> bool:
+    """Recognise a request. A binary one must also have `service.name`, which every SDK sets on a resource."""
+    if BINARY_START.match(value) and b"service.name" in value:
+        return True
+    return bool(_JSON_START.match(as_utf8(value)))
 
 
 HANDLER = OtlpHandler("otlp")

@@ -26,6 +26,7 @@ from sketchd.events.formats.otlp.schema import (
 )
 from sketchd.events.reader import Rows
 from sketchd.events.records import MAX_RECORD_BYTES, NO_TIME, Records, Reject
+from sketchd.events.text.encodings import without_marks
 from sketchd.events.values.decimals import scaled_texts
 
 _MOST_KEYS = 100
@@ -98,6 +99,7 @@ class OtlpReader:
         return Rows(np.zeros(count, np.uint8), np.arange(count), columns, elements=level.records, times_ms=times_ms)
 
     def _requests_in(self, records: Records) -> _Level:
+        records = replace(records, values=without_marks(records.values))
         lengths = records.values.lengths
         level = _Level(records, are_json(records.values, self._signal.levels[0]), {})
         level = level.refusing(lengths == 0, Reject.EMPTY).refusing(lengths > MAX_RECORD_BYTES, Reject.TOO_LARGE)
