@@ -16,7 +16,6 @@ from sketchd.columnar.intrinsics import i64, load_bytes, u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray
 from sketchd.events.columns import Column
-from sketchd.events.formats.json.composites import composite_end
 from sketchd.events.json.field_graph import (
     CHILD,
     FIRST_WORD,
@@ -43,7 +42,7 @@ from sketchd.events.json.template import (
     learn,
     read_matching,
 )
-from sketchd.events.json.tokens import BROKEN, skip_space, string_end, value
+from sketchd.events.json.tokens import BROKEN, skip_space, string_end, value, value_end
 from sketchd.events.kinds import (
     ABSENT,
     CLOSE_ARRAY,
@@ -159,7 +158,7 @@ def _name(graph: FieldGraph, parent: int, data: Bytes, at: int, end: int, scratc
 @kernel
 def _clear_inside(found: ScanResult, record: int, data: Bytes, opened_at: int, end: int) -> None:
     """Forget the fields that were found inside a composite."""
-    closed_at = composite_end(data, opened_at, end)
+    closed_at = value_end(data, opened_at, end, False)
     for column in range(len(found.kinds)):
         if opened_at < found.starts[column, record] < closed_at:
             set_field(found, column, record, ABSENT, 0, 0)

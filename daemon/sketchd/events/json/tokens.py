@@ -8,6 +8,8 @@ from sketchd.columnar.jit import inline, kernel
 from sketchd.events.kinds import (
     ABSENT,
     BACKSLASH,
+    CLOSE_ARRAY,
+    CLOSE_OBJECT,
     COMPOSITE,
     DOT,
     LINE_FEED,
@@ -33,6 +35,7 @@ BROKEN = -1
 _E, _U = b"eu"
 _ONES, _HIGH_BITS = u64(0x0101010101010101), u64(0x8080808080808080)
 _QUOTES, _BACKSLASHES = u64(0x2222222222222222), u64(0x5C5C5C5C5C5C5C5C)
+_LINE_FEEDS = u64(0x0A0A0A0A0A0A0A0A)
 # The last three are not JSON, but Python and others write them. They are read as text.
 _WORDS = np.array([list(word.ljust(10, b"\0")) for word in b"null true false NaN Infinity -Infinity".split()], np.uint8)
 
@@ -137,6 +140,49 @@ def value(data: Bytes, at: int, end: int) -> tuple[int, int, int, int]:
     if byte in (OPEN_OBJECT, OPEN_ARRAY):
         return at + 1, COMPOSITE, at, at
     return bare_value(data, at, end)
+
+
+@kernel
+def value_end(data: Bytes, at: int, end: int, lines_end_strings: bool) -> int:
+    """Return the position after the object, array or string that begins at `at`, or else after the byte there.
+
+    Only strings and brackets of the first one's kind are followed, so the text need not be valid JSON. The result is
+    BROKEN if the value does not close. With `lines_end_strings`, a line feed closes a string that lacks its quote.
+    """
+    opening = OPEN_ARRAY if byte_at(data, at, end) == OPEN_ARRAY else OPEN_OBJECT
+    closing = CLOSE_ARRAY if opening == OPEN_ARRAY else CLOSE_OBJECT
+    depth = 0
+    while at < end:
+        byte = data[u64(at)]
+        if byte == QUOTE:
+            at = _closing_quote(data, at + 1, end, lines_end_strings)
+        elif byte == opening:
+            depth += 1
+        elif byte == closing:
+            depth -= 1
+        at += 1
+        if depth <= 0 and at <= end:
+            return at
+    return BROKEN
+
+
+@inline
+def _closing_quote(data: Bytes, at: int, end: int, lines_end_strings: bool) -> int:
+    """Find a string's end from inside it, without checking its escapes. The result is at least `end` if it has none."""
+    while at < end:
+        if at + 8 <= end:  # eight bytes at a time, until one is a quote, a backslash or a line feed
+            word = load_word(data, at)
+            special = ((word ^ _QUOTES) - _ONES) | ((word ^ _BACKSLASHES) - _ONES) | ((word ^ _LINE_FEEDS) - _ONES)
+            special &= ~word & _HIGH_BITS
+            if not special:
+                at += 8
+                continue
+            at += trailing_zeros(special) >> 3
+        byte = data[u64(at)]
+        if byte == QUOTE or (lines_end_strings and byte == LINE_FEED):
+            break
+        at += 2 if byte == BACKSLASH and byte_at(data, at + 1, end) != LINE_FEED else 1
+    return at
 
 
 @kernel

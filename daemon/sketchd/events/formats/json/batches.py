@@ -11,16 +11,14 @@ from sketchd.columnar.intrinsics import u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.spans import cut, note_part
 from sketchd.columnar.strings import StringArray
-from sketchd.events.json.tokens import byte_at, skip_space
+from sketchd.events.json.tokens import BROKEN, byte_at, skip_space, value_end
 from sketchd.events.kinds import (
-    BACKSLASH,
     CLOSE_ARRAY,
     CLOSE_OBJECT,
     COMMA,
     LINE_FEED,
     OPEN_ARRAY,
     OPEN_OBJECT,
-    QUOTE,
     SPACE,
 )
 from sketchd.events.records import Records
@@ -44,42 +42,12 @@ def elements_in(arrays: StringArray) -> tuple[Ints, StringArray]:
     return owners[at], elements.take(at)
 
 
-@inline
-def _closing_quote(data: Bytes, at: int, end: int, within_line: bool) -> int:
-    while at < end and data[u64(at)] != QUOTE and not (within_line and data[u64(at)] == LINE_FEED):
-        at += 1 + (data[u64(at)] == BACKSLASH and byte_at(data, at + 1, end) != LINE_FEED)
-    return at
-
-
 @kernel
 def _element_end(data: Bytes, at: int, end: int) -> int:
     """Return where an array's element ends, which is at the next comma or closing bracket outside it."""
-    depth = 0
-    while at < end:
-        byte = data[u64(at)]
-        if byte == QUOTE:
-            at = _closing_quote(data, at + 1, end, False)
-        elif depth == 0 and (byte in (COMMA, CLOSE_ARRAY)):
-            return at
-        else:
-            depth = max(depth + _DEPTH_CHANGE[byte], 0)
-        at += 1
-    return end
-
-
-@kernel
-def _object_end(data: Bytes, at: int, end: int) -> int:
-    """Return the position after the brace that closes an object, or -1. A line's end ends any string."""
-    depth = 0
-    while at < end:
-        if data[u64(at)] == QUOTE:
-            at = _closing_quote(data, at + 1, end, True)
-        else:
-            depth += _DEPTH_CHANGE[data[u64(at)]]
-            if depth == 0:
-                return at + 1
-        at += 1
-    return -1
+    while at != BROKEN and at < end and data[u64(at)] not in (COMMA, CLOSE_ARRAY):
+        at = value_end(data, at, end, False)
+    return end if at == BROKEN else at
 
 
 @kernel
@@ -105,8 +73,10 @@ def _has_valid_tail(data: Bytes, at: int, end: int) -> bool:
 @kernel
 def _split_record(data: Bytes, start: int, end: int, record: int, found: Ints, count: int) -> tuple[int, bool]:
     """Note a record's elements. Returns the new count, and whether the record is a batch."""
-    at, first, depth, objects, delimiters, by_lines = start, count, 0, 0, 0, False
-    opened_at, is_cut_inside = at, False
+    at = opened_at = start
+    first = count
+    depth = objects = delimiters = 0
+    by_lines = is_cut_inside = False
     while True:
         at, byte = skip_space(data, at, end)
         if at == end:
@@ -121,12 +91,13 @@ def _split_record(data: Bytes, start: int, end: int, record: int, found: Ints, c
             continue
         if depth:
             stop = max(_element_end(data, at, end), at + 1)
-            is_cut_inside = stop == end and _object_end(data, at, end) < 0
+            is_cut_inside = stop == end and value_end(data, at, end, True) == BROKEN
         else:
             limit = _next_value(data, at, end) if by_lines or byte != OPEN_OBJECT else end
-            stop = _object_end(data, at, limit) if byte == OPEN_OBJECT else limit
-            by_lines |= stop < 0  # scanning to the record's end from every line would take quadratic time
-            stop = stop if stop >= 0 and _has_valid_tail(data, stop, end) else _next_value(data, max(at, stop), end)
+            stop = value_end(data, at, limit, True) if byte == OPEN_OBJECT else limit
+            by_lines |= stop == BROKEN  # scanning to the record's end from every line would take quadratic time
+            if stop == BROKEN or not _has_valid_tail(data, stop, end):
+                stop = _next_value(data, max(at, stop), end)
         count, objects, at = note_part(found, count, record, at, stop), objects + (byte == OPEN_OBJECT), stop
     if depth and objects and not is_cut_inside:  # an array that is cut between two elements also gives one reject
         count = note_part(found, count, record, opened_at, opened_at + 1)

@@ -9,8 +9,8 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.jit import kernel
 from sketchd.columnar.strings import StringArray
-from sketchd.events.json.tokens import bare_value, byte_at, skip_space, string_end
-from sketchd.events.kinds import CLOSE_ARRAY, CLOSE_OBJECT, COMMA, COMPOSITE, OPEN_ARRAY, OPEN_OBJECT, QUOTE
+from sketchd.events.json.tokens import BROKEN, bare_value, skip_space, string_end, value_end
+from sketchd.events.kinds import CLOSE_ARRAY, COMMA, COMPOSITE, OPEN_ARRAY, OPEN_OBJECT, QUOTE
 
 
 def trimmed(composites: StringArray) -> StringArray:
@@ -34,27 +34,11 @@ def elements_of(arrays: StringArray) -> tuple[Ints, Bytes, StringArray]:
 
 
 @kernel
-def composite_end(data: Bytes, at: int, limit: int) -> int:
-    """Return the position after the bracket that closes the one at `at`."""
-    depth = 0
-    while 0 <= at < limit:
-        byte = byte_at(data, at, limit)
-        if byte == QUOTE:
-            at = max(string_end(data, at + 1, limit)[0], at)
-        elif byte in (OPEN_OBJECT, OPEN_ARRAY):
-            depth += 1
-        elif byte in (CLOSE_OBJECT, CLOSE_ARRAY):
-            depth -= 1
-            if depth == 0:
-                return at + 1
-        at += 1
-    return limit
-
-
-@kernel
 def _trim(data: Bytes, starts: Ints, ends: Ints) -> None:
     for i in range(len(starts)):
-        ends[i] = composite_end(data, starts[i], ends[i])
+        end = value_end(data, starts[i], ends[i], False)
+        if end != BROKEN:
+            ends[i] = end
 
 
 @kernel
@@ -74,7 +58,7 @@ def _list_elements(
                 end, kind = string_end(data, at + 1, limit)
                 at, start = end + 1, at + 1
             elif byte == OPEN_OBJECT:
-                at, kind, start, end = composite_end(data, at, limit), COMPOSITE, at, at
+                at, kind, start, end = value_end(data, at, limit, False), COMPOSITE, at, at
             else:
                 at, kind, start, end = bare_value(data, at, limit)
             if count < len(owners):

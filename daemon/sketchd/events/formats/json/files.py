@@ -8,17 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints
-from sketchd.columnar.jit import kernel
+from sketchd.columnar.jit import inline, kernel
 from sketchd.events.files.lines import NumberedValues, nonblank_lines, spans, truncate_long_lines
+from sketchd.events.json.tokens import BROKEN, value_end
 from sketchd.events.kinds import (
-    BACKSLASH,
     CLOSE_ARRAY,
-    CLOSE_OBJECT,
     COMMA,
-    LINE_FEED,
     OPEN_ARRAY,
     OPEN_OBJECT,
-    QUOTE,
     SPACE,
 )
 
@@ -55,31 +52,30 @@ def _split_values(data: Bytes, is_last: bool) -> tuple[Ints, Ints, int]:
     return found[0, :count], found[1, :count], rest
 
 
+@inline
+def _is_between_values(byte: int) -> bool:
+    return byte <= SPACE or byte in (COMMA, OPEN_ARRAY, CLOSE_ARRAY)
+
+
 @kernel
 def _values(data: Bytes, is_last: bool, found: Ints) -> tuple[int, int]:
-    """Find the outermost values, where an outermost array stands for its elements. A line's end ends any string."""
-    count, start, depth, in_string, escaped = 0, -1, 0, False, False
-    for at in range(len(data)):
-        byte = data[at]
-        if in_string:
-            in_string = byte != LINE_FEED and (escaped or byte != QUOTE)
-            escaped = in_string and not escaped and byte == BACKSLASH
+    """Find the outermost values, where an outermost array stands for its elements. A line's end ends any string.
+
+    Returns their number, and where the value begins that the next chunk may continue.
+    """
+    count, at, end = 0, 0, len(data)
+    while at < end:
+        if _is_between_values(data[at]):
+            at += 1
             continue
-        if depth == 0 and (byte <= SPACE or byte in (COMMA, OPEN_ARRAY, CLOSE_ARRAY)):
-            if start >= 0:
-                found[0, count], found[1, count] = start, at
-                count, start = count + 1, -1
-            continue
-        start = at if start < 0 else start
-        in_string = byte == QUOTE
-        if byte == OPEN_OBJECT:
-            depth += 1
-        elif byte == CLOSE_OBJECT and depth:
-            depth -= 1
-            if depth == 0:
-                found[0, count], found[1, count] = start, at + 1
-                count, start = count + 1, -1
-    if start >= 0 and is_last:
-        found[0, count], found[1, count] = start, len(data)
-        count, start = count + 1, -1
-    return count, len(data) if start < 0 else start
+        start, is_closed = at, False
+        while not is_closed and at != BROKEN and at < end and not _is_between_values(data[at]):
+            is_closed = data[at] == OPEN_OBJECT
+            at = value_end(data, at, end, True)
+        if at == BROKEN or (at == end and not is_closed):
+            if not is_last:
+                return count, start
+            at = end
+        found[0, count], found[1, count] = start, at
+        count += 1
+    return count, end
