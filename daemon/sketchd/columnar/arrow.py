@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchd.columnar.arrays import Floats, offsets_of
+from sketchd.columnar.arrays import offsets_of
 from sketchd.columnar.strings import StringArray
 
 
@@ -29,9 +29,3 @@ def strings_of(array: Any) -> StringArray:
     _, offsets, data = array.buffers()
     bounds = np.frombuffer(offsets, np.int64)[array.offset : array.offset + len(array) + 1].copy()
     return StringArray(np.frombuffer(bytearray(data or b""), np.uint8), bounds[:-1], bounds[1:])
-
-
-def float_texts(numbers: Floats) -> StringArray:
-    """Write each number with the fewest digits that give it back. Some have an exponent."""
-    arrow = _arrow()
-    return strings_of(arrow.array(numbers).cast(arrow.large_string()))

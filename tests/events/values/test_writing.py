@@ -5,7 +5,8 @@ import random
 
 import numpy as np
 
-from sketchd.events.values.shortest import shortest_decimal
+from sketchd.columnar.format_int import integer_texts
+from sketchd.events.values.floats import float_texts, shortest_decimal
 from sketchd.events.values.writing import FIRST_DAY, LAST_DAY, write_date, write_scaled
 from tests.support.formats import plain
 
@@ -25,6 +26,20 @@ def test_floats_of_every_exponent_have_their_shortest_digits():
                 if number := word(exponent << fraction_bits | fraction).view(kind):
                     digits, power = shortest_decimal(fraction, exponent, fraction_bits, bias)
                     assert written(write_scaled, digits, power) == plain(str(number))
+
+
+def test_arrays_of_floats():
+    finite = [0.1, -0.0, 1e22, -5e-324, -2.2250738585072014e-308, 1.7976931348623157e308, 1234.5]
+    texts = float_texts(np.array([np.nan, *finite, -np.inf])).to_strings()
+    assert texts == ["", *(plain(repr(number)) for number in finite), ""]
+
+
+def test_arrays_of_integers():
+    sizes = [10**digits + step for digits in range(19) for step in (-1, 0)]
+    signed = [*sizes, *(-size for size in sizes), -(2**63), 2**63 - 1]
+    assert integer_texts(np.array(signed)).to_strings() == list(map(str, signed))
+    unsigned = [0, 2**63, 2**64 - 1]
+    assert integer_texts(np.array(unsigned, np.uint64)).to_strings() == list(map(str, unsigned))
 
 
 def test_dates():

@@ -10,21 +10,10 @@ MALFORMED, TOO_WIDE = -1, -2
 
 @inline
 def read_varint_at(data: Bytes, at: int, end: int) -> tuple[int, int]:
-    """Return where a varint ends or MALFORMED, and its value."""
-    if at < end and data[u64(at)] < 0x80:
-        return at + 1, i64(data[u64(at)])
-    value, shift = u64(0), 0
-    while at < end and shift < 70:
-        byte = data[u64(at)]
-        at, value, shift = at + 1, value | (u64(byte & 0x7F) << u64(shift)), shift + 7
-        if byte < 0x80:
-            return at, i64(value)
-    return MALFORMED, 0
+    """Return where a varint ends, and its value. Up to eight bytes are read without a loop.
 
-
-@inline
-def read_exact_varint(data: Bytes, at: int, end: int) -> tuple[int, int]:
-    """Do as `read_varint_at`, but give TOO_WIDE for more than 64 bits. Up to eight bytes are read without a loop."""
+    The end is MALFORMED if the varint is cut short, and TOO_WIDE if it has more than 64 bits.
+    """
     if at < end and data[u64(at)] < 0x80:
         return at + 1, i64(data[u64(at)])
     word = load_word(data, at) if at + 8 <= len(data) else ~u64(0)
@@ -39,11 +28,17 @@ def read_exact_varint(data: Bytes, at: int, end: int) -> tuple[int, int]:
 
 
 @kernel
-def _read_long_varint(data: Bytes, start: int, end: int) -> tuple[int, int]:
-    at, value = read_varint_at(data, start, end)
-    if (at == MALFORMED and end - start >= 10) or (at - start == 10 and data[u64(at - 1)] > 1):
-        return TOO_WIDE, 0
-    return at, value
+def _read_long_varint(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    value, shift = u64(0), 0
+    while at < end:
+        byte = data[u64(at)]
+        if shift == 63 and byte > 1:
+            return TOO_WIDE, 0
+        value |= u64(byte & 0x7F) << u64(shift)
+        at, shift = at + 1, shift + 7
+        if byte < 0x80:
+            return at, i64(value)
+    return MALFORMED, 0
 
 
 @inline
@@ -60,12 +55,12 @@ def next_field(data: Bytes, at: int, end: int) -> tuple[int, int, int, int]:
     """
     at, tag = read_varint_at(data, at, end)
     number, wire_type = tag >> 3, tag & 7
-    if at == MALFORMED or not 0 < number < 1 << 29:
+    if at < 0 or not 0 < number < 1 << 29:
         return MALFORMED, 0, 0, 0
     if wire_type in (VARINT, BYTES):
         at, value = read_varint_at(data, at, end)
-        if wire_type == VARINT or at == MALFORMED:
-            return at, number, wire_type, value
+        if wire_type == VARINT or at < 0:
+            return max(at, MALFORMED), number, wire_type, value
         return (at + value if 0 <= value <= end - at else MALFORMED), number, wire_type, at
     size = 8 if wire_type == FIXED64 else 4
     if (wire_type != FIXED64 and wire_type != FIXED32) or at + size > end:

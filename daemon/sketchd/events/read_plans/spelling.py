@@ -3,13 +3,14 @@
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints
+from sketchd.columnar.format_int import write_signed, write_unsigned
 from sketchd.columnar.intrinsics import as_float, i64, store_word, u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.events.kinds import DOT, OPEN_ARRAY
 from sketchd.events.read_plans import nodes as n
 from sketchd.events.read_plans.nodes import member_numbered
 from sketchd.events.values.canonicalize import is_utf8
-from sketchd.events.values.shortest import shortest_decimal
+from sketchd.events.values.floats import NOT_FINITE, write_float
 from sketchd.events.values.writing import (
     DAY_US,
     FIRST_DAY,
@@ -19,9 +20,7 @@ from sketchd.events.values.writing import (
     write_date,
     write_millionths,
     write_scaled,
-    write_signed,
     write_time,
-    write_unsigned,
 )
 
 NO_VALUE, NO_SPELLING = -1, -2
@@ -62,7 +61,8 @@ def spell(nodes: Ints, labels: Bytes, node: int, data: Bytes, value: int, end: i
         store_word(out, to, _TRUE if value else _FALSE)
         return to + (4 if value else 5)
     if spelling in (n.FLOAT32, n.FLOAT64):
-        return _spell_float(value, spelling == n.FLOAT64, out, to)
+        text_end = write_float(value, spelling == n.FLOAT64, out, to)
+        return NO_VALUE if text_end == NOT_FINITE else text_end
     if spelling in (n.ENUM, n.OPEN_ENUM):
         symbol = member_numbered(nodes, node, value)
         if symbol != n.NONE:
@@ -87,17 +87,6 @@ def _spell_other(spelling: int, scale: int, data: Bytes, value: int, end: int, o
         fits = -_MOST_SECONDS < value < _MOST_SECONDS
         return write_scaled(value * 10**9 + end, i64(-9), out, to) if fits else NO_SPELLING
     return NO_SPELLING if spelling == n.RARE else _spell_time(spelling, 1000 if scale else 1, value, end, out, to)
-
-
-@kernel
-def _spell_float(bits: int, is_double: bool, out: Bytes, to: int) -> int:
-    fraction_bits, exponent_bits = (52, 11) if is_double else (23, 8)
-    fraction, highest = bits & ((1 << fraction_bits) - 1), (1 << exponent_bits) - 1
-    exponent = (bits >> fraction_bits) & highest
-    if exponent == highest:
-        return NO_VALUE
-    digits, power = shortest_decimal(fraction, exponent, fraction_bits, highest >> 1) if fraction | exponent else (0, 0)
-    return write_scaled(-digits if bits >> (fraction_bits + exponent_bits) & 1 else digits, power, out, to)
 
 
 @inline

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints, Mask, Words
+from sketchd.columnar.format_int import write_unsigned
 from sketchd.columnar.intrinsics import high_product, i64, u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray
@@ -20,7 +21,7 @@ from sketchd.events.values.canonicalize import HEX_DIGITS, HEX_VALUES
 from sketchd.events.values.numbers import read_digits
 
 _MAPPED = u64(0xFFFF << 32)
-_LONGEST = 48  # with the length of a prefix
+_LONGEST = 48  # 39 bytes, a slash, and the 8 bytes that `write_unsigned` takes for the length of a prefix
 _EQUALS, _PERCENT, _SLASH = b"=%/"
 _BASE64 = np.full(256, -1, np.int64)
 _BASE64[list(b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/")] = range(64)
@@ -183,13 +184,11 @@ def _parse_each(data: Bytes, starts: Ints, ends: Ints, is_valid: Mask, high: Wor
 
 
 @inline
-def _write_small(number: int, base: int, out: Bytes, to: int) -> int:
-    power = 1
-    while power * base <= number:
-        power *= base
-    while power:
-        out[to] = HEX_DIGITS[number // power % base]
-        to, power = to + 1, power // base
+def _write_hex(group: int, out: Bytes, to: int) -> int:
+    for shift in range(12, -1, -4):
+        if group >> shift or shift == 0:
+            out[to] = HEX_DIGITS[group >> shift & 15]
+            to += 1
     return to
 
 
@@ -212,7 +211,7 @@ def _write_groups(high: int, low: int, out: Bytes, to: int) -> int:
             to += 2
         elif not gap_at < index < gap_at + gap:
             out[to] = COLON
-            to = _write_small(_group(high, low, index), 16, out, to + (index > 0 and index != gap_at + gap))
+            to = _write_hex(_group(high, low, index), out, to + (index > 0 and index != gap_at + gap))
     return to
 
 
@@ -222,10 +221,10 @@ def _write_each(is_v4: Mask, high: Words, low: Words, bits: Ints, out: Bytes, en
         to = ends[i]
         if is_v4[i]:
             for shift in range(24, -1, -8):
-                to = _write_small(i64(low[i] >> u64(shift)) & 0xFF, 10, out, to)
+                to = write_unsigned(i64(low[i] >> u64(shift)) & 0xFF, out, to)
                 out[to] = DOT
                 to += shift > 0
         else:
             to = _write_groups(high[i], low[i], out, to)
         out[to] = _SLASH
-        ends[i] = _write_small(bits[i], 10, out, to + 1) if bits[i] >= 0 else to
+        ends[i] = write_unsigned(bits[i], out, to + 1) if bits[i] >= 0 else to

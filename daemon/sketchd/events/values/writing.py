@@ -6,7 +6,8 @@ Each function writes at `to` and returns where the text ends. It may overwrite u
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes
-from sketchd.columnar.intrinsics import i64, leading_zeros, load_word, store_word, trailing_zeros, u64
+from sketchd.columnar.format_int import ZERO_DIGITS, eight_digits, write_padded, write_signed, write_unsigned
+from sketchd.columnar.intrinsics import i64, leading_zeros, load_word, store_word, u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import copy_bytes
 from sketchd.events.kinds import COLON, DOT, MINUS, ZERO
@@ -16,8 +17,6 @@ DAY_US = 86_400_000_000
 FIRST_DAY, LAST_DAY = -719_162, 2_932_896
 """These are the first day of the year 1 and the last of the year 9999, counted from the epoch."""
 
-_ZEROS = u64(0x3030303030303030)
-_E8 = u64(10**8)
 _BASE64 = np.frombuffer(b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/", np.uint8)
 _PADDING = ord("=")
 
@@ -40,58 +39,13 @@ def _write_each_byte(data: Bytes, start: int, end: int, out: Bytes, to: int) -> 
 
 
 @inline
-def _eight_digits(number: int) -> int:
-    """Spread a number below 10⁸ over eight bytes, first digit lowest. It is cut into fours, pairs, then digits."""
-    fours = u64(number) // u64(10_000)
-    word = fours | (u64(number) - u64(10_000) * fours) << u64(32)
-    pairs = (word * u64(10_486) >> u64(20)) & u64(0x0000007F0000007F)
-    word = pairs | (word - u64(100) * pairs) << u64(16)
-    tens = (word * u64(103) >> u64(10)) & u64(0x000F000F000F000F)
-    return tens | (word - u64(10) * tens) << u64(8)
-
-
-@inline
-def _write_padded(number: int, width: int, out: Bytes, to: int) -> int:
-    store_word(out, to, (_eight_digits(u64(number)) | _ZEROS) >> u64(64 - 8 * width))
-    return to + width
-
-
-@inline
-def _write_small(number: int, out: Bytes, to: int) -> int:
-    """Write a number from 0 to below 10⁸."""
-    word = _eight_digits(number)
-    zeros = trailing_zeros(word | u64(1 << 56)) >> 3
-    store_word(out, to, (word | _ZEROS) >> u64(8 * zeros))
-    return to + 8 - zeros
-
-
-@inline
-def write_unsigned(number: int, out: Bytes, to: int) -> int:
-    """Write the 64 bits of an integer as a number without a sign."""
-    size = u64(number)
-    if size < _E8:
-        return _write_small(size, out, to)
-    if size < _E8 * _E8:
-        to = _write_small(size // _E8, out, to)
-    else:
-        to = _write_padded(i64(size // _E8 % _E8), 8, out, _write_small(size // (_E8 * _E8), out, to))
-    return _write_padded(i64(size % _E8), 8, out, to)
-
-
-@inline
-def write_signed(number: int, out: Bytes, to: int) -> int:
-    out[u64(to)] = MINUS
-    return write_unsigned(abs(number), out, to + (number < 0))
-
-
-@inline
 def write_millionths(number: int, out: Bytes, to: int) -> int:
     """Do as `write_scaled` does for the power -6, but faster."""
     out[u64(to)] = MINUS
     size = u64(abs(number))
     to = write_unsigned(i64(size // u64(10**6)), out, to + (number < 0))
-    fraction = _eight_digits(size % u64(10**6)) >> u64(8)  # with a zero in the place of the point
-    store_word(out, to, (fraction | _ZEROS) - u64(ZERO - DOT))
+    fraction = eight_digits(size % u64(10**6)) >> u64(8)  # with a zero in the place of the point
+    store_word(out, to, (fraction | ZERO_DIGITS) - u64(ZERO - DOT))
     return to + 8 - (leading_zeros(fraction) >> 3)
 
 
@@ -106,14 +60,14 @@ def write_scaled(digits: int, power: int, out: Bytes, to: int) -> int:
     start, end = to + (digits < 0), write_signed(digits, out, to)
     if power >= 0:
         for at in range(end, end + power, 8):
-            store_word(out, at, _ZEROS)
+            store_word(out, at, ZERO_DIGITS)
         return end + power
     moved = min(-power, end - start)  # the digits after the point
     gap = 1 if moved < end - start else 2 - power - moved
     at = end - moved
     first, second, third = load_word(out, at), load_word(out, at + 8), load_word(out, at + 16)
     for place in range(at, at + gap, 8):
-        store_word(out, place, _ZEROS)
+        store_word(out, place, ZERO_DIGITS)
     out[u64(end + gap + power - 1)] = DOT
     to = at + gap
     store_word(out, to, first)
@@ -128,8 +82,8 @@ def write_date(days: int, out: Bytes, to: int) -> int:
     centuries, rest = divmod(4 * (days + 719_468) + 3, 146_097)
     years, rest = divmod(rest | 3, 1461)
     months, rest = divmod(5 * (rest >> 2) + 2, 153)
-    _write_padded(100 * centuries + years + (months >= 10), 4, out, to)
-    _write_padded(100_000 * ((months + 2) % 12 + 1) + 100 * (rest // 5 + 1), 8, out, to + 4)
+    write_padded(100 * centuries + years + (months >= 10), 4, out, to)
+    write_padded(100_000 * ((months + 2) % 12 + 1) + 100 * (rest // 5 + 1), 8, out, to + 4)
     out[u64(to + 4)] = out[u64(to + 7)] = MINUS
     return to + 10
 
@@ -138,10 +92,10 @@ def write_date(days: int, out: Bytes, to: int) -> int:
 def write_time(time_us: int, out: Bytes, to: int) -> int:
     """Write a time of day as hh:mm:ss, with six more digits unless they are all zero."""
     seconds, rest_us = divmod(time_us, 10**6)
-    _write_padded(seconds // 3600 * 10**6 + seconds // 60 % 60 * 1000 + seconds % 60, 8, out, to)
+    write_padded(seconds // 3600 * 10**6 + seconds // 60 % 60 * 1000 + seconds % 60, 8, out, to)
     out[u64(to + 2)] = out[u64(to + 5)] = COLON
     out[u64(to + 8)] = DOT
-    return _write_padded(rest_us, 6, out, to + 9) if rest_us else to + 8
+    return write_padded(rest_us, 6, out, to + 9) if rest_us else to + 8
 
 
 @kernel

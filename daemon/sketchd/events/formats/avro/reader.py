@@ -21,7 +21,7 @@ from sketchd.events.read_plans.types import Type
 from sketchd.events.records import MAX_EVENTS_PER_RECORD, MAX_RECORD_BYTES
 from sketchd.events.registry.frame_groups import group_frames
 from sketchd.events.registry.framing import SchemaError, SchemaText, parse_frame
-from sketchd.events.values.float32 import shortest_float32
+from sketchd.events.values.floats import shortest_float32
 
 _SINGLE_OBJECT = b"\xc3\x01"
 _SINGLE_OBJECT_BYTES = 10

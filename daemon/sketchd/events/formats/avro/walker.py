@@ -8,7 +8,7 @@ on.
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.intrinsics import i64, load_bytes, u64
 from sketchd.columnar.jit import inline, kernel
-from sketchd.events.formats.wire import MALFORMED, TOO_WIDE, read_exact_varint, unzigzag
+from sketchd.events.formats.wire import MALFORMED, TOO_WIDE, read_varint_at, unzigzag
 from sketchd.events.read_plans import nodes as n
 from sketchd.events.read_plans.tape import (
     ACCEPTED,
@@ -31,7 +31,7 @@ LONG, INT, SIZED, KEY, SYMBOL, UNION, WORD, FIXED, FIELDS, BLOCKS = range(10)
 @inline
 def _read_long(data: Bytes, at: int, end: int) -> tuple[int, int]:
     """Read a long. Returns where it ends (or MALFORMED or TOO_WIDE) and its value."""
-    at, bits = read_exact_varint(data, at, end)
+    at, bits = read_varint_at(data, at, end)
     return at, unzigzag(bits)
 
 

@@ -10,7 +10,6 @@ from google.protobuf.message import DecodeError
 from opentelemetry.proto.common.v1.common_pb2 import AnyValue
 
 from sketchd.columnar.arrays import Bytes, Ints, Mask
-from sketchd.columnar.arrow import float_texts
 from sketchd.columnar.format_int import integer_texts, truth_texts
 from sketchd.columnar.intrinsics import prefetch, u64
 from sketchd.columnar.jit import kernel
@@ -21,8 +20,8 @@ from sketchd.events.formats.otlp.composites import with_composites
 from sketchd.events.formats.otlp.schema import Message
 from sketchd.events.formats.wire import BYTES, FIXED64, MALFORMED, VARINT, next_field
 from sketchd.events.kinds import RAW_BYTES, SCALAR
-from sketchd.events.paths import parse_values
 from sketchd.events.values.canonicalize import HEX_DIGITS
+from sketchd.events.values.floats import float_texts
 from sketchd.events.values.substrings import position_among
 
 _STRING, _BOOL, _INT, _DOUBLE, _ARRAY, _MAP, _BYTES = range(1, 8)  # the fields of an AnyValue, of which one is set
@@ -84,9 +83,9 @@ class BinaryMessages:
         for field, write in ((_INT, integer_texts), (_BOOL, lambda numbers: truth_texts(numbers != 0))):
             if (fields == field).any():
                 column = column.or_else(Column.where(fields == field, write(numbers), seed))
-        if len(at := np.flatnonzero((fields == _DOUBLE) & np.isfinite(numbers.view(np.float64)))):
+        if len(at := np.flatnonzero(fields == _DOUBLE)):
             texts = float_texts(numbers[at].view(np.float64))
-            column = column.replace(at, parse_values(texts, seed))  # which spells them as JSON's numbers are
+            column = column.replace(at, Column.where(texts.lengths > 0, texts, seed))
         if len(at := np.flatnonzero(fields == _BYTES)):
             column = column.replace(at, Column.of(list(map(base64.b64encode, spans.take(at).to_bytes())), seed))
         return with_composites(column, values, (fields == _ARRAY) | (fields == _MAP), _parse_any_value)

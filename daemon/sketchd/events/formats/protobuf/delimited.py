@@ -42,7 +42,7 @@ def _messages(data: Bytes, starts: Ints, ends: Ints, found: Ints) -> int:
             count = note_part(found, count, record, at, end)
         while at < end:
             start, length = read_varint_at(data, at, end)
-            if start == MALFORMED or not 0 <= length <= end - start:
+            if start < 0 or not 0 <= length <= end - start:
                 count = note_part(found, count, record, end, end - 1)
                 break
             count, at = note_part(found, count, record, start, start + length), start + length
@@ -77,7 +77,7 @@ def _judge(
         fits = at < end and data[at] > 1  # a registry's prefix begins with 0 or 1
         while fits and at < end:
             start, length = read_varint_at(data, at, end)
-            fits = start != MALFORMED and 0 <= length <= end - start
+            fits = start >= 0 and 0 <= length <= end - start
             if fits:
                 own = _survey(data, start, start + length, numbers, wire_types)[0]
                 at, known, fits = start + length, known + own, own != _DISORDERLY

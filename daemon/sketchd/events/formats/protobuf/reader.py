@@ -26,7 +26,7 @@ from sketchd.events.formats.wire import BYTES, FIXED32, FIXED64, VARINT
 from sketchd.events.records import Records
 from sketchd.events.registry.frame_groups import group_frames
 from sketchd.events.registry.framing import SchemaError, SchemaText, parse_frame
-from sketchd.events.values.float32 import shortest_float32
+from sketchd.events.values.floats import shortest_float32
 
 _Convert = Callable[[Any], Any]
 

@@ -7,7 +7,7 @@ have to be merged: it is set twice, or after another of its `oneof`, or it is re
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.intrinsics import i64, load_bytes, u64
 from sketchd.columnar.jit import inline, kernel
-from sketchd.events.formats.wire import BYTES, FIXED32, FIXED64, MALFORMED, VARINT, read_exact_varint, unzigzag
+from sketchd.events.formats.wire import BYTES, FIXED32, FIXED64, MALFORMED, VARINT, read_varint_at, unzigzag
 from sketchd.events.read_plans import nodes as n
 from sketchd.events.read_plans.nodes import member_numbered
 from sketchd.events.read_plans.tape import (
@@ -42,7 +42,7 @@ def short_tag(number: int, encoding: int) -> int:
 def _read_value(data: Bytes, start: int, end: int, wire_type: int) -> tuple[int, int]:
     """Return where a value ends, or a negative number, and the value. That of BYTES is where those begin."""
     if wire_type in (VARINT, BYTES):
-        at, value = read_exact_varint(data, start, end)
+        at, value = read_varint_at(data, start, end)
         if wire_type == VARINT or at < 0:
             return at, value
         return at + value if at - start <= 4 and value <= end - at else MALFORMED, at
@@ -68,9 +68,9 @@ def _read_seconds(data: Bytes, at: int, end: int) -> tuple[bool, int, int]:
     """Read a Timestamp or a Duration. Returns whether it is usual, its seconds and its nanoseconds."""
     seconds = nanoseconds = 0
     if at < end and data[u64(at)] == _SECONDS_TAG:
-        at, seconds = read_exact_varint(data, at + 1, end)
+        at, seconds = read_varint_at(data, at + 1, end)
     if MALFORMED < at < end and data[u64(at)] == _NANOS_TAG:
-        at, nanoseconds = read_exact_varint(data, at + 1, end)
+        at, nanoseconds = read_varint_at(data, at + 1, end)
     return at == end, seconds, _integer(INT32, nanoseconds)
 
 
@@ -132,7 +132,7 @@ def _close_message(nodes: Ints, message: int, seen: int, record: int, tape: Ints
 @inline
 def _next_field(nodes: Ints, message: int, likely: int, data: Bytes, start: int, end: int) -> tuple[int, int, int, int]:
     """Read a field. Returns where it ends or a negative number, its node or NONE, its wire type and its value."""
-    at, tag = read_exact_varint(data, start, end)
+    at, tag = read_varint_at(data, start, end)
     if not (start < at <= start + 5 and 8 <= tag < 1 << 32):
         return MALFORMED, n.NONE, 0, 0
     node = likely

@@ -1,4 +1,4 @@
-"""Finds the shortest decimal number that gives a binary float, inside a kernel.
+"""Writes a binary float as the shortest decimal number that gives it back.
 
 The method is Schubfach (Giulietti, "The Schubfach way to render doubles", 2020). It scales the interval of the numbers
 that round to the float by a power of ten, so that the interval holds at least one integer and at most one multiple of
@@ -7,9 +7,15 @@ ten. That multiple is the answer if there is one, and otherwise the nearest inte
 
 import numpy as np
 
+from sketchd.columnar.arrays import Bytes, Floats, Ints
 from sketchd.columnar.intrinsics import high_product, i64, u64
 from sketchd.columnar.jit import inline, kernel
+from sketchd.columnar.strings import StringArray
+from sketchd.events.values.writing import OVERRUN_BYTES, write_scaled
 
+NOT_FINITE = -1
+
+_LONGEST = 346  # `write_scaled` takes 22 bytes more than the size of the power, which is at most 324
 _LOWEST_POWER, _HIGHEST_POWER = -292, 324
 
 
@@ -21,6 +27,22 @@ def _leading_bits(power: int) -> tuple[int, int]:
 
 
 _POWERS = np.array([_leading_bits(power) for power in range(_LOWEST_POWER, _HIGHEST_POWER + 1)], np.uint64)
+
+
+def float_texts(numbers: Floats) -> StringArray:
+    """Write 64-bit floats without an exponent. NaN and the infinities give empty texts."""
+    out = np.empty(_LONGEST * len(numbers) + OVERRUN_BYTES, np.uint8)
+    lengths = np.empty(len(numbers), np.int64)
+    used_bytes = _write_each(numbers.view(np.int64), out, lengths)
+    return StringArray.laid_out(out[:used_bytes].copy(), lengths)
+
+
+def shortest_float32(value: float) -> float:
+    """Return the shortest number that gives this 32-bit float, such as 3.14 for 3.140000104904175.
+
+    That is the number that was written, and the one that JSON would have.
+    """
+    return float(str(np.float32(value)))
 
 
 @inline
@@ -54,3 +76,25 @@ def shortest_decimal(fraction: int, biased_exponent: int, fraction_bits: int, bi
     if (low <= 4 * digits) != (4 * digits + 4 <= high):
         return digits + (4 * digits + 4 <= high), power
     return digits + ((exact & 3) + (digits & 1) > 2), power
+
+
+@kernel
+def write_float(bits: int, is_double: bool, out: Bytes, to: int) -> int:
+    """Write the float of 32 or 64 bits at `to`, without an exponent. Returns where its text ends, or NOT_FINITE."""
+    fraction_bits, exponent_bits = (52, 11) if is_double else (23, 8)
+    fraction, highest = bits & ((1 << fraction_bits) - 1), (1 << exponent_bits) - 1
+    exponent = (bits >> fraction_bits) & highest
+    if exponent == highest:
+        return NOT_FINITE
+    digits, power = shortest_decimal(fraction, exponent, fraction_bits, highest >> 1) if fraction | exponent else (0, 0)
+    return write_scaled(-digits if bits >> (fraction_bits + exponent_bits) & 1 else digits, power, out, to)
+
+
+@kernel
+def _write_each(bits: Ints, out: Bytes, lengths: Ints) -> int:
+    to = i64(0)
+    for i in range(len(bits)):
+        end = write_float(bits[i], True, out, to)
+        lengths[i] = 0 if end == NOT_FINITE else end - to
+        to += lengths[i]
+    return to
