@@ -80,13 +80,11 @@ def _built_in(name: str) -> descriptor_pb2.FileDescriptorProto:
     for folder, package in _BUILT_IN.items():
         if re.fullmatch(rf"{folder}(\w+/)*\w+\.proto", name):
             module = package + name.removeprefix(folder).removesuffix(".proto").replace("/", ".") + "_pb2"
-            # Older releases of confluent-kafka have Java's confluent/type/ under confluent/types/.
-            for candidate in (module, module.replace(".confluent.type.", ".confluent.types.")):
-                with contextlib.suppress(ImportError):
-                    content = importlib.import_module(candidate).DESCRIPTOR.serialized_pb
-                    file = descriptor_pb2.FileDescriptorProto.FromString(content)
-                    file.name = name
-                    return file
+            with contextlib.suppress(ImportError):
+                content = importlib.import_module(module).DESCRIPTOR.serialized_pb
+                file = descriptor_pb2.FileDescriptorProto.FromString(content)
+                file.name = name
+                return file
     raise SchemaError(f"it imports {name}, which it does not hold. Give protoc --include_imports")
 
 
