@@ -204,17 +204,17 @@ class Column:
             composites = own.replaced(at, others)
         return Column(kinds, self.texts.replaced(at, values.texts), self.seed, composites, invalid)
 
-    def respell(self, chosen: Mask, spell: Callable[[str], str | None]) -> "Column":
-        """Replace the chosen values by what `spell` returns for them, where None makes a value absent.
+    def rewritten(self, chosen: Mask, rewrite: Callable[[str], str | None]) -> "Column":
+        """Replace the chosen values by what `rewrite` returns for them, where None makes a value absent.
 
-        `spell` runs once for each different text.
+        `rewrite` runs once for each different text.
         """
         if not chosen.any():
             return self
         at = np.flatnonzero(chosen)
         texts, which = self.distinct(at)
-        spelt = Column.of([None if text is None else text.encode() for text in map(spell, texts)], self.seed)
-        return self.replace(at, spelt.take(which))
+        results = Column.of([None if text is None else text.encode() for text in map(rewrite, texts)], self.seed)
+        return self.replace(at, results.take(which))
 
 
 @dataclass(frozen=True, slots=True)

@@ -68,7 +68,7 @@ class Decoder:
         self._reader = self._direct or handler.reader(stream, seed)
         self._unpacked: tuple[Records, Records] | None = None
         self._times = TimeParser(stream.time_format, stream.timezone)
-        self._doubts_times = stream.time_format is None
+        self._checks_for_days = stream.time_format is None
 
     def batches(self, polled: Sequence[Records]) -> list[Records]:
         """Make the batches to decode of one poll's topics. Each batch costs a millisecond or more, however small.
@@ -159,8 +159,8 @@ class Decoder:
         return Decoded(events, rows.reject_codes, changes=replace(changes, dated=at))
 
     def _parse_times(self, column: Column, usable: Mask) -> Ints:
-        if self._doubts_times and usable.any():
-            self._doubts_times = False
+        if self._checks_for_days and usable.any():
+            self._checks_for_days = False
             if may_be_days(column.take(np.flatnonzero(usable))):
                 log.warning("stream %s: %s", self._stream.name, _DAYS_ADVICE)
         return self._times.parse(column)

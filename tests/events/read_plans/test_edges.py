@@ -73,10 +73,10 @@ def test_avro_numbers_beyond_their_range(avro):
         comparison.check([odd + bytes(4), odd + bytes(3), b"\0" + odd + b"\0", b"\0\2" + odd + b"\0", b"\0\0" + odd])
 
 
-def test_batches_and_values_beyond_the_tape_and_the_first_buffer(avro):
+def test_batches_and_values_beyond_the_first_buffers(avro):
     comparison = avro(avro_record(s="string", a=array("double")), "s", "a[1]")
     small, tiny = text(b"x") + b"\0", (1).to_bytes(8, "little")
-    sizes = (3000, 40_000, 70_000)  # as JSON, the second is too long for the scanner, and the third for the tape
+    sizes = (3000, 40_000, 70_000)  # as JSON, the second is too long for the scanner, the third for the token buffer
     large = [text(b'"' * 100_000) + long(count) + tiny * count + b"\0" for count in sizes]
     comparison.check([small] * 3000 + large + [small] * 3000)
     assert (comparison.transcoded, comparison.rejected) == (2, {})

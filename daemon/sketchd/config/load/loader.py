@@ -89,8 +89,11 @@ def _sketches(
 
 
 def _claim_metrics(sketch: SketchOptions, path: YamlPath, names: dict[str, YamlPath], problems: Problems) -> None:
-    name = sketch.name
-    for metric in (name, f"{name}_variance", f"{name}_lower", f"{name}_upper", *[f"{name}_noise"] * sketch.noise):
+    suffixes = ["", "_variance", "_lower", "_upper"]
+    if sketch.noise:
+        suffixes.append("_noise")
+    for suffix in suffixes:
+        metric = sketch.name + suffix
         if (first := names.setdefault(metric, path)) != path:
             message = f"the sketch on line {problems.line_of(first)} also exports sketch_{metric}. Rename one of them."
             problems.error((*path, "name"), message)

@@ -34,7 +34,7 @@ def _decimals(objects: Column, scales: Column, unscaled: Column) -> Column:
     if not is_pair.any():
         return Column.absent(len(is_pair), scales.seed)
     is_pair[is_pair] = _has_string_value(objects.take(np.flatnonzero(is_pair)))
-    return Column.where(is_pair, csv_rows([scales.texts, unscaled.texts]), scales.seed).respell(is_pair, _decimal)
+    return Column.where(is_pair, csv_rows([scales.texts, unscaled.texts]), scales.seed).rewritten(is_pair, _decimal)
 
 
 def _has_string_value(objects: Column) -> Mask:

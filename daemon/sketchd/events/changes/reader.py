@@ -82,26 +82,35 @@ class ChangeReader:
         tombstones = self._tombstones(batch.records)
         is_readable = rows.reject_codes[rows.records] == 0
         if len(tombstones):
-            rows.reject_codes[is_tombstone := np.isin(owners, tombstones, kind="table")] = 0
+            is_tombstone = np.isin(owners, tombstones, kind="table")
+            rows.reject_codes[is_tombstone] = 0
             is_readable &= ~is_tombstone[rows.records]
         own = self._derived.added_to(batch.columns, count)
         flags = self._row_flags(rows, own, is_readable)
-        columns, batch = batch.columns, self._with_whole_keys(batch)
-        found, keys, mismatched = self._row_keys.of_rows(batch.columns, count), None, self._assumed_mismatches
+        columns_as_read = batch.columns
+        batch = self._with_whole_keys(batch)
+        found = self._row_keys.of_rows(batch.columns, count)
+        keys = None
+        mismatched = self._assumed_mismatches
         needs_keys = len(tombstones) or flags.deletes.any() or not (found.is_whole.all() and self._has_compared_keys)
         if needs_keys and self._row_keys.in_value:
-            keys, self._has_compared_keys = self._record_keys.parse(batch.records, with_strings=True), count > 0
-            mismatched = self._mismatches(
-                batch, keys, np.flatnonzero(is_readable & ~flags.deletes & found.is_whole), found
-            )
+            keys = self._record_keys.parse(batch.records, with_strings=True)
+            upserts = np.flatnonzero(is_readable & ~flags.deletes & found.is_whole)
+            mismatched = self._mismatches(batch, keys, upserts, found)
+            self._has_compared_keys = count > 0
         completed = found if keys is None or found.is_whole.all() else self._completed(batch, keys, found, flags)
         parts = [self._of_rows(batch, completed, flags, ~found.is_whole)]
-        parts += [self._of_tombstones(batch, keys, tombstones)] if len(tombstones) else []
+        if len(tombstones):
+            parts.append(self._of_tombstones(batch, keys, tombstones))
         if details := rows.details:  # within one record, changes keep the order of these lists
-            parts = [_of_table(owners, details.snapshot_firsts, Action.SNAPSHOT_BEGINS), *parts]
-            parts += [_of_table(owners, details.snapshot_lasts, Action.SNAPSHOT_ENDS)]
-            parts += [_of_table(owners, details.truncates, Action.TRUNCATE)]
-        return self._build_changes(batch._replace(columns=columns), _merged(parts), own, flags.is_blank, mismatched)
+            parts = [
+                _of_table(owners, details.snapshot_firsts, Action.SNAPSHOT_BEGINS),
+                *parts,
+                _of_table(owners, details.snapshot_lasts, Action.SNAPSHOT_ENDS),
+                _of_table(owners, details.truncates, Action.TRUNCATE),
+            ]
+        batch = batch._replace(columns=columns_as_read)
+        return self._build_changes(batch, _merged(parts), own, flags.is_blank, mismatched)
 
     def _with_whole_keys(self, batch: ReadBatch) -> ReadBatch:
         """Remove Kafka Connect's wrapper from `$key`, so that a change of the key's schema does not change the key."""
@@ -150,20 +159,29 @@ class ChangeReader:
         return self._row_keys.with_record_keys(sources, keys.take(at), np.ones(len(at), np.bool_))
 
     def _mismatches(self, batch: ReadBatch, keys: ParsedKeys, upserts: Ints, found: FoundKeys) -> int:
+        if not self._format.has_stable_keys:
+            return 0
         at = upserts[:_KEYS_COMPARED]
         owners = batch.elements.owners[batch.rows.records[at]]
         columns = {field: batch.columns[field].take(at) for field in self._row_keys.in_value}
-        compared = keys.take(owners), self._keys_in(batch, keys, owners), found.hashes[at], columns
-        return mismatches(*compared, is_envelope=self._format.is_envelope) if self._format.has_stable_keys else 0
+        return mismatches(
+            keys=keys.take(owners),
+            found=self._keys_in(batch, keys, owners),
+            of_rows=found.hashes[at],
+            columns=columns,
+            is_envelope=self._format.is_envelope,
+        )
 
     def _of_rows(self, batch: ReadBatch, found: FoundKeys, flags: _RowFlags, is_from_record: Mask) -> _ChangeList:
         """List the rows' changes. The old row of an update is a delete only if the key has changed."""
         positions, keys, details = batch.rows.records, found.hashes, batch.rows.details
         is_before, keeps_key = np.zeros((2, len(positions)), np.bool_)
-        is_before[:-1], keeps_key[:-1] = flags.is_old[:-1] & (positions[:-1] == positions[1:]), keys[:-1] == keys[1:]
+        is_before[:-1] = flags.is_old[:-1] & (positions[:-1] == positions[1:])
+        keeps_key[:-1] = keys[:-1] == keys[1:]
         is_change = flags.is_readable & ~(is_before & (keeps_key | ~found.is_whole))
         actions = flags.deletes * np.uint8(Action.DELETE)
-        if (is_keyless := is_change & ~found.is_whole).any():
+        is_keyless = is_change & ~found.is_whole
+        if is_keyless.any():
             batch.rows.reject_codes[positions[is_keyless]] = Reject.NO_KEY
             actions[is_keyless] = Action.BLIND_DELETE
 
@@ -183,9 +201,12 @@ class ChangeReader:
         """
         found, owners = self._keys_in(batch, keys, at), batch.elements.owners
         if self._format.is_envelope:
-            actions, doubt, is_kept = np.full(len(at), Action.TOMBSTONE), 0, found.is_whole
+            actions = np.full(len(at), Action.TOMBSTONE)
+            doubt = 0
+            is_kept = found.is_whole
         else:
-            actions, doubt = np.where(found.is_whole, Action.DELETE, Action.BLIND_DELETE), int(Doubt.RECORD_KEY)
+            actions = np.where(found.is_whole, Action.DELETE, Action.BLIND_DELETE)
+            doubt = int(Doubt.RECORD_KEY)
             is_kept = found.is_whole if keys is None else found.is_whole | (keys.raw.lengths[at] > 0)
             batch.rows.reject_codes[np.isin(owners, at[~found.is_whole], kind="table")] = Reject.NO_KEY
         at, actions = at[is_kept], actions[is_kept].astype(np.uint8)
@@ -207,13 +228,26 @@ class ChangeReader:
         def of_upserts(columns: dict[str, Column]) -> dict[str, Column]:
             return columns if len(rows) == len(is_blank) else {name: one.take(rows) for name, one in columns.items()}
 
-        where = merged.owners, records.partitions[merged.owners], records.offsets[merged.owners]
         return Changes(
-            batch.elements, merged.actions, merged.doubts, merged.keys, tables, *where, stamps_us, mismatched,
-            bool(details and details.owns_topic),
-            upserts, rows, of_upserts(batch.columns), of_upserts(own), self._unchanged(batch, rows), is_blank[rows],
-            np.arange(len(rows)),
-        )  # fmt: skip
+            records=batch.elements,
+            actions=merged.actions,
+            doubts=merged.doubts,
+            keys=merged.keys,
+            tables=tables,
+            owners=merged.owners,
+            partitions=records.partitions[merged.owners],
+            offsets=records.offsets[merged.owners],
+            stamps_us=stamps_us,
+            mismatches=mismatched,
+            owns_topic=details is not None and details.owns_topic,
+            upserts=upserts,
+            rows=rows,
+            columns=of_upserts(batch.columns),
+            own_columns=of_upserts(own),
+            unchanged=self._unchanged(batch, rows),
+            is_blank=is_blank[rows],
+            dated=np.arange(len(rows)),
+        )
 
     def _unchanged(self, batch: ReadBatch, rows: Ints) -> dict[str, Mask]:
         """Find the placeholders of large values, also where a field lies inside such a value."""

@@ -61,7 +61,7 @@ class RowKeys:
             if field == _MONGO_ID:
                 column = column.or_else(self._mongo_ids(keys))
             if is_struct.any():
-                column = keys.respell(is_struct, _StructMember(field)).choose(is_struct, column)
+                column = keys.rewritten(is_struct, _StructMember(field)).choose(is_struct, column)
             completed[field] = sources[field].or_else(plain_values(column))
         found = self.of_rows(completed, len(is_struct))
         is_value = may_be_whole & (keys.kinds != ABSENT) & ~is_named(keys) & (len(self._fields) == 1)

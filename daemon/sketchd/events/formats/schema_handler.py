@@ -15,11 +15,11 @@ from sketchd.events.files.input_file import InputFile
 from sketchd.events.formats.base import FormatHandler, Transcoder, handler_of
 from sketchd.events.formats.json.split import json_reader
 from sketchd.events.formats.schema_transcoder import SchemaCodec, SchemaTranscoder
-from sketchd.events.read_plans.cells import Cells
+from sketchd.events.read_plans.field_texts import FieldTexts
 from sketchd.events.read_plans.nodes import RECORD
 from sketchd.events.read_plans.plan import read_plan
 from sketchd.events.read_plans.reader import PlannedReader
-from sketchd.events.read_plans.tape import new_tape
+from sketchd.events.read_plans.token_buffer import new_token_buffer
 from sketchd.events.read_plans.types import Type
 from sketchd.events.reader import RowReader
 from sketchd.events.records import Records
@@ -56,7 +56,7 @@ class SchemaHandler(FormatHandler):
         if not stream.split:
             plan = read_plan(Type(0, RECORD), [], [])
             assert plan is not None
-            Cells(1, 1).read(self.codec().walk, plan, StringArray.of([""]), np.arange(1), new_tape())
+            FieldTexts(1, 1).read(self.codec().walk, plan, StringArray.of([""]), np.arange(1), new_token_buffer())
 
     def read_file(self, file: InputFile, stream: Stream) -> Iterator[Records]:
         """Read a binary file or a JSON one, since JSON is how tools print such topics."""

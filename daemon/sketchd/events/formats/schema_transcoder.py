@@ -8,7 +8,7 @@ import numpy as np
 from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.strings import StringArray
 from sketchd.config.model.stream import KeyStream, Stream
-from sketchd.events.read_plans.tape import Walker
+from sketchd.events.read_plans.token_buffer import Walker
 from sketchd.events.read_plans.types import Type
 from sketchd.events.records import MAX_RECORD_BYTES, Records, Reject
 from sketchd.events.registry.client import Registry

@@ -7,7 +7,7 @@ from sketchd.columnar.jit import inline
 NONE = -1
 
 # These are the table's columns. Those without a comment are as in the node's `Type` or `Member`.
-ENCODING, SPELLING, SIZE_BYTES, SCALE, NUMBER, TAG, WHEN_UNSET, DEFAULT = range(8)
+ENCODING, TEXT_FORMAT, SIZE_BYTES, SCALE, NUMBER, TAG, WHEN_UNSET, DEFAULT = range(8)
 FIRST_MEMBER, MEMBERS_END = 8, 9  # the nodes of its members
 FIELD = 10  # the position of the field that it is the value of, or NONE
 LABEL_AT, LABEL_END = 11, 12  # the span in the plan's labels of a symbol, or of the `"name":` before a value in JSON
@@ -18,7 +18,7 @@ RIVALS = 16  # the set of the members that must not have been set before it
 WITH_DEFAULTS = 17  # the set of its own members that are in use, and do not stay absent when they are not set
 WIDTH = 18
 
-# These are the spellings, which say how a value is written as text. UNUSED and TRANSPARENT values get no token.
+# These are the text formats, which say how a value is written. UNUSED and TRANSPARENT values get no token.
 UNUSED = 0
 TRANSPARENT = 1
 """The value has no text of its own, but its members may be in use."""
@@ -30,9 +30,9 @@ ENUM, OPEN_ENUM = 15, 16
 """A number without a symbol is written as a number in an OPEN_ENUM. In an ENUM it is left to the library."""
 DATE, TIME, TIMESTAMP, LOCAL_TIMESTAMP = range(17, 21)
 SECONDS_TIMESTAMP, SECONDS_DURATION = 21, 22
-"""These spell a pair of seconds and nanoseconds."""
+"""These are written from a pair of seconds and nanoseconds."""
 RARE = 23
-"""Only the format's library can spell the value."""
+"""Only the format's library can write the value."""
 
 # One of these happens to a member that a record does not set.
 STAYS_ABSENT, TAKES_DEFAULT, IS_EMPTY, NEEDS_LIBRARY = range(4)

@@ -14,9 +14,9 @@ from sketchd.events.formats.schema_transcoder import Assignment, Schema, SchemaT
 from sketchd.events.json.scan_result import ScanResult
 from sketchd.events.json.scanner import VALUE, JsonScanner
 from sketchd.events.kinds import COMPOSITE
-from sketchd.events.read_plans.cells import Cells
+from sketchd.events.read_plans.field_texts import FieldTexts
 from sketchd.events.read_plans.plan import ReadPlan, read_plan
-from sketchd.events.read_plans.tape import ACCEPTED, MALFORMED_RECORD, UNDECIDED, new_tape
+from sketchd.events.read_plans.token_buffer import ACCEPTED, MALFORMED_RECORD, UNDECIDED, new_token_buffer
 from sketchd.events.read_plans.types import Type
 from sketchd.events.reader import Rows
 from sketchd.events.records import Records
@@ -36,7 +36,7 @@ class PlannedReader:
         self._scanner = JsonScanner(self._fields, seed)
         self._inner_scanners = _inner_scanners(self._fields, seed)
         self._plans: weakref.WeakKeyDictionary[Type, ReadPlan | None] = weakref.WeakKeyDictionary()
-        self._tape = new_tape()
+        self._token_buffer = new_token_buffer()
         self._last: tuple[Assignment, Ints, Mask] | None = None
         """Holds, for `examples`, the last batch, each element's record, and which elements a plan has read."""
 
@@ -45,21 +45,23 @@ class PlannedReader:
         if records.is_transcoded:
             return self._json.read(records)
         assignment = self._transcoder.assign(records)
-        cells, owners = self._read_by_plans(assignment), np.arange(len(assignment.records))
-        is_read = cells.verdicts == ACCEPTED
+        field_texts, owners = self._read_by_plans(assignment), np.arange(len(assignment.records))
+        is_read = field_texts.statuses == ACCEPTED
         if is_read.all():
             self._last = assignment, owners, is_read
-            return self._rows(assignment.records, np.zeros(len(owners), np.uint8), cells.data, cells.found)
+            return self._rows(assignment.records, np.zeros(len(owners), np.uint8), field_texts.data, field_texts.found)
         scan = self._json.scan(self._transcoder.transcode(assignment, ~is_read))
-        found = cells.found
+        found = field_texts.found
         if scan.owners is not None:
             owners, is_read = scan.owners, is_read[scan.owners]
             found = ScanResult._make(np.take(part, owners, axis=1) for part in found)
         self._last = assignment, owners, is_read
-        at, shift = np.flatnonzero(~is_read), len(cells.data)
+        at, shift = np.flatnonzero(~is_read), len(field_texts.data)
         found.kinds[:, at] = scan.found.kinds[:, at]
         found.starts[:, at], found.ends[:, at] = scan.found.starts[:, at] + shift, scan.found.ends[:, at] + shift
-        return self._rows(scan.records, scan.reject_codes * ~is_read, np.concatenate([cells.data, scan.data]), found)
+        return self._rows(
+            scan.records, scan.reject_codes * ~is_read, np.concatenate([field_texts.data, scan.data]), found
+        )
 
     def examples(self, records: Records, at: Ints) -> list[dict[str, Any]]:
         """Return examples from the last batch. The records that a plan has read are transcoded to JSON for this."""
@@ -75,21 +77,23 @@ class PlannedReader:
         columns = self._scanner.columns(StringArray.laid_out(data, np.zeros(0, np.int64)), found)
         return Rows(reject_codes, np.arange(len(elements)), columns, elements=elements)
 
-    def _read_by_plans(self, assignment: Assignment) -> Cells:
+    def _read_by_plans(self, assignment: Assignment) -> FieldTexts:
         walk, bodies = self._transcoder.codec.walk, assignment.bodies
-        cells = Cells(len(self._fields), len(bodies))
+        field_texts = FieldTexts(len(self._fields), len(bodies))
         for schema, indexes, at in assignment.by_schema():
             if (plan := self._plan(schema, indexes)) is None:
                 continue
-            cells.read(walk, plan, schema.bodies_of(bodies), at, self._tape)
-            if schema.fallback_bodies_of and len(at := at[cells.verdicts[at] == MALFORMED_RECORD]):
-                cells.read(
-                    walk, plan, schema.fallback_bodies_of(bodies.take(at)).placed(at, len(bodies)), at, self._tape
-                )
+            field_texts.read(walk, plan, schema.bodies_of(bodies), at, self._token_buffer)
+            if schema.fallback_bodies_of is None:
+                continue
+            malformed = at[field_texts.statuses[at] == MALFORMED_RECORD]
+            if len(malformed):
+                fallbacks = schema.fallback_bodies_of(bodies.take(malformed)).placed(malformed, len(bodies))
+                field_texts.read(walk, plan, fallbacks, malformed, self._token_buffer)
         if self._stores_json:  # A table stores and hashes a composite's JSON, which must then be the transcoder's.
-            cells.verdicts[(cells.found.kinds == COMPOSITE).any(axis=0)] = UNDECIDED
-        self._look_inside_composites(cells)
-        return cells
+            field_texts.statuses[(field_texts.found.kinds == COMPOSITE).any(axis=0)] = UNDECIDED
+        self._look_inside_composites(field_texts)
+        return field_texts
 
     def _plan(self, schema: Schema, indexes: tuple[int, ...]) -> ReadPlan | None:
         if (root := schema.type_of(indexes)) is None:
@@ -98,14 +102,14 @@ class PlannedReader:
             self._plans[root] = read_plan(root, self._fields, self._whole)
         return self._plans[root]
 
-    def _look_inside_composites(self, cells: Cells) -> None:
+    def _look_inside_composites(self, field_texts: FieldTexts) -> None:
         """Find the fields that lie in another's JSON, and leave each composite as the JSON scanner would."""
-        kinds, starts, ends = cells.found
+        kinds, starts, ends = field_texts.found
         for holder, (inside, scanner) in self._inner_scanners.items():
-            at = np.flatnonzero((kinds[holder] == COMPOSITE) & (cells.verdicts == ACCEPTED))
+            at = np.flatnonzero((kinds[holder] == COMPOSITE) & (field_texts.statuses == ACCEPTED))
             if len(at):
-                reject_codes, found = scanner.find(StringArray(cells.data, starts[holder, at], ends[holder, at]))
-                cells.verdicts[at[reject_codes > 0]] = UNDECIDED
+                reject_codes, found = scanner.find(StringArray(field_texts.data, starts[holder, at], ends[holder, at]))
+                field_texts.statuses[at[reject_codes > 0]] = UNDECIDED
                 for row, field in enumerate(inside):
                     kinds[field, at], starts[field, at], ends[field, at] = (part[row] for part in found)
         for field in np.flatnonzero(kinds.max(axis=1, initial=0) >= COMPOSITE).tolist():

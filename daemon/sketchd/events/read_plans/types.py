@@ -7,11 +7,11 @@ from sketchd.events.read_plans.nodes import NONE, STAYS_ABSENT
 
 @dataclass(eq=False)
 class Type:
-    """Says how a value is encoded, and how it is spelt. A type may be among its own members."""
+    """Says how a value is encoded, and how it is written as text. A type may be among its own members."""
 
     encoding: int
     """Only the format's walker knows what this means."""
-    spelling: int
+    text_format: int
     members: "list[Member]" = field(default_factory=list)
     """Lists a record's fields, a union's branches, an enum's symbols, an array's item, or a map's key and value."""
     size_bytes: int = 0

@@ -71,8 +71,9 @@ class Addresses(NamedTuple):
 @functools.lru_cache(maxsize=4096)
 def _network(text: str) -> tuple[tuple[np.uint64, np.uint64], int]:
     network = ipaddress.ip_network(text)
-    is_v4 = network.version == 4
-    return _halves(int(network.network_address) | int(_MAPPED) * is_v4), network.prefixlen + 96 * is_v4
+    if network.version == 4:
+        return _halves(int(network.network_address) | int(_MAPPED)), network.prefixlen + 96
+    return _halves(int(network.network_address)), network.prefixlen
 
 
 def _prefix_mask(bits: int) -> int:

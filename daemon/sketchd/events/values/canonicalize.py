@@ -1,4 +1,4 @@
-"""Gives each value one spelling in valid UTF-8, so that equal values hash alike and any value can be a label.
+"""Gives each value one text in valid UTF-8, so that equal values hash alike and any value can be a label.
 
 A byte that is not UTF-8 becomes the four characters \\xNN, and a lone surrogate the six characters \\uNNNN. The
 replacement character is not used, because different items would then become equal.
@@ -23,7 +23,7 @@ from sketchd.events.kinds import (
     ZERO,
 )
 
-_MAX_EXPONENT = 330  # beyond any float; such a number keeps its spelling
+_MAX_EXPONENT = 330  # beyond any float; such a number keeps its text
 HEX_DIGITS = np.frombuffer(b"0123456789abcdef", np.uint8)
 _E, _U, _X = b"eux"
 _HIGH_BITS = (0x80 * np.tri(17, 16, -1, np.uint8)).view(np.uint64)  # row n has those of the first n bytes of two words
@@ -88,7 +88,7 @@ def _has_valid_sequences(data: Bytes, at: int, end: int) -> bool:
 
 
 @inline
-def _spell_out(letter: int, value: int, digits: int, out: Bytes, to: int) -> int:
+def _write_escape(letter: int, value: int, digits: int, out: Bytes, to: int) -> int:
     out[to], out[to + 1] = BACKSLASH, letter
     for i in range(digits):
         out[to + 2 + i] = HEX_DIGITS[(value >> (4 * (digits - 1 - i))) & 15]
@@ -106,7 +106,7 @@ def _code_unit(data: Bytes, at: int) -> int:
 @kernel
 def _encode(point: int, out: Bytes, to: int) -> int:
     if 0xD800 <= point < 0xE000:
-        return _spell_out(_U, point, 4, out, to)
+        return _write_escape(_U, point, 4, out, to)
     more = 0 if point < 0x80 else 1 if point < 0x800 else 2 if point < 0x10000 else 3
     out[to] = (point >> (6 * more)) | ((0xFF80 >> more) & 0xFF if more else 0)
     for i in range(more):
@@ -120,7 +120,7 @@ def write_text(data: Bytes, at: int, end: int, escapes: bool, out: Bytes, to: in
     while at < end:
         if data[at] >= 0x80:
             length = _sequence_length(data, at, end)
-            to = copy_bytes(data, at, at + length, out, to) if length else _spell_out(_X, i64(data[at]), 2, out, to)
+            to = copy_bytes(data, at, at + length, out, to) if length else _write_escape(_X, i64(data[at]), 2, out, to)
             at += max(length, 1)
         elif data[at] != BACKSLASH or not escapes:
             out[to] = data[at]

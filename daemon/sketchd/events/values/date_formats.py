@@ -1,4 +1,4 @@
-"""Parses the spellings of a time that are rarer than the usual form of ISO 8601."""
+"""Parses the formats of a time that are rarer than the usual form of ISO 8601."""
 
 import contextlib
 import email.utils

@@ -40,7 +40,8 @@ def _naming_only(pattern: str, numbers: Sequence[int]) -> str:
 
     def rewritten(token: re.Match[str]) -> str:
         if token[1] is None:
-            return token[0] + "\\E" * (token[0].startswith("\\Q") and not token[0].endswith("\\E"))
+            is_open_quote = token[0].startswith("\\Q") and not token[0].endswith("\\E")
+            return token[0] + "\\E" if is_open_quote else token[0]
         return f"(?P<g{number}>" if (number := next(counter)) in numbers else "(?:"
 
     pattern = _TOKEN.sub(rewritten, pattern)

@@ -26,7 +26,7 @@ class TimeParser:
     """Parses a column of times.
 
     An epoch number's unit is inferred from its size: it is the coarsest of s, ms, µs and ns that gives a time before
-    the year 5138. A kernel reads epoch numbers and the usual form of ISO 8601. Python reads other spellings, once for
+    the year 5138. A kernel reads epoch numbers and the usual form of ISO 8601. Python reads other formats, once for
     each different text.
     """
 

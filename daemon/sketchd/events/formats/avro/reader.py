@@ -47,7 +47,7 @@ _READERS: dict[str, Callable[..., Any]] = {
     "fixed-decimal": lambda value, schema, *others: scaled(value, schema.get("scale", 0)),
     "record-decimal": lambda value, *schemas: scaled(value["value"], value["scale"]),
 }
-del _READERS["string-uuid"]  # it would respell the text
+del _READERS["string-uuid"]  # it would rewrite the text
 for _name, _read in _READERS.items():
     LOGICAL_READERS[_name.replace("-", f"-{LOGICAL_PREFIX}-", 1)] = _lenient(_read)
 

@@ -4,14 +4,14 @@ from typing import Any
 
 from sketchd.events.formats.avro import walker as w
 from sketchd.events.read_plans import nodes as n
-from sketchd.events.read_plans.spelling import MOST_SCALE
+from sketchd.events.read_plans.formatting import MOST_SCALE
 from sketchd.events.read_plans.types import Member, Type
 from sketchd.events.records import MAX_RECORD_BYTES
 
 LOGICAL_PREFIX = "sketchd"
 """A prepared schema puts this before the name of each logical type that sketchd converts."""
 
-_PRIMITIVES = {  # the encoding, the spelling and the size
+_PRIMITIVES = {  # the encoding, the text format and the size
     "null": (w.WORD, n.NULL, 0),
     "boolean": (w.WORD, n.BOOLEAN, 1),
     "int": (w.INT, n.SIGNED, 0),
@@ -21,7 +21,7 @@ _PRIMITIVES = {  # the encoding, the spelling and the size
     "bytes": (w.SIZED, n.BASE64, 0),
     "string": (w.SIZED, n.TEXT, 0),
 }
-_LOGICAL = {  # the spelling and the scale
+_LOGICAL = {  # the text format and the scale
     "shortest": (n.FLOAT32, 0),
     "date": (n.DATE, 0),
     "time-millis": (n.TIME, 3),
@@ -49,11 +49,11 @@ def _type_of(schema: Any, named: dict[str, Type]) -> Type:
     kind = _plain_type_of(schema, named)
     if logical := schema.get("logicalType"):
         logical, scale = logical.removeprefix(f"{LOGICAL_PREFIX}-"), schema.get("scale", 0)
-        is_decimal = logical == "decimal" and kind.spelling == n.BASE64 and type(scale) is int
+        is_decimal = logical == "decimal" and kind.text_format == n.BASE64 and type(scale) is int
         if is_decimal and 0 <= scale <= MOST_SCALE:
-            kind.spelling, kind.scale = n.DECIMAL, scale
+            kind.text_format, kind.scale = n.DECIMAL, scale
         else:
-            kind.spelling, kind.scale = _LOGICAL.get(logical, (n.RARE, 0))
+            kind.text_format, kind.scale = _LOGICAL.get(logical, (n.RARE, 0))
     return kind
 
 
@@ -74,8 +74,8 @@ def _plain_type_of(schema: dict[str, Any], named: dict[str, Type]) -> Type:
         case "fixed" if type(schema["size"]) is int and 0 <= schema["size"] <= MAX_RECORD_BYTES:
             kind = named[schema["name"]] = Type(w.FIXED, n.BASE64, size_bytes=schema["size"])
         case primitive:
-            encoding, spelling, size_bytes = _PRIMITIVES[primitive]
-            kind = Type(encoding, spelling, size_bytes=size_bytes)
+            encoding, text_format, size_bytes = _PRIMITIVES[primitive]
+            kind = Type(encoding, text_format, size_bytes=size_bytes)
     return kind
 
 

@@ -10,7 +10,7 @@ from sketchd.columnar.intrinsics import i64, load_bytes, u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.events.formats.wire import MALFORMED, TOO_WIDE, read_varint_at, unzigzag
 from sketchd.events.read_plans import nodes as n
-from sketchd.events.read_plans.tape import (
+from sketchd.events.read_plans.token_buffer import (
     ACCEPTED,
     CLOSES,
     MALFORMED_RECORD,
@@ -18,9 +18,9 @@ from sketchd.events.read_plans.tape import (
     OPENS,
     TOKENS_PER_TURN,
     UNDECIDED,
+    finish_record,
     json_room,
     note_token,
-    settle,
 )
 from sketchd.events.values.canonicalize import is_utf8
 
@@ -70,7 +70,7 @@ def _read_scalar(row: Ints, data: Bytes, at: int, end: int) -> tuple[int, int, i
 
 @inline
 def _walk_scalars(
-    nodes: Ints, member: int, last: int, data: Bytes, at: int, end: int, record: int, tape: Ints, tokens: int
+    nodes: Ints, member: int, last: int, data: Bytes, at: int, end: int, record: int, buffer: Ints, tokens: int
 ) -> tuple[int, int, int, int, bool]:
     """Read the members before `last`, and stop at the first that holds other values.
 
@@ -88,16 +88,16 @@ def _walk_scalars(
         if row[n.ENCODING] == UNION:
             node = row[n.FIRST_MEMBER] + value
         else:
-            tokens = note_token(nodes, tape, tokens, record, node, value, value_end)
+            tokens = note_token(nodes, buffer, tokens, record, node, value, value_end)
             node = member = member + 1
     return n.NONE, member, at, tokens, is_sure
 
 
 @inline
 def _walk_record(
-    nodes: Ints, data: Bytes, at: int, end: int, record: int, stack: Ints, tape: Ints, tokens: int
+    nodes: Ints, data: Bytes, at: int, end: int, record: int, stack: Ints, buffer: Ints, tokens: int
 ) -> tuple[int, int]:
-    """Walk one record. Returns its verdict and the new number of tokens.
+    """Walk one record. Returns its status and the new number of tokens.
 
     `member` is the next member of `parent` to read. `repeats` counts the items left in the current block of an array or
     a map.
@@ -107,14 +107,19 @@ def _walk_record(
     while at >= 0 and room >= 0:
         row = nodes[u64(parent)]
         node, member, at, tokens, are_usual = _walk_scalars(
-            nodes, member, row[n.MEMBERS_END], data, at, end, record, tape, tokens
+            nodes, member, row[n.MEMBERS_END], data, at, end, record, buffer, tokens
         )
         is_sure &= are_usual
         if node != n.NONE:
             if depth == MOST_DEPTH:
                 break
             stack[u64(depth), 0], stack[u64(depth), 1], stack[u64(depth), 2] = parent, member, repeats
-            tokens, depth, parent, repeats = note_token(nodes, tape, tokens, record, node, OPENS, 0), depth + 1, node, 0
+            tokens, depth, parent, repeats = (
+                note_token(nodes, buffer, tokens, record, node, OPENS, 0),
+                depth + 1,
+                node,
+                0,
+            )
             member = nodes[u64(node), n.FIRST_MEMBER if nodes[u64(node), n.ENCODING] == FIELDS else n.MEMBERS_END]
             room -= nodes[u64(node), n.JSON_BYTES]
             continue
@@ -123,7 +128,7 @@ def _walk_record(
         if repeats:
             member, repeats, room = row[n.FIRST_MEMBER], repeats - 1, room - row[n.JSON_BYTES]
         elif depth:
-            tokens, depth = note_token(nodes, tape, tokens, record, parent, CLOSES, 0), depth - 1
+            tokens, depth = note_token(nodes, buffer, tokens, record, parent, CLOSES, 0), depth - 1
             parent, member, repeats = stack[u64(depth), 0], stack[u64(depth), 1], stack[u64(depth), 2]
         elif at >= 0:
             return MALFORMED_RECORD if at != end else ACCEPTED if is_sure else UNDECIDED, tokens
@@ -132,12 +137,12 @@ def _walk_record(
 
 @kernel
 def walk(
-    nodes: Ints, data: Bytes, starts: Ints, ends: Ints, records: Ints, stack: Ints, tape: Ints, verdicts: Bytes
+    nodes: Ints, data: Bytes, starts: Ints, ends: Ints, records: Ints, stack: Ints, buffer: Ints, statuses: Bytes
 ) -> tuple[int, int]:
     """Implement `Walker`."""
     walked = tokens = i64(0)
     while walked < len(records) and tokens < TOKENS_PER_TURN:
         record = records[u64(walked)]
-        verdict, more = _walk_record(nodes, data, starts[u64(record)], ends[u64(record)], record, stack, tape, tokens)
-        tokens, walked = settle(verdicts, record, verdict, tape, tokens, more), walked + 1
+        status, more = _walk_record(nodes, data, starts[u64(record)], ends[u64(record)], record, stack, buffer, tokens)
+        tokens, walked = finish_record(statuses, record, status, buffer, tokens, more), walked + 1
     return walked, tokens

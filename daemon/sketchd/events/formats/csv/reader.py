@@ -81,14 +81,14 @@ class CsvReader:
 
     def _read_nulls_and_booleans(self, field: str, column: Column, is_quoted: Mask, layout: CsvLayout) -> Column:
         if layout.nulls:
-            column = column.respell(column.among(*layout.nulls) & ~is_quoted, lambda text: None)
+            column = column.rewritten(column.among(*layout.nulls) & ~is_quoted, lambda text: None)
         nulls = column.among(*self._stream.nulls) & ~is_quoted
         if nulls.any():
             if field not in self._numeric and "nulls" not in self._stream.model_fields_set:
                 word = quoted(column.texts.take(np.flatnonzero(nulls)[:1]).to_strings()[0])
                 self._warn_once(field, "nulls", f'has {word}, which is read as absent. If it is a value, set "nulls"')
-            column = column.respell(nulls, lambda text: None)
-        return column.respell(column.among(*_BOOLEANS), str.lower)
+            column = column.rewritten(nulls, lambda text: None)
+        return column.rewritten(column.among(*_BOOLEANS), str.lower)
 
     def _read_numerals(self, field: str, column: Column, decimal: str | None, reject_codes: Bytes, at: Ints) -> Column:
         """Rewrite numbers with a decimal comma or thousands separators in plain form.
@@ -96,11 +96,11 @@ class CsvReader:
         Thousands separators are removed only in a field that is used as a number, since 10.100.200.250 is an address.
         """
         if field not in self._numeric:
-            return column.respell(column.kinds == SCALAR, _with_point) if self._stream.decimal == "," else column
+            return column.rewritten(column.kinds == SCALAR, _with_point) if self._stream.decimal == "," else column
         odd = (column.kinds == SCALAR) & (True if decimal == "," else np.isnan(column.numbers))
         if not odd.any():
             return column
-        column = column.respell(odd, lambda text: _plain_number(text, decimal))
+        column = column.rewritten(odd, lambda text: _plain_number(text, decimal))
         reject_codes[at[column.among(_AMBIGUOUS)]] = Reject["AMBIGUOUS_NUMBER"]
         if decimal is None and not np.isnan(column.numbers[odd]).all():
             self._warn_once(field, "decimal", 'has numbers with commas or spaces. Set "decimal" to "," or "."')

@@ -171,7 +171,7 @@ class OldRowChecker:
                 changes.lacks[index] = identity.refuses(row)
 
     def _texts(self, changes: _Changes, at: Ints) -> tuple[list[bytes], list[bytes]]:
-        """Return each change's schema, and its `before` with the values spelt as the schema's defaults are."""
+        """Return each change's schema, and its `before` with the values written as the schema's defaults are."""
         wrapper = self._wrapper.read(changes.records.values.take(at))
         schemas, wrapped, bare = (
             column.composite_texts().to_bytes() for column in (*wrapper.values(), changes.columns["before"].take(at))

@@ -1,9 +1,14 @@
-"""Converts Kafka Connect's logical types: decimals that come as base64, and dates that come as days."""
+"""Converts Kafka Connect's logical types: decimals that come as base64, and dates that come as days.
+
+A wrapped record has its own schema. For a bare one, the config gives the scale of each decimal.
+"""
 
 import base64
 import contextlib
 import datetime
 import functools
+import json
+import re
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from typing import Any
@@ -11,14 +16,17 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from sketchd.columnar.arrays import Ints
+from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.strings import StringArray
+from sketchd.config.model.values import plain_decimal
+from sketchd.events.columns import Column
 
 DATES = ("org.apache.kafka.connect.data.Date", "io.debezium.time.Date")
 VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
 _DECIMAL = "org.apache.kafka.connect.data.Decimal"
 _SCHEMAS_KEPT = 1024
 _MAX_DECIMAL_BYTES = 512
+_STRING = re.compile(r'"((?:[^"\\]|\\.)*)"', re.DOTALL)
 _UNREADABLE = ValueError, ArithmeticError, RecursionError
 
 _Conversion = tuple[tuple[str, ...], Callable[[Any], Any]]
@@ -44,6 +52,29 @@ def scaled(unscaled: bytes, scale: int) -> Decimal:
 
 def from_base64(text: str | bytes, scale: int) -> Decimal:
     return scaled(base64.b64decode(text, validate=True), scale)
+
+
+def with_scale(column: Column, is_string: Mask, scale: int) -> Column:
+    """Decode a column's strings, also those in arrays, from base64 into numbers. JSON numbers stay as they are."""
+    column = column.rewritten(is_string, functools.partial(_decimal_text, scale=scale))
+    if column.elements is None:
+        return column
+    at = column.elements.arrays
+
+    def decoded(string: re.Match[str]) -> str:
+        text = json.loads(string[0], strict=False) if "\\" in string[1] else string[1]
+        number = _decimal_text(text, scale)
+        return string[0] if number == text else f'"{number}"'
+
+    arrays = StringArray.of(_STRING.sub(decoded, text) for text in column.take(at).composite_texts().to_strings())
+    return column.replace(at, Column(column.kinds[at], StringArray.blank(len(at)), column.seed, arrays))
+
+
+def _decimal_text(text: str, scale: int) -> str:
+    try:
+        return plain_decimal(from_base64(text, scale))
+    except ValueError:
+        return text
 
 
 class LogicalTypes:

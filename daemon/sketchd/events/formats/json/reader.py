@@ -12,8 +12,7 @@ from sketchd.columnar.strings import StringArray
 from sketchd.config.model.paths import holders
 from sketchd.events.columns import Column
 from sketchd.events.formats.json.batches import split_batches
-from sketchd.events.formats.json.connect import LogicalTypes
-from sketchd.events.formats.json.decimals import with_scale
+from sketchd.events.formats.json.connect import LogicalTypes, with_scale
 from sketchd.events.json.scan_result import ScanResult
 from sketchd.events.json.scanner import JsonScanner
 from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_ARRAY, OPEN_OBJECT, QUOTE

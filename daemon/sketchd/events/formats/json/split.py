@@ -34,7 +34,7 @@ class SplitReader:
         self._paths = stream.split
         self._fields: list[dict[str, str]] = [{} for _ in range(len(stream.split) + 1)]  # by level, outermost first
         for field in stream.fields_to_read:
-            steps = next(n for n in range(len(stream.split), -1, -1) if field.startswith(PARENT * n))
+            steps = max(n for n in range(len(stream.split) + 1) if field.startswith(PARENT * n))
             self._fields[len(stream.split) - steps][field] = field[len(PARENT) * steps :]
         arrays = [*([path, *holders(path)] for path in stream.split), []]
         self._readers = [

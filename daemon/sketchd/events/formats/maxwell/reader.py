@@ -50,7 +50,7 @@ class MaxwellReader:
             was_other = ~is_new & (updates & _has_changed(scan, field))[at]
             of_rows[field] = columns[f"old.{field}"].spread(at).choose(was_other, columns[f"data.{field}"].spread(at))
         if self._reads_op:
-            of_rows[OP] = kind.respell(kind.kinds == SCALAR, OPS.get).take(at)
+            of_rows[OP] = kind.rewritten(kind.kinds == SCALAR, OPS.get).take(at)
         details = None
         if self._has_table:
             tables, no_times = table_hashes(columns, _TABLE_NAME), np.full(len(updates), NO_TIME)

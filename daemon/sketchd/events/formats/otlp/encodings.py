@@ -59,7 +59,8 @@ class _MixedMessages:
 
     def repeated(self, member: str) -> tuple[Ints, StringArray]:
         (first, binary), (second, textual) = self._binary.repeated(member), self._json.repeated(member)
-        order = np.argsort(owners := np.append(first, second), kind="stable")
+        owners = np.append(first, second)
+        order = np.argsort(owners, kind="stable")
         return owners[order], StringArray.concatenate([binary, textual]).take(order)
 
     def any_value(self, member: str) -> Column:

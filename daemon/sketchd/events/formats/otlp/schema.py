@@ -16,7 +16,7 @@ SEVERITIES = (
 )
 
 
-class Member(NamedTuple):
+class MessageMember(NamedTuple):
     """Describes one field of a message."""
 
     name: str
@@ -29,38 +29,40 @@ class Member(NamedTuple):
     """These are the names of an enum's values, which JSON may have in place of their numbers."""
 
 
-def _enum(name: str, number: int, prefix: str, values: Sequence[str]) -> Member:
-    return Member(name, number, VARINT, values=tuple(f"{prefix}_{value.upper() or 'UNSPECIFIED'}" for value in values))
+def _enum(name: str, number: int, prefix: str, values: Sequence[str]) -> MessageMember:
+    return MessageMember(
+        name, number, VARINT, values=tuple(f"{prefix}_{value.upper() or 'UNSPECIFIED'}" for value in values)
+    )
 
 
-Message = dict[str, Member]
+Message = dict[str, MessageMember]
 """Holds a message's members under the names that the reader knows them by."""
 
-RESOURCE: Message = {"attributes": Member("attributes", 1)}
-SCOPE: Message = {"name": Member("name", 1), "version": Member("version", 2)}
-STATUS: Message = {"message": Member("message", 2), "code": _enum("code", 3, "STATUS_CODE", STATUSES)}
-PAIR: Message = {"key": Member("key", 1), "value": Member("value", 2)}
+RESOURCE: Message = {"attributes": MessageMember("attributes", 1)}
+SCOPE: Message = {"name": MessageMember("name", 1), "version": MessageMember("version", 2)}
+STATUS: Message = {"message": MessageMember("message", 2), "code": _enum("code", 3, "STATUS_CODE", STATUSES)}
+PAIR: Message = {"key": MessageMember("key", 1), "value": MessageMember("value", 2)}
 SPAN: Message = {
-    "trace_id": Member("traceId", 1, id_bytes=16),
-    "span_id": Member("spanId", 2, id_bytes=8),
-    "parent_span_id": Member("parentSpanId", 4, id_bytes=8),
-    "name": Member("name", 5),
+    "trace_id": MessageMember("traceId", 1, id_bytes=16),
+    "span_id": MessageMember("spanId", 2, id_bytes=8),
+    "parent_span_id": MessageMember("parentSpanId", 4, id_bytes=8),
+    "name": MessageMember("name", 5),
     "kind": _enum("kind", 6, "SPAN_KIND", KINDS),
-    "time": Member("startTimeUnixNano", 7, FIXED64),
-    "end_time": Member("endTimeUnixNano", 8, FIXED64),
-    "attributes": Member("attributes", 9),
-    "status": Member("status", 15),
+    "time": MessageMember("startTimeUnixNano", 7, FIXED64),
+    "end_time": MessageMember("endTimeUnixNano", 8, FIXED64),
+    "attributes": MessageMember("attributes", 9),
+    "status": MessageMember("status", 15),
 }
 LOG_RECORD: Message = {
-    "time": Member("timeUnixNano", 1, FIXED64),
+    "time": MessageMember("timeUnixNano", 1, FIXED64),
     "severity_number": _enum("severityNumber", 2, "SEVERITY_NUMBER", SEVERITIES),
-    "severity": Member("severityText", 3),
-    "body": Member("body", 5),
-    "attributes": Member("attributes", 6),
-    "trace_id": Member("traceId", 9, id_bytes=16),
-    "span_id": Member("spanId", 10, id_bytes=8),
-    "observed_time": Member("observedTimeUnixNano", 11, FIXED64),
-    "event_name": Member("eventName", 12),
+    "severity": MessageMember("severityText", 3),
+    "body": MessageMember("body", 5),
+    "attributes": MessageMember("attributes", 6),
+    "trace_id": MessageMember("traceId", 9, id_bytes=16),
+    "span_id": MessageMember("spanId", 10, id_bytes=8),
+    "observed_time": MessageMember("observedTimeUnixNano", 11, FIXED64),
+    "event_name": MessageMember("eventName", 12),
 }
 
 
@@ -79,9 +81,9 @@ class Signal(NamedTuple):
 
 def _levels(resources: str, scopes: str, events: str) -> tuple[Message, Message, Message]:
     return (
-        {"inner": Member(resources, 1)},
-        {"about": Member("resource", 1), "inner": Member(scopes, 2)},
-        {"about": Member("scope", 1), "inner": Member(events, 2)},
+        {"inner": MessageMember(resources, 1)},
+        {"about": MessageMember("resource", 1), "inner": MessageMember(scopes, 2)},
+        {"about": MessageMember("scope", 1), "inner": MessageMember(events, 2)},
     )
 
 

@@ -13,13 +13,13 @@ from sketchd.columnar.strings import StringArray
 from sketchd.events.columns import Column
 from sketchd.events.formats.json.batches import elements_in
 from sketchd.events.formats.otlp.composites import with_composites
-from sketchd.events.formats.otlp.schema import PAIR, Member, Message
+from sketchd.events.formats.otlp.schema import PAIR, Message, MessageMember
 from sketchd.events.json.scanner import JsonScanner
 from sketchd.events.kinds import ABSENT, COMPOSITE, SCALAR
 from sketchd.events.values.decimals import parse_integers
 
 _SCALARS = ("stringValue", "intValue", "doubleValue", "boolValue", "bytesValue")
-_ANY_VALUE: Message = {name: Member(name, 0) for name in (*_SCALARS, "arrayValue", "kvlistValue")}
+_ANY_VALUE: Message = {name: MessageMember(name, 0) for name in (*_SCALARS, "arrayValue", "kvlistValue")}
 
 
 class JsonMessages:
@@ -42,7 +42,8 @@ class JsonMessages:
         is_known, numbers = parse_integers(column.texts)
         is_known |= column.kinds == ABSENT
         for number, name in enumerate(() if is_known.all() else self._members[member].values):
-            numbers[is_named := column.among(name)] = number
+            is_named = column.among(name)
+            numbers[is_named] = number
             is_known |= is_named
         self.faulty |= ~is_known
         return numbers

@@ -23,7 +23,7 @@ def refuse_delimited(records: Records, numbers: Ints, wire_types: Ints) -> Recor
     """Refuse the records that read better as messages after their lengths than as one message.
 
     The schema has fields of these `numbers`, in order, with a bit set for each wire type that the field may have.
-    Where most records that could be delimited are, the doubtful ones are taken to be as well.
+    Where most records that could be delimited are, the unclear ones are taken to be as well.
     """
     values = records.values
     could_be, is_shown = np.zeros((2, len(values)), np.bool_)

@@ -11,7 +11,7 @@ from sketchd.events.formats.protobuf import walker as w
 from sketchd.events.read_plans import nodes as n
 from sketchd.events.read_plans.types import Member, Type
 
-_SCALARS = {  # the encoding and the spelling
+_SCALARS = {  # the encoding and the text format
     Field.TYPE_BOOL: (w.INT64, n.BOOLEAN),
     Field.TYPE_BYTES: (w.BLOB, n.BASE64),
     Field.TYPE_DOUBLE: (w.WORD64, n.FLOAT64),
@@ -62,7 +62,7 @@ class MessageTypes:
         kind.members += map(self._member, sorted(message.fields, key=lambda field: field.number))
         if name in self._well_known:
             is_wrapper = [(one.name, one.when_unset) for one in kind.members] == [("value", n.TAKES_DEFAULT)]
-            kind.spelling = n.TRANSPARENT if is_wrapper else n.RARE
+            kind.text_format = n.TRANSPARENT if is_wrapper else n.RARE
         return kind
 
     def _member(self, field: Any) -> Member:
@@ -101,8 +101,10 @@ def _with_default(member: Member, field: Any) -> Member:
     kind, default, bits, default_bytes = member.type, field.default_value, 0, 0
     if isinstance(default, str | bytes):
         default_bytes = 6 * len(default)
-    elif kind.spelling in (n.FLOAT32, n.FLOAT64):
-        bits = int.from_bytes(struct.pack("<f" if kind.spelling == n.FLOAT32 else "<d", default), "little", signed=True)
+    elif kind.text_format in (n.FLOAT32, n.FLOAT64):
+        bits = int.from_bytes(
+            struct.pack("<f" if kind.text_format == n.FLOAT32 else "<d", default), "little", signed=True
+        )
     elif not field.message_type:
         bits = (default + (1 << 63)) % (1 << 64) - (1 << 63)
     is_plain = not field.message_type and not (isinstance(default, str | bytes) and default)

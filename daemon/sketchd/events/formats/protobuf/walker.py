@@ -10,15 +10,15 @@ from sketchd.columnar.jit import inline, kernel
 from sketchd.events.formats.wire import BYTES, FIXED32, FIXED64, MALFORMED, VARINT, read_varint_at, unzigzag
 from sketchd.events.read_plans import nodes as n
 from sketchd.events.read_plans.nodes import member_numbered
-from sketchd.events.read_plans.tape import (
+from sketchd.events.read_plans.token_buffer import (
     ACCEPTED,
     CLOSES,
     MOST_DEPTH,
     OPENS,
     TOKENS_PER_TURN,
+    finish_record,
     json_room,
     note_token,
-    settle,
 )
 from sketchd.events.values.canonicalize import is_utf8
 
@@ -30,7 +30,7 @@ BLOB, STRING, SECONDS, REPEATED, MESSAGE, CLOSED_MESSAGE = range(BYTES, 48, 8)
 UNREADABLE = 7
 
 _SECONDS_TAG, _NANOS_TAG = 1 << 3 | VARINT, 2 << 3 | VARINT
-_GIVE_UP = 1 << 40  # as a number of tokens, which no tape has room for
+_GIVE_UP = 1 << 40  # as a number of tokens, which no buffer has room for
 
 
 def short_tag(number: int, encoding: int) -> int:
@@ -76,32 +76,32 @@ def _read_seconds(data: Bytes, at: int, end: int) -> tuple[bool, int, int]:
 
 @kernel
 def _note_packed(
-    nodes: Ints, node: int, data: Bytes, at: int, end: int, record: int, tape: Ints, tokens: int
+    nodes: Ints, node: int, data: Bytes, at: int, end: int, record: int, buffer: Ints, tokens: int
 ) -> tuple[int, int]:
     """Note the numbers of a packed field. Returns the new number of tokens, and how many numbers there are."""
     encoding, count = nodes[u64(node), n.ENCODING], 0
     while MALFORMED < at < end:
         at, bits = _read_value(data, at, end, encoding & 7)
-        tokens, count = note_token(nodes, tape, tokens, record, node, _integer(encoding, bits), 0), count + 1
+        tokens, count = note_token(nodes, buffer, tokens, record, node, _integer(encoding, bits), 0), count + 1
     return tokens if at == end else _GIVE_UP, count
 
 
 @inline
 def _note_scalar(
-    nodes: Ints, node: int, data: Bytes, value: int, end: int, record: int, tape: Ints, tokens: int
+    nodes: Ints, node: int, data: Bytes, value: int, end: int, record: int, buffer: Ints, tokens: int
 ) -> int:
     encoding, is_usual = nodes[u64(node), n.ENCODING], True
     if encoding == SECONDS:
         is_usual, value, end = _read_seconds(data, value, end)
-    elif nodes[u64(node), n.SPELLING] == n.UNUSED:  # a string in use is checked when it is spelt
+    elif nodes[u64(node), n.TEXT_FORMAT] == n.UNUSED:  # a string in use is checked when it is formatted
         return tokens if encoding != STRING or is_utf8(data, value, end) else _GIVE_UP
     elif encoding & 7 != BYTES:
         value, end = _integer(encoding, value), 0
-    return note_token(nodes, tape, tokens, record, node, value, end) if is_usual else _GIVE_UP
+    return note_token(nodes, buffer, tokens, record, node, value, end) if is_usual else _GIVE_UP
 
 
 @kernel
-def _note_defaults(nodes: Ints, message: int, unset: int, record: int, tape: Ints, tokens: int) -> int:
+def _note_defaults(nodes: Ints, message: int, unset: int, record: int, buffer: Ints, tokens: int) -> int:
     """Note the values of a set of fields that a message has not set."""
     for node in range(nodes[u64(message), n.FIRST_MEMBER], nodes[u64(message), n.MEMBERS_END]):
         row = nodes[u64(node)]
@@ -110,23 +110,23 @@ def _note_defaults(nodes: Ints, message: int, unset: int, record: int, tape: Int
         if row[n.WHEN_UNSET] == n.NEEDS_LIBRARY:
             return _GIVE_UP
         if row[n.WHEN_UNSET] == n.IS_EMPTY:
-            tokens = note_token(nodes, tape, tokens, record, node, OPENS, 0)
+            tokens = note_token(nodes, buffer, tokens, record, node, OPENS, 0)
         value = CLOSES if row[n.WHEN_UNSET] == n.IS_EMPTY else row[n.DEFAULT]
-        tokens = note_token(nodes, tape, tokens, record, node, value, 0)
+        tokens = note_token(nodes, buffer, tokens, record, node, value, 0)
     return tokens
 
 
 @inline
-def _close_repeated(nodes: Ints, repeated: int, record: int, tape: Ints, tokens: int) -> int:
-    return tokens if repeated == n.NONE else note_token(nodes, tape, tokens, record, repeated, CLOSES, 0)
+def _close_repeated(nodes: Ints, repeated: int, record: int, buffer: Ints, tokens: int) -> int:
+    return tokens if repeated == n.NONE else note_token(nodes, buffer, tokens, record, repeated, CLOSES, 0)
 
 
 @inline
-def _close_message(nodes: Ints, message: int, seen: int, record: int, tape: Ints, tokens: int) -> int:
+def _close_message(nodes: Ints, message: int, seen: int, record: int, buffer: Ints, tokens: int) -> int:
     unset = nodes[u64(message), n.WITH_DEFAULTS] & ~seen
     if unset:
-        tokens = _note_defaults(nodes, message, unset, record, tape, tokens)
-    return note_token(nodes, tape, tokens, record, message, CLOSES, 0)
+        tokens = _note_defaults(nodes, message, unset, record, buffer, tokens)
+    return note_token(nodes, buffer, tokens, record, message, CLOSES, 0)
 
 
 @inline
@@ -146,7 +146,7 @@ def _next_field(nodes: Ints, message: int, likely: int, data: Bytes, start: int,
 
 @inline
 def _walk_in_order(
-    nodes: Ints, node: int, last: int, seen: int, data: Bytes, at: int, end: int, record: int, tape: Ints, tokens: int
+    nodes: Ints, node: int, last: int, seen: int, data: Bytes, at: int, end: int, record: int, buffer: Ints, tokens: int
 ) -> tuple[int, int, int, int]:
     """Read scalars for as long as each is the next of its message. Returns the new `node`, `seen`, `at` and `tokens`.
 
@@ -159,14 +159,16 @@ def _walk_in_order(
         after, value = _read_value(data, at + 1, end, row[n.TAG] & 7)
         if after < 0:
             break
-        tokens = _note_scalar(nodes, node, data, value, after, record, tape, tokens)
+        tokens = _note_scalar(nodes, node, data, value, after, record, buffer, tokens)
         node, seen, at = node + 1, seen | row[n.BIT], after
     return node, seen, at, tokens
 
 
 @inline
-def _walk_record(nodes: Ints, data: Bytes, at: int, end: int, record: int, stack: Ints, tape: Ints, tokens: int) -> int:
-    """Walk one record. Returns the new number of tokens, which exceeds the tape if the record is not accepted.
+def _walk_record(
+    nodes: Ints, data: Bytes, at: int, end: int, record: int, stack: Ints, buffer: Ints, tokens: int
+) -> int:
+    """Walk one record. Returns the new number of tokens, which exceeds the buffer if the record is not accepted.
 
     Of the fields of `message`, those in the set `seen` have come, and `repeated` is the one that is open, or NONE.
     """
@@ -175,10 +177,10 @@ def _walk_record(nodes: Ints, data: Bytes, at: int, end: int, record: int, stack
     while room >= 0:
         if repeated == n.NONE:
             last = nodes[u64(message), n.MEMBERS_END]
-            likely, seen, at, tokens = _walk_in_order(nodes, likely, last, seen, data, at, end, record, tape, tokens)
+            likely, seen, at, tokens = _walk_in_order(nodes, likely, last, seen, data, at, end, record, buffer, tokens)
         if at == end:
-            tokens = _close_repeated(nodes, repeated, record, tape, tokens)
-            tokens, depth = _close_message(nodes, message, seen, record, tape, tokens), depth - 1
+            tokens = _close_repeated(nodes, repeated, record, buffer, tokens)
+            tokens, depth = _close_message(nodes, message, seen, record, buffer, tokens), depth - 1
             if depth < 0:
                 return tokens
             likely, frame = message + 1, stack[u64(depth)]
@@ -191,23 +193,23 @@ def _walk_record(nodes: Ints, data: Bytes, at: int, end: int, record: int, stack
         if node == n.NONE:
             continue
         if node != repeated:
-            tokens, repeated = _close_repeated(nodes, repeated, record, tape, tokens), n.NONE
+            tokens, repeated = _close_repeated(nodes, repeated, record, buffer, tokens), n.NONE
             if seen & nodes[u64(node), n.RIVALS]:
                 break
             seen, likely = seen | nodes[u64(node), n.BIT], node + 1
             if nodes[u64(node), n.ENCODING] == REPEATED:
-                tokens, repeated, likely = note_token(nodes, tape, tokens, record, node, OPENS, 0), node, node
+                tokens, repeated, likely = note_token(nodes, buffer, tokens, record, node, OPENS, 0), node, node
         node = node if repeated == n.NONE else nodes[u64(node), n.FIRST_MEMBER]
         encoding, count = nodes[u64(node), n.ENCODING], 1
         if wire_type == encoding & 7 and encoding < MESSAGE:
-            tokens = _note_scalar(nodes, node, data, value, at, record, tape, tokens)
+            tokens = _note_scalar(nodes, node, data, value, at, record, buffer, tokens)
         elif wire_type == encoding & 7 and depth < MOST_DEPTH:
-            frame, tokens = stack[u64(depth)], note_token(nodes, tape, tokens, record, node, OPENS, 0)
+            frame, tokens = stack[u64(depth)], note_token(nodes, buffer, tokens, record, node, OPENS, 0)
             frame[0], frame[1], frame[2], frame[3] = message, repeated, seen, end
             depth, message, repeated, seen, at, end = depth + 1, node, n.NONE, 0, value, at
             likely = nodes[u64(message), n.FIRST_MEMBER]
         elif wire_type == BYTES != encoding & 7 and repeated != n.NONE:
-            tokens, count = _note_packed(nodes, node, data, value, at, record, tape, tokens)
+            tokens, count = _note_packed(nodes, node, data, value, at, record, buffer, tokens)
         else:
             break
         room -= count * nodes[u64(node), n.JSON_BYTES]
@@ -216,12 +218,12 @@ def _walk_record(nodes: Ints, data: Bytes, at: int, end: int, record: int, stack
 
 @kernel
 def walk(
-    nodes: Ints, data: Bytes, starts: Ints, ends: Ints, records: Ints, stack: Ints, tape: Ints, verdicts: Bytes
+    nodes: Ints, data: Bytes, starts: Ints, ends: Ints, records: Ints, stack: Ints, buffer: Ints, statuses: Bytes
 ) -> tuple[int, int]:
     """Implement `Walker`."""
     walked = tokens = i64(0)
     while walked < len(records) and tokens < TOKENS_PER_TURN:
         record = records[u64(walked)]
-        more = _walk_record(nodes, data, starts[u64(record)], ends[u64(record)], record, stack, tape, tokens)
-        tokens, walked = settle(verdicts, record, ACCEPTED, tape, tokens, more), walked + 1
+        more = _walk_record(nodes, data, starts[u64(record)], ends[u64(record)], record, stack, buffer, tokens)
+        tokens, walked = finish_record(statuses, record, ACCEPTED, buffer, tokens, more), walked + 1
     return walked, tokens

@@ -1,6 +1,6 @@
-"""Defines the output of a format's walker: a verdict on each record, and a tape of the values in use.
+"""Defines the output of a format's walker: a status for each record, and a buffer of tokens for the values in use.
 
-A token on the tape is a record's position, a node, and two numbers. For a value that is made of bytes, the numbers are
+A token is a record's position, a node, and two numbers. For a value that is made of bytes, the numbers are
 its span. For another scalar they are the value and 0. A record, an array or a map has two tokens, with the values OPENS
 and CLOSES.
 """
@@ -12,11 +12,11 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.columnar.intrinsics import i64, u64
 from sketchd.columnar.jit import inline
-from sketchd.events.read_plans.nodes import SPELLING, TRANSPARENT
+from sketchd.events.read_plans.nodes import TEXT_FORMAT, TRANSPARENT
 from sketchd.events.records import MAX_RECORD_BYTES
 
 UNDECIDED, ACCEPTED, MALFORMED_RECORD = range(3)
-"""These are the verdicts.
+"""These are the statuses.
 
 An UNDECIDED record is left to the format's library. MALFORMED_RECORD means that the library is certain to refuse it.
 """
@@ -30,14 +30,14 @@ _MOST_TOKENS = 1 << 16
 _JSON_BYTES_PER_BYTE = 6  # as in \u0000
 
 Walker = Callable[[Ints, Bytes, Ints, Ints, Ints, Ints, Ints, Bytes], tuple[int, int]]
-"""A walker is called as `walk(nodes, data, starts, ends, records, stack, tape, verdicts)`.
+"""A walker is called as `walk(nodes, data, starts, ends, records, stack, buffer, statuses)`.
 
 `starts` and `ends` are the spans of all bodies, and `records` has the positions of those to walk. It returns how many
-records it has walked, and how many tokens the accepted ones have put on the tape.
+records it has walked, and how many tokens the accepted ones have put in the buffer.
 """
 
 
-def new_tape() -> Ints:
+def new_token_buffer() -> Ints:
     return np.empty((_MOST_TOKENS, 4), np.int64)
 
 
@@ -52,21 +52,21 @@ def json_room(body_bytes: int) -> int:
 
 
 @inline
-def note_token(nodes: Ints, tape: Ints, count: int, record: int, node: int, value: int, end: int) -> int:
-    """Note a value after `count` tokens if it is in use, and return the new count. That may exceed the tape."""
-    if nodes[u64(node), SPELLING] <= TRANSPARENT:
+def note_token(nodes: Ints, buffer: Ints, count: int, record: int, node: int, value: int, end: int) -> int:
+    """Note a value after `count` tokens if it is in use, and return the new count. That may exceed the buffer."""
+    if nodes[u64(node), TEXT_FORMAT] <= TRANSPARENT:
         return count
-    if count < len(tape):
+    if count < len(buffer):
         at = u64(count)
-        tape[at, 0], tape[at, 1], tape[at, 2], tape[at, 3] = record, node, value, end
+        buffer[at, 0], buffer[at, 1], buffer[at, 2], buffer[at, 3] = record, node, value, end
     return count + 1
 
 
 @inline
-def settle(verdicts: Bytes, record: int, verdict: int, tape: Ints, before: int, after: int) -> int:
-    """Store a record's verdict, and return the new number of tokens.
+def finish_record(statuses: Bytes, record: int, status: int, buffer: Ints, before: int, after: int) -> int:
+    """Store a record's status, and return the new number of tokens.
 
-    The record's tokens are dropped unless it is accepted and they all fit on the tape.
+    The record's tokens are dropped unless it is accepted and they all fit in the buffer.
     """
-    verdicts[u64(record)] = verdict if after <= len(tape) else UNDECIDED
-    return after if verdicts[u64(record)] == ACCEPTED else before
+    statuses[u64(record)] = status if after <= len(buffer) else UNDECIDED
+    return after if statuses[u64(record)] == ACCEPTED else before
