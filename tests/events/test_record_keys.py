@@ -36,6 +36,10 @@ def test_a_key_is_read_in_its_format_and_the_last_one_rejects_its_record(form, f
     assert reading.rejected == {"bad_key": 1}
 
 
+def test_a_json_key_may_have_a_byte_order_mark():
+    assert read(Reading("$key", key_format="json"), '{"id": 1}'.encode("utf-8-sig")) == ['{"id": 1}']
+
+
 def test_each_event_of_a_batch_has_the_key_of_its_record():
     assert read(Reading("$key.a.b"), json.dumps({"a": {"b": 1}}).encode(), b"plain", value=[{}, {}]) == [
         "1",

@@ -80,6 +80,13 @@ def test_all_but_the_health_routes_need_credentials(tmp_path):
         assert get(port, "/-/healthy").status == 200
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_secret_may_be_saved_as_windows_saves_text(tmp_path, encoding):
+    (tmp_path / "token").write_text("t0ken\r\n", encoding)
+    access = Access.of(Server(auth=Auth(bearer_token_file=tmp_path / "token")))
+    assert access.allows("/metrics", "Bearer t0ken")
+
+
 def test_files_that_cannot_be_used_are_named(tmp_path):
     (tmp_path / "empty").write_text("\n")
     with pytest.raises(AccessError, match="empty must hold one line"):

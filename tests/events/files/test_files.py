@@ -58,6 +58,12 @@ def test_odd_elements_and_a_cut_end_are_counted():
     assert reading.rejected == {"not_an_object": 2, "invalid_json": 1}
 
 
+def test_an_array_that_does_not_close_costs_only_its_object():
+    reading = Reading("a")
+    assert reading.of_file(b'[{"a":1}, {"a":[2}, {"a":3}]') == ["1", "3"]
+    assert reading.rejected == {"invalid_json": 1}
+
+
 def test_origins_are_lines_and_offsets_never_repeat():
     [records] = read_file(io.BytesIO(b'[\n{"a":1},{"a":2},\n\n{\n"a":3}]\n'), "f", Reading("a").stream, 0)
     assert [records.envelope.origin(n) for n in range(3)] == ["f:2", "f:2", "f:4"]
