@@ -26,8 +26,8 @@ from sketchd.sketches.distinct.hll import DEFAULT_ERROR, count_answers
 _Registers = NDArray[np.uint32]
 
 _SPREAD = 0.344  # relative standard error × √registers
-_HISTORY = 24
-_HISTORY_BITS = (1 << _HISTORY) - 1
+_FLAGS = 24
+_FLAGS_MASK = (1 << _FLAGS) - 1
 _OCTAVES = 64  # no item reaches the last one
 _HIGHEST_LEVEL = 4 * (_OCTAVES - 1)
 _CHANCES = 0.5 ** (np.arange(_OCTAVES) + 3)
@@ -68,8 +68,8 @@ class ExaLogLog(RowMethod):
 
     def is_sound(self, rows: Words) -> bool:
         registers = rows.view(np.uint32)
-        levels = registers >> _HISTORY
-        below_first = registers & (np.uint32(2 * _HISTORY_BITS + 1) >> np.minimum(levels, 31)) & _HISTORY_BITS
+        levels = registers >> _FLAGS
+        below_first = registers & (np.uint32(2 * _FLAGS_MASK + 1) >> np.minimum(levels, 31)) & _FLAGS_MASK
         return bool((levels <= _HIGHEST_LEVEL).all() and not below_first.any())
 
     def estimate(self, rows: Words, texts: StringPool) -> Answers:
@@ -112,7 +112,7 @@ def _variance(count: Floats, registers: int) -> Floats:
     information. The count is taken as Poisson, so the variance which this adds is subtracted.
     """
     x = np.clip((count / registers)[:, None] * _CHANCES, 1e-100, 1e4)
-    stays_unseen = np.exp(-x / 2 ** (_HISTORY // 4))  # for each level that is six octaves higher
+    stays_unseen = np.exp(-x / 2 ** (_FLAGS // 4))  # for each level that is six octaves higher
     remembered = stays_unseen**4 * (1 + stays_unseen * (1 + stays_unseen * (1 + stays_unseen)))
     information = (remembered * _CHANCES**2 / np.expm1(np.minimum(x, 700))).sum(axis=1)
     variance: Floats = np.maximum(registers / information - count, 0) * (count > 0)
@@ -121,15 +121,15 @@ def _variance(count: Floats, registers: int) -> Floats:
 
 @inline
 def _levels_of(register: int) -> int:
-    """Return the register's history, with a bit for its highest level above it."""
-    return (register & u64(_HISTORY_BITS)) | (u64(register != 0) << u64(_HISTORY))
+    """Return the register's flags for its lower levels, with a bit for its highest level above them."""
+    return (register & u64(_FLAGS_MASK)) | (u64(register != 0) << u64(_FLAGS))
 
 
 @inline
 def _union(first: int, second: int) -> int:
     high, low = max(first, second), min(first, second)
-    distance = min((high >> u64(_HISTORY)) - (low >> u64(_HISTORY)), u64(31))
-    return high | ((_levels_of(low) >> distance) & u64(_HISTORY_BITS))
+    distance = min((high >> u64(_FLAGS)) - (low >> u64(_FLAGS)), u64(31))
+    return high | ((_levels_of(low) >> distance) & u64(_FLAGS_MASK))
 
 
 @kernel
@@ -139,7 +139,7 @@ def _update(registers: _Registers, slots: Ints, items: Hashes) -> None:
         row, register = registers[u64(slots[i])], u64(bucket_of(items[i], count))
         octave = min(leading_zeros(items[i] * u64(count)), _OCTAVES - 2)  # from the bits that bucket_of left
         level = u64(4 * octave + 1) + (items[i] & u64(3))
-        row[register] = _union(u64(row[register]), level << u64(_HISTORY))
+        row[register] = _union(u64(row[register]), level << u64(_FLAGS))
 
 
 @kernel
@@ -158,16 +158,16 @@ def _count_levels(registers: _Registers, seen: Ints, unseen: Ints, scratch: Ints
         for level in range(len(highest)):
             highest[level] = padded[level] = 0
         for register in registers[row]:
-            level = i64(register >> _HISTORY)
+            level = i64(register >> _FLAGS)
             highest[level] += 1
             bits = _levels_of(u64(register)) << u64((level + 3) & 3)  # each four bits are now one octave
             bits -= (bits >> u64(1)) & u64(0x5555555)
             bits = (bits & u64(0x3333333)) + ((bits >> u64(2)) & u64(0x3333333))
             for octave in range(7):
                 padded[u64(((level + 3) >> 2) + octave)] += i64((bits >> u64(4 * octave)) & u64(15))
-        informed = highest[: _HISTORY + 1].sum()  # the registers that still know whether they have seen `level`
+        informed = highest[: _FLAGS + 1].sum()  # the registers that still know whether they have seen `level`
         for level in range(1, 4 * _OCTAVES + 1):
-            informed += highest[level + _HISTORY] if level + _HISTORY < len(highest) else 0
+            informed += highest[level + _FLAGS] if level + _FLAGS < len(highest) else 0
             unseen[row, (level - 1) >> 2] += informed
         for octave in range(_OCTAVES):
             seen[row, octave] = padded[octave + 7]

@@ -34,7 +34,7 @@ _RARE = 1 / 4000  # errors rarer than this are left out of the variance, as they
 
 
 @dataclass(frozen=True, kw_only=True)
-class Changes(Comparison, Top):
+class LargestChanges(Comparison, Top):
     """Finds the k items of largest |x − y|, by subtracting the count tables of a `Top`.
 
     The candidates come from both sides, because an item that has vanished is on one side only. A side keeps at least
@@ -116,9 +116,9 @@ class Changes(Comparison, Top):
         # In steady traffic all changes are small and their order is chance, so those within the target are ignored.
         allowed = (self.error or (2 / self.width if self.width else DEFAULT_ERROR)) * scale
         last = self._least_listed(len(x), answers, np.abs(answers.estimate))
-        doubted = most_unlisted > np.maximum((1 + NEAR_TIE) * last, allowed)
-        doubted |= heaviest_remaining(residuals) > last + 2 * allowed
-        return largest_first(answers.undersized_where(doubted & known))
+        unsure = most_unlisted > np.maximum((1 + NEAR_TIE) * last, allowed)
+        unsure |= heaviest_remaining(residuals) > last + 2 * allowed
+        return largest_first(answers.undersized_where(unsure & known))
 
     def _count(self, rows: Words, slots: Ints, updates: Updates) -> Floats | None:
         add_totals(self._total, rows, slots, updates)
@@ -142,7 +142,7 @@ class Changes(Comparison, Top):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CountMinChanges(Changes, CountMinTop):
+class CountMinChanges(LargestChanges, CountMinTop):
     """Finds the k items that changed most, and estimates each change to within `error` × the larger total weight.
 
     Memory: that of `CountMinTop`, and the text of at least width/2 candidates. Update: one counter per hash row of each
@@ -154,7 +154,7 @@ class CountMinChanges(Changes, CountMinTop):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CountSketchChanges(Changes, CountSketchTop):
+class CountSketchChanges(LargestChanges, CountSketchTop):
     """Finds the k items that changed most, under deletions, with the guarantee of `CountSketch` for x − y.
 
     Memory: that of `CountSketchTop`, and the text of at least width/2 candidates. Update: as in `CountSketchTop`, and

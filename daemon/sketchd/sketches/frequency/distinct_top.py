@@ -16,7 +16,7 @@ from sketchd.sketches.core.answers import Answers, misses
 from sketchd.sketches.core.method import MAX_DENSE_BYTES, Method
 from sketchd.sketches.core.sparse import Entries
 from sketchd.sketches.core.updates import Updates, entry_hashes
-from sketchd.sketches.frequency.ranking import NEAR_TIE, Ranking, with_doubts
+from sketchd.sketches.frequency.ranking import NEAR_TIE, Ranking, marked_unsure
 from sketchd.sketches.frequency.sufficient_size import suggested_errors
 from sketchd.sketches.structures.pair_sample import PairCounts, PairSample, count_pairs
 from sketchd.sketches.structures.top_k import run_of, top_k
@@ -108,13 +108,13 @@ class DistinctTop(Ranking):
         by_chance, excess = _has_close_runners_up(found, best, sketch_index), answers.estimate - answers.lower
         np.maximum(answers.variance, by_chance * excess**2, out=answers.variance)
         unseen = _upper_bounds(np.zeros(len(rows)), rates, self.tail)
-        doubted = unseen > (1 + NEAR_TIE) * self._least_listed(len(rows), answers, answers.estimate)
-        doubted[sketch_index[by_chance & (excess > NEAR_TIE * answers.estimate)]] = True
+        unsure = unseen > (1 + NEAR_TIE) * self._least_listed(len(rows), answers, answers.estimate)
+        unsure[sketch_index[by_chance & (excess > NEAR_TIE * answers.estimate)]] = True
         least_lower = self._least_listed(len(rows), answers, answers.lower)
         rate_needed = _SUFFICIENT_COUNT / np.maximum(least_lower, _SUFFICIENT_COUNT)
         needed = np.maximum(rate_needed * (self.kept + 4 * math.sqrt(self.kept)) / rates, 2 * self.kept)
         least_error = 1.04 * self.z / math.sqrt(MAX_DENSE_BYTES / 16)
-        return with_doubts(answers, doubted, suggested_errors(self.z / np.sqrt(needed), least_error))
+        return marked_unsure(answers, unsure, suggested_errors(self.z / np.sqrt(needed), least_error))
 
     def _scaled(self, rows: Words, slots: Ints, counts: Floats, label: StringArray) -> Answers:
         """Scale up counts in the samples, with lower bounds that hold for all items of a sketch at once.

@@ -14,7 +14,7 @@ from sketchd.sketches.core.method import MAX_DENSE_BYTES
 from sketchd.sketches.core.sparse import Vectors, items_that_fit
 from sketchd.sketches.core.updates import Updates, entry_hashes
 from sketchd.sketches.frequency.point_query import DEFAULT_ERROR, TwoTableMethod, total_weight
-from sketchd.sketches.frequency.ranking import NEAR_TIE, Ranking, with_doubts
+from sketchd.sketches.frequency.ranking import NEAR_TIE, Ranking, marked_unsure
 from sketchd.sketches.frequency.sufficient_size import round_down, signed_width, unsigned_width
 from sketchd.sketches.structures.candidate_set import CandidateSet
 from sketchd.sketches.structures.count_table import heaviest_remaining
@@ -152,10 +152,10 @@ class Top(Ranking, TwoTableMethod):
         unlisted[best] = 0
         most_unlisted = np.minimum(outside, np.abs(residuals).max(axis=2).min(axis=1)) - shared
         np.maximum.at(most_unlisted, sketch_index, unlisted)
-        return largest_first(self._with_doubts(rows, answers, residuals, most_unlisted))
+        return largest_first(self._marked_unsure(rows, answers, residuals, most_unlisted))
 
-    def _with_doubts(self, rows: Words, answers: Answers, residuals: Floats, most_unlisted: Floats) -> Answers:
-        """Find the sketches that cannot vouch for their list, and mark them as `with_doubts` does."""
+    def _marked_unsure(self, rows: Words, answers: Answers, residuals: Floats, most_unlisted: Floats) -> Answers:
+        """Find the sketches that cannot vouch for their list, and mark them as `marked_unsure` does."""
         total = total_weight(self.grid.hash_rows(rows))
         lower, estimate, upper = (
             self._least_listed(len(rows), answers, sizes)
@@ -165,11 +165,11 @@ class Top(Ranking, TwoTableMethod):
                 np.maximum(-answers.lower, answers.upper),
             )
         )
-        doubted = most_unlisted > (1 + NEAR_TIE) * estimate + _ROUNDING * total
-        doubted |= heaviest_remaining(residuals) > upper + (self.error or DEFAULT_ERROR) * total
-        if not doubted.any():
+        unsure = most_unlisted > (1 + NEAR_TIE) * estimate + _ROUNDING * total
+        unsure |= heaviest_remaining(residuals) > upper + (self.error or DEFAULT_ERROR) * total
+        if not unsure.any():
             return answers
-        return with_doubts(answers, doubted, self._error_at(self._sufficient_width(rows, residuals, lower)))
+        return marked_unsure(answers, unsure, self._error_at(self._sufficient_width(rows, residuals, lower)))
 
     def _sufficient_width(self, rows: Words, residuals: Floats, last: Floats) -> Floats:
         return unsigned_width(residuals, last)

@@ -14,7 +14,7 @@ from sketchd.sketches.core.method import MAX_DENSE_BYTES
 from sketchd.sketches.core.row_method import RowStore
 from sketchd.sketches.core.updates import Updates
 from sketchd.sketches.frequency.point_query import DEFAULT_ERROR
-from sketchd.sketches.frequency.ranking import NEAR_TIE, Ranking, with_doubts
+from sketchd.sketches.frequency.ranking import NEAR_TIE, Ranking, marked_unsure
 from sketchd.sketches.frequency.sufficient_size import suggested_errors
 from sketchd.sketches.structures.counter_list import HAS_FRACTIONS, OFFSET, TOTAL, CounterList, ItemCounters
 from sketchd.sketches.structures.packing import with_hashes, without_hashes
@@ -107,7 +107,7 @@ class MisraGries(Ranking):
         rest = np.maximum(total - sum_by(answers.sketch_index, answers.lower, len(rows)), 0)
         needed = self.k + (1 + 1 / NEAR_TIE) * rest / np.maximum(last, 1e-100)
         errors = 1 / np.maximum(needed, 2 * self.counter_list.keep)
-        return with_doubts(answers, most_unlisted > (1 + NEAR_TIE) * last, suggested_errors(errors, _LEAST_ERROR))
+        return marked_unsure(answers, most_unlisted > (1 + NEAR_TIE) * last, suggested_errors(errors, _LEAST_ERROR))
 
 
 class _CounterStore(RowStore):

@@ -1,7 +1,7 @@
 """Provides the base class of the methods that list the k largest items of each sketch.
 
 A sketch vouches for its list if no unlisted item can be more than a tenth larger than the last one listed. Otherwise
-the list is doubted, and the sketch counts as undersized.
+it is unsure of the list, and the sketch counts as undersized.
 """
 
 from dataclasses import dataclass, replace
@@ -61,9 +61,9 @@ class Ranking(RowMethod):
         return least
 
 
-def with_doubts(answers: Answers, doubted: Mask, sufficient_errors: Floats) -> Answers:
-    """Count the doubted sketches as undersized, and attach the errors at which they could vouch for their lists."""
-    if not doubted.any():
+def marked_unsure(answers: Answers, unsure: Mask, sufficient_errors: Floats) -> Answers:
+    """Count the unsure sketches as undersized, and attach the errors at which they could vouch for their lists."""
+    if not unsure.any():
         return answers
-    errors = np.where(doubted, sufficient_errors, np.nan)[answers.sketch_index]
-    return replace(answers.undersized_where(doubted), sufficient_error=errors)
+    errors = np.where(unsure, sufficient_errors, np.nan)[answers.sketch_index]
+    return replace(answers.undersized_where(unsure), sufficient_error=errors)

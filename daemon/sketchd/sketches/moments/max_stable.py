@@ -90,11 +90,11 @@ class MaxStable(Moment, RowMethod):
             unit = np.median(largest, axis=1, keepdims=True)
             folds = (np.abs(halves[:, :, 0] + sign * halves[:, :, 1]).max(axis=2) for sign in (1, -1))
             draws, *noisier = (_censor((maxima / unit) ** -self.p, counted) for maxima in (largest, *folds))
-            excess, doubt = _excess(draws, (noisier[0] + noisier[1]) / 2)
+            excess, excess_error = _excess(draws, (noisier[0] + noisier[1]) / 2)
             rate = unit[:, 0] ** self.p / draws.sum(axis=1)
             estimate = np.where(excess < 1, (counted - 1) * rate * (1 + excess) ** -_USUAL_BIAS, np.nan)
-            variance = estimate**2 * (1 / (counted - 1) + doubt**2 / 2 + (_BIAS_SPREAD * excess) ** 2)
-            least_share = np.clip(1 - _MOST_BIAS * excess - self.z * doubt / 2, 0, 1)
+            variance = estimate**2 * (1 / (counted - 1) + excess_error**2 / 2 + (_BIAS_SPREAD * excess) ** 2)
+            least_share = np.clip(1 - _MOST_BIAS * excess - self.z * excess_error / 2, 0, 1)
             lower = special.gammaincinv(counted, self.tail) * rate * least_share
             upper = special.gammaincinv(counted, 1 - self.tail) * rate
         figures = np.array([estimate, variance, lower, upper])

@@ -39,8 +39,8 @@ class Recovered:
     def in_solved_level(self, sketch_index: Ints, items: Hashes) -> Mask:
         """Mark the items that are in a solved level. Each of those was recovered, or has the weight 0."""
         starts = np.uint64(1) << np.arange(65 - LEVELS, 64, dtype=np.uint64)
-        settled: Mask = self.solved[sketch_index, LEVELS - 1 - np.searchsorted(starts, items, side="right")]
-        return settled
+        solved: Mask = self.solved[sketch_index, LEVELS - 1 - np.searchsorted(starts, items, side="right")]
+        return solved
 
 
 class LevelledIblt(NamedTuple):
