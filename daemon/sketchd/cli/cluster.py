@@ -92,7 +92,8 @@ def reset(config_path: Path, shard: int, yes: bool) -> None:
     """Start SHARD empty, if none of its snapshots can be read. Its keys are then marked as incomplete."""
     config = read_config(config_path, check_can_consume, _check_is_cluster)
     assert config.settings.cluster is not None
-    if shard >= (shards := config.settings.cluster.shards):
+    shards = config.settings.cluster.shards
+    if shard >= shards:
         raise click.ClickException(f"there is no shard {shard}. They are numbered from 0 to {shards - 1}.")
 
     def confirm(damage: StateError) -> None:

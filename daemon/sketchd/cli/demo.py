@@ -19,7 +19,7 @@ from sketchd.cli.tables import console, estimate_cells, labels_text, number, tab
 from sketchd.config.model.settings import Server
 from sketchd.config.model.values import Address, parse_address, parse_duration
 from sketchd.demo.sender import TOPIC, Sender, SendError
-from sketchd.demo.session import Comparison, Demo
+from sketchd.demo.session import Demo, DemoReport
 from sketchd.demo.traffic import REQUESTS_PER_S, is_incident
 from sketchd.engine.view import Series
 from sketchd.runtime.logs import start_logging
@@ -76,22 +76,22 @@ def _show(session: Demo, duration_s: float) -> None:
         out.print(f"\nOpen {session.daemon.url}/ to watch. An incident comes after 20 s. Ctrl-C stops the demo.\n")
         next_s = 0.0
         with Live(console=out, auto_refresh=False, redirect_stderr=False) as live:
-            for comparison in session.comparisons(duration_s):
-                live.update(_screen(comparison), refresh=True)
-                if not sys.stdout.isatty() and comparison.elapsed_s >= next_s:
-                    out.print(_screen(comparison), "")
+            for report in session.reports(duration_s):
+                live.update(_screen(report), refresh=True)
+                if not sys.stdout.isatty() and report.elapsed_s >= next_s:
+                    out.print(_screen(report), "")
                     next_s += _PIPED_EVERY_S
         out.print()
     finally:
         session.daemon.stop()
 
 
-def _screen(comparison: Comparison) -> Group:
+def _screen(report: DemoReport) -> Group:
     rows = table("sketch", "labels", ">estimate", ">95% interval", ">exact", "")
-    for name, series, exact in comparison.rows:
+    for name, series, exact in report.rows:
         rows.add_row(name, labels_text(series.labels), *_beside(series, exact))
-    state = Text(_INCIDENT, "bold red") if comparison.incident else Text("all quiet")
-    summary = Text.assemble(f"{comparison.elapsed_s:.0f} s, {comparison.events:,} requests, ", state)
+    state = Text(_INCIDENT, "bold red") if report.incident else Text("all quiet")
+    summary = Text.assemble(f"{report.elapsed_s:.0f} s, {report.events:,} requests, ", state)
     return Group(summary, rows, Text("Over the last 10 s. Up to one interval in twenty should be out.", "dim"))
 
 

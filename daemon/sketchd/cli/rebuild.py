@@ -49,7 +49,8 @@ def rebuild(config_path: Path, sketch: str) -> None:
             finally:
                 folder.unlock()
             when = "at the next start"
-    if not (files := sorted(folder.set_aside_files() - before)):
+    files = sorted(folder.set_aside_files() - before)
+    if not files:
         raise click.ClickException(f"the daemon has not rebuilt {sketch}. Its log says why.")
     click.echo(f"The state of {sketch} is kept in {snapshots.path / files[-1]}.")
     if plans[sketch].sketch.backfill is False:

@@ -41,10 +41,10 @@ def test(paths: tuple[Path, ...]) -> None:
         for one in tests:
             with plain_failures(), _warnings_kept() as warnings:
                 misses, view = run_test(one, Clock())
-            verdict = click.style("FAIL", "red", bold=True) if misses else click.style("ok  ", "green")
-            click.echo(f"  {verdict} {printable(one.name)}")
-            is_doubtful = any(any(sketch.incomplete.values()) or sketch.gaps for sketch in view.sketches)
-            if misses or is_doubtful:
+            outcome = click.style("FAIL", "red", bold=True) if misses else click.style("ok  ", "green")
+            click.echo(f"  {outcome} {printable(one.name)}")
+            is_incomplete = any(any(sketch.incomplete.values()) or sketch.gaps for sketch in view.sketches)
+            if misses or is_incomplete:
                 for line in [*misses, *(record.getMessage() for record in warnings), *note_lines(view)]:
                     click.echo(f"       {printable(line)}")
             passed, failed = passed + (not misses), failed + bool(misses)

@@ -20,7 +20,7 @@ class _Generator(GenerateJsonSchema):
 
     def normalize_name(self, name: str) -> str:
         """Keep the published names of the schema's definitions, whatever the classes are called."""
-        return super().normalize_name(name).replace("SketchOptions", "Sketch")
+        return super().normalize_name(name).replace("SketchOptions", "Sketch").replace("TableOptions", "Table")
 
     def get_default_value(self, schema: Any) -> Any:
         """Leave out the defaults of durations, sizes and sections, which a file writes differently from the model."""
@@ -32,7 +32,8 @@ class _Generator(GenerateJsonSchema):
 def json_schema() -> dict[str, Any]:
     """Build a schema that accepts all that the loader does. `sketchd check` applies the loader's further rules."""
     schema = Settings.model_json_schema(schema_generator=_Generator)
-    schema["$defs"]["Sketch"]["title"] = "Sketch"
+    for name in ("Sketch", "Table"):
+        schema["$defs"][name]["title"] = name
     sketch = schema["$defs"]["Sketch"]["properties"]
     sketch["type"]["enum"] = list(TYPES)
     sketch["method"]["examples"] = sorted({method.name for kind in TYPES.values() for method in kind.methods})

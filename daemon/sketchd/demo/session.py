@@ -17,12 +17,12 @@ from sketchd.runtime.daemon import Daemon
 from sketchd.serve.history import History
 
 _TIMEOUT_S = 60.0
-_HISTORY_MS = 30_000
+_KEPT_MS = 30_000
 _PAST_MS = 22_000  # two windows and a step, so that every estimate is whole from the start
 
 
 @dataclass(frozen=True, slots=True)
-class Comparison:
+class DemoReport:
     elapsed_s: float
     events: int
     incident: bool
@@ -39,13 +39,13 @@ class Demo:
         self.daemon = Daemon(parse_config(text, file="web.yaml", environment=environment))
         self._recent: list[WebRequest] = []
 
-    def comparisons(self, duration_s: float) -> Iterator[Comparison]:
-        """Send traffic and yield one comparison a second, while the daemon runs in another thread."""
+    def reports(self, duration_s: float) -> Iterator[DemoReport]:
+        """Send traffic and yield one report a second, while the daemon runs in another thread."""
         for tick, (elapsed_s, requests) in enumerate(self._sender.ticks(duration_s, _PAST_MS)):
-            from_ms = time.time_ns() // 1_000_000 - _HISTORY_MS
+            from_ms = time.time_ns() // 1_000_000 - _KEPT_MS
             self._recent = [request for request in self._recent if request["ts"] > from_ms] + requests
             if view := self._view_of_all():
-                yield Comparison(elapsed_s, self._sender.sent, is_incident(elapsed_s), list(self._compare(view)))
+                yield DemoReport(elapsed_s, self._sender.sent, is_incident(elapsed_s), list(self._compare(view)))
             if tick == 0:
                 self.daemon.status_holder.history = History()  # without the moment before the traffic
             if self.daemon.stopping:

@@ -69,7 +69,8 @@ class History:
 def past_values(points: tuple[HistoryPoint, ...], estimates: Estimates, at: Ints) -> Floats:
     """Return the values of the answers `at` for each point, as `present_values` gives them. Unrecorded ones are NaN."""
     series = _identities(estimates, at)
-    values = np.full((len(points), len(at), 3 + estimates.plan.sketch.noise), np.nan)
+    columns = 4 if estimates.plan.sketch.noise else 3
+    values = np.full((len(points), len(at), columns), np.nan)
     for index, point in enumerate(points):
         figures = point.sketches.get(estimates.plan.name)
         if figures and len(figures.series) and _same(figures.sketch, estimates.plan.sketch):

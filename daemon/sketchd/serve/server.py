@@ -75,7 +75,7 @@ class HttpServer(socketserver.ThreadingTCPServer):
         super().shutdown_request(request)
 
     def handle_error(self, request: object, client_address: object) -> None:
-        if not isinstance(sys.exception(), OSError):  # a client that leaves, or speaks no TLS, is no news
+        if not isinstance(sys.exception(), OSError):  # a client that leaves, or speaks no TLS, is not worth a log line
             log.exception("a request failed")
 
 

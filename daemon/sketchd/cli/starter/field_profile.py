@@ -167,7 +167,8 @@ def _are_private(texts: list[str]) -> bool:
     """Return whether most values are mail addresses, or numbers of cards by their length and check digit."""
 
     def is_private(text: str) -> bool:
-        if not re.fullmatch(r"\d{13,19}", digits := re.sub("[ -]", "", text), re.ASCII):
+        digits = re.sub("[ -]", "", text)
+        if not re.fullmatch(r"\d{13,19}", digits, re.ASCII):
             return re.fullmatch(r"[^@\s/]+@[^@\s/]+\.\w+", text) is not None
         return sum(sum(divmod(int(digit) << (place % 2), 10)) for place, digit in enumerate(digits[::-1])) % 10 == 0
 

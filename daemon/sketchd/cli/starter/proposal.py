@@ -63,9 +63,9 @@ def propose(fields: Sequence[FieldProfile], noun: str) -> Proposal:
     for_all = f", for each {' and '.join(one.path for one in wide)}" if wide else ""
     proposal.add(f"How many {noun}{for_all}.", noun, "total", by=_by(wide))
     if volume:
-        doubt = " The events are a sample, which the bounds do not allow for." * (weight != volume.path)
+        caveat = "" if weight == volume.path else " The events are a sample, which the bounds do not allow for."
         proposal.add(
-            f"The sum of {weight}{each}.{doubt}", f"{_stem(volume.path)}_volume", "total", weight=weight, by=by
+            f"The sum of {weight}{each}.{caveat}", f"{_stem(volume.path)}_volume", "total", weight=weight, by=by
         )
     for number, one in enumerate(_items(common, [label for label in labels if label not in wide])):
         name = _stem(one.path)

@@ -166,7 +166,8 @@ def _unwrapped(sample: RecordSample) -> RecordSample:
     converter = {} if codec == DEFAULT_FORMAT else {"converter": codec}
     for name, row in FORMATS.items():
         can_carry = row.is_envelope and FORMATS[codec].is_converter and (not converter or "converter" in row.options)
-        if can_carry and sample.examples and (events := handler_of(name).unwrap_examples(sample.examples)) is not None:
+        events = handler_of(name).unwrap_examples(sample.examples) if can_carry and sample.examples else None
+        if events is not None:
             # In those formats an empty record is a tombstone, and no fault.
             codes = Counter({code: count for code, count in sample.reject_codes.items() if code != Reject.EMPTY})
             return RecordSample(sample.stream | {"format": name} | converter, events, codes)

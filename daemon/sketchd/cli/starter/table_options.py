@@ -74,7 +74,7 @@ def _record_keys(settings: Settings, batches: Sequence[Records]) -> list[str]:
 def _named_in(keys: Sequence[str], examples: Sequence[RawOptions]) -> list[str]:
     """Return the columns that all keys name, if the rows have them. A file of the same rows then works too."""
     try:
-        names = {tuple(key) if isinstance(key := json.loads(text), dict) else () for text in keys}
+        names = {tuple(key) if isinstance(key, dict) else () for key in map(json.loads, keys)}
     except (ValueError, RecursionError):
         return []
     members = names.pop() if len(names) == 1 else ()

@@ -100,7 +100,8 @@ class _Envelope:
 
 
 def _key(key: Any, stream: Stream) -> bytes | None:
-    if key is not None and (size := _INTEGER_BYTES.get(stream.key_format)):
+    size = _INTEGER_BYTES.get(stream.key_format)
+    if size and key is not None:
         try:
             return int(key).to_bytes(size, signed=True)
         except (ValueError, TypeError, OverflowError):
@@ -116,7 +117,7 @@ def _encoded(value: Any) -> bytes | None:
 
 
 def _typed(value: Any) -> Any:
-    """Give the unquoted scalars the types that they spell. A number keeps all its digits, and 007 stays text."""
+    """Give the unquoted scalars the types that they stand for. A number keeps all its digits, and 007 stays text."""
     if isinstance(value, dict):
         return {name: _typed(one) for name, one in value.items()}
     if isinstance(value, list):

@@ -74,4 +74,5 @@ def _others(series: SeriesName, samples: Mapping[SeriesName, float]) -> str:
 
 
 def _figure(value: float) -> str:
-    return {"nan": "NaN", "inf": "+Inf", "-inf": "-Inf"}.get(text := f"{value:.15g}", text)
+    text = f"{value:.15g}"
+    return {"nan": "NaN", "inf": "+Inf", "-inf": "-Inf"}.get(text, text)

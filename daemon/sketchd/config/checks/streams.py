@@ -27,7 +27,8 @@ def _check_topics(stream: Stream, earlier: list[Stream], path: YamlPath, problem
         message = "dead letters would come back to this stream, and go round for ever. Give them a topic of their own."
         problems.error((*path, "dead_letter"), message)
     for other in earlier:
-        if other.start != stream.start and (shared := set(other.topics) & set(stream.topics)):
+        shared = set(other.topics) & set(stream.topics)
+        if shared and other.start != stream.start:
             message = f"stream {quoted(other.name)} starts topic {quoted(min(shared))} at {quoted(other.start)}"
             problems.error((*path, "start"), f"{message}, and a topic is read only once. Use the same for both.")
 
@@ -49,7 +50,7 @@ def _check_format(stream: Stream, path: YamlPath, problems: Problems) -> None:
     if stream.split and FORMATS[stream.format].is_envelope:
         problems.error((*path, "split"), f'format {quoted(stream.format)} has no "split".')
     has_calendar = any(sketch.calendar for sketch in stream.sketches) or problems.has_error_in((*path, "sketches"))
-    for option in ("time_format", *["timezone"] * (not has_calendar)):
+    for option in ("time_format",) if has_calendar else ("time_format", "timezone"):
         if option in given and stream.time is None:
             also = ', or a sketch with "calendar"' if option == "timezone" else ""
             problems.error((*path, option), f'{quoted(option)} needs "time", the field with the event\'s time{also}.')

@@ -17,7 +17,7 @@ _PREFIX = re.compile(r"(?:\$parent\.)+|\$header\.|\$source\.")
 def holders(path: str) -> list[str]:
     """List the shorter paths that this one leads through, longest first. For `a.b.c` they are `a.b` and `a`."""
     if is_in_key(path):
-        return [KEY] * (path != KEY)
+        return [] if path == KEY else [KEY]
     prefix = _PREFIX.match(path)
     return [path[: step.start()] for step in STEP.finditer(path, (prefix.end() if prefix else 0) + 1)][::-1]
 

@@ -44,7 +44,8 @@ def _by_label(value: object) -> object:
 def _weight(value: object) -> str | float:
     if not is_number(value):
         return parse_field(value)
-    if not 0 < abs(number := float(str(value))) <= MAX_WEIGHT:
+    number = float(str(value))
+    if not 0 < abs(number) <= MAX_WEIGHT:
         raise ValueError(f"expected a field, or a number other than 0 and at most {MAX_WEIGHT:g}")
     return number
 

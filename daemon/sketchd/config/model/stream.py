@@ -106,7 +106,7 @@ else:
     KeyFormatName = Literal[*KEY_FORMATS]
 
 
-class Table(Section):
+class TableOptions(Section):
     key: Annotated[tuple[FieldPath, ...], Many] = Field(
         min_length=1, max_length=32, description="The field that names a row, such as id or $key, or a list of fields."
     )
@@ -157,7 +157,7 @@ class Stream(Section):
     retract_when: Annotated[Conditions, InDefinition(stored_forms.tests)] = Field(
         default={}, description="These events count with the opposite sign."
     )
-    table: Annotated[Table | None, InDefinition(stored_forms.table_key, when="if its `key` changes")] = Field(
+    table: Annotated[TableOptions | None, InDefinition(stored_forms.table_key, when="if its `key` changes")] = Field(
         default=None, description="Each record replaces the row with its key, and the sketches describe the rows."
     )
     sample_rate: Annotated[SampleRate, InDefinition()] = Field(
@@ -294,7 +294,8 @@ class Stream(Section):
     @property
     def own_fields(self) -> list[str]:
         """List the fields that the stream itself names."""
-        return [*([self.time] if self.time else []), *fields_in(self.retract_when), *self.key_fields, *self.rate_fields]
+        time = [self.time] if self.time else []
+        return [*time, *fields_in(self.retract_when), *self.key_fields, *self.rate_fields]
 
     @property
     def fields(self) -> list[str]:
@@ -328,7 +329,8 @@ class Stream(Section):
     def places_of(self, field: str) -> list[str]:
         """List where a source field may be: under its name, in a string that holds JSON, or under a name with `[]`."""
         is_array = any(is_in_array(path) and root_of(path) == field for path in self.fields)
-        return [field, *holders(field), *[field + EACH] * is_array]
+        places = [field, *holders(field)]
+        return [*places, field + EACH] if is_array else places
 
 
 class KeyStream(Stream):

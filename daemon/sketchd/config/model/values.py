@@ -71,7 +71,7 @@ def is_number(text: object) -> bool:
 
 
 def plain_decimal(number: Decimal) -> str:
-    """Spell a number as events' numbers are spelt: with no exponent, and no zero that it does not need."""
+    """Write a number as events' numbers are written: with no exponent, and no zero that it does not need."""
     plain = format(number, "f")
     plain = plain.rstrip("0").rstrip(".") if "." in plain else plain
     return "0" if plain == "-0" else plain

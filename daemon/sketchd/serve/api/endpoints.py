@@ -42,7 +42,8 @@ def _merged(plan: Plan, parameters: Parameters) -> Query:
 
 
 def _frequency(plan: Plan, parameters: Parameters) -> Query:
-    if not (items := parameters.many("item")):
+    items = parameters.many("item")
+    if not items:
         raise HttpError('parameter "item" is missing. Give it once for each item to weigh.')
     return partial(queries.frequency, key=parameters.labels("key", plan), items=items)
 
@@ -118,7 +119,9 @@ def answer(status_holder: StatusHolder, path: str, parameters: Parameters) -> Js
         case ["sketches", name, endpoint]:
             sketch = find_sketch(status, name)
             reply = _call(status_holder, status, sketch, endpoint, parameters)
-            warnings = [*reply.pop("warnings", []), *([] if status.caught_up else [BEHIND])]
+            warnings = list(reply.pop("warnings", []))
+            if not status.caught_up:
+                warnings.append(BEHIND)
             warnings += [*sketch_warnings(status, sketch), *lost_warnings(status, sketch)]
             warnings += skip_notes(sketch.plan, sketch.skipped)
             return {"sketch": name, **reply, "warnings": warnings}

@@ -25,8 +25,13 @@ def listing_warnings(cluster: ClusterStatus, plan: Plan, parameters: Parameters)
     if len(shards) == 1:
         _require(cluster, plan, min(shards))
     here = {shard for shard, is_exported in cluster.exported.items() if is_exported}
-    partial = f"This instance lists only its own keys: it holds {len(here)} of the cluster's {cluster.shards} shards."
-    return [partial] * (not shards <= here) + [_withheld(plan)] * (plan.name in cluster.withheld)
+    warnings = []
+    if not shards <= here:
+        held = f"it holds {len(here)} of the cluster's {cluster.shards} shards"
+        warnings.append(f"This instance lists only its own keys: {held}.")
+    if plan.name in cluster.withheld:
+        warnings.append(_withheld(plan))
+    return warnings
 
 
 def only_shard(cluster: ClusterStatus, plan: Plan, parameters: Parameters) -> int:

@@ -65,11 +65,13 @@ def shortfalls(sketch: SketchView) -> Iterator[str]:
 
 def _remedy(sketch: SketchView) -> str:
     """Say which `error` would make a `top` sure of the items in all of its lists."""
-    error, doubt = sketch.estimates.answers.error_for_all(), ", and may list the wrong items"
+    error = sketch.estimates.answers.error_for_all()
+    risk = ", and may list the wrong items"
     if error is None:
         return ""
     if error == 0:
-        return f"{doubt}: no error is sure to tell their weights apart"
+        return f"{risk}: no error is sure to tell their weights apart"
     value = np.format_float_positional(error, 1, fractional=False)  # YAML may read 1e-05 as text
     size = "width" if sketch.plan.sketch.width else "size" if sketch.plan.sketch.size else None
-    return f'{doubt}: "error: {value}" would do{f" in place of the {size}" if size else ""}'
+    instead = f" in place of the {size}" if size else ""
+    return f'{risk}: "error: {value}" would do{instead}'

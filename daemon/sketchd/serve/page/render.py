@@ -31,13 +31,13 @@ def render(status_holder: StatusHolder, parameters: Parameters, now_ms: int) -> 
     past = RecentHistory(points, status.view.taken_ms, status_holder.history.late_at_start)
     shared = {"status": status, "now_ms": now_ms, "span_ms": charts.span_ms(past.times_ms), "query": parameters.query}
     try:
-        if status.view.sketches and (name := parameters.one("sketch")):
-            template, context = (
-                "sketch.html",
-                _one(status_holder, endpoints.find_sketch(status, name), past, parameters),
-            )
+        name = parameters.one("sketch") if status.view.sketches else ""
+        if name:
+            template = "sketch.html"
+            context = _one(status_holder, endpoints.find_sketch(status, name), past, parameters)
         else:
-            template, context = "overview.html", _all(status_holder, status, past)
+            template = "overview.html"
+            context = _all(status_holder, status, past)
     except HttpError as error:
         return error.status, _templates().get_template("base.html").render(shared, error=str(error))
     return HTTPStatus.OK, _templates().get_template(template).render(shared | context)
