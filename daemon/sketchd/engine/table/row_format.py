@@ -17,7 +17,7 @@ from sketchd.columnar.strings import StringArray, copy_bytes
 UNKNOWN = 3
 """The row has a value here that has not been read."""
 PROVISIONAL = 4
-"""This bit marks a value that the rest of the topic's history may replace."""
+"""This bit marks a value that a backfill's later records may replace."""
 UNCHANGED = UNKNOWN | PROVISIONAL
 """In a change, this asks to keep the row's present value."""
 KIND_BITS = 3
@@ -63,7 +63,8 @@ def read_value(data: Bytes, at: int, limit: int) -> tuple[int, int, int]:
     for shift in range(0, 7 * _MOST_HEADER_BYTES, 7):
         if at >= limit:
             break
-        byte, at = i64(data[u64(at)]), at + 1
+        byte = i64(data[u64(at)])
+        at += 1
         header |= (byte & 0x7F) << shift
         if byte < 0x80:
             return header & UNCHANGED, at, min(at + (header >> _LENGTH_SHIFT), limit)
@@ -100,7 +101,9 @@ def write_value(kind: int, source: Bytes, start: int, end: int, target: Bytes, a
     """Write a value whose text is source[start:end] to target[at:], and return where it ends there."""
     header = (end - start) << _LENGTH_SHIFT | kind
     while header >= 0x80:
-        target[u64(at)], header, at = header & 0x7F | 0x80, header >> 7, at + 1
+        target[u64(at)] = header & 0x7F | 0x80
+        header >>= 7
+        at += 1
     target[u64(at)] = header
     return copy_bytes(source, start, end, target, at + 1)
 

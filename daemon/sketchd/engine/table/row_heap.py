@@ -32,8 +32,8 @@ from sketchd.engine.table.row_format import (
 
 KEY, STAMP, INFO, HEADER_WORDS = range(4)
 DELETED = 1
-FROM_HISTORY = 2
-"""This flag marks a row that only a backfill has written, so that the rest of the history may remove it."""
+FROM_BACKFILL = 2
+"""This flag marks a row that only a backfill has written, so that the backfill's later records may remove it."""
 SOURCE_SHIFT = 32
 MOST_ROW_WORDS = (1 << 30) - 1
 NOWHERE = -1
@@ -106,7 +106,8 @@ def build_index(slots: Words, heap: Words, used: int) -> int:
             at = probe(slots, heap, key)
             if slots[at]:
                 return NOWHERE
-            slots[at], count = slot_for(key, place), count + 1
+            slots[at] = slot_for(key, place)
+            count += 1
         place += parts_of(heap[u64(place + INFO)])[1]
     return count
 
@@ -124,15 +125,18 @@ def count_rows(heap: Words, data: Bytes, used: int, sources: int, unknown: Ints)
         source, words, flags = parts_of(heap[place + INFO])
         if not (source < sources and HEADER_WORDS <= words <= used - place):
             return NOWHERE, 0, 0
-        rows += heap[place + KEY] != 0
+        if heap[place + KEY]:
+            rows += 1
         if heap[place + KEY] and not flags & DELETED:
             at, limit = 8 * (place + HEADER_WORDS), 8 * (place + words)
             for field in range(len(unknown)):
                 if at == limit:
                     return NOWHERE, 0, 0
                 kind, _, at = read_value(data, at, limit)
-                unknown[field] += kind & KIND_BITS == UNKNOWN
-            present, live_words = present + 1, live_words + ((at + 7) >> 3) - place
+                if kind & KIND_BITS == UNKNOWN:
+                    unknown[field] += 1
+            present += 1
+            live_words += ((at + 7) >> 3) - place
         place += words
     return rows, present, live_words
 
@@ -147,7 +151,8 @@ def copy_rows(heap: Words, data: Bytes, used: int, how: CopyOptions, target: Wor
     while place < used:
         key, stamp = heap[u64(place + KEY)], heap[u64(place + STAMP)]
         source, words, flags = parts_of(heap[u64(place + INFO)])
-        at, place, end = 8 * (place + HEADER_WORDS), place + words, 8 * (size + HEADER_WORDS)
+        at, end = 8 * (place + HEADER_WORDS), 8 * (size + HEADER_WORDS)
+        place += words
         if not key or (flags & DELETED and not how.keeps_deleted):
             continue
         if not flags & DELETED and how.is_verbatim:

@@ -55,7 +55,7 @@ class RowHeaders(NamedTuple):
 
 def estimated_row_bytes(text_bytes: Sequence[int]) -> int:
     """Return the memory of a row whose values have these lengths, with its share of the index and of spare room."""
-    value_bytes = sum(length + 1 + (length >= 16) for length in text_bytes)
+    value_bytes = sum(length + (1 if length < 16 else 2) for length in text_bytes)  # each has a header
     return round((8 * HEADER_WORDS + value_bytes + 4) * (1 + _GROWTH)) + 8 * _SLOTS_PER_ROW
 
 
@@ -83,27 +83,32 @@ class TableRows:
     def apply(self, changes: RowChanges, mode: Mode, limit_bytes: int) -> tuple[ChangedRows, Bytes]:
         """Apply changes in their order. Returns the rows that they retract and add, and what became of each change."""
         count, fields = len(changes.keys), len(self.unknown)
-        rows = np.empty(int((changes.ends - changes.starts).sum()) // 3 + 4 * count, np.uint64)
-        ends, exists = np.zeros(2 * count + 1, np.int64), np.empty(2 * count, np.bool_)
-        output = Output(np.empty(count, np.uint8), rows, rows.view(np.uint8), ends, exists)
-        done, mode = 0, mode._replace(keeps_deleted=self.policy() != DeletedRowPolicy.FORGET)
+        words = np.empty(int((changes.ends - changes.starts).sum()) // 3 + 4 * count, np.uint64)
+        output = Output(
+            outcomes=np.empty(count, np.uint8),
+            words=words,
+            data=words.view(np.uint8),
+            ends=np.zeros(2 * count + 1, np.int64),
+            exists=np.empty(2 * count, np.bool_),
+        )
+        mode = mode._replace(keeps_deleted=self.policy() != DeletedRowPolicy.FORGET)
+        done = 0
         while True:
-            most_indexed = int(_MOST_LOAD * len(self._slots))
-            store = upsert.Store(self._slots, self._heap, self._data, self._counts, most_indexed, fields)
-            done, need = upsert.upsert(store, changes, mode, output, done)
+            done, need = upsert.upsert(self._for_kernel(), changes, mode, output, done)
             if need == upsert.DONE:
                 break
             if need == upsert.NEEDS_OUTPUT:
-                rows = grown(rows, 2 * len(rows))
-                output = output._replace(words=rows, data=rows.view(np.uint8))
+                words = grown(words, 2 * len(words))
+                output = output._replace(words=words, data=words.view(np.uint8))
             elif not self._make_room(need, limit_bytes):
                 mode = mode._replace(is_full=True)
         at = np.flatnonzero(output.exists)
         values = decode_rows(StringArray(output.data, output.ends[at], output.ends[at + 1]), fields)
-        retracted = at & 1 == 0
+        retracted = at & 1 == 0  # each change has two places, and the first is for its old row
         for field, (kinds, _) in enumerate(values):
             if (is_unknown := kinds == UNKNOWN).any():
-                self.unknown[field] += np.count_nonzero(is_unknown) - 2 * np.count_nonzero(is_unknown & retracted)
+                self.unknown[field] += np.count_nonzero(is_unknown & ~retracted)
+                self.unknown[field] -= np.count_nonzero(is_unknown & retracted)
         return ChangedRows(changes.keys[at >> 1], values, retracted, at >> 1), output.outcomes
 
     def end_of_range(self, first: int, rows: int) -> int:
@@ -114,7 +119,8 @@ class TableRows:
         """Yield the headers of all rows, some at a time. The rows may be changed in between."""
         first = 0
         while first < KEY_SPACE:
-            places = self._places_between(first, end := self.end_of_range(first, _HEADERS_AT_ONCE))
+            end = self.end_of_range(first, _HEADERS_AT_ONCE)
+            places = self._places_between(first, end)
             yield RowHeaders(self._heap[places + KEY], self._heap[places + STAMP].view(np.int64), self._sources(places))
             first = end
 
@@ -168,29 +174,40 @@ class TableRows:
     def _all_fields(self) -> Ints:
         return np.arange(len(self.unknown))
 
+    def _for_kernel(self) -> upsert.Store:
+        return upsert.Store(
+            slots=self._slots,
+            heap=self._heap,
+            data=self._data,
+            counts=self._counts,
+            most_indexed=int(_MOST_LOAD * len(self._slots)),
+            fields=len(self.unknown),
+        )
+
     def _sources(self, places: Ints) -> Ints:
         sources: Ints = (self._heap[places + INFO] >> u64(row_heap.SOURCE_SHIFT)).view(np.int64)
         return sources
 
     def _keeps_deleted(self, limit_bytes: int) -> bool:
         """Return whether to keep the deleted rows. With KEEP_IF_ROOM, they must leave room for rows and sketches."""
-        deleted, policy = int(self._counts[INDEXED]) - len(self), self.policy()
-        is_affordable = deleted <= _MOST_DELETED and self.nbytes < limit_bytes // 2
-        return policy == DeletedRowPolicy.KEEP or (
-            policy == DeletedRowPolicy.KEEP_IF_ROOM and (is_affordable or not deleted)
-        )
+        policy = self.policy()
+        if policy != DeletedRowPolicy.KEEP_IF_ROOM:
+            return policy == DeletedRowPolicy.KEEP
+        deleted = int(self._counts[INDEXED]) - len(self)
+        return not deleted or (deleted <= _MOST_DELETED and self.nbytes < limit_bytes // 2)
 
     def _make_room(self, need: int, limit_bytes: int) -> bool:
         """Compact the heap, or grow it or the index. Returns False if neither is possible."""
         used, indexed = int(self._counts[USED_WORDS]), int(self._counts[INDEXED])
         keeps_deleted = self._keeps_deleted(limit_bytes)
-        unused = used - int(self._counts[LIVE_WORDS]) - self._remembered_words * keeps_deleted
+        unused = used - int(self._counts[LIVE_WORDS]) - (self._remembered_words if keeps_deleted else 0)
         spare_words = (limit_bytes - self.nbytes) // 8
         if need == upsert.NEEDS_HEAP:
             growth = min(int(_GROWTH * len(self._heap)) + _LEAST_WORDS, spare_words)
+            can_grow = growth > 0
         else:
             growth = min(_slots_for(indexed) - len(self._slots), spare_words)
-        can_grow = growth > len(self._slots) * _GROWTH if need == upsert.NEEDS_SLOTS else growth > 0
+            can_grow = growth > len(self._slots) * _GROWTH
         if unused > (_COMPACT_FROM if can_grow else _COMPACT_AT_LIMIT_FROM) * used:
             self.has_forgotten |= self.policy() == DeletedRowPolicy.KEEP_IF_ROOM and not keeps_deleted
             self._compact(keeps_deleted=keeps_deleted)
@@ -211,7 +228,8 @@ class TableRows:
 
     def _copy(self, target: Words, fields: Ints, *, keeps_deleted: bool) -> Words:
         is_verbatim = np.array_equal(fields, self._all_fields)
-        how, used = row_heap.CopyOptions(fields, keeps_deleted, is_verbatim), int(self._counts[USED_WORDS])
+        how = row_heap.CopyOptions(fields=fields, keeps_deleted=keeps_deleted, is_verbatim=is_verbatim)
+        used = int(self._counts[USED_WORDS])
         return target[: row_heap.copy_rows(self._heap, self._data, used, how, target, target.view(np.uint8))]
 
     def _index(self, rows: int, most_slots: int = KEY_SPACE) -> None:

@@ -57,9 +57,8 @@ class Sources(msgspec.Struct, dict=True):
     def numbers(self, topic: str, tables: Hashes, partitions: Ints) -> Ints:
         """Return the number of each change's source, or NO_SOURCE if there are too many."""
         which, firsts = IdTable().assign(combine(tables, partitions.astype(np.uint64)))
-        found = [
-            Source(topic, *pair) for pair in zip(tables[firsts].tolist(), partitions[firsts].tolist(), strict=True)
-        ]
+        distinct = zip(tables[firsts].tolist(), partitions[firsts].tolist(), strict=True)
+        found = [Source(topic, table, partition) for table, partition in distinct]
         for source in found:
             if source not in self._numbers and len(self.known) < MOST_SOURCES:
                 self._numbers[source] = len(self.known)
@@ -74,7 +73,9 @@ class Sources(msgspec.Struct, dict=True):
         return np.array([source.partition for source in self.known], np.int64)
 
     def are_of(self, topic: str, table: int, numbers: Ints) -> Mask:
-        is_of: Mask = np.array([*(source[:2] == (topic, table) for source in self.known), False])[numbers]
+        """Mark the numbers whose sources belong to one table."""
+        by_number = [source.topic == topic and source.table == table for source in self.known]
+        is_of: Mask = np.array([*by_number, False])[numbers]  # NO_SOURCE picks the last
         return is_of
 
     def note(self, truncate: Truncate) -> None:
@@ -91,9 +92,8 @@ class Sources(msgspec.Struct, dict=True):
             if truncate.source.topic == topic and truncate.epoch == epoch:
                 is_same_partition, is_elsewhere = self._around(truncate, numbers)
                 is_elsewhere &= stamps_us != NO_TIME
-                precedes |= (is_same_partition & (offsets < truncate.offset)) | (
-                    is_elsewhere & (stamps_us < truncate.stamp_us)
-                )
+                precedes |= is_same_partition & (offsets < truncate.offset)
+                precedes |= is_elsewhere & (stamps_us < truncate.stamp_us)
                 is_tied |= is_elsewhere & (stamps_us == truncate.stamp_us)
         return TruncateOrder(precedes, is_tied)
 
@@ -107,6 +107,6 @@ class Sources(msgspec.Struct, dict=True):
 
     def _around(self, truncate: Truncate, numbers: Ints) -> tuple[Mask, Mask]:
         """Mark the sources of the truncate's table: first its own partition, and then the others."""
-        of_table = self.are_of(*truncate.source[:2], numbers)
+        of_table = self.are_of(truncate.source.topic, truncate.source.table, numbers)
         is_same_partition = of_table & (numbers == self.number_of(truncate.source))
         return is_same_partition, of_table & ~is_same_partition

@@ -1,7 +1,7 @@
 """Applies a batch of changes to the heap of rows, and writes out each row as it was before and after.
 
-A backfill applies a topic's history while the live stream goes on, and so brings changes that are older than the rows.
-They replace only what is marked as open to them: rows FROM_HISTORY, and PROVISIONAL values.
+A backfill applies a topic's earlier records while the live stream goes on, so its changes may be older than the rows.
+They replace only what is marked as open to them: rows FROM_BACKFILL, and PROVISIONAL values.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,7 @@ from sketchd.engine.table.row_format import (
 )
 from sketchd.engine.table.row_heap import (
     DELETED,
-    FROM_HISTORY,
+    FROM_BACKFILL,
     HEADER_WORDS,
     INFO,
     KEY,
@@ -46,6 +46,8 @@ APPLIED, NOT_FOUND, REFUSED, OUTDATED, TIED = range(5)
 USED_WORDS, LIVE_WORDS, INDEXED, PRESENT = range(4)
 """These are the places in the store's counts. The live words are those that the present rows need."""
 DONE, NEEDS_OUTPUT, NEEDS_HEAP, NEEDS_SLOTS = range(4)
+_IGNORE, _FILL_IN, _REPLACE, _DELETE = range(4)
+"""These are the actions. _FILL_IN writes only PROVISIONAL values, and leaves the row its time and its source."""
 
 
 class Store(NamedTuple):
@@ -71,11 +73,18 @@ class RowChanges(NamedTuple):
 
     @classmethod
     def of(cls, keys: Hashes, deletes: Mask, stamps_us: Ints, sources: Ints, rows: StringArray) -> "RowChanges":
-        return cls(keys, deletes, stamps_us, sources, rows.data.view(np.uint64), rows.data, rows.starts, rows.ends)
+        words = rows.data.view(np.uint64)
+        return cls(keys, deletes, stamps_us, sources, words=words, data=rows.data, starts=rows.starts, ends=rows.ends)
 
     def take(self, at: Ints) -> "RowChanges":
-        of_change = self.keys[at], self.deletes[at], self.stamps_us[at], self.sources[at]
-        return RowChanges(*of_change, self.words, self.data, self.starts[at], self.ends[at])
+        return self._replace(
+            keys=self.keys[at],
+            deletes=self.deletes[at],
+            stamps_us=self.stamps_us[at],
+            sources=self.sources[at],
+            starts=self.starts[at],
+            ends=self.ends[at],
+        )
 
 
 class Mode(NamedTuple):
@@ -85,11 +94,13 @@ class Mode(NamedTuple):
     has_unchanged: bool
     """Some change has an UNCHANGED value."""
     open_fields: Mask
-    """A history is read for these fields, and leaves the others alone."""
+    """A backfill is run for these fields, and leaves the others alone."""
     partitions: Ints
     """This has the partition of each source."""
     keeps_deleted: bool = False
+    """A delete is remembered even if its row is not stored."""
     is_full: bool = False
+    """No more room can be made, so a change that needs some is refused."""
 
 
 class Output(NamedTuple):
@@ -100,6 +111,19 @@ class Output(NamedTuple):
     """Change i has its old row in data[ends[2i]:ends[2i + 1]], and its new one from there to ends[2i + 2]."""
     exists: Mask
     """This marks, at 2i and 2i + 1, whether it has an old row and a new one."""
+
+
+class _OldRow(NamedTuple):
+    """Has what the store holds for a change's key, before the change."""
+
+    slot: int
+    place: int
+    """This is NOWHERE if the row is not stored. A deleted row may still be stored."""
+    words: int
+    stamp_us: int
+    source: int
+    is_present: bool
+    is_from_backfill: bool
 
 
 @kernel
@@ -120,60 +144,135 @@ def upsert(store: Store, changes: RowChanges, mode: Mode, output: Output, first:
 @inline
 def _change(store: Store, changes: RowChanges, mode: Mode, output: Output, i: int) -> int:
     """Apply one change, or return its need and leave the store as it is."""
-    slot = probe(store.slots, store.heap, changes.keys[i])
-    place, stamp, source = place_in(store.slots[u64(slot)]), changes.stamps_us[i], changes.sources[i]
-    old_stamp, old_source, words, flags = stamp, source, HEADER_WORDS, DELETED | FROM_HISTORY
-    if place != NOWHERE:
-        old_stamp = i64(store.heap[u64(place + STAMP)])
-        old_source, words, flags = parts_of(store.heap[u64(place + INFO)])
-    is_present, is_older = not flags & DELETED, mode.is_history and not (mode.lacks_rows and flags & FROM_HISTORY)
-    output.outcomes[i] = APPLIED if is_present else NOT_FOUND
-    if NO_TIME < stamp <= old_stamp and mode.partitions[old_source] != mode.partitions[source]:
-        output.outcomes[i] = APPLIED if is_older else TIED if stamp == old_stamp else OUTDATED
-        if stamp < old_stamp:
-            return DONE
-    if is_older and not is_present:
-        return DONE
-    stays = is_older or not changes.deletes[i]
-    if not (stays or is_present or place != NOWHERE or mode.keeps_deleted):
+    old = _find(store, changes, i)
+    action, outcome = _decide(old, changes, mode, i)
+    output.outcomes[i] = outcome
+    if action == _IGNORE:
         return DONE
 
-    old_at = 8 * (place + HEADER_WORDS)
-    old_end = row_end(store.data, old_at, 8 * (place + words), store.fields) if is_present else old_at
-    start, new_at, new_end = output.ends[2 * i], changes.starts[i], changes.ends[i]
-    if start + 2 * (old_end - old_at) + new_end - new_at + store.fields + 8 > len(output.data):
+    # Write out the old values to output.data[start:middle], and the new ones from there to `end`.
+    old_at = 8 * (old.place + HEADER_WORDS)
+    old_end = row_end(store.data, old_at, 8 * (old.place + old.words), store.fields) if old.is_present else old_at
+    start = output.ends[2 * i]
+    most_bytes = 2 * (old_end - old_at) + changes.ends[i] - changes.starts[i] + store.fields + 8
+    if start + most_bytes > len(output.data):
         return NEEDS_OUTPUT
-    end = middle = copy_words(store.heap, old_at, old_end, output.words, start)
-    if stays and (mode.is_history or mode.has_unchanged):
-        # The history may yet bring the values that a new row leaves unchanged, unless they were a deleted row's.
-        unread = UNCHANGED if mode.lacks_rows and flags & FROM_HISTORY else UNKNOWN
-        end = pad(output.data, _merge(changes, i, mode, unread, output.data, start, middle))
-    elif stays:
-        end = copy_words(changes.words, new_at, new_end, output.words, middle)
+    middle = copy_words(store.heap, old_at, old_end, output.words, start)
+    has_new = action != _DELETE
+    end = _write_new(old, changes, mode, output, i, middle) if has_new else middle
 
+    # Find room for the new values.
+    place, words = old.place, old.words
     needed = _words_for(end - middle)
-    must_move = place == NOWHERE or needed > words
-    need = _need(store, place, needed) if must_move else DONE
-    if need and not mode.is_full:
-        return need
+    if place == NOWHERE or needed > words:
+        need = _need(store, place, needed)
+        if need == DONE:
+            place, words = _allocate(store, changes.keys[i], old.slot, place, needed), needed
+        elif not mode.is_full:
+            return need
+        else:  # the row goes, because its old values are no longer true
+            if has_new or mode.lacks_rows:
+                output.outcomes[i] = REFUSED
+            has_new, end = False, middle
+
+    # Put them in place of the old ones.
     for word in range(old_at >> 3, old_end >> 3):
         store.heap[u64(word)] = 0
-    if must_move:
-        if need:  # the row goes, because its old values are no longer true
-            output.outcomes[i] = REFUSED if stays or mode.lacks_rows else output.outcomes[i]
-            stays, end = False, middle
-        else:
-            place, words = _allocate(store, changes.keys[i], slot, place, needed), needed
     if place != NOWHERE:
-        flags = (0 if stays else DELETED) | (flags & FROM_HISTORY if mode.is_history else 0)
-        store.heap[u64(place + STAMP)] = u64(old_stamp if is_older else stamp)
-        store.heap[u64(place + INFO)] = info_of(old_source if is_older else source, words, flags)
+        stamp_us = old.stamp_us if action == _FILL_IN else changes.stamps_us[i]
+        source = old.source if action == _FILL_IN else changes.sources[i]
+        store.heap[u64(place + STAMP)] = u64(stamp_us)
+        store.heap[u64(place + INFO)] = info_of(source, words, _flags(old, mode, has_new))
         copy_words(output.words, middle, end, store.heap, 8 * (place + HEADER_WORDS))
-    store.counts[LIVE_WORDS] += needed * stays - _words_for(middle - start) * is_present
-    store.counts[PRESENT] += i64(stays) - i64(is_present)
+    if old.is_present:
+        _count(store, -1, middle - start)
+    if has_new:
+        _count(store, 1, end - middle)
     output.ends[2 * i + 1], output.ends[2 * i + 2] = middle, end
-    output.exists[2 * i], output.exists[2 * i + 1] = is_present, stays
+    output.exists[2 * i], output.exists[2 * i + 1] = old.is_present, has_new
     return DONE
+
+
+@inline
+def _find(store: Store, changes: RowChanges, i: int) -> _OldRow:
+    """Look up the row of a change. One that is not stored counts as deleted by a backfill, in the change's source."""
+    slot = probe(store.slots, store.heap, changes.keys[i])
+    place = place_in(store.slots[u64(slot)])
+    if place == NOWHERE:
+        stamp_us = changes.stamps_us[i]
+        source, words, flags = changes.sources[i], HEADER_WORDS, DELETED | FROM_BACKFILL
+    else:
+        stamp_us = i64(store.heap[u64(place + STAMP)])
+        source, words, flags = parts_of(store.heap[u64(place + INFO)])
+    return _OldRow(
+        slot=slot,
+        place=place,
+        words=words,
+        stamp_us=stamp_us,
+        source=source,
+        is_present=flags & DELETED == 0,
+        is_from_backfill=flags & FROM_BACKFILL != 0,
+    )
+
+
+@inline
+def _decide(old: _OldRow, changes: RowChanges, mode: Mode, i: int) -> tuple[int, int]:
+    """Return the action and the outcome of a change. The first line that fits counts.
+
+    The change is            The old row is                     Action     Outcome
+    -----------------------  ---------------------------------  ---------  ------------------------
+    a backfill's, too late   from another partition, and later  _IGNORE    APPLIED
+    a backfill's, too late   present                            _FILL_IN   APPLIED
+    a backfill's, too late   deleted, or not stored             _IGNORE    NOT_FOUND, APPLIED if tied
+    any other                from another partition, and later  _IGNORE    OUTDATED
+    an upsert                any                                _REPLACE   the usual
+    a delete                 stored                             _DELETE    the usual
+    a delete, to remember    not stored                         _DELETE    the usual
+    a delete                 not stored                         _IGNORE    the usual
+
+    A backfill's change is too late unless the row is open to it. It is tied if another partition wrote the row at the
+    same time. The usual outcome is TIED for that, or else APPLIED if the row is present, and NOT_FOUND if it is not.
+    """
+    stamp_us = changes.stamps_us[i]
+    is_outdated = is_tied = False
+    if NO_TIME < stamp_us <= old.stamp_us and mode.partitions[old.source] != mode.partitions[changes.sources[i]]:
+        is_outdated, is_tied = stamp_us < old.stamp_us, stamp_us == old.stamp_us
+
+    if mode.is_history and not _is_open_to_backfill(old, mode):
+        if is_outdated:
+            return _IGNORE, APPLIED
+        if old.is_present:
+            return _FILL_IN, APPLIED
+        return _IGNORE, APPLIED if is_tied else NOT_FOUND
+    if is_outdated:
+        return _IGNORE, OUTDATED
+    usual = TIED if is_tied else APPLIED if old.is_present else NOT_FOUND
+    if not changes.deletes[i]:
+        return _REPLACE, usual
+    if old.place != NOWHERE or mode.keeps_deleted:
+        return _DELETE, usual
+    return _IGNORE, usual
+
+
+@inline
+def _is_open_to_backfill(old: _OldRow, mode: Mode) -> bool:
+    """Return whether a backfill may add or remove a row: it is adding rows, and the live stream has left this alone."""
+    return mode.lacks_rows and old.is_from_backfill
+
+
+@inline
+def _flags(old: _OldRow, mode: Mode, has_new: bool) -> int:
+    flags = 0 if has_new else DELETED
+    if mode.is_history and old.is_from_backfill:
+        flags |= FROM_BACKFILL
+    return flags
+
+
+@inline
+def _count(store: Store, sign: int, value_bytes: int) -> None:
+    """Add a row to the counts of present rows, or with a sign of -1 take it out."""
+    store.counts[PRESENT] += sign
+    store.counts[LIVE_WORDS] += sign * _words_for(value_bytes)
 
 
 @inline
@@ -182,18 +281,25 @@ def _words_for(value_bytes: int) -> int:
 
 
 @inline
-def _merge(changes: RowChanges, i: int, mode: Mode, unread: int, rows: Bytes, at: int, limit: int) -> int:
-    """Write the new row behind the old one, which is rows[at:limit], and return where it ends."""
-    new_at, end, has_old = changes.starts[i], limit, limit > at
+def _write_new(old: _OldRow, changes: RowChanges, mode: Mode, output: Output, i: int, middle: int) -> int:
+    """Write out the new values behind the old ones, which end at `middle`, and return where they end."""
+    if not (mode.is_history or mode.has_unchanged):
+        return copy_words(changes.words, changes.starts[i], changes.ends[i], output.words, middle)
+    # A backfill may yet bring the values that a new row leaves unchanged, unless they were a deleted row's.
+    missing_kind = UNCHANGED if _is_open_to_backfill(old, mode) else UNKNOWN
+    data, old_at, new_at, end = output.data, output.ends[2 * i], changes.starts[i], middle
+    has_old = middle > old_at
     for field in range(len(mode.open_fields)):
-        old_kind, old_start, at = read_value(rows, at, limit)
-        old_kind = old_kind if has_old else unread
+        old_kind, old_start, old_at = read_value(data, old_at, middle)
+        if not has_old:
+            old_kind = missing_kind
         kind, start, new_at = read_value(changes.data, new_at, changes.ends[i])
-        if kind == UNCHANGED or (mode.is_history and not (old_kind & PROVISIONAL and mode.open_fields[field])):
-            end = write_value(old_kind, rows, old_start, at, rows, end)
+        may_replace = not mode.is_history or (old_kind & PROVISIONAL != 0 and mode.open_fields[field])
+        if kind == UNCHANGED or not may_replace:
+            end = write_value(old_kind, data, old_start, old_at, data, end)
         else:
-            end = write_value(kind | PROVISIONAL if mode.is_history else kind, changes.data, start, new_at, rows, end)
-    return end
+            end = write_value(kind | PROVISIONAL if mode.is_history else kind, changes.data, start, new_at, data, end)
+    return pad(data, end)
 
 
 @inline
