@@ -52,6 +52,8 @@ def making_clients() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class ClusterClients:
+    """Derives a cluster's names and its clients' properties from the settings."""
+
     settings: Settings
     factory: ClientFactory = REAL_KAFKA
 

@@ -109,7 +109,8 @@ class Instance:
 
     def _publish(self) -> None:
         """Publish the views that the shards have. Nothing is estimated here."""
-        owner, report, now_s = self._owner, self._router.report, self._clock.monotonic_s()
+        owner, report = self._owner, self._router.report
+        now_s = self._clock.monotonic_s()
         shown = {number: assigned for number, assigned in sorted(owner.assigned.items()) if assigned.views is not None}
         view = self._merged.view(list(shown.values()), report.counts, self._taken_ms)
         has_all = owner.membership.has_joined and len(shown) == len(owner.owned)
@@ -129,7 +130,7 @@ class Instance:
                 shards=self._clients.shards,
                 exported={number: number in shown for number in owner.owned},
                 lag_s={number: now_s - assigned.catch_up.reached_s for number, assigned in owner.assigned.items()},
-                withheld=frozenset(n for a in shown.values() for n in a.views or () if not a.shard.find(n)),
+                withheld=frozenset(name for assigned in shown.values() for name in assigned.withheld),
                 shuffled_bytes=report.shuffled_bytes,
                 failed_transactions=report.failed_transactions,
                 confirmed_until_s=owner.membership.confirmed_until_s,

@@ -59,12 +59,13 @@ def import_snapshot(config: Config, snapshot: Snapshot, sources: Mapping[str, st
     clients = ClusterClients(config.settings)
     offset_store = open_cluster(clients, _PATIENCE_S)
     offset_store.close()
-    store, wall_ms = SnapshotTopic(clients), clients.factory.clock.wall_ms()
+    snapshots, wall_ms = SnapshotTopic(clients), clients.factory.clock.wall_ms()
     read_topics = [topic for topic, position in snapshot.positions.items() if any(position.offsets.values())]
 
     def entries_of(shard: int) -> Iterator[Entry]:
         state = share_of(config, replace(snapshot.state, read_topics=read_topics), sources, shard)
-        return store.next_generation(shard, file_of(shard_snapshot(clients, shard, 0, state, wall_ms)), Generations())
+        content = file_of(shard_snapshot(clients, shard, 0, state, wall_ms))
+        return snapshots.next_generation(shard, content, Generations())
 
     offsets = [offset_entry(clients, partition, at) for partition, at in committed_offsets(snapshot.positions).items()]
     try:
@@ -78,7 +79,7 @@ def import_snapshot(config: Config, snapshot: Snapshot, sources: Mapping[str, st
     except KafkaException as error:
         raise ClusterError(f"the import failed: {clients.explain(error.args[0])}. Run it again.") from None
     finally:
-        store.close()
+        snapshots.close()
 
 
 def stored_files(config: Config) -> Iterator[tuple[int, str, bytes | StateError]]:
@@ -87,22 +88,23 @@ def stored_files(config: Config) -> Iterator[tuple[int, str, bytes | StateError]
     A file that is damaged has its error in place of the content. Raises ClusterError.
     """
     clients = ClusterClients(config.settings)
-    store = SnapshotTopic(clients)
+    snapshots = SnapshotTopic(clients)
     try:
         check_shards(clients)
         for shard in range(clients.shards):
-            records = store.records(shard)
+            records = snapshots.records(shard)
             for name in sorted(name for name, value in records.items() if value and "/" not in name):
                 if name not in SLOTS:
                     yield shard, name, _content_of(name, records)
             for slot in newest_first(records):
-                yield shard, SNAPSHOT, (content := _content_of(slot, records))
+                content = _content_of(slot, records)
+                yield shard, SNAPSHOT, content
                 if isinstance(content, bytes):
                     break
     except KafkaException as error:
         raise ClusterError(f"cannot read topic {clients.snapshots}: {clients.explain(error.args[0])}.") from None
     finally:
-        store.close()
+        snapshots.close()
 
 
 def reset_shard(config: Config, number: int, confirm: Callable[[DamageError], object]) -> None:
@@ -111,26 +113,26 @@ def reset_shard(config: Config, number: int, confirm: Callable[[DamageError], ob
     `confirm` is told the damage before anything is written, and may raise. Raises ClusterError and NewerFormatError.
     """
     clients = ClusterClients(config.settings)
-    store = SnapshotTopic(clients)
+    snapshots = SnapshotTopic(clients)
     try:
         check_shards(clients)
-        confirm(_damage_of(config, clients, store, number))
-        _damage_of(config, clients, store, number)  # an owner may have written a snapshot while we waited
+        confirm(_damage_of(config, clients, snapshots, number))
+        _damage_of(config, clients, snapshots, number)  # an owner may have written a snapshot while we waited
         shard, wall_ms = resume(config, clients, number, None).shard, clients.factory.clock.wall_ms()
         shard.note_lost(clients.shuffle, wall_ms)
-        start, _ = store.watermarks.of(clients.shuffle, number)
+        start, _ = snapshots.watermarks.of(clients.shuffle, number)
         state = replace(shard.save(), read_topics=None)  # so that sketches which this config lacks start late
         content = file_of(shard_snapshot(clients, number, start, state, wall_ms))
-        Transactions(clients, "reset", 60_000).commit(store.next_generation(number, content, Generations()), None)
+        Transactions(clients, "reset", 60_000).commit(snapshots.next_generation(number, content, Generations()), None)
     except KafkaException as error:
         raise ClusterError(f"cannot reset shard {number}: {clients.explain(error.args[0])}.") from None
     finally:
-        store.close()
+        snapshots.close()
 
 
-def _damage_of(config: Config, clients: ClusterClients, store: SnapshotTopic, number: int) -> DamageError:
+def _damage_of(config: Config, clients: ClusterClients, snapshots: SnapshotTopic, number: int) -> DamageError:
     try:
-        store.load(number, threading.Event(), functools.partial(resume, config, clients, number))
+        snapshots.load(number, threading.Event(), functools.partial(resume, config, clients, number))
     except DamageError as error:
         return error
     raise ClusterError(f"shard {number} can be restored from its snapshots, so nothing was changed.")

@@ -66,9 +66,17 @@ class DeadLetters:
         places = envelope.partitions.tolist(), envelope.offsets.tolist()
         letters = zip(rejected, *places, envelope.originals(), strict=True)
         for (_, reason, elements), partition, offset, (key, value, headers, timestamp_ms) in letters:
-            origin = {"topic": records.topic, "partition": partition, "offset": offset}
-            notes = {"reason": reason.name.lower(), "error": reason.explanation, "stream": stream.name, **origin}
-            notes |= {"timestamp": timestamp_ms} | ({"elements": elements} if elements else {})
+            notes = {
+                "reason": reason.name.lower(),
+                "error": reason.explanation,
+                "stream": stream.name,
+                "topic": records.topic,
+                "partition": partition,
+                "offset": offset,
+                "timestamp": timestamp_ms,
+            }
+            if elements:
+                notes["elements"] = elements
             added = [(f"sketchd.{name}", str(note)) for name, note in notes.items()]
             letter = {"key": key, "value": value, "headers": [*headers, *added], "on_delivery": on_delivery}
             try:
@@ -96,7 +104,7 @@ class DeadLetters:
         clock = self._factory.clock
         deadline_s = clock.monotonic_s() + _BRIEF_WAIT_S
         self.collect()
-        while self._producer is not None and (awaited := (+self._under_way).keys() - self._slow_topics):
+        while self._producer is not None and (awaited := self._awaited_topics()):
             if clock.monotonic_s() > deadline_s:
                 self._faults.warning(
                     "dead letters for %s are held up; going on without them", ", ".join(sorted(awaited))
@@ -113,6 +121,9 @@ class DeadLetters:
         """Bring `counts` up to date."""
         if self._producer is not None:
             self._producer.poll(0)
+
+    def _awaited_topics(self) -> set[str]:
+        return {topic for topic, count in self._under_way.items() if count > 0} - self._slow_topics
 
     def _connected(self, properties: Mapping[str, str]) -> Producer:
         if self._producer is None or properties != self._properties:
@@ -151,9 +162,8 @@ def _rejected(records: Records, reject_codes: Bytes) -> Iterator[tuple[int, Reje
     at, owners = np.flatnonzero(reject_codes), records.owners
     wholes, firsts, counts = np.unique(owners[at], return_index=True, return_counts=True)
     starts, ends = np.searchsorted(owners, wholes), np.searchsorted(owners, wholes, side="right")
-    for whole, first, count, start, end in zip(
-        *(a.tolist() for a in (wholes, firsts, counts, starts, ends)), strict=True
-    ):
+    columns = (column.tolist() for column in (wholes, firsts, counts, starts, ends))
+    for whole, first, count, start, end in zip(*columns, strict=True):
         elements = _ranges(at[first : first + count] - start) if count < end - start else ""
         yield whole, Reject(reject_codes[at[first]]), elements
 
@@ -161,4 +171,6 @@ def _rejected(records: Records, reject_codes: Bytes) -> Iterator[tuple[int, Reje
 def _ranges(places: Ints) -> str:
     runs = np.split(places, np.flatnonzero(np.diff(places) > 1)[:_LISTED_RANGES] + 1)
     texts = [f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:_LISTED_RANGES]]
-    return ",".join(texts + ["..."] * (len(runs) > _LISTED_RANGES))
+    if len(runs) > _LISTED_RANGES:
+        texts.append("...")
+    return ",".join(texts)

@@ -58,6 +58,8 @@ def committed_offsets(positions: Positions) -> dict[Partition, CommittedOffset]:
 
 
 class OffsetStore:
+    """Reads the positions topic, and keeps the last value of each key."""
+
     def __init__(self, clients: ClusterClients) -> None:
         self.metadata: ClusterMetadata | None = None
         self._topic = clients.positions
@@ -108,5 +110,6 @@ class OffsetStore:
         elif number == _START:
             self._starts[topic] = msgspec.json.decode(value, type=dict[int, int])
         else:
-            self._offsets.pop(partition := Partition(topic, int(number)), None)
+            partition = Partition(topic, int(number))
+            self._offsets.pop(partition, None)
             self._offsets[partition] = msgspec.json.decode(value, type=CommittedOffset)

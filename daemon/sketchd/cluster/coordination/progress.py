@@ -85,4 +85,4 @@ class ProgressMonitor:
         positions = self._offset_store.positions()
         self._catch_up.advance(OffsetTracker(positions).has_reached)
         shuffle_ends = self._watermarks.ends(clients.shuffle, range(clients.shards))
-        self.progress = ClusterProgress(started_s, positions, shuffle_ends, self._catch_up.reached_s)
+        self.progress = ClusterProgress(started_s, positions, shuffle_ends, input_s=self._catch_up.reached_s)

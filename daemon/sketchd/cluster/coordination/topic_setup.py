@@ -40,16 +40,18 @@ class _Topic(NamedTuple):
 
     def __str__(self) -> str:
         settings = ", ".join(f"{name}={value}" for name, value in self.needed.items())
-        return f"{self.name} with {self.partitions} partition{'s' * (self.partitions > 1)} and {settings}"
+        partitions = "1 partition" if self.partitions == 1 else f"{self.partitions} partitions"
+        return f"{self.name} with {partitions} and {settings}"
 
 
 def _topics(clients: ClusterClients) -> list[_Topic]:
     kept = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
-    compacted, eagerly = {"cleanup.policy": "compact"}, _SEGMENTS | {"min.cleanable.dirty.ratio": "0.1"}
+    compacted = {"cleanup.policy": "compact"}
+    eagerly = _SEGMENTS | {"min.cleanable.dirty.ratio": "0.1"}
     return [
-        _Topic(clients.shuffle, clients.shards, kept, _SEGMENTS),
-        _Topic(clients.snapshots, clients.shards, compacted, eagerly),
-        _Topic(clients.positions, 1, compacted, eagerly),
+        _Topic(clients.shuffle, clients.shards, needed=kept, advised=_SEGMENTS),
+        _Topic(clients.snapshots, clients.shards, needed=compacted, advised=eagerly),
+        _Topic(clients.positions, 1, needed=compacted, advised=eagerly),
     ]
 
 
@@ -87,7 +89,8 @@ def _open(clients: ClusterClients, admin: AdminClient) -> OffsetStore:
     ids = {topic.name: _checked_id(clients, admin, topic) for topic in _topics(clients)}
     with contextlib.closing(clients.watermark_client()) as watermarks:
         # In this order: whoever has written to the other two has written the cluster's metadata before.
-        is_used = any(any(watermarks.ends(name, range(clients.shards)).values()) for name in clients.topics[:2])
+        ends = (watermarks.ends(name, range(clients.shards)) for name in (clients.shuffle, clients.snapshots))
+        is_used = any(any(of_topic.values()) for of_topic in ends)
         end = watermarks.end(clients.positions, 0)
     offset_store = OffsetStore(clients)
     try:
@@ -163,12 +166,11 @@ def _exists(admin: AdminClient, name: str) -> bool:
 def _checked_id(clients: ClusterClients, admin: AdminClient, topic: _Topic) -> str:
     """Check a topic's partitions and settings, and return its id."""
     about = _describe(admin, topic.name)
-    if len(about.partitions) != topic.partitions:
-        found = len(about.partitions)
-        is_shuffle = topic.name == clients.shuffle
-        raise ClusterError(
-            _other_count(clients, found) if is_shuffle else f"there must be a topic {topic}; it has {found}."
-        )
+    found = len(about.partitions)
+    if found != topic.partitions:
+        if topic.name == clients.shuffle:
+            raise ClusterError(_other_count(clients, found))
+        raise ClusterError(f"there must be a topic {topic}; it has {found}.")
     _check_settings(admin, topic)
     return str(about.topic_id)
 
@@ -191,8 +193,10 @@ def _create(clients: ClusterClients, admin: AdminClient, topic: _Topic) -> None:
             reason = f"Kafka refuses to create topic {topic.name} ({refusal.str()})"
             raise ClusterError(f"{reason}. Allow it, or create these topics: {wanted}.")
         advised = _to_try_next(advised, refusal.str())
-    left_out = ", ".join(name for name in topic.advised if name not in advised)
-    log.info("created topic %s%s", topic.name, left_out and f" with Kafka's own {left_out}, because it refused ours")
+    if left_out := ", ".join(name for name in topic.advised if name not in advised):
+        log.info("created topic %s with Kafka's own %s, because it refused ours", topic.name, left_out)
+    else:
+        log.info("created topic %s", topic.name)
 
 
 def _to_try_next(advised: dict[str, str], refusal: str) -> dict[str, str]:

@@ -16,6 +16,8 @@ _CONNECTS_PER_PRODUCER = 10  # the brokers that it knows may all have moved
 
 
 class Entry(NamedTuple):
+    """Has a record that is to be written."""
+
     topic: str
     partition: int
     key: bytes | None

@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(eq=False)
 class AssignedShard:
+    """Has a shard that this instance owns, and says how far it has come."""
+
     shard: ClusterShard
     offset: int
     """This is the offset of the next shuffle message."""
@@ -46,6 +48,11 @@ class AssignedShard:
     def is_behind(self) -> bool:
         return self.offset < self.goal or self.catch_up.is_behind
 
+    @property
+    def withheld(self) -> list[str]:
+        """These sketches have a view, but may not be exported yet."""
+        return [name for name in self.views or () if not self.shard.find(name)]
+
     def follow(self, progress: ClusterProgress) -> None:
         """Work out from the cluster's progress how recent the shard's state is."""
         number = self.shard.number
@@ -57,9 +64,10 @@ class AssignedShard:
 
 def resume(config: Config, clients: ClusterClients, number: int, found: LoadedSnapshot | None) -> AssignedShard:
     """Build a shard from a snapshot, or an empty one. It has no goal yet. Raises StateError."""
-    clock, state = clients.factory.clock, found.snapshot.state if found else SavedState()
+    clock = clients.factory.clock
+    state = found.snapshot.state if found else SavedState()
     shard = ClusterShard(config, number, state, clock.wall_ms(), clients.session_ms)
-    assigned = AssignedShard(shard, 0, 0, catch_up=CatchUpTracker(clock.monotonic_s()))
+    assigned = AssignedShard(shard, offset=0, goal=0, catch_up=CatchUpTracker(clock.monotonic_s()))
     if found:
         position = found.snapshot.positions.get(clients.shuffle)
         require(position is not None and number in position.offsets, "it is the snapshot of another shard")
@@ -71,15 +79,15 @@ def resume(config: Config, clients: ClusterClients, number: int, found: LoadedSn
 
 
 def restore(
-    config: Config, clients: ClusterClients, store: SnapshotTopic, number: int, given_up: threading.Event
+    config: Config, clients: ClusterClients, snapshots: SnapshotTopic, number: int, given_up: threading.Event
 ) -> AssignedShard:
     """Load a shard from its newest sound snapshot, and find where it goes on. Raises KafkaException and StateError."""
     from_snapshot = functools.partial(resume, config, clients, number)
     # Another owner may store a snapshot, and delete what it covers, at any time. So the start is read before the load,
     # and the end after it.
-    start, _ = store.watermarks.of(clients.shuffle, number)
-    assigned = store.load(number, given_up, from_snapshot) or from_snapshot(None)
-    _, end = store.watermarks.of(clients.shuffle, number)
+    start, _ = snapshots.watermarks.of(clients.shuffle, number)
+    assigned = snapshots.load(number, given_up, from_snapshot) or from_snapshot(None)
+    _, end = snapshots.watermarks.of(clients.shuffle, number)
     if assigned.offset < start:
         message = "shard %d: offsets %d to %d of %s were deleted, and no snapshot covers them; their events are lost"
         log.error(message, number, assigned.offset, start - 1, clients.shuffle)
@@ -87,7 +95,9 @@ def restore(
         message = "shard %d: %s was cut back from offset %d to %d; events may be lost, or counted twice"
         log.error(message, number, clients.shuffle, assigned.offset, end)
     nearest = min(max(assigned.offset, start), end)
-    assigned.offset, assigned.goal, assigned.lost = nearest, end, abs(nearest - assigned.offset)
+    assigned.lost = abs(nearest - assigned.offset)
+    assigned.offset = nearest
+    assigned.goal = end
     if assigned.lost:
         assigned.shard.note_lost(clients.shuffle, clients.factory.clock.wall_ms())
         assigned.generations.newest = None  # its offset may come to mean other messages

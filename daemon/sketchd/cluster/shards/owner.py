@@ -5,6 +5,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
+from typing import NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
@@ -32,6 +33,13 @@ _LAST_SNAPSHOTS_S = 5.0
 log = logging.getLogger(__name__)
 
 
+class _Restore(NamedTuple):
+    """Has a restore that is under way, and the event that tells it to stop."""
+
+    outcome: Future[AssignedShard]
+    given_up: threading.Event
+
+
 class Owner:
     """Keeps the shards that the group assigns to this instance up to date.
 
@@ -53,7 +61,7 @@ class Owner:
         self._topic = SnapshotTopic(clients)
         self._restorers = self._factory.threads.pool("restore", _RESTORES_AT_ONCE)
         self._writer = self._factory.threads.pool("snapshot", 1)
-        self._restoring: dict[int, tuple[Future[AssignedShard], threading.Event]] = {}
+        self._restoring: dict[int, _Restore] = {}
         self._retry_due_s: dict[int, float] = {}
         self._long_stalls = StallWatch(self._clock, _HANGING_AFTER_S)
         with contextlib.ExitStack() as on_failure:
@@ -132,12 +140,12 @@ class Owner:
     def _restore(self) -> None:
         for number in self.owned:
             if number in self._restoring:
-                if self._restoring[number][0].done():
-                    self._take_restored(number, self._restoring.pop(number)[0])
+                if self._restoring[number].outcome.done():
+                    self._take_restored(number, self._restoring.pop(number).outcome)
             elif number not in self.assigned and self._clock.monotonic_s() >= self._retry_due_s.get(number, 0):
                 given_up = self._factory.threads.event()
-                restoring = self._restorers.submit(restore, self._config, self._clients, self._topic, number, given_up)
-                self._restoring[number] = restoring, given_up
+                outcome = self._restorers.submit(restore, self._config, self._clients, self._topic, number, given_up)
+                self._restoring[number] = _Restore(outcome, given_up)
 
     def _take_restored(self, number: int, restored: Future[AssignedShard]) -> None:
         try:
@@ -202,15 +210,18 @@ class Owner:
     def _on_leaving(self, partitions: set[Partition], lost: bool) -> None:
         numbers = sorted(partition.number for partition in partitions)
         self._release(numbers)
-        how = "lost with the group session" if lost else "handed over"
-        log.log(logging.WARNING if lost else logging.INFO, "shards %s: %s", how, ", ".join(map(str, numbers)))
+        listed = ", ".join(map(str, numbers))
+        if lost:
+            log.warning("shards lost with the group session: %s", listed)
+        else:
+            log.info("shards handed over: %s", listed)
 
     def _release(self, numbers: list[int]) -> None:
         for number in numbers:
             self._retry_due_s.pop(number, None)
             if restoring := self._restoring.pop(number, None):
-                restoring[0].cancel()
-                restoring[1].set()
+                restoring.outcome.cancel()
+                restoring.given_up.set()
         if released := [self.assigned.pop(number) for number in numbers if number in self.assigned]:
             for assigned in released:
                 del self.snapshotter.shards[assigned.shard], self._store.generations[assigned.shard]

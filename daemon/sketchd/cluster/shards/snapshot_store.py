@@ -79,7 +79,8 @@ class FencedSnapshotStore:
         return len(content)
 
     def _failure(self, error: KafkaException, *, kafka_answers: bool = False) -> WriteError:
-        if is_fault := not is_rebalance(error.args[0]):
+        is_fault = not is_rebalance(error.args[0])
+        if is_fault:
             reason = self._clients.explain_transaction(error.args[0], kafka_answers=kafka_answers)
             self._clients.faults.error("could not write a snapshot: %s. The earlier ones are kept", reason)
         return WriteError(retry_s=_RETRY_S, is_fault=is_fault)

@@ -45,6 +45,8 @@ class DamageError(StateError):
 
 
 class Manifest(msgspec.Struct):
+    """Describes a file that is stored in chunks."""
+
     chunks: Annotated[int, msgspec.Meta(ge=1, le=1 << 20)]
     size_bytes: int
     crc32: int
@@ -166,16 +168,21 @@ class SnapshotTopic:
         Raises DamageError if it accepts none, and NewerFormatError.
         """
         start, end = self.watermarks.of(self._clients.snapshots, shard)
-        lookback, damaged = _FIRST_LOOKBACK, dict[str, StateError]()
+        lookback = _FIRST_LOOKBACK
+        damaged: dict[str, StateError] = {}
         with contextlib.closing(self._clients.partition_reader(self._clients.snapshots, shard)) as reader:
             while len(damaged) < len(SLOTS):  # look back from the end, because compaction may lag far behind
                 reader.seek(max(end - lookback, start))
-                records, is_all = _last_values(self._read(reader, end, given_up)), end - lookback <= start
+                records = _last_values(self._read(reader, end, given_up))
+                is_all = end - lookback <= start
                 slot = next((slot for slot in newest_first(records) if slot not in damaged), None)
                 if slot is None and is_all:
                     break
-                if slot is None or (not is_all and _chunks_before(slot, records)):
-                    lookback = 4 * lookback if slot is None else lookback + max(lookback, _chunks_before(slot, records))
+                if slot is None:
+                    lookback *= 4
+                    continue
+                if not is_all and (missing := _chunks_before(slot, records)):
+                    lookback += max(lookback, missing)
                     continue
                 try:
                     result = use(_take_snapshot(slot, records))
@@ -198,7 +205,8 @@ class SnapshotTopic:
         start, end = self.watermarks.of(self._clients.snapshots, shard)
         with contextlib.closing(self._clients.partition_reader(self._clients.snapshots, shard)) as reader:
             reader.seek(start)
-            records, later = _last_values(self._read(reader, end)), []
+            records = _last_values(self._read(reader, end))
+            later = []
             # That end may have fallen inside a transaction. If we have read a part of one, all of it is there by now.
             for key, value in self._read(reader, self.watermarks.end(self._clients.snapshots, shard)):
                 later.append((key, value))

@@ -1,4 +1,4 @@
-"""The one place where the daemon's confluent-kafka clients are made."""
+"""Makes all of the daemon's confluent-kafka clients."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(slots=True)
 class TopicMetadata:
-    """What the brokers said of the streams' topics at one time. It does not change once it is published."""
+    """Has what the brokers said of the streams' topics at one time. It does not change once it is published."""
 
     started_s: float
     """The brokers were asked after this time, on the monotonic clock."""
@@ -82,7 +82,9 @@ class MetadataPoller:
                 self._client.poll(0)
                 metadata.problems.append(explain(self._last_error or error.args[0]))
             self._client.poll(0)
-            self.latest, self._last_error = metadata, self._last_error if metadata.problems else None
+            if not metadata.problems:
+                self._last_error = None
+            self.latest = metadata
             self._has_result.set()
             self._stopping.wait(INTERVAL_S)
         self._client.close()
@@ -95,7 +97,8 @@ class MetadataPoller:
         described = {}
         for topic in self._topics(metadata):
             cluster = self._client.list_topics(topic, TIMEOUT_S)
-            described[topic], metadata.tells_ids = cluster.topics[topic], cluster.controller_id in cluster.brokers
+            described[topic] = cluster.topics[topic]
+            metadata.tells_ids = cluster.controller_id in cluster.brokers
         led = [Partition(t, n) for t, about in described.items() for n, p in about.partitions.items() if p.leader >= 0]
         metadata.watermarks.update(query_watermarks(self._client, led, TIMEOUT_S))
         for topic, about in described.items():
@@ -109,7 +112,8 @@ class MetadataPoller:
         if patterns and metadata.started_s >= self._listed_s + _LISTING_INTERVAL_S:
             listed = self._client.list_topics(timeout=TIMEOUT_S).topics
             matches = {topic for topic in listed if any(stream.reads(topic) for stream in self._streams)}
-            self._created |= set() if self._matches is None else matches - self._matches
+            if self._matches is not None:
+                self._created |= matches - self._matches
             self._matches, self._listed_s = matches, metadata.started_s
         for stream in self._streams:
             if all(map(is_pattern, stream.topics)) and not any(map(stream.reads, self._matches or ())):

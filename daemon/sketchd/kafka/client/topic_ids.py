@@ -26,6 +26,8 @@ def is_real_id(id_: str) -> bool:
 
 
 class TopicIds:
+    """Asks for the ids in the background, and holds its caller up only when the last answer is too old."""
+
     def __init__(self, factory: ClientFactory, properties: Mapping[str, str]) -> None:
         quiet: dict[str, Any] = {"logger": SILENT, "error_cb": lambda error: None}
         self._factory = factory
@@ -50,7 +52,8 @@ class TopicIds:
         if not topics or now_s < self._without_until_s:
             return {}
         if not self._asked_of.issuperset(topics):  # one may have come back since
-            self._pending, self._answered_s, self._asked_s = {}, -math.inf, -math.inf
+            self._pending = {}
+            self._answered_s = self._asked_s = -math.inf
         if not self._pending and now_s - self._asked_s > _ASK_AFTER_S:
             self._asked_of = set(topics)
             self._asked_s = now_s
@@ -69,7 +72,8 @@ class TopicIds:
     def _collect(self, wait_s: float) -> bool:
         if not self._pending or not self._factory.threads.wait(self._pending.values(), wait_s):
             return False
-        answers, self._pending, self._ids = self._pending, {}, {}
+        answers = self._pending
+        self._pending, self._ids = {}, {}
         for topic, answer in answers.items():
             try:
                 if is_real_id(id_ := str(answer.result().topic_id)):

@@ -71,10 +71,11 @@ class WatermarkClient:
     def _offsets(self, topic: str, numbers: Iterable[int], edge: int) -> dict[int, int]:
         partitions = [Partition(topic, number) for number in numbers]
         with self._lock:
-            client = self._client = self._factory.consumer(self._properties) if self._client is None else self._client
+            if self._client is None:
+                self._client = self._factory.consumer(self._properties)
             try:
-                client.poll(0)
-                found = _query(client, partitions, edge, REQUEST_S)
+                self._client.poll(0)
+                found = _query(self._client, partitions, edge, REQUEST_S)
                 if len(found) < len(partitions):
                     raise timed_out(f"topic {topic} has a partition whose leader does not answer")
             except KafkaException:

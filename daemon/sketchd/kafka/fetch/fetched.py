@@ -38,6 +38,8 @@ class KafkaEnvelope(Envelope, Protocol):
 
 
 class Batch(NamedTuple):
+    """Has one topic's records of a fetch."""
+
     records: Records
     last_records: dict[int, LastRecord]
     """This has the last record of each partition, where the broker has told its leader epoch."""
@@ -45,6 +47,8 @@ class Batch(NamedTuple):
 
 @dataclass(slots=True)
 class Fetched:
+    """Has all that one fetch took from the client."""
+
     messages: int = 0
     """This counts the records and the notices that the client handed over."""
     notices: list[Message] = field(default_factory=list)

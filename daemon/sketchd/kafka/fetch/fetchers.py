@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 
 class Fetcher(NamedTuple):
+    """Has a consumer of either path, and the function that fetches from it."""
+
     consumer: Consumer | NativeConsumer
     fetch: Callable[[float], Fetched]
     """This takes messages for so many seconds, or until it has a full batch."""
@@ -41,8 +43,14 @@ def open_fetcher(
         path = choose_path(properties)
         log.debug("%s", path)
         if path.is_native:
-            wanted = needs.timestamps, needs.messages, needs.headers, needs.originals
-            spec = BatchSpec(BATCH_RECORDS, BATCH_BYTES, *wanted)
+            spec = BatchSpec(
+                most_messages=BATCH_RECORDS,
+                most_bytes=BATCH_BYTES,
+                timestamps=needs.timestamps,
+                keys=needs.messages,
+                headers=needs.headers,
+                originals=needs.originals,
+            )
             native = NativeConsumer(load_library(), properties, hooks, spec, factory.clock)
             return Fetcher(native, native.fetch)
     consumer = factory.consumer({**properties, **hooks._asdict()})
@@ -63,6 +71,8 @@ def _fetch_messages(
 
 
 class FetchPath(NamedTuple):
+    """Says which of the two ways of fetching is used."""
+
     obstacle: str | None = None
     """This says why the C API is not used, if it is not."""
 

@@ -41,17 +41,20 @@ class Needs(NamedTuple):
 
     @classmethod
     def of(cls, streams: Sequence[Stream]) -> "Needs":
-        plain = not any(s.format_needs_messages or s.dead_letter or s.source_fields != s.value_fields for s in streams)
-        timestamps = not plain or any(stream.needs_time and not stream.time for stream in streams)
-        headers = not plain and any(map(_may_read_headers, streams))
-        return cls(not plain, timestamps, headers, any(stream.dead_letter for stream in streams))
+        messages = any(s.format_needs_messages or s.dead_letter or s.source_fields != s.value_fields for s in streams)
+        return cls(
+            messages=messages,
+            timestamps=messages or any(stream.needs_time and not stream.time for stream in streams),
+            headers=messages and any(map(_may_read_headers, streams)),
+            originals=any(stream.dead_letter for stream in streams),
+        )
 
 
 def _may_read_headers(stream: Stream) -> bool:
     """Return whether a stream may need headers. One of them may name the schema of a value or a key."""
     formats = (FORMATS[name] for name in (stream.format, stream.codec, stream.key_format) if name in FORMATS)
     is_named = any(field.startswith(HEADER) for field in stream.source_fields)
-    return is_named or any(row.needs_messages for row in formats)
+    return is_named or any(format_.needs_messages for format_ in formats)
 
 
 @dataclass(frozen=True, slots=True)
@@ -144,7 +147,8 @@ class MessageBuffer:
         stamps = map(itemgetter(1), map(Message.timestamp, messages))
         stamps_ms = _integers(stamps, count if self._needs.timestamps else 0)
         buffer.numbers.append((*_partitions_and_offsets(messages, buffer.lasts), stamps_ms))
-        buffer.messages += messages if self._needs.messages else ()
+        if self._needs.messages:
+            buffer.messages += messages
 
 
 def _partitions_and_offsets(messages: list[Message], lasts: dict[int, Message]) -> tuple[Ints, Ints]:
@@ -152,7 +156,8 @@ def _partitions_and_offsets(messages: list[Message], lasts: dict[int, Message]) 
 
     A partition's offsets ascend, so if they span no more than their number, the first and last tell them all.
     """
-    partitions, count, first = list(map(Message.partition, messages)), len(messages), messages[0].offset() or 0
+    partitions = list(map(Message.partition, messages))
+    count, first = len(messages), messages[0].offset() or 0
     if partitions.count(partitions[0]) == count and messages[-1].offset() == first + count - 1:
         lasts[partitions[0] or 0] = messages[-1]
         return np.full(count, partitions[0]), np.arange(first, first + count)

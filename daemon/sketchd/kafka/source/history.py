@@ -1,4 +1,4 @@
-"""Reads the records of a topic that come before given offsets, for a sketch that started there."""
+"""Reads the records of a topic that come before given offsets, for the backfill of a sketch that started there."""
 
 from collections.abc import Mapping, Sequence
 
@@ -33,27 +33,28 @@ class HistorySource(KafkaSource):
         """A partition without an offset is read from the timestamp `from_ms` on, or without one from its start."""
         topics = tuple({partition.topic for partition in ends})
         streams = [stream.model_copy(update={"topics": topics, "dead_letter": None}) for stream in streams]
-        super().__init__(properties, streams, tracker, ends.keys(), factory=factory, faults=faults)
-        self._history_ends = ends
+        super().__init__(properties, streams, tracker, only=ends.keys(), factory=factory, faults=faults)
+        self._stops = ends  # unlike `_ends`, these do not follow the log
         self._from_ms = from_ms
         self._sought: dict[Partition, int] | None = None
         self._finished: set[Partition] = set()
 
     def poll(self, timeout_s: float) -> list[Records]:
-        found = [records_before(self._history_ends, records) for records in super().poll(timeout_s)]
-        for partition, end in self._history_ends.items():
+        found = [records_before(self._stops, records) for records in super().poll(timeout_s)]
+        for partition, end in self._stops.items():
             if self.metadata and partition.topic in self.metadata.absent and self.tracker.lag(partition, end):
                 self.tracker.resolve_start_offset(partition, Watermarks(end, end), at_end=False)  # all of it is gone
         for partition in self._ends.keys() - self._finished:
-            if not self.tracker.lag(partition, self._history_ends[partition]):
+            if not self.tracker.lag(partition, self._stops[partition]):
                 self._finished.add(partition)
                 self._consumer.pause([TopicPartition(*partition)])
         return [records for records in found if len(records)]
 
     def _start_offset(self, partition: Partition, watermarks: Watermarks, *, at_end: bool) -> int:
         if self.tracker.offset(partition) is None:
-            self._sought = self._seek() if self._sought is None else self._sought
-            sought = min(self._sought.get(partition, 0), self._history_ends[partition]) - _RECORDS_BEFORE
+            if self._sought is None:
+                self._sought = self._seek()
+            sought = min(self._sought.get(partition, 0), self._stops[partition]) - _RECORDS_BEFORE
             if watermarks.start < sought <= watermarks.end:
                 offset = super()._start_offset(partition, watermarks._replace(start=sought), at_end=False)
                 self.tracker.gaps[-1] = self.tracker.gaps[-1]._replace(is_sought=True)
@@ -73,10 +74,13 @@ class HistorySource(KafkaSource):
             has_any = self._look_up(1) if None in found.values() else found
         except KafkaException:
             return {}
-        sure = (partition for partition in found if has_any.get(partition) is not None)
-        return {p: self._history_ends[p] if (offset := found[p]) is None else offset for p in sure}
+        return {
+            partition: self._stops[partition] if offset is None else offset
+            for partition, offset in found.items()
+            if has_any.get(partition) is not None
+        }
 
     def _look_up(self, time_ms: int) -> dict[Partition, int | None]:
-        asked = [TopicPartition(*partition, time_ms) for partition in self._history_ends]
+        asked = [TopicPartition(*partition, time_ms) for partition in self._stops]
         found = (p for p in self._consumer.offsets_for_times(asked, _SEEK_TIMEOUT_S) if p.error is None)
         return {Partition(p.topic, p.partition): p.offset if p.offset >= 0 else None for p in found}

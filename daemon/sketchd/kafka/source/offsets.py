@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 
 class OffsetTracker:
-    """Topics that are no longer read keep their offsets, so that reading one again counts nothing twice."""
+    """Holds the position of each topic. One that is no longer read keeps it, so that no record is counted twice."""
 
     def __init__(self, positions: Positions) -> None:
         self._topics = {topic: position.copy() for topic, position in positions.items()}
@@ -87,7 +87,8 @@ class OffsetTracker:
             position.offsets[number] = watermarks.start
         elif offset > watermarks.end and number not in position.last_records:
             self._cut_back(partition, watermarks.end, None)
-        self.jumps += position.offsets[number] != before
+        if position.offsets[number] != before:
+            self.jumps += 1
         return position.offsets[number]
 
     def note_refusal(self, partition: Partition, refusal: Refusal, watermarks: Watermarks) -> None:

@@ -39,6 +39,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class SourceProgress:
+    """Says how far a source has come in its topics."""
+
     lag: Mapping[tuple[str, int], int] = field(default_factory=dict)
     caught_up: bool = False
     """This is true if all that was in the topics a few seconds ago has been read."""
@@ -55,6 +57,7 @@ class KafkaSource:
         streams: Sequence[Stream],
         tracker: OffsetTracker,
         only: Set[Partition] | None = None,
+        *,
         needs: Needs | None = None,
         factory: ClientFactory = REAL_KAFKA,
         faults: FaultLog | None = None,
@@ -106,7 +109,8 @@ class KafkaSource:
             raise SourceError(f"the Kafka client has failed: {self._fatal.str() if self._fatal else 'see above'}")
         if not self._refresh_metadata(timeout_s):
             return []
-        fetched, self._held, found = self._held, Fetched(), []
+        fetched, self._held = self._held, Fetched()
+        found = []
         for records, last_records in fetched.batches.values():
             found.append(replace(records, epoch=self.tracker.epoch(records.topic)))
             self.tracker.pass_records(records, last_records)
@@ -120,7 +124,8 @@ class KafkaSource:
         self._catch_up.advance(self.tracker.has_reached)
         lag = {(p.topic, p.number): self.tracker.lag(p, end) for p, end in sorted(self._ends.items())}
         lost = dict.fromkeys((topic for topic, _ in lag), 0) | self.tracker.lost
-        return SourceProgress(lag, is_recent(self._catch_up.reached_s, self._clock) and not self._unchecked, lost)
+        caught_up = is_recent(self._catch_up.reached_s, self._clock) and not self._unchecked
+        return SourceProgress(lag=lag, caught_up=caught_up, lost=lost)
 
     def commit(self, positions: Positions) -> None:
         """Commit offsets for the tools that watch the group's lag. Nothing reads them back, so a failure is logged."""

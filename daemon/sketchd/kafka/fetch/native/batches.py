@@ -12,7 +12,7 @@ from sketchd.kafka.fetch.fetched import Batch, Fetched, last_of_each
 from sketchd.kafka.fetch.native import gather
 from sketchd.kafka.fetch.native.envelope import ColumnEnvelope
 from sketchd.kafka.fetch.native.gather import CHUNK_MESSAGES, BatchSpec, Functions, Workspace
-from sketchd.kafka.fetch.native.held_messages import HeldMessages, MessageHolder
+from sketchd.kafka.fetch.native.headers import HeldMessages, MessageHolder
 from sketchd.kafka.fetch.native.library import CMessage, Library, text_of
 from sketchd.snapshots.snapshot import LastRecord
 
@@ -75,8 +75,8 @@ class BatchReader:
     def _batches(self, topics: Ints, data: Bytes, held: HeldMessages | None) -> Iterator[Batch]:
         """Yield each topic's batch. They all share `data`."""
         for topic, at in self._places_by_topic(topics).items():
-            table = self._space.table[: self._spec.rows].take(at, axis=1)
-            yield _batch(ColumnEnvelope(topic, table, data, self._spec, held, at))
+            table = self._space.table[: self._spec.columns].take(at, axis=1)
+            yield _batch(ColumnEnvelope(topic=topic, table=table, data=data, spec=self._spec, held=held, places=at))
 
     def _places_by_topic(self, topics: Ints) -> dict[str, Ints]:
         """Return the places of each topic's records, in the order in which they came."""
@@ -99,23 +99,29 @@ class BatchReader:
 
 def warm_up_kernels() -> None:
     """Run each kernel once. With a limit of no messages, none of them calls the library."""
-    functions, spec = Functions(*[0] * len(Functions._fields)), BatchSpec(0, 0, True, True, True, True)
+    functions = Functions(**dict.fromkeys(Functions._fields, 0))
+    spec = BatchSpec(most_messages=0, most_bytes=0, timestamps=True, keys=True, headers=True, originals=True)
     space, data = _workspace(spec), np.empty(0, np.uint8)
     gather.gather(functions, 0, 0, spec, space, data)
     holder = MessageHolder(functions)
-    envelope = ColumnEnvelope("", space.table[:, :0], data, spec, holder.hold(space), np.arange(0))
+    held = holder.hold(space)
+    envelope = ColumnEnvelope(topic="", table=space.table[:, :0], data=data, spec=spec, held=held, places=np.arange(0))
     gather.release(functions, space)
     holder.release(keep=0)
     envelope.header("name")
 
 
 def _workspace(spec: BatchSpec) -> Workspace:
-    table = np.zeros((gather.KEPT + 1, spec.most_messages + CHUNK_MESSAGES), np.int64)
-    return Workspace(table, *(np.zeros(size, np.int64) for size in (gather.USED_BYTES + 1, CHUNK_MESSAGES, 1)))
+    return Workspace(
+        table=np.zeros((gather.KEPT + 1, spec.most_messages + CHUNK_MESSAGES), np.int64),
+        cursors=np.zeros(gather.USED_BYTES + 1, np.int64),
+        chunk=np.zeros(CHUNK_MESSAGES, np.int64),
+        result=np.zeros(1, np.int64),
+    )
 
 
 def _batch(envelope: ColumnEnvelope) -> Batch:
-    rows = [gather.PARTITION, gather.OFFSET, gather.LEADER_EPOCH]
-    lasts = envelope.table[:, last_of_each(envelope.partitions)][rows].T.tolist()
+    columns = [gather.PARTITION, gather.OFFSET, gather.LEADER_EPOCH]
+    lasts = envelope.table[:, last_of_each(envelope.partitions)][columns].T.tolist()
     records = Records(envelope.topic, envelope.values.texts, envelope.partitions, envelope.offsets, envelope)
     return Batch(records, {number: LastRecord(offset, epoch) for number, offset, epoch in lasts if epoch >= 0})

@@ -41,7 +41,8 @@ class NativeConsumer:
         self._hooks = hooks
         self._lock = threading.Lock()
         self._client, self._get_token = new_client(functools.partial(_new_handle, library), properties)
-        self._events, self._messages = library.queue_get_main(self._client), library.queue_get_consumer(self._client)
+        self._events = library.queue_get_main(self._client)
+        self._messages = library.queue_get_consumer(self._client)
         library.set_log_queue(self._client, self._events)
         self._reader = BatchReader(library, self._messages, spec, clock)
         if self._get_token is not None:  # the client cannot connect before it has its first token
@@ -86,7 +87,8 @@ class NativeConsumer:
     def close(self) -> None:
         """Wait for the commits that are under way, and free the client. With a broker down, that takes long."""
         with self._lock:
-            library, client, self._client = self._library, self._client, 0
+            library, client = self._library, self._client
+            self._client = 0
             if not client:
                 return
             try:
@@ -151,6 +153,7 @@ def _new_handle(library: Library, properties: dict[str, Any]) -> tuple[int, GetT
     if is_set and (client := library.new(CONSUMER, conf, error, len(error))):
         return int(client), get_token
     library.conf_destroy(conf)
-    raise KafkaException(
-        KafkaError(KafkaError._INVALID_ARG, "Failed to create consumer: " * is_set + text_of(error.value))
-    )
+    reason = text_of(error.value)
+    if is_set:  # confluent-kafka words it so
+        reason = f"Failed to create consumer: {reason}"
+    raise KafkaException(KafkaError(KafkaError._INVALID_ARG, reason))

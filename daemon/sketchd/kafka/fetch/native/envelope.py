@@ -13,8 +13,7 @@ from sketchd.events.records import NO_TIME
 from sketchd.kafka.fetch.fetched import Original, origin_text
 from sketchd.kafka.fetch.native import gather
 from sketchd.kafka.fetch.native.gather import NULL, BatchSpec
-from sketchd.kafka.fetch.native.headers import Headers
-from sketchd.kafka.fetch.native.held_messages import HeldMessages
+from sketchd.kafka.fetch.native.headers import Headers, HeldMessages
 
 
 @dataclass(frozen=True)
@@ -31,19 +30,19 @@ class ColumnEnvelope:
 
     @property
     def partitions(self) -> Ints:
-        return self._row(gather.PARTITION)
+        return self._column(gather.PARTITION)
 
     @property
     def offsets(self) -> Ints:
-        return self._row(gather.OFFSET)
+        return self._column(gather.OFFSET)
 
     @cached_property
     def values(self) -> NullableStrings:
-        return _spans(self.data, self._row(gather.START), self._row(gather.VALUE_BYTES))
+        return _spans(self.data, self._column(gather.START), self._column(gather.VALUE_BYTES))
 
     def timestamps_ms(self) -> Ints:
         assert self.spec.timestamps
-        return np.where(self._row(gather.STAMP_MS) < 0, NO_TIME, self._row(gather.STAMP_MS))
+        return np.where(self._column(gather.STAMP_MS) < 0, NO_TIME, self._column(gather.STAMP_MS))
 
     def keys(self) -> NullableStrings:
         return self._keys.compact()
@@ -70,20 +69,20 @@ class ColumnEnvelope:
         counts, names, values = self._headers
         pairs = zip(names.to_strings(), values.to_list(), strict=True)
         headers = [list(itertools.islice(pairs, count)) for count in counts.tolist()]
-        stamps_ms = self._row(gather.STAMP_MS).tolist()
+        stamps_ms = self._column(gather.STAMP_MS).tolist()
         return list(map(Original, self._keys.to_list(), self.values.to_list(), headers, stamps_ms))
 
     def take(self, at: Ints) -> "ColumnEnvelope":
         return replace(self, table=self.table.take(at, axis=1), places=self.places[at])
 
-    def _row(self, number: int) -> Ints:
-        row: Ints = self.table[number]
-        return row
+    def _column(self, number: int) -> Ints:
+        column: Ints = self.table[number]
+        return column
 
     @cached_property
     def _keys(self) -> NullableStrings:
         assert self.spec.keys
-        return _spans(self.data, self.values.texts.ends, self._row(gather.KEY_BYTES))
+        return _spans(self.data, self.values.texts.ends, self._column(gather.KEY_BYTES))
 
     @cached_property
     def _headers(self) -> Headers:

@@ -1,7 +1,7 @@
 """Has the kernels that take messages from librdkafka, copy what is needed of them, and destroy them.
 
-Each message gets a place in a table, which has one row for each of the numbers below. Its value and key follow each
-other in a buffer.
+Each message gets a place in the columns that are numbered below, and `table[column, place]` holds them all. Its value
+and key follow each other in a buffer.
 """
 
 from typing import NamedTuple
@@ -62,12 +62,16 @@ class BatchSpec(NamedTuple):
     """The headers of some records may be read."""
 
     @property
-    def rows(self) -> int:
-        """Return how many of the table's first rows hold what is asked for."""
-        return 1 + (KEY_BYTES if self.keys else STAMP_MS if self.timestamps else VALUE_BYTES)
+    def columns(self) -> int:
+        """Return how many of the table's first columns hold what is asked for."""
+        if self.keys:
+            return KEY_BYTES + 1
+        return STAMP_MS + 1 if self.timestamps else VALUE_BYTES + 1
 
 
 class Workspace(NamedTuple):
+    """Has the arrays that the kernels use again for every fetch."""
+
     table: Ints
     """It has a place for `most_messages` and one chunk more."""
     cursors: Ints
