@@ -68,22 +68,7 @@ def warm_up(config: Config, on_slow: Callable[[], None] = lambda: None) -> None:
     timer.start()
     try:
         with event.install_listener("numba:compile", _CompileNotice()), _only_logging_of_kernels():
-            IdTable().assign(np.ones(1, np.uint64))
-            elements_of(StringArray.of(["[]"]))
-            group_frames(StringArray.blank(1), None, False)
-            warm_up_kernels()
-            _run_streams(config)
-            if any(map(_has_conditions, config.plans)):
-                in_plain_form(Column.constant("1", 1, seed=0))  # only a tie between long numbers gets there
-            for plan in config.plans:
-                _run_dense(SketchArray(plan.method))
-                if plan.stream.is_sampled:
-                    warm_up_sampling(plan)
-                if plan.counts_rows and plan.method.reads == "weights":
-                    _run_below_zero(SketchArray(plan.method))
-            if config.settings.cluster:
-                one = np.ones(1, np.int64)
-                sum_groups(one, 2, one.view(np.uint64), np.ones(1), one, may_sum=True)
+            _run_kernels(config)
     finally:
         timer.cancel()
 
@@ -101,6 +86,25 @@ def _only_logging_of_kernels() -> Iterator[None]:
             handler.addFilter(is_real)
             filters.callback(handler.removeFilter, is_real)
         yield
+
+
+def _run_kernels(config: Config) -> None:
+    IdTable().assign(np.ones(1, np.uint64))
+    elements_of(StringArray.of(["[]"]))
+    group_frames(StringArray.blank(1), None, False)
+    warm_up_kernels()
+    _run_streams(config)
+    for plan in config.plans:
+        _run_dense(SketchArray(plan.method))
+        if plan.stream.is_sampled:
+            warm_up_sampling(plan)
+        if plan.counts_rows and plan.method.reads == "weights":
+            _run_below_zero(SketchArray(plan.method))
+        if _has_conditions(plan):
+            in_plain_form(Column.constant("1", 1, seed=0))  # only a tie between long numbers gets there
+    if config.settings.cluster:
+        one = np.ones(1, np.int64)
+        sum_groups(one, 2, one.view(np.uint64), np.ones(1), one, may_sum=True)
 
 
 def _has_conditions(plan: Plan) -> bool:
@@ -124,7 +128,8 @@ def _run_streams(config: Config) -> None:
     History().record(view, caught_up=True)
     for sketch in view.sketches:
         list(render_sketch(Estimates(sketch.plan, Answers.exact(np.zeros(1)), StringArray.blank(1))))
-        for field in sketch.plan.sketch.keep[:1]:
+        if sketch.plan.sketch.keep:
+            field = sketch.plan.sketch.keep[0]
             query = SubsetQuery(key={}, where={field: Condition(gt=0, prefix="0")}, group_by=[field], limit=1)
             subset_sums(engine.sketches[sketch.plan.name], query)
 

@@ -35,7 +35,8 @@ def lineage(fields: Iterable[str], derived: Mapping[str, Expression]) -> Lineage
         if name is None:
             found.sources[path] = None
         elif name in readers:
-            found.circular = found.circular or list(readers[readers.index(name) :])
+            if not found.circular:
+                found.circular = list(readers[readers.index(name) :])
         elif name not in found.derived:
             for inner in derived[name].fields:
                 visit(inner, (*readers, name))

@@ -133,6 +133,20 @@ def looks_computed(field: str) -> bool:
         return False
 
 
+def _equality(first: Expression, second: Expression) -> Expression:
+    if second.operation == "null":
+        return Expression("is_null", (first,))
+    if first.operation == "null":
+        return Expression("is_null", (second,))
+    return Expression("==", (first, second))
+
+
+def _parameters(function: str) -> dict[str, str]:
+    """Map each parameter of a function to its default, which is empty if it has none."""
+    parts = (parameter.partition("=") for parameter in FUNCTIONS[function].split(", "))
+    return {name: default for name, _, default in parts}
+
+
 class _Parser:
     def __init__(self, text: str) -> None:
         self._indent = len(text) - len(text.lstrip())
@@ -255,9 +269,7 @@ class _Parser:
                 raise self._fault(left, 'expected a literal, as in "bot" in agent, or a list, as in code in (1, 2)')
             test = Expression("in", (first, self._node(right)))
         else:
-            both = first, self._node(right)
-            others = tuple(operand for operand in both if operand.operation != "null")
-            test = Expression("==", both) if len(others) == 2 else Expression("is_null", others or both[:1])
+            test = _equality(first, self._node(right))
         return Expression("not", (test,)) if isinstance(op, ast.NotIn | ast.NotEq | ast.IsNot) else test
 
     def _literal(self, node: ast.expr) -> Expression:
@@ -276,17 +288,18 @@ class _Parser:
             if len(call.args) < 2 or call.keywords:
                 raise misuse
             return Expression(name, tuple(map(self._numeric if name in _ON_NUMBERS else self._node, call.args)))
-        defaults = dict(parameter.partition("=")[::2] for parameter in FUNCTIONS[name].split(", "))
+        defaults = _parameters(name)
         given = dict(zip(defaults, call.args, strict=False)) | {str(one.arg): one.value for one in call.keywords}
         needed = {parameter for parameter, default in defaults.items() if not default}
-        if len(given) < len(call.args) + len(call.keywords) or not needed <= given.keys() <= defaults.keys():
+        has_surplus = len(given) < len(call.args) + len(call.keywords)
+        if has_surplus or not needed <= given.keys() <= defaults.keys():
             raise misuse
         operands = tuple(
             self._argument(parameter, given[parameter]) if parameter in given else Expression("number", text=default)
             for parameter, default in defaults.items()
         )
         if name == "replace":
-            self._check_replacement(given["with"], *(operand.text for operand in operands[1:]))
+            self._check_replacement(given["with"], regex=operands[1].text, replacement=operands[2].text)
         return self._field(call, operands[0].text) if name == "field" else Expression(name, operands)
 
     def _argument(self, parameter: str, node: ast.expr) -> Expression:
@@ -306,7 +319,7 @@ class _Parser:
                 raise self._fault(node, str(error)) from None
         return argument
 
-    def _check_replacement(self, node: ast.expr, regex: str, replacement: str) -> None:
+    def _check_replacement(self, node: ast.expr, *, regex: str, replacement: str) -> None:
         groups = compile_regex(regex).groups
         for escape in re.findall(r"\\(.?)", replacement, re.DOTALL):
             if escape not in ("\\", *map(str, range(min(groups, 9) + 1))):

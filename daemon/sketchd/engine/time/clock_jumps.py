@@ -20,15 +20,16 @@ class ClockJumpLog:
     def __init__(self, stream: str, clock: StreamClock) -> None:
         self._stream = stream
         self._clock = clock
-        self._origins: dict[int, str] = {}  # of the unsettled events, by their times
+        self._origins: dict[int, str] = {}  # of the events whose jump is not confirmed yet, by their times
         self._limit = LogLimit(lines=_MOST_WARNINGS)
 
     def observe(self, events: Events, timing: Timing) -> None:
         """Look at a batch that the clock has just moved past."""
         clock = self._clock
         for time_ms in {clock.dismissed_ms, *clock.unsettled_ms} - {NO_TIME}:
-            for at in np.flatnonzero(timing.times_ms == time_ms)[-1:].tolist():
-                self._origins[time_ms] = events.records.envelope.origin(int(events.rows[at]))
+            rows = events.rows[timing.times_ms == time_ms]
+            if len(rows):
+                self._origins[time_ms] = events.records.envelope.origin(int(rows[-1]))
         if clock.dismissed_ms != NO_TIME:
             self._warn(clock.dismissed_ms)
         self._origins = {time_ms: origin for time_ms, origin in self._origins.items() if time_ms in clock.unsettled_ms}
@@ -36,8 +37,8 @@ class ClockJumpLog:
     def finish(self) -> None:
         """Warn of a jump that the stream ends with."""
         clock = self._clock
-        *before_ms, last_ms = sorted([NO_TIME, clock.settled_ms, *clock.unsettled_ms])
-        if before_ms[-1] != NO_TIME and last_ms - before_ms[-1] > clock.jump_ms:
+        before_ms, last_ms = sorted([NO_TIME, clock.settled_ms, *clock.unsettled_ms])[-2:]
+        if before_ms != NO_TIME and last_ms - before_ms > clock.jump_ms:
             self._warn(last_ms)
 
     def _warn(self, time_ms: int) -> None:
@@ -45,13 +46,10 @@ class ClockJumpLog:
         if origin is None or not self._limit.allows():
             return
         is_far = time_ms - self._clock.settled_ms > self._clock.jump_ms
-        log.warning(
-            "stream %s: %s is dated %sZ, %s the events around it. %s",
-            self._stream,
-            origin,
-            np.datetime64(time_ms // 1000, "s"),
-            "more than a window after" if is_far else "in the future, and after",
-            "No event follows it, so windows end there."
-            if self._clock.now_ms >= time_ms
-            else "Windows stay where they are, and count it when they get there.",
-        )
+        when = "more than a window after" if is_far else "in the future, and after"
+        if self._clock.now_ms >= time_ms:
+            effect = "No event follows it, so windows end there."
+        else:
+            effect = "Windows stay where they are, and count it when they get there."
+        date = np.datetime64(time_ms // 1000, "s")
+        log.warning("stream %s: %s is dated %sZ, %s the events around it. %s", self._stream, origin, date, when, effect)

@@ -55,8 +55,13 @@ class KeyedUpdates:
     """Where updates were summed on their way, or retract a table's rows, this says how many events each counts as."""
 
     def take(self, at: Ints) -> "KeyedUpdates":
-        rows, keys, events = self.rows[at], self.keys[at], None if self.events is None else self.events[at]
-        return KeyedUpdates(rows, keys, lambda inner: self.labels_at(at[inner]), self.updates.take(at), events)
+        return KeyedUpdates(
+            rows=self.rows[at],
+            keys=self.keys[at],
+            labels_at=lambda inner: self.labels_at(at[inner]),
+            updates=self.updates.take(at),
+            events=None if self.events is None else self.events[at],
+        )
 
     def count(self, marked: Mask) -> int:
         """Count the events behind the marked updates."""
@@ -79,17 +84,17 @@ class EventFilter:
                 self._skipped[reason, field] += count
             self.kept &= ~mask
 
-    def undecided(self, tests: Iterable[Undecided]) -> None:
+    def drop_undecided(self, tests: Iterable[Undecided]) -> None:
         for test in tests:
             self.drop(Skip(test.why), test.field, test.events)
 
-    def absent(self, field: str, missing: Skip) -> None:
+    def drop_absent(self, field: str, missing: Skip) -> None:
         column = self._columns[field]
         if column.invalid is not None:
             self.drop(Skip.NOT_COMPUTED, field, column.invalid)
         self.drop(missing, field, column.kinds == ABSENT)
 
-    def text(self, field: str, limit_bytes: int) -> None:
+    def drop_unusable_texts(self, field: str, limit_bytes: int) -> None:
         column = self._columns[field]
         self.drop(Skip.NOT_SCALAR, field, column.kinds == COMPOSITE)
         if column.longest > limit_bytes:
@@ -101,7 +106,7 @@ class EventFilter:
         usable = np.abs(column.numbers) <= largest
         if usable.all():
             return column.numbers
-        self.absent(field, missing)
+        self.drop_absent(field, missing)
         self.drop(Skip.NOT_A_NUMBER, field, ~usable)
         return np.where(usable, column.numbers, 0)
 
@@ -113,30 +118,34 @@ def key_fields(plan: Plan) -> tuple[str, ...]:
 
 def extract_updates(plan: Plan, events: Events, skipped: Counter[tuple[Skip, str | None]]) -> KeyedUpdates:
     """Extract a sketch's updates, and count in `skipped` the events that it cannot use, by reason and field."""
-    events = events.of_elements(plan.sketch.array) if plan.sketch.array else events
+    if plan.sketch.array:
+        events = events.of_elements(plan.sketch.array)
     where = events.judge(plan.sketch.where)
     kept_events = EventFilter(events, where.may_hold, skipped)
-    kept_events.undecided((*where.undecided, *events.unsigned))
+    kept_events.drop_undecided((*where.undecided, *events.unsigned))
     items, text_at = _items(plan, events, kept_events)
     for field in plan.sketch.distinct_fields:
-        kept_events.absent(field, Skip.MISSING_ITEM)
-        kept_events.text(field, MAX_ITEM_BYTES)
+        kept_events.drop_absent(field, Skip.MISSING_ITEM)
+        kept_events.drop_unusable_texts(field, MAX_ITEM_BYTES)
         items = combine(items, events.columns[field].hashes)
     weights = _weights(plan, events, kept_events)
     rates = _rates(plan, events, weights, kept_events) if plan.stream.is_sampled else None
     fields = key_fields(plan)
     for field in fields:
-        kept_events.text(field, MAX_LABEL_BYTES)
+        kept_events.drop_unusable_texts(field, MAX_LABEL_BYTES)
 
     def labels_at(at: Ints) -> StringArray:
         return pack([events.columns[field].texts.take(at) for field in fields], len(at))
 
     rows = np.arange(len(events)) if events.within is None else events.within[1]
-    keyed = KeyedUpdates(rows, events.keys(fields), labels_at, Updates.of(items, weights, text_at))
-    keyed = keyed if kept_events.kept.all() else keyed.take(np.flatnonzero(kept_events.kept))
+    updates = Updates.of(items, weights, text_at)
+    keyed = KeyedUpdates(rows=rows, keys=events.keys(fields), labels_at=labels_at, updates=updates)
+    if not kept_events.kept.all():
+        keyed = keyed.take(np.flatnonzero(kept_events.kept))
     if rates is None:
         return keyed
-    return replace(keyed, updates=sampled_updates(plan, keyed.updates, rates[kept_events.kept], keyed.keys, keyed.rows))
+    sampled = sampled_updates(plan, keyed.updates, rates=rates[kept_events.kept], keys=keyed.keys, rows=keyed.rows)
+    return replace(keyed, updates=sampled)
 
 
 def _weights(plan: Plan, events: Events, kept_events: EventFilter) -> Floats:
@@ -160,7 +169,8 @@ def _largest_weight(plan: Plan) -> float:
 
 def _rates(plan: Plan, events: Events, weights: Floats, kept_events: EventFilter) -> Floats:
     """Return the sample rates, and drop the events whose weight they would make too large."""
-    rates, weight = rates_of(plan, events), plan.sketch.weight
+    rates = rates_of(plan, events)
+    weight = plan.sketch.weight
     if plan.is_scaled and isinstance(weight, str):
         kept_events.drop(Skip.NOT_A_NUMBER, weight, np.abs(weights) * rates > _largest_weight(plan))
     return rates
@@ -173,8 +183,8 @@ def _items(plan: Plan, events: Events, kept_events: EventFilter) -> tuple[Hashes
     if sketch.value is not None:
         return value_items(kept_events.numbers(sketch.value, Skip.MISSING_VALUE, np.inf)), no_text
     for field in sketch.item_fields:
-        kept_events.absent(field, Skip.MISSING_ITEM)
-        kept_events.text(field, MAX_ITEM_BYTES)
+        kept_events.drop_absent(field, Skip.MISSING_ITEM)
+        kept_events.drop_unusable_texts(field, MAX_ITEM_BYTES)
     if isinstance(sketch.item, str):
         return events.columns[sketch.item].hashes, events.columns[sketch.item].texts.take
     if sketch.item is not None:
@@ -187,7 +197,7 @@ def _items(plan: Plan, events: Events, kept_events: EventFilter) -> tuple[Hashes
 def _records(plan: Plan, events: Events, kept_events: EventFilter) -> TextSource:
     """Give a sampled event's subsets and kept fields. A field that is too long to keep is kept as absent."""
     subsets = [events.judge(conditions) for _, conditions in sorted(plan.sketch.subsets.items())]
-    kept_events.undecided(test for subset in subsets for test in subset.undecided)
+    kept_events.drop_undecided(test for subset in subsets for test in subset.undecided)
     memberships = np.array([subset.holds for subset in subsets], np.bool_)
     memberships = memberships.reshape(len(subsets), len(events)).T
 

@@ -60,7 +60,7 @@ def rates_of(plan: Plan, events: Events) -> Floats:
     return np.where((rates >= 1) & (rates <= MAX_RATE), rates, UNKNOWN_RATE)
 
 
-def sampled_updates(plan: Plan, updates: Updates, rates: Floats, keys: Hashes, rows: Ints) -> SampledEvents:
+def sampled_updates(plan: Plan, updates: Updates, *, rates: Floats, keys: Hashes, rows: Ints) -> SampledEvents:
     """Give updates their rates. Update i has the key keys[i], and comes from the event rows[i]."""
     if not plan.is_scaled:
         return SampledEvents(*columns_of(updates), variances=np.zeros(len(rates)), rates=rates)
@@ -72,9 +72,11 @@ def sampled_updates(plan: Plan, updates: Updates, rates: Floats, keys: Hashes, r
 
 def warm_up_sampling(plan: Plan) -> None:
     """Run the kernels that only a sampled event reaches, and those of the dense form of its variances."""
-    array, cells, items = new_array(plan), np.zeros(1, np.int64), value_items(np.ones(1))
+    array = new_array(plan)
     array.reserve(1)
-    updates = sampled_updates(plan, Updates.of(items, np.ones(1)), np.full(1, 2.0), items, cells)
+    cells = np.zeros(1, np.int64)
+    items = value_items(np.ones(1))
+    updates = sampled_updates(plan, Updates.of(items, np.ones(1)), rates=np.full(1, 2.0), keys=items, rows=cells)
     array.update(cells, updates)
     array.answers(cells, cells, 1)
     if method := plan.sampling_design.variance_method(plan.method):
@@ -87,6 +89,9 @@ def warm_up_sampling(plan: Plan) -> None:
 
 def _weights_together(plan: Plan, updates: Updates, keys: Hashes, rows: Ints) -> Floats:
     """Sum |w| over the elements of an event that may count towards one answer, since all are kept or dropped as one."""
-    shared, table = combine(keys, rows.view(np.uint64)), IdTable()
-    ids, _ = table.assign(combine(shared, updates.items) if plan.method.reads == "items" else shared)
+    shared = combine(keys, rows.view(np.uint64))
+    if plan.method.reads == "items":
+        shared = combine(shared, updates.items)
+    table = IdTable()
+    ids, _ = table.assign(shared)
     return sum_by(ids, np.abs(updates.weights), table.capacity)[ids]

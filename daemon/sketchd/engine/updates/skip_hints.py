@@ -8,6 +8,7 @@ from sketchd.config.compile.catalog import TYPES
 from sketchd.config.compile.plan import Plan
 from sketchd.config.model.conditions import COMPARISONS, Conditions, tests_in
 from sketchd.config.model.format_catalog import FORMATS
+from sketchd.config.model.stream import Stream
 from sketchd.config.problems import either, quoted
 from sketchd.engine.updates.extract import Skip
 from sketchd.log_limit import LogLimit
@@ -70,15 +71,10 @@ class SkipLog:
 def remedy(plan: Plan, reason: Skip, field: str | None = None) -> str:
     """Explain a reason, and say what to do. Without a `field`, all that could be at fault are named."""
     fields = [field] if field else _suspects(plan, reason)
-    stream = plan.stream
-    is_from_connect = "scales" in FORMATS[stream.format].options and (
-        stream.table or FORMATS[stream.format].is_envelope
-    )
-    takes_scales = is_from_connect and not FORMATS[stream.codec].has_schemas
     return _REMEDIES[reason].format(
         fields=either(fields) if fields else "in use",
         method=quoted(plan.method.name),
-        decimals=_DECIMALS if takes_scales else "",
+        decimals=_DECIMALS if _takes_scales(plan.stream) else "",
         deletions=_about_deletions(plan),
     )
 
@@ -137,9 +133,18 @@ def _suspects(plan: Plan, reason: Skip) -> list[str]:
     return list(dict.fromkeys(field for field in by_reason.get(reason, ()) if isinstance(field, str)))
 
 
+def _takes_scales(stream: Stream) -> bool:
+    """Return whether the stream may get decimals from Kafka Connect without the schema that has their scale."""
+    format_ = FORMATS[stream.format]
+    is_from_connect = bool(stream.table) or format_.is_envelope
+    return "scales" in format_.options and is_from_connect and not FORMATS[stream.codec].has_schemas
+
+
 def _about_deletions(plan: Plan) -> str:
     if plan.sketch.distinct:
         return 'A "top" by "distinct" cannot, so leave such events out with "where".'
     if not any(method.follows_deletions for method in TYPES[plan.sketch.type].methods):
         return f'No method of type {quoted(plan.sketch.type)} can, so leave such events out with "where".'
-    return 'Set "deletions: true" on the sketch' + (', and leave out "method".' if plan.sketch.method else ".")
+    if plan.sketch.method:
+        return 'Set "deletions: true" on the sketch, and leave out "method".'
+    return 'Set "deletions: true" on the sketch.'

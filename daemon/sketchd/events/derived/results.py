@@ -19,7 +19,8 @@ def result(texts: StringArray, exists: Mask, operands: Sequence[Column], *, is_w
 
     `is_wrong` marks where the operands are of the wrong kind. By default that is wherever no result exists.
     """
-    is_known, is_missing = np.ones(len(exists), np.bool_), np.zeros(len(exists), np.bool_)
+    is_known = np.ones(len(exists), np.bool_)
+    is_missing = np.zeros(len(exists), np.bool_)
     invalid = ~exists if is_wrong is None else is_wrong
     for operand in operands:
         is_known &= operand.kinds != ABSENT

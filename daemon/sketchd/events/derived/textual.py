@@ -36,7 +36,8 @@ def trim(text: Column) -> Column:
 
 def length(value: Column) -> Column:
     """Count the characters of a text, or the elements of an array."""
-    counts, exists = np.array(compute("utf8_length", value.texts), np.int64), value.kinds == SCALAR
+    counts = np.array(compute("utf8_length", value.texts), np.int64)
+    exists = value.kinds == SCALAR
     if (elements := value.elements) is not None:
         counts += np.bincount(elements.owners, minlength=len(counts))
         exists[elements.arrays] = True
@@ -55,7 +56,12 @@ def extract(text: Column, regex: str) -> Column:
     The result is absent if nothing matches, or if it would be empty.
     """
     group = min(compile_regex(regex).groups, 1)
-    return _mapped(text, lambda texts: valid_texts(groups_of(regex, texts, [group])[1][0]), empty_is_absent=True)
+
+    def extracted(texts: StringArray) -> StringArray:
+        _, [found] = groups_of(regex, texts, [group])
+        return valid_texts(found)
+
+    return _mapped(text, extracted, empty_is_absent=True)
 
 
 def replace(text: Column, regex: str, replacement: str) -> Column:
