@@ -33,7 +33,7 @@ class Driver:
 
     def restart(self):
         saved, self.engine = self.engine.save(), Engine(self._config, WALL_MS, pytest.fail, replay=self._replay)
-        assert self.engine.restore(saved)
+        assert self.engine.restore(saved).sources
 
     def series(self):
         return {"/".join(s.labels.values()): s for s in self.engine.refresh(WALL_MS).sketches[0].estimates.series()}

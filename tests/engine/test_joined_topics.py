@@ -29,7 +29,7 @@ def polled(values):
             stamp_ms = NOW_MS - 50_000 + 10_000 * number + offset
             place = {"topic": topic, "partition": offset % 2, "offset": offset, "timestamp": (1, stamp_ms)}
             buffer.add([Message(value=values(rng), **envelope, **place)])
-    return [replace(batch.records, epoch=epoch) for epoch, batch in enumerate(buffer.fetched().batches.values())]
+    return [replace(batch.records, epoch=epoch) for epoch, batch in enumerate(buffer.batches().values())]
 
 
 def single(rng):
@@ -50,9 +50,9 @@ def outcome(batches):
     engine = Engine(config_of(*SKETCHES, stream={"topics": TOPICS}), NOW_MS, on_rejects)
     engine.note_gaps([OffsetGap(Cause.LOST, "b", 0, 100, 1)], NOW_MS)
     for batch in batches:
-        [prepared] = engine.prepare(*batch)
-        engine.apply([prepared], NOW_MS)
-    [gap] = engine.sketches["by_topic"].completeness.gaps
+        [prepared] = engine.input.prepare(*batch)
+        engine.input.apply([prepared], NOW_MS)
+    [gap] = (entry.gap for entry in engine.sketches["by_topic"].completeness.open_entries())
     series = [sorted(map(repr, sketch.estimates.series())) for sketch in engine.refresh(NOW_MS).sketches]
     return series, rejected, gap.until_ms, gap.dating
 
@@ -67,7 +67,7 @@ def test_answers_rejects_and_the_dates_of_gaps_stay_the_same(values):
 
 def test_each_stream_gets_only_its_own_topics():
     engine = Engine(config_of("{name: n, type: total}", stream={"topics": ["a", "c"]}), NOW_MS, print)
-    [batch] = engine.prepare(*(records_of([{}] * 2, topic=topic) for topic in TOPICS))
+    [batch] = engine.input.prepare(*(records_of([{}] * 2, topic=topic) for topic in TOPICS))
     assert [(records.topic, len(records)) for records, _ in batch.decoded.events.records.by_topic()] == [
         ("a", 2),
         ("c", 2),
@@ -76,5 +76,5 @@ def test_each_stream_gets_only_its_own_topics():
 
 def test_changes_to_tables_stay_apart():
     config = config_of("{name: n, type: total}", stream={"topics": TOPICS, "table": {"key": "n"}})
-    batches = Engine(config, NOW_MS, print).prepare(*polled(single))
+    batches = Engine(config, NOW_MS, print).input.prepare(*polled(single))
     assert [batch.decoded.events.records.topic for batch in batches] == TOPICS

@@ -56,7 +56,10 @@ def test_both_sides_may_be_lists_of_fields_or_elements_of_an_array():
 
 def test_an_event_without_a_usable_value_is_skipped_and_the_field_is_named():
     served = Served(SCANNERS, events=[{"src": "a"}, {"src": "a", "port": {"n": 1}}, {"src": "a", "port": 1}])
-    assert dict(served.engine.sketches["scanners"].skipped.items()).items() >= {("missing_item", 1), ("not_scalar", 1)}
+    assert dict(served.engine.sketches["scanners"].counters.skipped.items()).items() >= {
+        ("missing_item", 1),
+        ("not_scalar", 1),
+    }
     reply = served.api("scanners/estimates")
     assert [series["estimate"] for series in reply["series"]] == [1]
     assert all('"port"' in warning for warning in reply["warnings"])

@@ -153,7 +153,7 @@ def test_conditions_and_expressions_agree_on_numbers(test, expression, value, ex
 
 def test_numbers_in_conditions_are_stored_as_in_earlier_releases():
     engine = engine_of("{a: [0, 1.50, x], b: {gt: 9007199254740993, lt: 1e300}}")
-    stored = json.dumps(engine.definitions["n"]["where"])
+    stored = json.dumps(engine.sketches["n"].spec.definition["where"])
     assert stored == '{"a": {"in": ["0", "1.5", "1.50", "x"]}, "b": {"gt": 9007199254740992.0, "lt": 1e+300}}'
 
 

@@ -163,7 +163,7 @@ def test_a_letter_that_kafka_refuses_is_counted_and_holds_nothing_up(kafka, capl
     stream = config_of("{name: n, type: total}", stream={"dead_letter": dead}).settings.streams[0]
     fetched = MessageBuffer(Needs.of([stream]), topic)
     fetched.add(letters_in(kafka, topic))
-    records, letters = fetched.fetched().batches[topic].records, DeadLetters()
+    records, letters = fetched.batches()[topic].records, DeadLetters()
     letters.send(kafka.client_config(), stream, records, np.array([Reject.INVALID_JSON], np.uint8))
     assert letters.settle(60)
     assert letters.counts == {("events", "lost"): 1}

@@ -35,7 +35,7 @@ rig.engine.shard.save = lambda **options: os.kill(os.getpid(), 9)
 taker.begin(rig.engine.shard, {})
 assert taker.collect(wait=True) is None
 
-engine, _, _ = restore(folder, lambda: Rig(SKETCH, stream=STREAM).engine, Clock())
+engine, _, _ = restore(folder, lambda: Rig(SKETCH, stream=STREAM).engine)
 print(len(forks), taker.status.failures, sum(series.estimate for series in figures(engine.refresh(0), "n").values()))
 """
 

@@ -162,7 +162,9 @@ class IncompleteSimulation(LoopSimulation):
 
     def _repeat(self):
         """Send a change again, where that can be known: it retracts a version, and a sketch has had all versions."""
-        has_all = all(gap.cause != Cause.LATE_START for gap in self._loop.engine.sketches["versions"].completeness.gaps)
+        has_all = all(
+            gap.cause != Cause.LATE_START for gap in self._loop.engine.sketches["versions"].completeness.shown_gaps()
+        )
         if has_all and self._last_change and self._last_change.get("before"):
             self._write_change(self._last_change, self._tables[-1])
 

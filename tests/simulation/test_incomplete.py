@@ -4,11 +4,12 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
-from sketchd.engine.gaps.completeness import Completeness
-from sketchd.engine.gaps.overflow_filter import OverflowFilter
+from sketchd.engine.gaps import stored
+from sketchd.engine.gaps.stored import SketchGaps
+from sketchd.engine.keyed.overflow_filter import OverflowFilter
 from sketchd.kafka.source.offsets import OffsetTracker
-from sketchd.pipeline.backfill import Unread
 from tests.simulation.incomplete import IncompleteSimulation
 
 SEEDS, CLEAN_SEEDS = 40, 10
@@ -37,15 +38,20 @@ def nothing(*arguments):
     return []
 
 
+def without_progress(entry, store=stored._with_running_cursor):
+    gap = store(entry)
+    return replace(gap, history=gap.history and replace(gap.history, reached={}))
+
+
 BUGS = {
     "overflowed keys are forgotten": (OverflowFilter, "add", nothing),
     "the source's gaps are not passed on": (OffsetTracker, "take_gaps", nothing),
-    "a snapshot lacks the marks": (Completeness, "load", nothing),
+    "a snapshot lacks the marks": (SketchGaps, "enter_into", nothing),
     "every idle key is dropped": (
-        "sketchd.engine.keyed.sketch.hold_anything",
+        "sketchd.engine.keyed.store.hold_anything",
         lambda array, cells: np.zeros(len(cells), bool),
     ),
-    "a backfill forgets how far it has come": ("sketchd.pipeline.backfill.Unread", lambda *parts: Unread(*parts[:2])),
+    "a backfill forgets how far it has come": (stored, "_with_running_cursor", without_progress),
 }
 
 

@@ -4,8 +4,8 @@ from collections import Counter
 
 import pytest
 
+from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.table.row_store import DeletedRowPolicy
-from sketchd.engine.table.table_gaps import TableGaps
 from tests.simulation.table import SKETCHES, TableSimulation
 
 SEEDS = 12
@@ -26,12 +26,12 @@ def test_every_interval_holds_the_true_rows_and_every_sketch_of_a_whole_topic_be
 
 
 BUGS = {
-    "a backfill adds no rows": (TableGaps, "is_adding_rows", lambda *arguments: False),
+    "a backfill adds no rows": (GapLedger, "is_adding_rows", lambda *arguments: False),
     "deleted rows are forgotten at once": (
         "sketchd.engine.table.table._deleted_row_policy",
         lambda *arguments: DeletedRowPolicy.FORGET,
     ),
-    "a table does not learn of gaps": (TableGaps, "learn", lambda *arguments, **options: None),
+    "a table does not learn of gaps": (GapLedger, "learn", lambda *arguments, **options: None),
 }
 
 

@@ -7,7 +7,6 @@ import pytest
 from click.testing import CliRunner
 
 from sketchd.cli.main import main
-from sketchd.clock import Clock
 from sketchd.runtime.restore import restore
 from sketchd.snapshots.disk import Disk
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder
@@ -38,7 +37,7 @@ def contents(state):
 
 
 def restored(state, *sketches):
-    engine, positions, _ = restore(SnapshotFolder(Disk(state), keep=3), lambda: Rig(*sketches).engine, Clock())
+    engine, positions, _ = restore(SnapshotFolder(Disk(state), keep=3), lambda: Rig(*sketches).engine)
     return engine.refresh(NOW_MS), positions["events"].offsets[0]
 
 
@@ -100,7 +99,7 @@ def test_a_sketch_that_is_added_later_says_so(state, caplog):
     def new_engine():
         return Rig(COUNT, stream={"retract_when": {"gone": True}}).engine
 
-    engine, _, _ = restore(SnapshotFolder(Disk(state), keep=3), new_engine, Clock())
+    engine, _, _ = restore(SnapshotFolder(Disk(state), keep=3), new_engine)
     assert (
         "sketch n starts empty, because its definition has changed (retract_when). It reads its history" in caplog.text
     )

@@ -18,7 +18,7 @@ NAMES = sorted(path.stem for path in FORMATS.glob("*.yaml"))
 def test_a_stored_snapshot_loads_whole_and_goes_on_counting(name):
     snapshot, engine = stored_snapshot(name), new_engine(name)
     assert snapshot.positions["events"].offsets == {0: HALF}
-    assert engine.restore(snapshot.state).keys() == engine.sketches.keys()
+    assert engine.restore(snapshot.state).sources.keys() == engine.sketches.keys()
     engine.ingest(events(HALF), NOW_MS)
     expected = json.loads((FORMATS / f"{name}.json").read_text())
     assert estimates(engine) == {

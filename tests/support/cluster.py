@@ -41,7 +41,7 @@ class Shards:
     def send(self, router, *batches):
         """Send the batches in one transaction. Returns its messages."""
         for records in batches:
-            router.ingest(records, self.now_ms)
+            router.apply(router.prepare(records), self.now_ms)
         messages = router.outbox.take(self.now_ms)
         for number, message in messages:
             self.shards[number].apply_message(read_message(message), self.now_ms)

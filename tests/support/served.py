@@ -37,7 +37,7 @@ class Served:
             self.engine.ingest(records_of(events, self._offset, topic="t"), self.now_ms)
             self._offset += len(events)
         self.status_holder.status = Status(self.engine.refresh(self.now_ms), ready=True, caught_up=True)
-        self.status_holder.history.record(self.status_holder.status.view, caught_up=True)
+        self.status_holder.recent_values.record(self.status_holder.status.view, caught_up=True)
 
     def miss(self, cause, records=None):
         """Pass over some offsets, as a source would."""

@@ -11,8 +11,8 @@ from sketchd.columnar.nullable import NullableStrings
 from sketchd.engine.engine import Engine
 from sketchd.engine.ingest import Ingest
 from sketchd.events.records import Reject
-from sketchd.pipeline.backfill_jobs import jobs_of
-from sketchd.runtime.restore import history_before
+from sketchd.pipeline.backfill_job import jobs_of
+from sketchd.runtime.restore import consumed_at
 from sketchd.snapshots.snapshot import Snapshot, TopicPosition, read_snapshot, write_snapshot
 from tests.support.engines import Rig, config_of, figures, records_of
 
@@ -88,9 +88,10 @@ class TableRig(Rig):
 
     def backfill(self, *records, topic="events"):
         """Give the backfill of a topic these records as its whole history."""
-        [job] = (job for job in jobs_of(self.engine.shard) if job.gap.topic == topic)
-        Ingest(job.shard.settings, job.plans, job, print).ingest(_batch(records, self.now_ms, 0, 0, topic), self.now_ms)
-        job.end(is_filled=True)
+        [job] = (job for job in jobs_of(self.engine.shard) if job.topic == topic)
+        ingest = Ingest(job.shard.settings, job.plans, job, print)
+        ingest.apply(ingest.prepare(_batch(records, self.now_ms, 0, 0, topic)), self.now_ms)
+        job.state.end_backfill(job.entry, is_filled=True)
         return self
 
     def fill(self):
@@ -100,7 +101,7 @@ class TableRig(Rig):
 
     @property
     def read(self):
-        return history_before(self.positions, self.now_ms)
+        return consumed_at(self.positions)
 
     @property
     def table(self):

@@ -49,7 +49,7 @@ class ExactEngine(Engine):
         super().__init__(whole, wall_ms, lambda *rejects: None, replay=True)
         self._limit_bytes = config.settings.limits.memory_bytes
         for sketch in self.sketches.values():
-            sketch.array = new_array(sketch.plan, always_exact=True)
+            sketch.store.array = new_array(sketch.plan, always_exact=True)
 
     def ingest(self, records: Records, wall_ms: int, *, into: str | None = None) -> None:
         super().ingest(records, wall_ms, into=into)

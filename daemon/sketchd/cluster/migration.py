@@ -14,7 +14,7 @@ from sketchd.cluster.coordination.topic_setup import check_shards, open_cluster
 from sketchd.cluster.coordination.transactions import Entry, Transactions
 from sketchd.cluster.shards.assigned_shard import resume
 from sketchd.cluster.shards.generations import SLOTS, SNAPSHOT, Generations
-from sketchd.cluster.shards.shard import ClusterShard
+from sketchd.cluster.shards.shard import with_spec
 from sketchd.cluster.shards.snapshot_topic import (
     DamageError,
     SnapshotTopic,
@@ -25,9 +25,10 @@ from sketchd.cluster.shards.snapshot_topic import (
 )
 from sketchd.columnar.arrays import StateError
 from sketchd.config.compile.plan import Config
+from sketchd.engine.earlier_state import FromSnapshot
 from sketchd.engine.partitioner import Partitioner
 from sketchd.engine.saved_state import SavedState
-from sketchd.engine.shard import keyed_sketch
+from sketchd.engine.stream_state import RunMode, StreamState
 from sketchd.engine.time.stream_clock import StreamClock
 from sketchd.kafka.client.timeouts import REQUEST_S, answer_of
 from sketchd.snapshots.snapshot import Snapshot
@@ -42,12 +43,12 @@ def share_of(config: Config, state: SavedState, sources: Mapping[str, str], shar
     for plan in config.plans:
         partitioner = Partitioner(plan, ClusterClients(config.settings).shards)
         if plan.name in sources and partitioner.uses(shard):
-            saved = state.sketches[sources[plan.name]]
-            sketch = keyed_sketch(plan, StreamClock(plan.stream), saved.since_ms)
-            sketch.restore(saved)
+            alone = StreamState(plan.stream, StreamClock(plan.stream), RunMode.CLUSTER)
+            sketch = alone.add_sketch(plan.name, plan, since_ms=0)
+            FromSnapshot(state).fill(alone, sources)
             keys = sketch.keys.ids()
-            sketch.keep_only(keys[partitioner.shards_of(sketch.keys.labels(keys)) == shard])
-            sketches[plan.name] = ClusterShard.save_sketch(sketch)
+            sketch.store.drop(keys[partitioner.shards_of(sketch.keys.labels(keys)) != shard])
+            sketches[plan.name] = with_spec(alone.save_sketch(plan.name), plan)
     return replace(state, sketches=sketches, tables={})  # a cluster follows no table
 
 

@@ -14,7 +14,7 @@ from sketchd.demo.truth import Requests, exact_answer
 from sketchd.engine.time.window import Window
 from sketchd.engine.view import Series, View
 from sketchd.runtime.daemon import Daemon
-from sketchd.serve.history import History
+from sketchd.serve.recent_values import RecentValues
 
 _TIMEOUT_S = 60.0
 _KEPT_MS = 30_000
@@ -47,7 +47,7 @@ class Demo:
             if view := self._view_of_all():
                 yield DemoReport(elapsed_s, self._sender.sent, is_incident(elapsed_s), list(self._compare(view)))
             if tick == 0:
-                self.daemon.status_holder.history = History()  # without the moment before the traffic
+                self.daemon.status_holder.recent_values = RecentValues()  # without the moment before the traffic
             if self.daemon.stopping:
                 return
 

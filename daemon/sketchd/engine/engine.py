@@ -1,175 +1,161 @@
 """Joins an ingest directly to one shard. That is the pipeline of one process, without its I/O."""
 
-import functools
 from collections.abc import Collection, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
 
 from sketchd.config.compile.plan import Config
+from sketchd.config.compile.table_plan import table_plans
 from sketchd.config.model.stream import Stream
-from sketchd.engine.gaps.gaps import Gap, GapNews
-from sketchd.engine.ingest import Ingest, OnRejects, StreamBatch
-from sketchd.engine.keyed.sketch import KeyedSketch, SketchChange
+from sketchd.engine.earlier_state import EarlierState, FromMemory, FromSnapshot
+from sketchd.engine.gaps import config_edits
+from sketchd.engine.gaps.entries import WHOLE_ROWS, Rows, Scope, Sketches
+from sketchd.engine.gaps.gaps import OffsetGap
+from sketchd.engine.gaps.topics_read import Consumed
+from sketchd.engine.ingest import Ingest, OnRejects
+from sketchd.engine.keyed.sketch import KeyedSketch
+from sketchd.engine.reconcile import Inventory, Reconciliation, reconcile
 from sketchd.engine.saved_state import SavedState, TableLayout
-from sketchd.engine.shard import Each, Shard, find_sources, keyed_sketch
-from sketchd.engine.stream_reader import StreamReader
-from sketchd.engine.table.batch import TableBatch
+from sketchd.engine.shard import Each, Shard
+from sketchd.engine.stream_state import RunMode, StreamState
 from sketchd.engine.table.table_state import TableState
-from sketchd.engine.table.tables import Tables
-from sketchd.engine.time.stream_clock import Timing
 from sketchd.engine.view import View
+from sketchd.events.records import Records
 
 
-class DirectTransport:
-    """Applies updates as they are to a shard whose clocks are the ingest's own."""
+class Engine:
+    """Has the `input`, which decodes records, and the `shard`, which holds all state. One thread owns an engine.
 
-    def __init__(self, shard: Shard) -> None:
-        self._shard = shard
+    A start, a reload and a rebuild differ only in where the earlier state comes from, and in which of it is wanted.
+    """
 
-    def send(self, batch: StreamBatch, timing: Timing) -> None:
-        if batch.decoded.changes is not None:
-            wall_ms = batch.reader.clock.wall_ms
-            self._shard.change_table(
-                batch.reader.stream.name, TableBatch(batch.decoded.changes, timing, wall_ms, batch.skip_causes)
-            )
-            return
-        changes = []
-        for plan, keyed, skipped in batch.updates:
-            sketch = self._shard.sketches[plan.name]
-            sketch.skipped.update(skipped)
-            changes.append(SketchChange(sketch, batch.truncates, [(keyed, timing)]))
-        self._shard.apply(changes)
-
-    def send_gaps(self, reader: StreamReader, news: GapNews) -> None:
-        self._shard.learn(reader.stream.name, news)
-
-
-class Engine(Ingest):
-    """Holds all streams and their sketches. One thread owns an engine."""
-
-    def __init__(self, config: Config, wall_ms: int, on_rejects: OnRejects, *, replay: bool = False) -> None:
+    def __init__(
+        self,
+        config: Config,
+        wall_ms: int,
+        on_rejects: OnRejects,
+        *,
+        replay: bool = False,
+        helpers: Executor | None = None,
+    ) -> None:
         self.config = config
-        self.shard = Shard(config.settings, is_replay=replay)
-        self.sketches = self.shard.sketches
-        super().__init__(config.settings, config.plans, DirectTransport(self.shard), on_rejects, replay=replay)
-        self.shard.clocks.update({name: reader.clock for name, reader in self.streams.items()})
-        for plan in config.plans:
-            sketch = keyed_sketch(
-                plan, self.shard.clocks[plan.stream.name], wall_ms, backfills=not replay, replay=replay
-            )
-            sketch.joined_late &= not replay  # a replay starts at the earliest event, whatever `start` says
-            self.sketches[plan.name] = sketch
-        self._tables = Tables(config, self.shard, wall_ms)
+        self.shard = Shard(config.settings, helpers)
+        self.input = Ingest(config.settings, config.plans, self.shard, on_rejects, replay=replay)
+        self._mode = RunMode.REPLAY if replay else RunMode.ONE_PROCESS
+        self._started_ms = wall_ms
+        self._table_plans = {plan.stream.name: plan for plan in table_plans(config)}
         self._is_second_pass = False
+        self.restore(SavedState())
 
-    def apply(self, batches: list[StreamBatch], wall_ms: int) -> None:
-        if not self._is_second_pass:
-            super().apply(batches, wall_ms)
-            return
-        for batch in batches:
-            for plan, keyed, _ in batch.updates:
-                self.sketches[plan.name].count_again(keyed)
-
-    def begin_second_pass(self) -> None:
-        """From now on, count records only in the sketches that read them twice, and reject none again."""
-        self._is_second_pass, self._plans = True, [plan for plan in self._plans if plan.method.passes > 1]
-        for plan in self._plans:
-            self.sketches[plan.name].array.rewind()
-
-    def set_behind(self, is_behind: bool) -> None:
-        self.shard.set_behind(is_behind)
-
-    def refresh(self, wall_ms: int, *, caught_up: bool = True, each: Each = map) -> View:
-        """Move the windows to now, and estimate."""
-        self.shard.move_to_now(wall_ms, caught_up=caught_up)
-        tables = {stream: table.view() for stream, table in self.shard.tables.items()}
-        streams = tuple(replace(view, table=tables.get(view.name)) for view in self.stream_views())
-        return View(wall_ms, streams, tuple(each(lambda sketch: sketch.view(), self.sketches.values())))
+    @property
+    def sketches(self) -> dict[str, KeyedSketch]:
+        return self.shard.sketches
 
     def find(self, name: str, shard: int | None = None) -> KeyedSketch | None:
         """Return the sketch of this name. There is only one shard to look in."""
         return self.sketches.get(name)
 
+    def ingest(self, records: Records, wall_ms: int, *, into: str | None = None) -> None:
+        """Count records in every stream that reads their topic, or else in the stream named."""
+        batches = self.input.prepare(records, into=into)
+        if not self._is_second_pass:
+            self.input.apply(batches, wall_ms)
+            return
+        for batch in batches:
+            for plan, keyed, _ in batch.updates:
+                self.shard.streams[plan.stream.name].sketches[plan.name].count_again(keyed)
+
+    def note_gaps(self, gaps: Sequence[OffsetGap], wall_ms: int) -> None:
+        self.input.note_gaps(gaps, wall_ms)
+
+    def begin_second_pass(self) -> None:
+        """From now on, count records only in the sketches that read them twice, and reject none again."""
+        self._is_second_pass = True
+        self.input.plans = [plan for plan in self.config.plans if plan.method.passes > 1]
+        for plan in self.input.plans:
+            self.sketches[plan.name].array.rewind()
+
+    def refresh(self, wall_ms: int, *, caught_up: bool = True, each: Each = map) -> View:
+        """Move the windows to now, and estimate."""
+        self.shard.move_to_now(wall_ms, caught_up=caught_up)
+        tables = {stream: table.view() for stream, table in self.shard.tables.items()}
+        streams = tuple(replace(view, table=tables.get(view.name)) for view in self.input.stream_views())
+        return View(wall_ms, streams, tuple(each(lambda sketch: sketch.view(), self.sketches.values())))
+
     def save(self, names: Collection[str] | None = None, streams: Collection[str] = ()) -> SavedState:
         """Return a copy of everything, or of the sketches named and the tables of `streams`."""
         return self.shard.save(names, streams)
 
-    @property
-    def definitions(self) -> dict[str, dict[str, Any]]:
-        return {plan.name: plan.definition for plan in self.config.plans}
-
-    @property
-    def layouts(self) -> dict[str, TableLayout]:
-        return {stream: table.state.layout for stream, table in self.shard.tables.items()}
-
-    def sources(self, earlier: "SavedState | Engine") -> dict[str, str]:
-        """Name the earlier sketch that each of ours goes on from: one of equal definition, under whatever name.
-
-        A table's sketch can go on only together with the rows and the fields that it has counted.
-        """
-        lacking = self._tables.without_rows(earlier.layouts)
-        wanted = {name: definition for name, definition in self.definitions.items() if name not in lacking}
-        return find_sources(wanted, earlier.definitions)
-
-    def names_to_set_aside(self, earlier: "SavedState | Engine") -> tuple[set[str], set[str]]:
-        """Name the earlier state that this engine cannot use.
-
-        Returns the sketches that none of ours goes on from, and the streams whose tables lose rows or fields.
-        """
-        names = earlier.definitions.keys() - self.sources(earlier).values()
-        return names, self._tables.not_kept_whole(earlier.layouts)
-
-    def restore(self, saved: SavedState, read: Sequence[Gap] = ()) -> dict[str, str]:
-        """Fill a new engine, and return its `sources`. Raises StateError, after which it must not be used.
-
-        `read` describes what has been read of each topic, which a sketch without a source lacks.
-        """
-        sources = self.sources(saved)
-        self.shard.restore(saved, sources, functools.partial(_of_stream, read))
-        self._tables.resume(saved.layouts, lambda stream: TableState.load(saved.tables[stream]), sources, read)
-        self._resume_gaps(read)
-        return sources
-
-    def rebuilt_with(self, name: str) -> tuple[list[str], list[str]]:
-        """Name the sketches that a rebuild of one empties, and the streams whose tables it empties.
+    def reconcile(self, earlier: EarlierState, rebuilt: str | None = None) -> Reconciliation:
+        """Say what would become of earlier state here, if the sketch `rebuilt` is to start empty.
 
         A table's sketch is filled from the rows. If those have lasting gaps, they are read anew for all its sketches.
         """
-        stream = self.sketches[name].plan.stream.name
-        if (table := self.shard.tables.get(stream)) and table.state.gaps.are_lasting:
-            return [plan.name for plan in table.plan.plans], [stream]
-        return [name], []
+        tables = self._table_plans
+        wanted = Inventory(
+            sketches={plan.name: plan.definition for plan in self.config.plans},
+            tables={stream: TableLayout(plan.definition, plan.fields) for stream, plan in tables.items()},
+            fields_read={stream: plan.fields_by_sketch for stream, plan in tables.items()},
+        )
+        if rebuilt is None:
+            return reconcile(earlier.inventory, wanted)
+        stream = self.sketches[rebuilt].spec.stream.name
+        rebuilt_tables = [stream] if self.shard.streams[stream].gaps.has_lasting_gap_in_rows else []
+        return reconcile(earlier.inventory, wanted, rebuilt=[rebuilt], rebuilt_tables=rebuilt_tables)
 
-    def rebuild(self, name: str, read: Sequence[Gap], wall_ms: int) -> None:
-        """Replace a sketch with an empty one that lacks all that was `read`, and asks for a backfill if it may."""
-        names, streams = self.rebuilt_with(name)
-        plan = self.sketches[name].plan
-        backfill = plan.sketch.backfill is not False
-        for old in [self.sketches[name] for name in names]:
-            new = keyed_sketch(old.plan, self.shard.clocks[plan.stream.name], wall_ms, backfills=True)
-            new.keep_counters(old)
-            self.shard.join_late(new, _of_stream(read, plan.stream), backfill=backfill)
-            self.sketches[old.plan.name] = new
-        if plan.stream.table:
-            self._tables.refill(plan.stream.name, name, read, anew=bool(streams))
+    def restore(self, saved: SavedState, consumed: Consumed | None = None) -> Reconciliation:
+        """Go on from a snapshot. Raises StateError, after which the engine must not be used."""
+        return self._resume(FromSnapshot(saved), consumed or {}, self._started_ms)
 
-    def take_over(self, old: "Engine", read: Sequence[Gap] = ()) -> None:
-        """Do as `restore` does, but from a running engine, which must not be used afterwards. Counters go on."""
-        sources = self.sources(old)
-        self.shard.take_over(old.shard, sources, functools.partial(_of_stream, read))
-        self._tables.resume(old.layouts, lambda stream: old.shard.tables[stream].state, sources, read)
-        self._resume_gaps(read)
-        self._tables.keep_counters(old.shard)
-        for name in self.streams.keys() & old.streams.keys():
-            self.streams[name].keep_counters(old.streams[name])
+    def take_over(self, old: "Engine", consumed: Consumed | None = None) -> Reconciliation:
+        """Go on from a running engine, which must not be used afterwards."""
+        for name in self.input.streams.keys() & old.input.streams.keys():
+            self.input.streams[name].keep_counters(old.input.streams[name])
+        return self._resume(FromMemory(old.shard), consumed or {}, self._started_ms)
 
-    def _resume_gaps(self, read: Sequence[Gap]) -> None:
-        for sketch in self.sketches.values():
-            self.shard.join_late(sketch, sketch.completeness.follow_topics(read))
-            self.streams[sketch.plan.stream.name].gaps.resume(sketch.completeness.gaps)
-        for stream, table in self.shard.tables.items():
-            self.streams[stream].gaps.resume(entry.gap for entry in table.state.gaps.entries)
+    def rebuild(self, name: str, consumed: Consumed, wall_ms: int) -> Reconciliation:
+        """Replace a sketch with an empty one, which asks for a backfill if it may."""
+        return self._resume(FromMemory(self.shard), consumed, wall_ms, rebuilt=name)
 
+    def _resume(
+        self, earlier: EarlierState, consumed: Consumed, wall_ms: int, rebuilt: str | None = None
+    ) -> Reconciliation:
+        """Replace the state of every stream. Whatever starts empty lacks the records that have been consumed."""
+        outcome = self.reconcile(earlier, rebuilt)
+        for stream in self.config.settings.streams:
+            state, new = self._filled_stream(stream, earlier, outcome, wall_ms)
+            if new is not None:
+                earlier_gaps = earlier.gaps_of(stream.name)
+                is_asked = rebuilt in state.gaps.names_in(new)
+                config_edits.note_new(state.gaps, new, consumed, wall_ms, is_asked=is_asked, earlier_gaps=earlier_gaps)
+            config_edits.follow_topics(state.gaps, consumed, wall_ms)
+            config_edits.schedule_backfills(state.gaps, consumed, outcome.rebuilt)
+            self.input.streams[stream.name].gaps.resume(entry.gap for entry in state.gaps.entries)
+            self.shard.streams[stream.name] = state
+        return outcome
 
-def _of_stream(gaps: Sequence[Gap], stream: Stream) -> list[Gap]:
-    return [gap for gap in gaps if stream.reads(gap.topic)]
+    def _filled_stream(
+        self, stream: Stream, earlier: EarlierState, outcome: Reconciliation, wall_ms: int
+    ) -> tuple[StreamState, Scope | None]:
+        """Make a stream's state from what is kept of the earlier one. Also returns the scope of all that is new."""
+        clock, table_plan = self.input.streams[stream.name].clock, self._table_plans.get(stream.name)
+        plans = self.config.plans_of(stream)
+        new: Scope | None
+        if table_plan is None:
+            state = StreamState(stream, clock, self._mode)
+            empty = [plan.name for plan in plans if plan.name not in outcome.sources]
+            new = Sketches.named(*empty) if empty else None
+        elif stream.name not in outcome.kept_tables:
+            state = StreamState(stream, clock, self._mode, (table_plan, TableState.empty(table_plan)))
+            new = WHOLE_ROWS
+        else:
+            rows, row_gaps = earlier.table_of(stream.name)
+            new_fields = rows.follow_edit(table_plan, outcome.sources, wall_ms)
+            state = StreamState(stream, clock, self._mode, (table_plan, rows))
+            row_gaps.enter_into(state.gaps)
+            config_edits.keep_fields(state.gaps, table_plan.fields.keys() - new_fields)
+            new = Rows(frozenset(new_fields)) if new_fields else None
+        for plan in plans:
+            state.add_sketch(plan.name, plan, wall_ms)
+        earlier.fill(state, outcome.sources)
+        return state, new

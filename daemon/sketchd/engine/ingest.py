@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,13 +11,14 @@ from sketchd.columnar.arrays import Bytes
 from sketchd.config.compile.plan import Plan
 from sketchd.config.model.settings import Settings
 from sketchd.config.model.stream import Stream
-from sketchd.engine.gaps.gaps import GapNews, OffsetGap
+from sketchd.engine.gaps.gaps import GapReport, OffsetGap
 from sketchd.engine.stream_reader import StreamReader
 from sketchd.engine.time.stream_clock import Timing
 from sketchd.engine.updates.extract import KeyedUpdates, Skip, extract_updates
 from sketchd.engine.updates.skip_hints import SkipCause, SkipLog
 from sketchd.engine.view import StreamView
 from sketchd.events.batch import Events
+from sketchd.events.changes.changes import Action
 from sketchd.events.decoder import Decoded
 from sketchd.events.records import Records
 
@@ -41,12 +42,19 @@ class StreamBatch:
     decoded: Decoded
     updates: list[Extracted]
     """If the batch truncates the stream, these are only the updates that come after that."""
-    skip_causes: list[SkipCause] = field(default_factory=list)
+    skip_causes: list[SkipCause]
     """A stream with `table` has no updates yet, and adds its causes when the batch is applied."""
+    gaps_before: int
+    """The source had reported so many gaps when the batch was prepared. All later ones stand behind it in line."""
 
     @property
     def truncates(self) -> bool:
         return self.decoded.truncated_at is not None
+
+    @property
+    def may_close_gaps(self) -> bool:
+        changes = self.decoded.changes
+        return self.truncates if changes is None else bool((changes.actions == Action.TRUNCATE).any())
 
 
 class Transport(Protocol):
@@ -55,8 +63,8 @@ class Transport(Protocol):
     def send(self, batch: StreamBatch, timing: Timing) -> None:
         """Take a batch's updates. The stream's clock has moved past the batch already."""
 
-    def send_gaps(self, reader: StreamReader, news: GapNews) -> None:
-        """Tell all sketches of a stream of events that they lack."""
+    def send_gaps(self, stream: str, report: GapReport) -> None:
+        """Tell all sketches of a stream of events that they lack. A gap may be sent more than once."""
 
 
 class Ingest:
@@ -70,10 +78,14 @@ class Ingest:
         on_rejects: OnRejects,
         *,
         replay: bool = False,
+        is_backfill: bool = False,
     ) -> None:
         """It extracts updates for `plans`, and in a replay puts every stream on the event clock."""
-        self.streams = {stream.name: StreamReader(settings, stream, replay=replay) for stream in settings.streams}
-        self._plans = list(plans)
+        self.streams = {
+            stream.name: StreamReader(settings, stream, replay=replay, is_backfill=is_backfill)
+            for stream in settings.streams
+        }
+        self.plans = list(plans)
         self._transport = transport
         self._on_rejects = on_rejects
         self._log_skips = SkipLog()
@@ -82,9 +94,6 @@ class Ingest:
         """Return whether every stream has the schemas for these records. If not, they are being fetched."""
         readers = (reader for reader in self.streams.values() if reader.stream.reads(records.topic))
         return all(reader.decoder.is_ready(records, wait_s) for reader in readers)
-
-    def ingest(self, records: Records, wall_ms: int, *, into: str | None = None) -> None:
-        self.apply(self.prepare(records, into=into), wall_ms)
 
     def prepare(self, *polled: Records, into: str | None = None) -> list[StreamBatch]:
         """Decode records for every stream that reads their topics, or else for the stream named."""
@@ -99,22 +108,27 @@ class Ingest:
     def apply(self, batches: list[StreamBatch], wall_ms: int) -> None:
         """Count the prepared batches, move their streams' clocks, and send their updates."""
         for batch in batches:
-            timing = batch.reader.observe(batch.decoded, wall_ms)
+            reader = batch.reader
+            timing = reader.observe(batch.decoded, wall_ms)
             self._transport.send(batch, timing)
-            if news := batch.reader.gaps.observe(batch.decoded, timing, wall_ms):
-                self._transport.send_gaps(batch.reader, news)
+            if batch.may_close_gaps:
+                self._send_gaps(reader, reader.gaps.following(batch.decoded.events.records, batch.gaps_before))
+            self._send_gaps(reader, reader.gaps.observe(batch.decoded, timing, wall_ms))
             self._log_skips(batch.skip_causes)
-            batch.reader.unknown_rates.observe(extracted.keyed.updates for extracted in batch.updates)
+            reader.unknown_rates.observe(extracted.keyed.updates for extracted in batch.updates)
             if (reject_codes := batch.decoded.reject_codes).any():
                 for records, at in batch.decoded.events.records.by_topic():
                     if reject_codes[at].any():
-                        self._on_rejects(batch.reader.stream, records, reject_codes[at])
+                        self._on_rejects(reader.stream, records, reject_codes[at])
 
     def note_gaps(self, gaps: Sequence[OffsetGap], wall_ms: int) -> None:
-        """Tell the sketches of the records that the source has passed over, before those that follow are applied."""
+        """Tell the sketches of the records that the source has passed over.
+
+        They learn of those at once, so that no snapshot can have the later offsets without the gap. But a gap keeps its
+        place in line with the batches: after a truncate that stands before it, it is sent again.
+        """
         for reader in self.streams.values():
-            if news := reader.gaps.open(gaps, wall_ms):
-                self._transport.send_gaps(reader, news)
+            self._send_gaps(reader, reader.gaps.open(gaps, wall_ms))
 
     def stream_views(self) -> tuple[StreamView, ...]:
         """Return the streams' counters, and log what looks like a mistake in the config."""
@@ -122,11 +136,16 @@ class Ingest:
             reader.advise()
         return tuple(reader.view() for reader in self.streams.values())
 
+    def _send_gaps(self, reader: StreamReader, report: GapReport) -> None:
+        if report:
+            self._transport.send_gaps(reader.stream.name, report)
+
     def _prepare(self, reader: StreamReader, records: Records) -> StreamBatch:
         decoded = reader.decoder.decode(records)
-        plans = (plan for plan in self._plans if plan.stream.name == reader.stream.name and not plan.stream.table)
+        plans = (plan for plan in self.plans if plan.stream.name == reader.stream.name and not plan.stream.table)
         causes: list[SkipCause] = []
-        return StreamBatch(reader, decoded, [_extract(plan, decoded, causes) for plan in plans], causes)
+        updates = [_extract(plan, decoded, causes) for plan in plans]
+        return StreamBatch(reader, decoded, updates, causes, gaps_before=reader.gaps.reported)
 
 
 def extract(plan: Plan, events: Events, causes: list[SkipCause]) -> Extracted:

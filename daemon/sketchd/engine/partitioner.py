@@ -5,7 +5,7 @@ import numpy as np
 from sketchd.columnar.arrays import Hashes, Ints
 from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray, unpack
-from sketchd.config.compile.plan import Plan
+from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.keyed.keys import OVERFLOW
 from sketchd.engine.updates.extract import key_fields
 from sketchd.events.batch import key_hashes
@@ -16,30 +16,30 @@ def overflow_label(shard: int) -> str:
     return f"{OVERFLOW}{shard}"
 
 
-def partitioning_fields(plan: Plan) -> list[str]:
+def partitioning_fields(spec: SketchSpec) -> list[str]:
     """Return the fields that choose a key's shard: all but those in which it differs from its reference key."""
-    against = plan.sketch.against
-    compared = {plan.sketch.by[label] for label in against} if isinstance(against, dict) else set()
-    return [field for field in key_fields(plan) if field not in compared]
+    against = spec.sketch.against
+    compared = {spec.sketch.by[label] for label in against} if isinstance(against, dict) else set()
+    return [field for field in key_fields(spec) if field not in compared]
 
 
-def label_hashes(plan: Plan, labels: StringArray) -> list[Hashes]:
+def label_hashes(spec: SketchSpec, labels: StringArray) -> list[Hashes]:
     """Hash packed labels, into a column for each of `key_fields`."""
-    return [column.hashes(plan.method.seed) for column in unpack(labels, len(plan.sketch.by))]
+    return [column.hashes(spec.method.seed) for column in unpack(labels, len(spec.sketch.by))]
 
 
 class Partitioner:
-    def __init__(self, plan: Plan, shards: int) -> None:
-        self._plan = plan
+    def __init__(self, spec: SketchSpec, shards: int) -> None:
+        self._spec = spec
         self._shards = shards
         # By type, not by definition: while an edit rolls out, the old and new forms of a series must meet on one shard.
-        self._salt = StringArray.of([plan.sketch.type]).hashes(plan.method.seed)[0]
-        self._overflows = StringArray.of(map(overflow_label, range(shards))).hashes(plan.method.seed)
+        self._salt = StringArray.of([spec.sketch.type]).hashes(spec.method.seed)[0]
+        self._overflows = StringArray.of(map(overflow_label, range(shards))).hashes(spec.method.seed)
 
     def shards_of(self, labels: StringArray) -> Ints:
         """Return the shard of each packed label. A key that is spelt as a shard's overflow key is that key."""
-        hashes, partitioning = label_hashes(self._plan, labels), partitioning_fields(self._plan)
-        chosen = [own for own, field in zip(hashes, key_fields(self._plan), strict=True) if field in partitioning]
+        hashes, partitioning = label_hashes(self._spec, labels), partitioning_fields(self._spec)
+        chosen = [own for own, field in zip(hashes, key_fields(self._spec), strict=True) if field in partitioning]
         spread = combine(np.full(len(labels), self._salt), key_hashes(chosen, len(labels)))
         shards = (spread % np.uint64(self._shards)).astype(np.int64)
         for at in np.flatnonzero(np.isin(hashes[0], self._overflows)) if hashes else ():
@@ -49,4 +49,4 @@ class Partitioner:
 
     def uses(self, shard: int) -> bool:
         """Return whether a shard may hold keys. A sketch without `by` has one, which only one shard may export."""
-        return bool(self._plan.sketch.by) or int(self.shards_of(StringArray.blank(1))[0]) == shard
+        return bool(self._spec.sketch.by) or int(self.shards_of(StringArray.blank(1))[0]) == shard

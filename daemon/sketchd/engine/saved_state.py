@@ -16,6 +16,9 @@ Offset = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
 Offsets = dict[Int32, Offset]
 """This has an offset for each of a topic's partitions."""
 
+GAPS_ARRAY = "missing/gaps"
+"""A saved sketch has its gaps in the array of this name."""
+
 
 @dataclass(frozen=True, slots=True)
 class SavedSketch:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sketchd.config.model.settings import Settings
 from sketchd.config.model.stream import Stream
-from sketchd.engine.gaps.dating import GapDating
+from sketchd.engine.gaps.finder import GapFinder
 from sketchd.engine.time.clock_jumps import ClockJumpLog
 from sketchd.engine.time.stream_clock import StreamClock, Timing
 from sketchd.engine.updates.sample_rates import UnknownRateLog
@@ -18,11 +18,11 @@ from sketchd.events.records import NO_TIME, Reject
 class StreamReader:
     """Decodes a stream's records, counts them, and keeps its clock. `decoder` may work beside `observe`."""
 
-    def __init__(self, settings: Settings, stream: Stream, *, replay: bool = False) -> None:
+    def __init__(self, settings: Settings, stream: Stream, *, replay: bool = False, is_backfill: bool = False) -> None:
         self.stream = stream
         self.decoder = Decoder(stream, settings.seed, settings.schema_registry)
         self.clock = StreamClock(stream, replay=replay)
-        self.gaps = GapDating(stream)
+        self.gaps = GapFinder(stream, is_backfill=is_backfill)
         self.unknown_rates = UnknownRateLog(stream)
         self._jumps = ClockJumpLog(stream.name, self.clock)
         self._is_replay = replay

@@ -1,8 +1,8 @@
-"""Reads the history that new sketches lack, beside the live stream.
+"""Reads the earlier records that new sketches lack, beside the live stream.
 
 A sketch counts the live stream from its first moment, and notes at which offsets that began. The backfill adds the
-records before those offsets, in any order with the live ones. How far it has come is part of the sketch's state, so a
-snapshot may fall anywhere, and no record is missed or counted twice. A table's history goes into its rows instead.
+records before those offsets, in any order with the live ones. How far it has come is stored with the gap that it
+closes, so a snapshot may fall anywhere, and no record is missed or counted twice.
 """
 
 import logging
@@ -11,8 +11,6 @@ from concurrent.futures import Executor
 
 from sketchd.clock import Clock
 from sketchd.config.model.settings import Settings
-from sketchd.engine.gaps.dating import GapDating
-from sketchd.engine.gaps.gaps import Unread
 from sketchd.engine.ingest import Ingest
 from sketchd.engine.shard import Shard
 from sketchd.engine.updates.skip_hints import SkipCause, SkipLog
@@ -20,7 +18,7 @@ from sketchd.kafka.client.errors import FaultLog, SourceError
 from sketchd.kafka.client.timeouts import StallWatch
 from sketchd.kafka.client.watermarks import Partition
 from sketchd.kafka.source.offsets import OffsetTracker
-from sketchd.pipeline.backfill_jobs import Job, jobs_of
+from sketchd.pipeline.backfill_job import BackfillJob, jobs_of
 from sketchd.pipeline.intake import Intake, Source, Stages
 from sketchd.snapshots.snapshot import Positions, TopicPosition
 
@@ -40,7 +38,7 @@ class Backfill:
         self._open_history = open_history
         self._clock = clock
         self._intake = Intake(Stages(helpers, helpers), clock)
-        self._running: tuple[Job, Ingest, Source] | None = None
+        self._running: tuple[BackfillJob, Ingest, Source] | None = None
         self._retry_due_s = 0.0
         self._stalls = StallWatch(clock, _STALLED_AFTER_S)
         self._turn = 0
@@ -53,7 +51,7 @@ class Backfill:
         return self._running is not None or self._is_filling
 
     def step(self, shard: Shard, live: Callable[[], Positions], timeout_s: float) -> bool:
-        """Read a batch of history or of a table's rows, if any is lacking, and return whether that has ended a job.
+        """Read a batch of earlier records or of a table's rows, if any is lacking. Returns whether a job has ended.
 
         `live` gives the offsets up to which the live stream has been applied.
         """
@@ -70,7 +68,7 @@ class Backfill:
         self._running = None
 
     def _read(self, shard: Shard, live: Callable[[], Positions], timeout_s: float) -> bool:
-        if self._running and not (self._running[0].shard is shard and self._running[0].is_wanted):
+        if self._running and not self._running[0].is_wanted_by(shard):
             self.close()
         try:
             if self._running is None and self._clock.monotonic_s() >= self._retry_due_s and (jobs := jobs_of(shard)):
@@ -82,47 +80,42 @@ class Backfill:
             self._retry_due_s, self._turn = self._clock.monotonic_s() + _RETRY_S, self._turn + 1
             return False
 
-    def _open(self, job: Job, live: Positions) -> None:
-        stream, topic, history = job.stream, job.gap.topic, job.history
+    def _open(self, job: BackfillJob, live: Positions) -> None:
+        stream, topic, cursor = job.plans[0].stream, job.topic, job.cursor
         settings = job.shard.settings.model_copy(update={"streams": (stream,)})
         topic_id = live[topic].id if topic in live else None
-        tracker = OffsetTracker({topic: TopicPosition(dict(history.reached), topic_id, history.epoch)})
-        ends = {Partition(topic, number): end for number, end in history.ends.items()}
+        tracker = OffsetTracker({topic: TopicPosition(dict(cursor.reached), topic_id, cursor.epoch)})
+        ends = {Partition(topic, number): end for number, end in cursor.ends.items()}
         source = self._open_history(settings, tracker, ends, job.oldest_needed_ms())
         log.info("reading the history of topic %s for %s", topic, job.names)
-        ingest = Ingest(settings, job.plans, job, lambda *rejects: None)
-        dating = ingest.streams[stream.name].gaps = GapDating(stream, in_history=True)
-        dating.resume(job.all_gaps())
+        ingest = Ingest(settings, job.plans, job, lambda *rejects: None, is_backfill=True)
+        ingest.streams[stream.name].gaps.resume(entry.gap for entry in job.state.gaps.entries)
         self._running = job, ingest, source
 
     def _advance(
-        self, job: Job, ingest: Ingest, source: Source, live: Callable[[], Positions], timeout_s: float
+        self, job: BackfillJob, ingest: Ingest, source: Source, live: Callable[[], Positions], timeout_s: float
     ) -> bool:
-        topic, history = job.gap.topic, job.history
-        if live().get(topic, TopicPosition({})).epoch != history.epoch or source.tracker.epoch(topic) != history.epoch:
+        topic, epoch = job.topic, job.cursor.epoch
+        live_position = live().get(topic, TopicPosition({}))
+        if live_position.epoch != epoch or source.tracker.epoch(topic) != epoch:
             log.warning("%s cannot be filled, because topic %s was cut back or made again", job.names, topic)
             return self._end(job, is_filled=False)
         self._intake.advance(ingest, source, timeout_s)
         applied = self._intake.applied(source)[topic]
-        if applied.epoch != history.epoch:
+        if applied.epoch != epoch:
             return False
-        reached = {number: min(offset, history.ends[number]) for number, offset in applied.offsets.items()}
-        ends = history.ends
-        if job.was_truncated:  # that also emptied the sketches of their live events, which are now read again
-            ends = {number: end for number, end in live()[topic].offsets.items() if end}
-            reached = dict.fromkeys(ends.keys() - history.ends.keys(), 0) | reached
+        job.note_progress(applied.offsets, live_position.offsets)
+        if job.cursor.reached == job.cursor.ends:
+            log.info("%s: the history of topic %s has been read", job.names, topic)
+            return self._end(job, is_filled=True)
+        if job.was_truncated:  # its source stops at the old ends
             self.close()
-        for gap in job.gaps:
-            gap.history = Unread(history.epoch, ends, reached)
-        if reached != ends:
-            if self._stalls.is_stalled({topic: sum(reached.values())}) and len(jobs_of(job.shard)) > 1:
-                self.close()  # a topic that cannot be read must not hold up the others
-                self._turn += 1
-            return False
-        log.info("%s: the history of topic %s has been read", job.names, topic)
-        return self._end(job, is_filled=True)
+        if self._stalls.is_stalled({topic: sum(job.cursor.reached.values())}) and len(jobs_of(job.shard)) > 1:
+            self.close()  # a topic that cannot be read must not hold up the others
+            self._turn += 1
+        return False
 
-    def _end(self, job: Job, *, is_filled: bool) -> bool:
+    def _end(self, job: BackfillJob, *, is_filled: bool) -> bool:
         self.close()
-        job.end(is_filled=is_filled)
+        job.state.end_backfill(job.entry, is_filled=is_filled)
         return True

@@ -41,7 +41,7 @@ class Publisher:
         started_s = self._clock.monotonic_s()
         yield
         status = self.holder.status
-        self.holder.history.record(status.view, caught_up=status.caught_up)
+        self.holder.recent_values.record(status.view, caught_up=status.caught_up)
         share = _REFRESH_SHARE if status.caught_up else _REFRESH_SHARE_BEHIND
         self._due_s = started_s + max(every_ms / 1000, (self._clock.monotonic_s() - started_s) / share)
 

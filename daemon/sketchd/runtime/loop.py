@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from sketchd.clock import Clock
 from sketchd.config.compile.plan import Config
 from sketchd.config.model.settings import Settings
+from sketchd.engine.earlier_state import FromMemory
 from sketchd.engine.engine import Engine
 from sketchd.engine.shard import Shard
 from sketchd.kafka.dead_letters import DeadLetters
@@ -19,7 +20,7 @@ from sketchd.pipeline.rejects import RejectHandler
 from sketchd.pipeline.snapshotter import LastSnapshot, Snapshotter
 from sketchd.runtime.allocator import release_freed_memory
 from sketchd.runtime.rebuild import RebuildRequests, rebuild
-from sketchd.runtime.restore import history_before, log_empty_sketches, restore, set_aside
+from sketchd.runtime.restore import consumed_at, log_empty_sketches, restore, set_aside
 from sketchd.serve.status import StatusHolder
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder
 from sketchd.snapshots.snapshot import Positions, Snapshot
@@ -59,7 +60,7 @@ class Loop:
         self._letters_due_s = clock.monotonic_s()
         self._helpers = helpers
         self._intake = Intake(stages or Stages(helpers, helpers), clock)
-        self.engine, positions, restored_ms = restore(folder, lambda: self._new_engine(config), clock)
+        self.engine, positions, restored_ms = restore(folder, lambda: self._new_engine(config))
         self.source = open_source(config.settings, OffsetTracker(positions))
         self._snapshotter: Snapshotter[Shard] = Snapshotter(folder, helpers, clock)
         self._snapshotter.shards = {self.engine.shard: LastSnapshot(restored_ms)}
@@ -69,7 +70,7 @@ class Loop:
 
     def step(self) -> None:
         timeout_s = self.publisher.poll_timeout_s
-        self._intake.advance(self.engine, self.source, 0 if self._backfill.is_running else timeout_s)
+        self._intake.advance(self.engine.input, self.source, 0 if self._backfill.is_running else timeout_s)
         # The live stream comes first: history is read only while that has no backlog.
         has_backlog = self.source.fullness >= 1
         if not has_backlog and self._backfill.step(self.engine.shard, self._applied, timeout_s):
@@ -81,7 +82,7 @@ class Loop:
         # An offset that was not reached by reading is stored at once: after a crash, "latest" would be a later one.
         has_jumped = self.source.tracker.jumps > self._jumps_stored
         if self._snapshotter.due() or (has_jumped and not self._snapshotter.busy):
-            self._intake.flush(self.engine)
+            self._intake.flush(self.engine.input)
             if self._dead_letters_are_settled():
                 self._begin_snapshot()
         if self.publisher.is_due:
@@ -92,25 +93,26 @@ class Loop:
         """Go on under another config. After a SnapshotError or a SourceError, nothing has changed."""
         if config.settings.cluster is not None:
             raise SnapshotError('"cluster" cannot be added by a reload. See "sketchd cluster import".')
-        self._intake.flush(self.engine)
+        self._intake.flush(self.engine.input)
         self._collect_snapshot(wait=True)
         old, engine = self.engine, self._new_engine(config)
-        sources, unused = engine.sources(old), old.save(*engine.names_to_set_aside(old))
+        outcome = engine.reconcile(FromMemory(old.shard))
+        unused = old.save(outcome.sketches_set_aside, outcome.tables_set_aside)
         set_aside(self._folder, Snapshot(self._clock.wall_ms(), self._applied(), unused))
-        read = history_before(self._applied(), self._clock.wall_ms())
+        consumed = consumed_at(self._applied())
         if _what_is_read(config.settings) != _what_is_read(old.config.settings):
             outdated, self.source = self.source, self._open_source(config.settings, self.source.tracker)
             outdated.close()
-        engine.take_over(old, read)
-        log_empty_sketches(engine, sources, old.definitions)
+        engine.take_over(old, consumed)
+        log_empty_sketches(engine, outcome.sources, {plan.name: plan.definition for plan in old.config.plans})
         self.engine, self._rejects.settings = engine, config.settings
         self._snapshotter.shards = {engine.shard: LastSnapshot(self._snapshotter.status.last_success_ms)}
         self.publisher.make_due()
 
     def finish(self) -> bool:
         """Take a last snapshot. Returns whether it was written."""
-        self._intake.flush(self.engine)
-        self._intake.note_gaps(self.engine, self.source)
+        self._intake.flush(self.engine.input)
+        self._intake.note_gaps(self.engine.input, self.source)
         self._collect_snapshot(wait=True)
         if not self._rejects.settle(_LAST_LETTERS_WAIT_S):
             log.error("Kafka has not taken the last dead letters, so no snapshot may cover their records")
@@ -137,9 +139,8 @@ class Loop:
         self.publisher.make_due()
 
     def _new_engine(self, config: Config) -> Engine:
-        engine = Engine(config, self._clock.wall_ms(), self._rejects)
-        engine.set_behind(True)
-        engine.shard.helpers = self._helpers
+        engine = Engine(config, self._clock.wall_ms(), self._rejects, helpers=self._helpers)
+        engine.shard.set_behind(True)
         return engine
 
     def _dead_letters_are_settled(self) -> bool:
@@ -164,7 +165,7 @@ class Loop:
         return stored is not None
 
     def _refresh(self) -> None:
-        self._intake.flush(self.engine)
+        self._intake.flush(self.engine.input)
         with self.publisher.refreshing(self.engine.config.settings.server.refresh_ms):
             progress = self._intake.progress(self.source)
             view = self.engine.refresh(self._clock.wall_ms(), caught_up=progress.caught_up, each=self._helpers.map)

@@ -6,8 +6,9 @@ import math
 
 from sketchd.clock import Clock
 from sketchd.config.compile.plan import Config
+from sketchd.engine.earlier_state import FromMemory
 from sketchd.engine.engine import Engine
-from sketchd.runtime.restore import history_before, restore
+from sketchd.runtime.restore import consumed_at, restore
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder
 from sketchd.snapshots.snapshot import Positions, Snapshot, write_snapshot
 
@@ -20,19 +21,20 @@ def rebuild(folder: SnapshotFolder, engine: Engine, name: str, positions: Positi
     """Keep a sketch's state in the folder, and empty the sketch. After a SnapshotError, nothing has changed."""
     if name not in engine.sketches:
         raise SnapshotError(f"cannot rebuild sketch {name}, because the running config lacks it.")
-    names, streams = engine.rebuilt_with(name)
+    outcome = engine.reconcile(FromMemory(engine.shard), name)
+    unused = engine.save(outcome.sketches_set_aside, outcome.tables_set_aside)
     try:
-        file = folder.set_aside(Snapshot(wall_ms, positions, engine.save(names, streams)))
+        file = folder.set_aside(Snapshot(wall_ms, positions, unused))
     except OSError as error:
         raise SnapshotError(f"cannot set aside the state of {name}: {error.strerror}.") from None
-    engine.rebuild(name, history_before(positions, wall_ms), wall_ms)
-    also = ", with its incomplete table and all the sketches of that" if streams else ""
+    engine.rebuild(name, consumed_at(positions), wall_ms)
+    also = ", with its incomplete table and all the sketches of that" if outcome.tables_set_aside else ""
     log.info("sketch %s is rebuilt%s; its state is kept in %s", name, also, file)
 
 
 def rebuild_stored(folder: SnapshotFolder, config: Config, name: str, clock: Clock) -> None:
     """Add a snapshot in which the sketch is empty, to a folder that we have locked. Raises SnapshotError."""
-    engine, positions, taken_ms = restore(folder, lambda: Engine(config, clock.wall_ms(), lambda *rejects: None), clock)
+    engine, positions, taken_ms = restore(folder, lambda: Engine(config, clock.wall_ms(), lambda *rejects: None))
     if taken_ms is None:
         raise SnapshotError("there is no snapshot, so the sketch has no state. The next start reads its topics anew.")
     rebuild(folder, engine, name, positions, clock.wall_ms())

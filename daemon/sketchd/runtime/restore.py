@@ -5,39 +5,40 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from sketchd.clock import Clock
 from sketchd.engine.engine import Engine
-from sketchd.engine.gaps.gaps import Gap, Reason, Unread, late_start
+from sketchd.engine.gaps.gaps import BackfillCursor, Reason
+from sketchd.engine.gaps.topics_read import Consumed
+from sketchd.engine.reconcile import Reconciliation
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder
 from sketchd.snapshots.snapshot import Positions, Snapshot
 
 log = logging.getLogger(__name__)
 
 
-def restore(
-    folder: SnapshotFolder, new_engine: Callable[[], Engine], clock: Clock
-) -> tuple[Engine, Positions, int | None]:
+def restore(folder: SnapshotFolder, new_engine: Callable[[], Engine]) -> tuple[Engine, Positions, int | None]:
     """Return an engine with the newest snapshot's state, its positions, and when it was taken, if there is one."""
 
-    def use(snapshot: Snapshot) -> tuple[Engine, Snapshot, dict[str, str]]:
+    def use(snapshot: Snapshot) -> tuple[Engine, Snapshot, Reconciliation]:
         engine = new_engine()
-        read = history_before(snapshot.positions, clock.wall_ms())
-        return engine, snapshot, engine.restore(snapshot.state, read)
+        return engine, snapshot, engine.restore(snapshot.state, consumed_at(snapshot.positions))
 
     loaded = folder.load(use)
     if loaded is None:
         return new_engine(), {}, None
-    engine, snapshot, sources = loaded
-    unused = snapshot.state.only(*engine.names_to_set_aside(snapshot.state))
+    engine, snapshot, outcome = loaded
+    unused = snapshot.state.only(outcome.sketches_set_aside, outcome.tables_set_aside)
     set_aside(folder, replace(snapshot, state=unused))
-    log_empty_sketches(engine, sources, snapshot.state.definitions)
+    log_empty_sketches(engine, outcome.sources, snapshot.state.definitions)
     return engine, snapshot.positions, snapshot.taken_ms
 
 
-def history_before(positions: Positions, wall_ms: int) -> list[Gap]:
+def consumed_at(positions: Positions) -> Consumed:
     """Describe the records that a sketch lacks if it starts at these positions."""
-    ends = {topic: {number: at for number, at in of.offsets.items() if at} for topic, of in positions.items()}
-    return [late_start(topic, Unread(positions[topic].epoch, own), wall_ms) for topic, own in ends.items() if own]
+    consumed = {}
+    for topic, position in positions.items():
+        if ends := {number: offset for number, offset in position.offsets.items() if offset}:
+            consumed[topic] = BackfillCursor(position.epoch, ends)
+    return consumed
 
 
 def set_aside(folder: SnapshotFolder, unused: Snapshot) -> None:
@@ -52,10 +53,10 @@ def set_aside(folder: SnapshotFolder, unused: Snapshot) -> None:
 
 def log_empty_sketches(engine: Engine, sources: Mapping[str, str], before: Mapping[str, dict[str, Any]]) -> None:
     """Explain why each sketch without a source starts empty. `before` has the definitions that there were."""
-    for name, new in engine.definitions.items():
+    for name, sketch in engine.sketches.items():
         if name in sources:
             continue
-        completeness = engine.sketches[name].completeness
+        completeness, new = sketch.completeness, sketch.spec.definition
         then = "reads its history" if completeness.is_backfilling else "counts from here on"
         if old := before.get(name):
             changed = ", ".join(sorted(part for part in old | new if old.get(part) != new.get(part)))
@@ -63,5 +64,5 @@ def log_empty_sketches(engine: Engine, sources: Mapping[str, str], before: Mappi
             log.warning("sketch %s starts empty, because %s. It %s", name, why, then)
         else:
             log.info("sketch %s is new, and %s", name, then)
-        if Reason.UNMATCHED in completeness.lacking()[0]:
+        if any(gap.reason == Reason.UNMATCHED for gap in completeness.shown_gaps()):
             log.error("sketch %s lacks events that may yet be retracted, so its bounds are open", name)

@@ -35,7 +35,7 @@ from sketchd.kafka.fetch.value_buffer import ValueBuffer
 from sketchd.log_limit import LogLimit
 from sketchd.serve.api.subsets import SubsetQuery, subset_sums
 from sketchd.serve.exposition import render_sketch
-from sketchd.serve.history import History
+from sketchd.serve.recent_values import RecentValues
 from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.core.comparison import Comparison, Side
 from sketchd.sketches.core.sketch_array import SketchArray
@@ -125,7 +125,7 @@ def _run_streams(config: Config) -> None:
         _run_table(table)
     view = engine.refresh(0)
     engine.save()
-    History().record(view, caught_up=True)
+    RecentValues().record(view, caught_up=True)
     for sketch in view.sketches:
         list(render_sketch(Estimates(sketch.plan, Answers.exact(np.zeros(1)), StringArray.blank(1))))
         if sketch.plan.sketch.keep:

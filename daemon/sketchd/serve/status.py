@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from sketchd.clock import Clock
 from sketchd.engine.view import View
 from sketchd.events.records import Reject
-from sketchd.serve.history import History
 from sketchd.serve.query_queue import QueryQueue
 from sketchd.serve.rate_limit import TimeBudget
+from sketchd.serve.recent_values import RecentValues
 
 _REJECTS_KEPT = 10
 
@@ -72,7 +72,7 @@ class StatusHolder:
     def __init__(self, clock: Clock | None = None) -> None:
         self._clock = clock or Clock()
         self._published = Status()
-        self.history = History()
+        self.recent_values = RecentValues()
         self.rejects: deque[RejectedRecord] = deque(maxlen=_REJECTS_KEPT)
         self.queries = QueryQueue(TimeBudget())
 

@@ -8,7 +8,7 @@ import pytest
 
 from sketchd.cluster.shards.shard import UNCONFIGURED_STAY_MS
 from sketchd.cluster.shuffle.message import read_message
-from sketchd.cluster.shuffle.sketch_spec import read_spec, spec_id_of, write_spec
+from sketchd.cluster.shuffle.spec_format import read_spec, spec_id_of, write_spec
 from sketchd.columnar.archive import NewerFormatError
 from sketchd.columnar.arrays import StateError
 from sketchd.config.compile.catalog import TYPES

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 from sketchd.cluster.shuffle import outbox
-from sketchd.cluster.shuffle.sketch_spec import read_spec, write_spec
+from sketchd.cluster.shuffle.message import read_message
+from sketchd.cluster.shuffle.spec_format import read_spec, write_spec
 from tests.cluster.shuffle.test_equal_answers import assert_equal
 from tests.support.cluster import Shards
-from tests.support.engines import config_of, figures, records_of
+from tests.support.engines import NOW_MS, config_of, figures, records_of
 
 SKETCHES = [
     "{name: volume, type: total, by: [k], weight: w, window: 1m}",
@@ -56,19 +57,24 @@ def test_an_owner_whose_config_lacks_the_sketches_keeps_their_rates():
     shards.send(router, batches[1])
     shards.hand_over(config)
     for shard in shards.shards:
-        shard._unsettled_until_ms.clear()
+        shard._withheld_until_ms.clear()
     assert_equal(shards, batches)
 
 
-def test_a_spec_tells_the_sampling_in_a_way_that_an_earlier_release_refuses():
+def test_a_spec_tells_the_sampling_also_as_release_0_2_0_wrote_it():
     for plan in sampled_config(sample_rate=10).plans:
         spec = write_spec(plan)
         assert read_spec(spec).sampling_design == plan.sampling_design
-        assert msgspec.json.decode(spec)["sketch"]["method"] == f"sampled {plan.method.name}"
+        old = msgspec.json.decode(spec)
+        old["sketch"]["method"] = f"sampled {plan.method.name}"
+        assert read_spec(msgspec.json.encode(old)) == read_spec(spec)
 
 
-@pytest.mark.parametrize(("stream", "fields"), [({}, 12), ({"sample_rate": 10}, 13)])
-def test_only_a_sampled_streams_batches_have_more_fields_than_in_the_first_release(stream, fields):
-    shards = Shards(sampled_config(**stream))
-    messages = [msgspec.msgpack.decode(message[8:]) for _, message in shards.send(shards.router(), *traffic(1))]
-    assert {len(batch) for message in messages for _, batch in message["parts"]} == {fields}
+def test_a_batch_of_the_earlier_releases_lacks_the_last_field_and_counts_the_same():
+    shards, old_shards = Shards(sampled_config()), Shards(sampled_config())
+    for number, content in shards.send(shards.router(), *traffic(1)):
+        message = msgspec.msgpack.decode(content[8:])
+        message["parts"] = [(spec_id, batch[:12]) for spec_id, batch in message["parts"]]
+        old_shards.shards[number].apply_message(read_message(content[:8] + msgspec.msgpack.encode(message)), NOW_MS)
+    for plan in shards.config.plans:
+        np.testing.assert_equal(old_shards.estimates(plan.name), shards.estimates(plan.name))

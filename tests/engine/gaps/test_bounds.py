@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from sketchd.engine.gaps.gaps import Cause, OffsetGap, Reason, late_start
+from sketchd.engine.gaps.gaps import BackfillCursor, Cause, OffsetGap, Reason
 from tests.support.engines import NOW_MS, Rig, figures
 
 INF, MINUTE = math.inf, 60_000
@@ -158,7 +158,7 @@ def test_a_truncate_makes_an_earlier_change_without_its_old_row_harmless():
 def test_a_new_sketch_lacks_lost_events_that_are_newer_than_the_event_clock():
     rig = Rig("{name: x, type: total, window: 5m, backfill: false}", stream={"time": "ts", "clock": "event"})
     with_gap(rig.send(*[{"ts": NOW_MS - 20 * MINUTE}] * 3), Cause.LOST, 1, [1])
-    rig.engine.rebuild("x", [late_start("events", None, NOW_MS)], NOW_MS)
+    rig.engine.rebuild("x", {"events": BackfillCursor(0, {0: 3})}, NOW_MS)
     assert bounds(rig.send(*[{"ts": NOW_MS}] * 3)) == (3, 3, INF, "filling")
 
 

@@ -1,8 +1,10 @@
 """Keys that overflow, and keys that go idle."""
 
+import functools
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from sketchd.engine.gaps.gaps import Reason
@@ -47,7 +49,7 @@ def test_the_mark_leaves_the_window_with_the_events_that_overflowed_and_their_me
         rig.view()
         marks.append(shown(rig.send({"k": "shop", "ts": rig.now_ms}), "shop")[3:])
     assert marks == [("overflowed",)] * 6 + [()]
-    assert rig.engine.sketches["n"].completeness.overflows.nbytes == 0
+    assert rig.engine.sketches["n"].store.overflows.nbytes == 0
 
 
 def test_a_flood_of_keys_takes_no_more_memory_than_a_few_and_none_of_them_passes_for_complete():
@@ -73,8 +75,9 @@ def test_a_distance_is_incomplete_where_its_reference_is():
 
 
 def test_state_from_before_completeness_was_stored_errs_towards_incomplete():
-    def as_of_first_release(arrays):
-        return {name: array for name, array in arrays.items() if "missing/" not in name and "overflowed" not in name}
+    def as_of_first_release(arrays, joined_late=False):
+        kept = {name: array for name, array in arrays.items() if "missing/" not in name and "overflowed" not in name}
+        return kept | {"joined_late": np.array([joined_late], np.uint8)}
 
     rig = Rig("{name: n, type: total, by: [k], max_keys: 1}").send({"k": "a"}, {"k": "b"})
     roomy = "{name: n, type: total, by: [k]}"
@@ -85,9 +88,8 @@ def test_state_from_before_completeness_was_stored_errs_towards_incomplete():
     rig = restarted(Rig(idling, stream=CARTS), idling, edit=as_of_first_release, stream=CARTS)
     assert shown(rig, ())[3:] == ("unmatched",)
     options = {"stream": CARTS | {"start": "latest"}}
-    late = restarted(
-        Rig("{name: n, type: total}", **options), "{name: n, type: total}", edit=as_of_first_release, **options
-    )
+    as_late = functools.partial(as_of_first_release, joined_late=True)
+    late = restarted(Rig("{name: n, type: total}", **options), "{name: n, type: total}", edit=as_late, **options)
     assert shown(late, ()) == (0, -math.inf, math.inf, "unmatched")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from sketchd.columnar.arrays import StateError
+from sketchd.engine.earlier_state import FromMemory, FromSnapshot
 from sketchd.engine.engine import Engine
 from sketchd.engine.gaps.gaps import Cause, OffsetGap
 from tests.support.engines import config_of
@@ -52,14 +53,15 @@ def test_a_new_field_whose_history_is_not_read_is_known_once_every_row_has_been_
 def test_an_edit_keeps_the_rows_and_fields_whose_meaning_stays_and_sets_the_rest_aside(sketches, edit, unused, lacking):
     rig = rig_with_rows(ROWS, CENTS)
     saved = rig.saved()
-    assert rig.restart(*sketches, **edit).engine.names_to_set_aside(saved) == unused
+    outcome = rig.restart(*sketches, **edit).engine.reconcile(FromSnapshot(saved))
+    assert (outcome.sketches_set_aside, outcome.tables_set_aside) == unused
     assert {name for name in rig.engine.sketches if rig.causes(name)} == lacking
 
 
 def test_a_sketch_never_goes_on_without_its_rows():
     rig = rig_with_rows()
     engine = Engine(rig.engine.config, rig.now_ms, print)
-    assert engine.restore(replace(rig.saved(), tables={}), rig.read) == {}
+    assert engine.restore(replace(rig.saved(), tables={}), rig.read).sources == {}
     assert engine.sketches["rows"].completeness.is_backfilling
 
 
@@ -68,11 +70,16 @@ def test_the_order_of_the_keys_fields_is_no_edit():
     assert one.plans[0].definition == other.plans[0].definition
 
 
+def rebuilt_with(rig, name):
+    outcome = rig.engine.reconcile(FromMemory(rig.engine.shard), name)
+    return outcome.sketches_set_aside, outcome.tables_set_aside
+
+
 def test_a_rebuild_keeps_complete_rows_and_reads_those_with_a_lasting_gap_anew():
     rig = rig_with_rows(ROWS, CENTS)
-    assert rig.engine.rebuilt_with("rows") == (["rows"], [])
+    assert rebuilt_with(rig, "rows") == ({"rows"}, set())
     rig.engine.note_gaps([OffsetGap(Cause.LOST, "events", 0, 109, 0, 9)], rig.now_ms)
-    assert rig.engine.rebuilt_with("rows") == (["rows", "cents"], ["events"])
+    assert rebuilt_with(rig, "rows") == ({"rows", "cents"}, {"events"})
     rig.engine.rebuild("rows", rig.read, rig.now_ms)
     assert (rig.table.rows, rig.estimates("cents"), rig.causes("cents")) == (0, {(): 0}, {"late_start"})
 

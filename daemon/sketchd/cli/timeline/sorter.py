@@ -15,8 +15,8 @@ from sketchd.columnar.arrays import Ints, Mask
 from sketchd.config.model.format_catalog import FORMATS
 from sketchd.config.model.settings import Settings
 from sketchd.config.model.stream import Stream
-from sketchd.engine.gaps.dating import GapDating
-from sketchd.engine.gaps.gaps import Cause, GapNews, OffsetGap
+from sketchd.engine.gaps.finder import GapFinder
+from sketchd.engine.gaps.gaps import Cause, GapReport, OffsetGap
 from sketchd.engine.time.stream_clock import Timing
 from sketchd.events.decoder import Decoded, Decoder
 from sketchd.events.records import NO_TIME, Records, Reject
@@ -43,13 +43,13 @@ class RecordSorter:
         self.every_ms = every_ms
         self.now_ms = clock.wall_ms()
         self.first_ms, self.last_ms = _NEVER, NO_TIME
-        self.gaps = {stream.name: GapNews() for stream in settings.streams}
+        self.gaps = {stream.name: GapReport() for stream in settings.streams}
         """These are the records that Kafka no longer has. They are dated here, where the disorder can still be seen."""
         self.events: Counter[str] = Counter()
         self.rejected: dict[str, Counter[Reject]] = {stream.name: Counter() for stream in settings.streams}
         self._streams = {stream.name: stream for stream in settings.streams}
         self._decoders = {one.name: Decoder(one, settings.seed, settings.schema_registry) for one in settings.streams}
-        self._datings = {stream.name: GapDating(stream) for stream in settings.streams}
+        self._finders = {stream.name: GapFinder(stream) for stream in settings.streams}
         self._log_rejects = RejectLog(clock)
         self._sort = ExternalSort(file)
         self._batch_numbers: dict[tuple[str, BatchMetadata], int] = {}
@@ -68,8 +68,8 @@ class RecordSorter:
                 self._add(stream, records)
 
     def note_gaps(self, gaps: list[OffsetGap]) -> None:
-        for name, dating in self._datings.items():
-            self._learn(name, dating.open(gaps, self.now_ms))
+        for name, finder in self._finders.items():
+            self._learn(name, finder.open(gaps, self.now_ms))
 
     def finish(self) -> None:
         """Log the fields that no record had."""
@@ -122,14 +122,14 @@ class RecordSorter:
             self._log_rejects(stream, events.records, codes)
         arrivals_ms = np.full(len(events), self.now_ms)
         timing = Timing(events.times_ms, arrivals_ms, events.times_ms > self.now_ms + stream.max_ahead_ms)
-        self._learn(stream.name, self._datings[stream.name].observe(decoded, timing, self.now_ms))
+        self._learn(stream.name, self._finders[stream.name].observe(decoded, timing, self.now_ms))
 
-    def _learn(self, stream: str, news: GapNews) -> None:
+    def _learn(self, stream: str, report: GapReport) -> None:
         """Keep the new gaps, except those of changes that cannot be retracted. The engine finds those in their step."""
         known = self.gaps[stream]
-        known.opened += [gap for gap in news.opened if gap.cause != Cause.NOT_RETRACTED]
-        known.dated |= {gap.id: news.dated[gap.id] for gap in known.opened if gap.id in news.dated}
-        known.has_batches |= news.has_batches
+        known.opened += [gap for gap in report.opened if gap.cause != Cause.NOT_RETRACTED]
+        known.dated |= {gap.id: report.dated[gap.id] for gap in known.opened if gap.id in report.dated}
+        known.has_batches |= report.has_batches
 
     def _record_times(self, stream: Stream, records: Records, decoded: Decoded) -> Ints:
         """Date each record by its newest event. One without a time happens with the newest before it."""

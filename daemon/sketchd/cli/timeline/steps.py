@@ -25,11 +25,11 @@ def views_by_step(config: Config, sorter: RecordSorter, steps: range) -> Iterato
             own_step, batches = due
             wall_ms = (max(own_step, sorter.first_ms // every_ms) + 1) * every_ms - 1
             # One topic or file is applied after the other, so a pause in one does not show that a key was idle.
-            engine.set_behind(len(batches) > len({batch.stream.name for batch in batches}))
+            engine.shard.set_behind(len(batches) > len({batch.stream.name for batch in batches}))
             for stream, records, record_times_ms in batches:
-                [batch] = engine.prepare(records, into=stream.name)
+                [batch] = engine.input.prepare(records, into=stream.name)
                 is_due = sorter.times_of(stream, batch.decoded, record_times_ms) // every_ms == own_step
-                engine.apply([batch if is_due.all() else _only(batch, is_due)], wall_ms)
+                engine.input.apply([batch if is_due.all() else _only(batch, is_due)], wall_ms)
             due = next(pending, None)
         end_ms = (step + 1) * every_ms
         # An open window ends with the pane that the clock is in, and a closed one with the pane before that.
@@ -39,8 +39,8 @@ def views_by_step(config: Config, sorter: RecordSorter, steps: range) -> Iterato
 
 def _view(engine: Engine, now_ms: int, *, closed: bool) -> View:
     """Move the clocks to a time, and estimate either the sketches with closed windows or the others."""
-    for clock in engine.shard.clocks.values():
-        clock.resume(now_ms)
+    for state in engine.shard.streams.values():
+        state.clock.resume(now_ms)
     return engine.refresh(
         now_ms, each=lambda view, all_: [view(one) for one in all_ if one.plan.sketch.closed == closed]
     )
@@ -49,11 +49,11 @@ def _view(engine: Engine, now_ms: int, *, closed: bool) -> View:
 def _new_engine(config: Config, sorter: RecordSorter) -> Engine:
     """Make an engine that says nothing of rejects and missing fields, because the sorter has logged them."""
     engine = Engine(config, sorter.first_ms, lambda *rejects: None, replay=True)
-    for name, reader in engine.streams.items():
+    for name, reader in engine.input.streams.items():
         reader.decoder.watch.unseen = []
         # A table's rows can bear any date, so its windows follow the steps, which the engine takes for the wall clock.
         reader.clock.follows_events = not reader.stream.follows_table
-        engine.shard.learn(name, sorter.gaps[name])
+        engine.shard.send_gaps(name, sorter.gaps[name])
     return engine
 
 

@@ -34,7 +34,7 @@ def run_test(test: UnitTest, clock: Clock) -> Outcome:
             engine.begin_second_pass()
         for records in batches_of(test.records, stream, default_ms):
             engine.ingest(records, wall_ms, into=stream.name)
-    misses, stream_clock = [], engine.shard.clocks[stream.name]
+    misses, stream_clock = [], engine.shard.streams[stream.name].clock
     if test.at_ms is not None and stream_clock.now_ms > test.at_ms:
         misses.append(f'{test.origin}: an event is dated {instant_text(stream_clock.now_ms)}, which is after "at".')
     elif test.at_ms is not None:

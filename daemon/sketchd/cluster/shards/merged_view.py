@@ -38,7 +38,8 @@ class MergedView:
         """Merge the router's counters with the views of these shards, which must have some."""
         streams = []
         for stream in ingest_counts.streams:
-            clocks_ms = (a.shard.clocks[stream.name].now_ms for a in assigned_shards if stream.name in a.shard.clocks)
+            states = (assigned.shard.streams.get(stream.name) for assigned in assigned_shards)
+            clocks_ms = (state.clock.now_ms for state in states if state)
             clock_ms = max(clocks_ms, default=NO_TIME)
             streams.append(replace(stream, clock_ms=None if clock_ms == NO_TIME else clock_ms))
         return View(

@@ -8,23 +8,28 @@ During a rolling restart, routers and owners have different configs. Two rules k
 """
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sketchd.cluster.shuffle.message import ShuffleMessage, StreamProgress
-from sketchd.cluster.shuffle.sketch_spec import read_spec, spec_id_of, write_spec
+from sketchd.cluster.shuffle.spec_format import read_spec, spec_id_of, write_spec
 from sketchd.cluster.shuffle.update_batch import UpdateBatch
 from sketchd.columnar.archive import NewerFormatError
 from sketchd.columnar.arrays import StateError, require, stored
-from sketchd.config.compile.plan import Config, Plan
-from sketchd.config.model.stream import Stream, is_pattern
-from sketchd.engine.gaps.gaps import Cause, late_start, unknown_gap
+from sketchd.config.compile.plan import Config
+from sketchd.config.compile.sketch_spec import SketchSpec, StreamSpec
+from sketchd.config.model.stream import is_pattern, reads_topic
+from sketchd.engine.earlier_state import FromSnapshot
+from sketchd.engine.gaps.entries import Sketches
+from sketchd.engine.gaps.gaps import Cause, Gap, gap_until, late_start
 from sketchd.engine.keyed.sketch import KeyedSketch, SketchChange
 from sketchd.engine.partitioner import Partitioner, overflow_label
+from sketchd.engine.reconcile import Inventory, reconcile
 from sketchd.engine.saved_state import SavedSketch, SavedState
-from sketchd.engine.shard import Shard, find_sources, keyed_sketch
+from sketchd.engine.shard import Each, Shard
+from sketchd.engine.stream_state import RunMode, StreamState
 from sketchd.engine.time.stream_clock import StreamClock, Timing
 from sketchd.engine.view import SketchView
 from sketchd.events.records import NO_TIME
@@ -39,6 +44,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(slots=True)
 class _Origin:
+    spec: SketchSpec
     spec_id: str
     is_unconfigured: bool
     named_ms: int
@@ -58,182 +64,212 @@ class ClusterShard(Shard):
         """No sketch goes on from this state. It is removed from here once it is stored."""
         self._shards = config.settings.cluster.shards
         self._settle_ms = settle_ms
-        self._saved = replace(saved, sketches={})
+        self._saved_clocks = FromSnapshot(replace(saved, sketches={}))  # a stream may join later
         self._origins: dict[str, _Origin] = {}  # with the names of `sketches`
         self._known: set[str] = set()  # the ids of the specs that are kept, or that belong to another shard
-        self._unsettled_until_ms: dict[str, int] = {}  # by spec id
-        specs = {name: _stored_plan(sketch) for name, sketch in saved.sketches.items()}
-        streams = [*config.settings.streams, *(plan.stream for plan in specs.values())]
+        self._withheld_until_ms: dict[str, int] = {}  # by spec id
+        specs = {name: _stored_spec(sketch) for name, sketch in saved.sketches.items()}
+        streams = [*config.settings.streams, *(spec.stream for spec in specs.values())]
         every_topic = [topic for stream in streams for topic in stream.topics]  # patterns included
         self.read_topics = set(every_topic if saved.read_topics is None else saved.read_topics)
+        """The shard has had events from these topics."""
         for plan in config.plans:
             self._admit(plan, wall_ms, wall_ms, is_unconfigured=False)
         configured = set(self._known)
-        for plan in specs.values():
-            if spec_id_of(plan) not in configured:
-                self._admit(plan, wall_ms, wall_ms, is_unconfigured=True)
-        wanted = {name: origin.spec_id for name, origin in self._origins.items()}
-        sources = find_sources(wanted, {name: spec_id_of(plan) for name, plan in specs.items()})
-        self.restore(saved, sources, lambda stream: [late_start("", None, wall_ms)] * self._has_begun(stream))
-        for name, source in sources.items():
-            if _reads_more(self.sketches[name], specs[source], self.read_topics):
-                self.join_late(self.sketches[name], [late_start("", None, wall_ms, is_foreign=True)])
+        for spec in specs.values():
+            if spec_id_of(spec) not in configured:
+                self._admit(spec, wall_ms, wall_ms, is_unconfigured=True)
+        self._resume(FromSnapshot(saved), specs, wall_ms)
 
     def find(self, name: str) -> KeyedSketch | None:
         """Return one of the config's sketches, unless it is withheld or belongs to another shard."""
         origin = self._origins.get(name)
-        return self.sketches[name] if origin and origin.spec_id not in self._unsettled_until_ms else None
+        return self._sketch(name) if origin and origin.spec_id not in self._withheld_until_ms else None
 
     def apply_message(self, message: ShuffleMessage, wall_ms: int) -> None:
         """Follow the router's config and clocks, and apply its updates. Raises StateError."""
         new = self._follow_config(message, wall_ms)
-        before_ms = {name: clock.settled_ms for name, clock in self.clocks.items()}
-        for name, clock in self.clocks.items():
-            clock.tick(wall_ms)
-            if clock.follows_events and (progress := message.streams.get(name)):
-                clock.follow_other(NO_TIME if progress.newest_ms is None else progress.newest_ms, progress.unsettled_ms)
-        for sketch in new:  # by now the clock is past all that they have missed
-            self.join_late(sketch, [late_start("", None, message.sent_ms)])
-        self.apply(self._changes(message, before_ms))
-        for name, origin in self._origins.items():
-            if origin.spec_id in message.specs:
-                sketch = self.sketches[name]
-                sketch.completeness.learn(message.streams[sketch.plan.stream.name].gaps)
+        for stream, state in self.streams.items():
+            progress, before_ms = message.streams.get(stream), state.clock.settled_ms
+            state.clock.tick(wall_ms)
+            if progress and state.clock.follows_events:
+                newest_ms = NO_TIME if progress.newest_ms is None else progress.newest_ms
+                state.clock.follow_other(newest_ms, progress.unsettled_ms)
+            for name in new.intersection(state.sketches):  # by now the clock is past all that they have missed
+                self._add_gap(name, late_start("", message.sent_ms))
+            names = [name for name in state.sketches if self._origins[name].spec_id in message.specs]
+            if not names:
+                continue
+            if progress is None:
+                raise StateError(f"it says nothing of stream {stream}")
+            if progress.truncates:
+                state.truncate(names)
+            state.gaps.learn(progress.gaps, scope=Sketches.named(*names))
+            self.apply(state, [self._change_of(name, message, before_ms) for name in names])
 
     def note_lost(self, topic: str, wall_ms: int) -> None:
         """Note that shuffle messages are missing, which may have had events for any sketch."""
-        for sketch in self.sketches.values():
-            sketch.completeness.add(unknown_gap(Cause.LOST, topic, wall_ms))
+        for name in self._origins:
+            self._add_gap(name, gap_until(Cause.LOST, topic, wall_ms))
 
     def refresh(self, wall_ms: int, *, caught_up: bool) -> dict[str, SketchView]:
         """Move the windows to now, and estimate the config's sketches. Ask `find` which of them may be shown."""
-        self._unsettled_until_ms = {spec_id: ms for spec_id, ms in self._unsettled_until_ms.items() if ms > wall_ms}
+        self._withheld_until_ms = {spec_id: ms for spec_id, ms in self._withheld_until_ms.items() if ms > wall_ms}
         self.move_to_now(wall_ms, caught_up=caught_up)
         for name, origin in list(self._origins.items()):
             if caught_up and origin.is_unconfigured and origin.named_ms < wall_ms - UNCONFIGURED_STAY_MS:
                 self._put_aside(name, "no instance has fed it for an hour")
                 self._dismiss(name)
-        return {name: self.sketches[name].view() for name, o in self._origins.items() if not o.is_unconfigured}
+        return {name: self._sketch(name).view() for name, origin in self._origins.items() if not origin.is_unconfigured}
 
-    @staticmethod
-    def save_sketch(sketch: KeyedSketch) -> SavedSketch:
-        """Copy a sketch together with its spec, so that an instance with any config can go on from it."""
-        saved, spec = Shard.save_sketch(sketch), np.frombuffer(write_spec(sketch.plan), np.uint8)
-        return replace(saved, arrays=saved.arrays | {SPEC_ARRAY: spec})
+    def save(
+        self,
+        names: Collection[str] | None = None,
+        streams: Collection[str] = (),
+        *,
+        each: Each = map,
+        copies_rows: bool = True,
+    ) -> SavedState:
+        saved = super().save(names, streams, each=each, copies_rows=copies_rows)
+        sketches = {name: with_spec(sketch, self._origins[name].spec) for name, sketch in saved.sketches.items()}
+        return replace(saved, sketches=sketches, read_topics=sorted(self.read_topics))
 
-    def _changes(self, message: ShuffleMessage, before_ms: dict[str, int]) -> Iterator[SketchChange]:
+    def _resume(self, earlier: FromSnapshot, specs: dict[str, SketchSpec], wall_ms: int) -> None:
+        """Fill the sketches from the stored ones, which have these specs."""
+        stored_ids = Inventory({name: spec_id_of(spec) for name, spec in specs.items()})
+        wanted_ids = Inventory({name: origin.spec_id for name, origin in self._origins.items()})
+        sources = reconcile(stored_ids, wanted_ids).sources
+        for state in self.streams.values():
+            earlier.fill(state, sources)
         for name, origin in self._origins.items():
-            if origin.spec_id not in message.specs:
-                continue
-            plan = self.sketches[name].plan
-            stream, follows_events = plan.stream.name, self.clocks[plan.stream.name].follows_events
-            progress = message.streams[stream]
-            batches = [UpdateBatch.unpack(packed, plan) for to, packed in message.batches if to == origin.spec_id]
-            # A sketch that compares with the window before must learn of the stream's earliest event, even alone.
-            updates = [
-                (batch.keyed(plan), _timing(batch, progress, follows_events, before_ms[stream], message.sent_ms))
-                for batch in batches or [UpdateBatch.none()] * bool(plan.sketch.panes_before)
-            ]
-            yield SketchChange(self.sketches[name], progress.truncates, updates)
+            if name not in sources:
+                if self._has_begun(origin.spec.stream):
+                    self._add_gap(name, late_start("", wall_ms))
+            elif _reads_more(origin.spec, specs[sources[name]], self.read_topics):
+                self._add_gap(name, late_start("", wall_ms, was_read_elsewhere=True))
 
-    def _follow_config(self, message: ShuffleMessage, wall_ms: int) -> list[KeyedSketch]:
+    def _change_of(self, name: str, message: ShuffleMessage, before_ms: int) -> SketchChange:
+        """Unpack a sketch's updates. Its stream's clock stood at `before_ms` before the message."""
+        origin, sketch = self._origins[name], self._sketch(name)
+        spec, progress = origin.spec, message.streams[origin.spec.stream.name]
+        batches = [UpdateBatch.unpack(packed, spec) for to, packed in message.batches if to == origin.spec_id]
+        if not batches and spec.sketch.panes_before:  # it must learn of the stream's earliest event even so
+            batches = [UpdateBatch.none()]
+        follows_events = sketch.window.clock.follows_events
+        timings = (_timing(batch, progress, follows_events, before_ms, message.sent_ms) for batch in batches)
+        return SketchChange(
+            sketch, [(batch.keyed(spec), timing) for batch, timing in zip(batches, timings, strict=True)]
+        )
+
+    def _follow_config(self, message: ShuffleMessage, wall_ms: int) -> set[str]:
         """Take in the sketches that the router has and we lack, and restart those that it lacks.
 
-        Returns the sketches that start now, and so have missed events.
+        Returns the names of the sketches that start now, and so have missed events.
         """
-        late = []
+        late = set()
         for spec_id in sorted(message.specs.keys() - self._known):
-            plan = read_spec(message.specs[spec_id])
-            require(spec_id_of(plan) == spec_id, f"this release identifies sketch {plan.name} otherwise")
-            admitted = self._admit(plan, message.sent_ms, wall_ms, is_unconfigured=True)
-            if admitted and self._has_begun(plan.stream):
-                late.append(admitted)
+            spec = read_spec(message.specs[spec_id])
+            require(spec_id_of(spec) == spec_id, f"this release identifies sketch {spec.name} otherwise")
+            admitted = self._admit(spec, message.sent_ms, wall_ms, is_unconfigured=True)
+            if admitted and self._has_begun(spec.stream):
+                late.add(admitted)
         self.read_topics.update(message.topics)
         missed = set()
         for name, origin in list(self._origins.items()):
             if origin.spec_id in message.specs:
-                origin.named_ms, sketch = wall_ms, self.sketches[name]
-                if _reads_more(sketch, read_spec(message.specs[origin.spec_id]), message.topics):
-                    self.join_late(sketch, [late_start("", None, message.sent_ms, is_foreign=True)])
-            elif any(map(self.sketches[name].plan.stream.reads, message.topics)):
+                origin.named_ms = wall_ms
+                if _reads_more(origin.spec, read_spec(message.specs[origin.spec_id]), message.topics):
+                    self._add_gap(name, late_start("", message.sent_ms, was_read_elsewhere=True))
+            elif any(map(origin.spec.stream.reads, message.topics)):
                 missed.add(origin.spec_id)
-                late += self._restart(name, message.sent_ms)
-        self._unsettled_until_ms |= dict.fromkeys(missed, wall_ms + self._settle_ms)
+                self._restart(name, message.sent_ms)
+                late.add(name)
+        self._withheld_until_ms |= dict.fromkeys(missed, wall_ms + self._settle_ms)
         return late
 
-    def _restart(self, name: str, since_ms: int) -> list[KeyedSketch]:
-        """Replace a sketch that has missed events, or drop it if it is unconfigured. Returns what replaces it."""
-        origin, old = self._origins[name], self.sketches[name]
-        if origin.spec_id not in self._unsettled_until_ms:
+    def _restart(self, name: str, since_ms: int) -> None:
+        """Replace a sketch that has missed events, or drop it if it is unconfigured."""
+        origin, old = self._origins[name], self._sketch(name)
+        if origin.spec_id not in self._withheld_until_ms:
             self._put_aside(name, "an instance whose config lacks it has read its topics")
         if origin.is_unconfigured:
             self._dismiss(name)
-            return []
-        new = self.sketches[name] = self._new_sketch(old.plan, since_ms)
-        new.keep_counters(old)
-        return [new]
+        else:
+            self._state_of(origin.spec.stream).remove_sketch(name)
+            self._new_sketch(name, origin.spec, since_ms).counters = old.counters
 
-    def _has_begun(self, stream: Stream) -> bool:
+    def _has_begun(self, stream: StreamSpec) -> bool:
         """Return whether a stream's topics have been read before, even if no key of theirs came to this shard."""
         return any(_may_read(stream, topic) for topic in self.read_topics)
 
-    def _admit(self, plan: Plan, since_ms: int, wall_ms: int, *, is_unconfigured: bool) -> KeyedSketch | None:
-        """Add an empty sketch, unless all of its keys belong to another shard."""
-        spec_id = spec_id_of(plan)
+    def _admit(self, spec: SketchSpec, since_ms: int, wall_ms: int, *, is_unconfigured: bool) -> str | None:
+        """Add an empty sketch and return its name here, unless all of its keys belong to another shard."""
+        spec_id = spec_id_of(spec)
         self._known.add(spec_id)
-        if not Partitioner(plan, self._shards).uses(self.number):
+        if not Partitioner(spec, self._shards).uses(self.number):
             return None
-        name = f"{plan.name}.{spec_id}" if is_unconfigured else plan.name
-        self._origins[name] = _Origin(spec_id, is_unconfigured, wall_ms)
-        self.sketches[name] = self._new_sketch(plan, since_ms)
-        return self.sketches[name]
+        name = f"{spec.name}.{spec_id}" if is_unconfigured else spec.name
+        self._origins[name] = _Origin(spec, spec_id, is_unconfigured, wall_ms)
+        self._new_sketch(name, spec, since_ms)
+        return name
 
     def _dismiss(self, name: str) -> None:
-        del self.sketches[name]
-        self._known.discard(self._origins.pop(name).spec_id)
+        origin = self._origins.pop(name)
+        self._state_of(origin.spec.stream).remove_sketch(name)
+        self._known.discard(origin.spec_id)
 
     def _put_aside(self, name: str, why: str) -> None:
-        sketch = self.sketches[name]
+        sketch = self._sketch(name)
         if len(sketch.cells.ids()):
-            log.warning("shard %d: the state of sketch %s is set aside: %s", self.number, sketch.plan.name, why)
+            log.warning("shard %d: the state of sketch %s is set aside: %s", self.number, sketch.spec.name, why)
             saved = self.save([name])
-            self.set_aside.append(replace(saved, sketches={sketch.plan.name: saved.sketches[name]}))
+            self.set_aside.append(replace(saved, sketches={sketch.spec.name: saved.sketches[name]}))
 
-    def _new_sketch(self, plan: Plan, since_ms: int) -> KeyedSketch:
-        sketch = keyed_sketch(plan, self._clock_of(plan.stream), since_ms)
+    def _new_sketch(self, name: str, spec: SketchSpec, since_ms: int) -> KeyedSketch:
+        sketch = self._state_of(spec.stream).add_sketch(name, spec, since_ms)
         sketch.keys.name_overflow(overflow_label(self.number))
         return sketch
 
-    def _clock_of(self, stream: Stream) -> StreamClock:
-        if stream.name not in self.clocks:
+    def _sketch(self, name: str) -> KeyedSketch:
+        return self._state_of(self._origins[name].spec.stream).sketches[name]
+
+    def _add_gap(self, name: str, gap: Gap) -> None:
+        self._state_of(self._origins[name].spec.stream).gaps.add(gap, Sketches.named(name))
+
+    def _state_of(self, stream: StreamSpec) -> StreamState:
+        """Return the state of the stream of this name. Where our own config has that stream, its options hold."""
+        if stream.name not in self.streams:
             own = next((own for own in self.settings.streams if own.name == stream.name), stream)
             clock = StreamClock(own)
             clock.is_behind = True
-            if clock.follows_events:
-                settled_ms = self._saved.event_clocks_ms.get(own.name, NO_TIME)
-                clock.resume(settled_ms, self._saved.unsettled_ms.get(own.name, []))
-            self.clocks[own.name] = clock
-        return self.clocks[stream.name]
+            self._saved_clocks.set_clock(own.name, clock)
+            self.streams[own.name] = StreamState(own, clock, RunMode.CLUSTER)
+        return self.streams[stream.name]
 
 
-def _stored_plan(sketch: SavedSketch) -> Plan:
-    spec = stored(sketch.arrays, SPEC_ARRAY, np.uint8, None).tobytes()
+def with_spec(saved: SavedSketch, spec: SketchSpec) -> SavedSketch:
+    """Add its spec to a saved sketch, so that an instance with any config can go on from it."""
+    return replace(saved, arrays=saved.arrays | {SPEC_ARRAY: np.frombuffer(write_spec(spec), np.uint8)})
+
+
+def _stored_spec(sketch: SavedSketch) -> SketchSpec:
+    text = stored(sketch.arrays, SPEC_ARRAY, np.uint8, None).tobytes()
     try:
-        return read_spec(spec)
+        return read_spec(text)
     except StateError as error:  # its checksum has matched, so this is no damage
         raise NewerFormatError(str(error)) from None
 
 
-def _reads_more(sketch: KeyedSketch, other: Plan, topics: Iterable[str]) -> bool:
+def _reads_more(spec: SketchSpec, other: SketchSpec, topics: Iterable[str]) -> bool:
     """Return whether a sketch reads one of these topics that its stream lacks in another config."""
-    return any(_may_read(sketch.plan.stream, topic) and not _may_read(other.stream, topic) for topic in topics)
+    return any(_may_read(spec.stream, topic) and not _may_read(other.stream, topic) for topic in topics)
 
 
-def _may_read(stream: Stream, topic: str) -> bool:
+def _may_read(stream: StreamSpec, topic: str) -> bool:
     """Return whether a stream reads a topic, or one that a pattern stands for."""
     if not is_pattern(topic):
         return stream.reads(topic)
-    return topic in stream.topics or any(map(stream.model_copy(update={"topics": (topic,)}).reads, stream.topics))
+    return topic in stream.topics or any(reads_topic((topic,), own) for own in stream.topics)
 
 
 def _timing(batch: UpdateBatch, progress: StreamProgress, follows_events: bool, before_ms: int, sent_ms: int) -> Timing:

@@ -9,7 +9,7 @@ import msgspec
 from sketchd.cluster.shuffle.update_batch import PackedBatch
 from sketchd.columnar.archive import NewerFormatError
 from sketchd.columnar.arrays import StateError
-from sketchd.engine.gaps.gaps import GapNews
+from sketchd.engine.gaps.gaps import GapReport
 from sketchd.engine.saved_state import StoredInt
 
 FORMAT_VERSION = 1
@@ -26,7 +26,7 @@ class StreamProgress(msgspec.Struct, rename={"truncates": "empties"}):
     """If this is true, the stream's sketches are emptied before this message's updates."""
     unsettled_ms: list[StoredInt] = []
     """The events end with these times, which would make an event clock jump."""
-    gaps: GapNews = msgspec.field(default_factory=GapNews)
+    gaps: GapReport = msgspec.field(default_factory=GapReport)
 
 
 class ShuffleMessage(msgspec.Struct, rename={"specs": "recipes", "batches": "parts"}):

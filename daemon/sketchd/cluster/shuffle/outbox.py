@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 from sketchd.cluster.shuffle.combiner import Combiner, idles_by_events
 from sketchd.cluster.shuffle.message import ShuffleMessage, StreamProgress, write_message
-from sketchd.cluster.shuffle.sketch_spec import spec_id_of, write_spec
+from sketchd.cluster.shuffle.spec_format import spec_id_of, write_spec
 from sketchd.cluster.shuffle.update_batch import PackedBatch, UpdateBatch
 from sketchd.config.compile.plan import Config, Plan
-from sketchd.engine.gaps.gaps import GapNews
+from sketchd.engine.gaps.gaps import GapReport
 from sketchd.engine.ingest import Ingest, OnRejects, StreamBatch
-from sketchd.engine.stream_reader import StreamReader
 from sketchd.engine.time.stream_clock import EVENTS_TO_SETTLE, Timing
 from sketchd.engine.updates.extract import Skip
 from sketchd.engine.view import StreamView
@@ -60,7 +59,7 @@ class Outbox:
         progress = self._progress[stream.name]
         clock = batch.reader.clock
         if batch.truncates:
-            progress.truncates, progress.gaps = True, GapNews()
+            progress.truncates, progress.gaps = True, GapReport()
         if stream.needs_time and len(dated := timing.times_ms[~timing.ahead & (timing.times_ms != NO_TIME)]):
             earliest_ms, newest_ms = int(dated.min()), clock.settled_ms if clock.follows_events else int(dated.max())
             progress.earliest_ms = min(earliest_ms, progress.earliest_ms or earliest_ms)
@@ -76,12 +75,12 @@ class Outbox:
                 combiner.clear()
             combiner.add(keyed, timing, clock.settled_ms)
 
-    def send_gaps(self, reader: StreamReader, news: GapNews) -> None:
-        gaps = self._progress[reader.stream.name].gaps
-        gaps.opened += news.opened
-        gaps.dated |= news.dated
-        gaps.has_batches |= news.has_batches
-        self._topics.update(gap.topic for gap in news.opened)
+    def send_gaps(self, stream: str, report: GapReport) -> None:
+        gaps = self._progress[stream].gaps
+        gaps.opened += report.opened
+        gaps.dated |= report.dated
+        gaps.has_batches |= report.has_batches
+        self._topics.update(gap.topic for gap in report.opened)
 
     def take(self, wall_ms: int) -> list[tuple[int, bytes]]:
         """Empty the outbox into pairs of a shard and a message. If anything was sent, each shard gets at least one."""
@@ -117,7 +116,7 @@ class Outbox:
                 progress.newest_ms if last or name not in self._streams_with_idle else None,
                 progress.truncates and first,
                 progress.unsettled_ms if last else [],
-                progress.gaps if first else GapNews(),
+                progress.gaps if first else GapReport(),
             )
             for name, progress in self._progress.items()
         }

@@ -1,7 +1,7 @@
 """Holds one sketch's updates on their way to a shard, and packs them for the wire."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal, cast
+from typing import Annotated, Literal
 
 import msgspec
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from sketchd.cluster.shuffle.sampled_batch import BatchSampling
 from sketchd.columnar.arrays import Floats, Hashes, Ints, offsets_of, require, runs
 from sketchd.columnar.strings import StringArray
-from sketchd.config.compile.plan import Plan
+from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.partitioner import label_hashes
 from sketchd.engine.updates.extract import KeyedUpdates
 from sketchd.events.batch import key_hashes
@@ -81,8 +81,8 @@ class _PackedSampling(msgspec.Struct, array_like=True):
         return BatchSampling(stats, variances)
 
 
-class _PlainBatch(msgspec.Struct, array_like=True):
-    """A batch of a stream without `sample_rate` is written in this form, and is read as a PackedBatch."""
+class PackedBatch(msgspec.Struct, array_like=True):
+    """This is an UpdateBatch on the wire. The order of its fields is part of the stored format."""
 
     groups: _Count
     rows: _Count
@@ -97,9 +97,6 @@ class _PlainBatch(msgspec.Struct, array_like=True):
     """If this is true, `integer` has the bits of floats, because some are too large for integers."""
     integer: _PackedInts
     fraction_e18: _PackedInts
-
-
-class PackedBatch(_PlainBatch):
     sampling: _PackedSampling | None = None
 
 
@@ -135,12 +132,23 @@ class UpdateBatch:
         at = np.arange(np.searchsorted(offsets, start, "right") - 1, np.searchsorted(offsets, end))
         sizes = np.minimum(offsets[at + 1], end) - np.maximum(offsets[at], start)
         texts = self.texts and StringArray(self.texts.data, self.texts.starts[start:end], self.texts.ends[start:end])
-        begins, sampling = offsets[at] >= start, self.sampling
-        sampling = sampling and BatchSampling(sampling.stats[at] * begins[:, None], sampling.variances[start:end])
+        begins_here = offsets[at] >= start
+        sampling = self.sampling
+        if sampling:
+            stats = np.where(begins_here[:, None], sampling.stats[at], 0)
+            sampling = BatchSampling(stats, sampling.variances[start:end])
         return UpdateBatch(
-            self.labels.take(at), self.times_ms[at], self.arrivals_ms[at], self.events[at] * begins,
-            sizes, self.items[start:end], texts, self.integer[start:end], self.fraction_e18[start:end], sampling,
-        )  # fmt: skip
+            labels=self.labels.take(at),
+            times_ms=self.times_ms[at],
+            arrivals_ms=self.arrivals_ms[at],
+            events=np.where(begins_here, self.events[at], 0),
+            sizes=sizes,
+            items=self.items[start:end],
+            texts=texts,
+            integer=self.integer[start:end],
+            fraction_e18=self.fraction_e18[start:end],
+            sampling=sampling,
+        )
 
     def pieces(self, limit_bytes: int) -> list["UpdateBatch"]:
         if len(self) == 1 or self.most_bytes <= limit_bytes:
@@ -148,24 +156,24 @@ class UpdateBatch:
         middle = len(self) // 2
         return self.cut(0, middle).pieces(limit_bytes) + self.cut(middle, len(self)).pieces(limit_bytes)
 
-    def keyed(self, plan: Plan) -> KeyedUpdates:
+    def keyed(self, spec: SketchSpec) -> KeyedUpdates:
         """Return the updates with their keys. Their `rows` are positions of groups."""
         group, events = runs(self.sizes), np.zeros(len(self), np.int64)
         events[offsets_of(self.sizes)[:-1]] = self.events
-        keys = key_hashes(label_hashes(plan, self.labels), len(self.sizes))
+        keys = key_hashes(label_hashes(spec, self.labels), len(self.sizes))
         updates = Updates(
             self.items, self.integer, self.fraction_e18, no_text if self.texts is None else self.texts.take
         )
-        if plan.stream.is_sampled:
+        if spec.stream.is_sampled:
             sampling = self.sampling or BatchSampling(rate_stats.no_stats(0), np.zeros(0))  # only `none` has none
             updates = sampling.attached_to(updates, self.sizes)
         return KeyedUpdates(group, keys[group], lambda at: self.labels.take(group[at]), updates, events)
 
-    def pack(self, plan: Plan) -> PackedBatch:
+    def pack(self, spec: SketchSpec) -> PackedBatch:
         """Pack a batch that is not empty. An item that travels as text is hashed again on arrival."""
         is_huge = bool(np.abs(self.integer).max() > EXACT_BELOW)
-        is_spelt = self.texts is not None and plan.method.reads == "items"
-        plain = _PlainBatch(
+        is_text = self.texts is not None and spec.method.reads == "items"
+        return PackedBatch(
             groups=len(self.sizes),
             rows=len(self),
             labels=_PackedStrings.of(self.labels),
@@ -173,18 +181,16 @@ class UpdateBatch:
             arrivals_ms=_PackedInts.of(self.arrivals_ms),
             events=_PackedInts.of(self.events),
             sizes=_PackedInts.of(self.sizes),
-            items=None if is_spelt else _PackedInts.of(self.items.view(np.int64)),
+            items=None if is_text else _PackedInts.of(self.items.view(np.int64)),
             texts=None if self.texts is None else _PackedStrings.of(self.texts),
             is_huge=is_huge,
             integer=_PackedInts.of(self.integer.view(np.int64) if is_huge else self.integer.astype(np.int64)),
             fraction_e18=_PackedInts.of(self.fraction_e18),
+            sampling=None if self.sampling is None else _PackedSampling.of(self.sampling),
         )
-        if self.sampling is None:
-            return cast(PackedBatch, plain)
-        return PackedBatch(**msgspec.structs.asdict(plain), sampling=_PackedSampling.of(self.sampling))
 
     @classmethod
-    def unpack(cls, packed: PackedBatch, plan: Plan) -> "UpdateBatch":
+    def unpack(cls, packed: PackedBatch, spec: SketchSpec) -> "UpdateBatch":
         """Unpack a batch and check it, because kernels check no bounds. Raises StateError."""
         groups, rows = packed.groups, packed.rows
         sizes = packed.sizes.read(groups)
@@ -193,8 +199,8 @@ class UpdateBatch:
         if packed.items is not None:
             items = packed.items.read(rows).view(np.uint64)
         else:
-            items = np.zeros(rows, np.uint64) if texts is None else texts.hashes(plan.method.seed)
-        require(items.all() and (texts is not None) == plan.method.needs_text, "items or their texts are missing")
+            items = np.zeros(rows, np.uint64) if texts is None else texts.hashes(spec.method.seed)
+        require(items.all() and (texts is not None) == spec.method.needs_text, "items or their texts are missing")
         numbers, fraction_e18 = packed.integer.read(rows), packed.fraction_e18.read(rows)
         integer = numbers.view(np.float64) if packed.is_huge else numbers.astype(np.float64)
         require(
@@ -203,8 +209,8 @@ class UpdateBatch:
         )
         by_group = (column.read(groups) for column in (packed.times_ms, packed.arrivals_ms, packed.events))
         times_ms, arrivals_ms, events = by_group
-        rates: _PackedSampling | None = getattr(packed, "sampling", None)
-        require((rates is not None) == plan.stream.is_sampled, "its sample rates do not match its sketch")
+        rates = packed.sampling
+        require((rates is not None) == spec.stream.is_sampled, "its sample rates do not match its sketch")
         labels, sampling = packed.labels.read(groups), rates.read(groups, rows) if rates else None
         return cls(labels, times_ms, arrivals_ms, events, sizes, items, texts, integer, fraction_e18, sampling)
 

@@ -1,58 +1,30 @@
 """Holds a checked config, in which each sketch's method is chosen and sized."""
 
-import hashlib
 import json
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from sketchd.config.compile.catalog import type_of
+from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.config.model.conditions import fields_in
 from sketchd.config.model.derived import Lineage, lineage
 from sketchd.config.model.paths import HEADER, is_beside_value
 from sketchd.config.model.settings import Settings
-from sketchd.config.model.sketch_options import SketchOptions
 from sketchd.config.model.state_effects import InDefinition, Usage, state_effects
 from sketchd.config.model.stream import Stream
 from sketchd.config.model.values import format_duration
-from sketchd.config.sketch_types.base import Export, SketchType
-from sketchd.sketches.core.method import Method
-from sketchd.sketches.sample_rate.design import SCALABLE, SamplingDesign
 from sketchd.sketches.sample_rate.rate_stats import COLUMNS
-
-_KEY_BYTES = 400  # a new key's labels, table entries and first items
-_ANSWER_BYTES = 200  # an estimate in the published view, in the one before, and on its way from one to the other
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Joins one sketch's options with its stream and its method."""
+class Plan(SketchSpec):
+    """Is a sketch of this process's config. Beyond its spec, it knows how to read events and how to show answers."""
 
-    sketch: SketchOptions
     stream: Stream
-    method: Method[Any]
-
-    @property
-    def name(self) -> str:
-        return self.sketch.name
-
-    @cached_property
-    def sketch_type(self) -> SketchType:
-        return type_of(self.sketch)
 
     @property
     def metric(self) -> str:
         return f"sketch_{self.name}"
-
-    @property
-    def is_sample(self) -> bool:
-        """Return whether this is a sample. That exports only how many items it holds, as each would be a new series."""
-        return self.sketch_type.export is Export.ITEM_COUNT
-
-    @cached_property
-    def takes_retractions(self) -> bool:
-        """Return whether a later event can undo an earlier one, so that the sketch needs all earlier events."""
-        return self.method.follows_deletions and bool(self.stream.retracts or self.sketch.deletions)
 
     @cached_property
     def counts_rows(self) -> bool:
@@ -78,38 +50,6 @@ class Plan:
         of_change = [field for field in own if field.startswith(HEADER if is_beside_value(field) else "$")]
         is_dated_by_row = stream.follows_table and bool(of_time) and not any(field[0] == "$" for field in of_time)
         return not (of_change or own & of_sign) and (is_dated_by_row or not sketch.has_window)
-
-    @property
-    def backfills(self) -> bool:
-        """Return whether the sketch reads the earlier records that it lacks."""
-        if self.sketch.backfill is not None:
-            return self.sketch.backfill
-        return (self.sketch.has_window or self.takes_retractions) and self.stream.start != "latest"
-
-    @property
-    def is_scaled(self) -> bool:
-        """Return whether the sketch's weights are multiplied by sample rates."""
-        return self.stream.is_sampled and self.sketch_type.scales_with_rate and type(self.method) in SCALABLE
-
-    @property
-    def sampling_design(self) -> SamplingDesign:
-        rate, weight = self.stream.sample_rate, self.sketch.weight
-        is_constant = not isinstance(weight, str)
-        return SamplingDesign(
-            scales=self.is_scaled,
-            rate=None if isinstance(rate, str) else rate,
-            weight=abs(float(weight)) if is_constant and not self.sketch.array else None,  # an array has any length
-            is_signed=self.takes_retractions or (is_constant and float(weight) < 0),
-        )
-
-    @property
-    def suffixes(self) -> tuple[str, ...]:
-        """Return the suffixes of the gauges that the sketch exports."""
-        if self.is_sample:
-            return ("",)
-        if self.sketch.noise:
-            return ("", "_variance", "_lower", "_upper", "_noise")
-        return ("", "_variance", "_lower", "_upper") if self.method.has_variance else ("", "_lower", "_upper")
 
     @property
     def has_certain_bounds(self) -> bool:
@@ -165,19 +105,6 @@ class Plan:
     def most_series(self) -> int:
         return self.most_keys * self.series_per_key
 
-    @cached_property
-    def series_per_key(self) -> int:
-        return (1 if self.is_sample else self.method.answers_per_sketch) * len(self.suffixes)
-
-    @cached_property
-    def published_key_bytes(self) -> int:
-        """Return the memory that one key's published estimates take."""
-        return self.method.answers_per_sketch * _ANSWER_BYTES
-
-    @property
-    def new_key_bytes(self) -> int:
-        return _KEY_BYTES + self.published_key_bytes
-
     @property
     def key_bytes(self) -> int:
         """Return the memory of a key whose panes are all dense, not counting its items' text."""
@@ -229,10 +156,6 @@ class Plan:
                     entries[key] = effect.form(getattr(section, name), usage)
         as_stored = json.loads(json.dumps(entries))
         return {key: value for key, value in as_stored.items() if value is not False and value not in (None, [], {})}
-
-    @property
-    def fingerprint(self) -> str:
-        return hashlib.sha256(json.dumps(self.definition, sort_keys=True).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,15 @@ import re2
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WrapValidator, model_validator
 
 from sketchd.config.load.document import Unquoted
-from sketchd.config.model.values import FieldPath, Section, as_list, described_as, is_number, plain_decimal, spellings
+from sketchd.config.model.values import (
+    FieldPath,
+    Section,
+    as_list,
+    described_as,
+    is_number,
+    matching_texts,
+    plain_decimal,
+)
 
 ANY = "any"
 COMPARISONS = {"gt": ">", "gte": ">=", "lt": "<", "lte": "<="}
@@ -58,7 +66,7 @@ def _choices(value: object) -> tuple[str | None, ...]:
     texts: set[str | None] = set()
     numbers: set[str | None] = set()
     for one in value if isinstance(value, list) else [value]:
-        forms = spellings(one)
+        forms = matching_texts(one)
         # 007 is a code, so it has no plain form.
         if is_number(one) and plain_decimal(Decimal(str(one))) in forms and math.isfinite(float(str(one))):
             numbers.update(map(Number, forms))

@@ -19,8 +19,8 @@ from sketchd.config.model.values import (
     as_list,
     described_as,
     is_number,
+    matching_texts,
     parse_field,
-    spellings,
 )
 from sketchd.sketches.core.fixed_point import MAX_WEIGHT
 from sketchd.sketches.random.generators import Randomness
@@ -51,7 +51,7 @@ def _weight(value: object) -> str | float:
 
 
 def _item(value: object) -> str:
-    if (text := spellings(value)[0]) is None:
+    if (text := matching_texts(value)[0]) is None:
         raise ValueError("expected an item")
     return text
 
@@ -69,7 +69,7 @@ def _against(value: object) -> str | dict[str, str]:
         return "previous"
     if not isinstance(value, dict) or not value or any(isinstance(text, dict | list) for text in value.values()):
         raise ValueError('expected "previous", or a key\'s labels, as in {version: stable}')
-    return {str(label): spellings(text)[0] or "" for label, text in value.items()}
+    return {str(label): matching_texts(text)[0] or "" for label, text in value.items()}
 
 
 Item = Annotated[str, PlainValidator(_item), described_as("string", "number", "boolean")]

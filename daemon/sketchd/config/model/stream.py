@@ -40,6 +40,12 @@ def is_pattern(topic: str) -> bool:
     return topic.startswith("^")
 
 
+def reads_topic(topics: tuple[str, ...], topic: str) -> bool:
+    """Return whether a stream with these `topics` reads a topic. A pattern never matches Kafka's internal topics."""
+    patterns = (compile_regex(wanted) for wanted in topics if is_pattern(wanted))
+    return topic in topics or (not topic.startswith("__") and any(p.search(topic.encode()) for p in patterns))
+
+
 def _topic(topic: str) -> str:
     if is_pattern(topic):
         compile_regex(topic)
@@ -250,9 +256,11 @@ class Stream(Section):
         return FORMATS[self.format].needs_messages or FORMATS[self.codec].needs_messages or self.table is not None
 
     def reads(self, topic: str) -> bool:
-        """Return whether the stream reads this topic. A pattern never matches Kafka's internal topics."""
-        patterns = (compile_regex(wanted) for wanted in self.topics if is_pattern(wanted))
-        return topic in self.topics or (not topic.startswith("__") and any(p.search(topic.encode()) for p in patterns))
+        return reads_topic(self.topics, topic)
+
+    @property
+    def has_table(self) -> bool:
+        return self.table is not None
 
     @property
     def needs_time(self) -> bool:

@@ -77,8 +77,8 @@ def plain_decimal(number: Decimal) -> str:
     return "0" if plain == "-0" else plain
 
 
-def spellings(value: object) -> tuple[str | None, ...]:
-    """Return the texts that a scalar matches: itself, and if unquoted, the number or truth value that it spells."""
+def matching_texts(value: object) -> tuple[str | None, ...]:
+    """Return the texts that a scalar matches: itself, and if unquoted, the number or truth value that it means."""
     if value is None:
         return (None,)
     if not isinstance(value, str):

@@ -4,11 +4,11 @@ import numpy as np
 
 from sketchd.columnar.arrays import Floats, Ints, Mask, sum_by
 from sketchd.columnar.jit import kernel
-from sketchd.config.compile.plan import Plan
+from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.gaps.completeness import Completeness
 from sketchd.engine.gaps.gaps import Cause
-from sketchd.engine.keyed.cells import Cells
 from sketchd.engine.keyed.keys import Keys
+from sketchd.engine.keyed.store import CellStore
 from sketchd.events.records import NO_TIME
 from sketchd.sketches.core.sketch_array import SketchArray
 from sketchd.sketches.core.updates import Updates
@@ -22,13 +22,15 @@ class BelowZeroDetector:
     A dense cell no longer lists its items, so it is not looked at.
     """
 
-    def __init__(self, plan: Plan, completeness: Completeness) -> None:
+    def __init__(self, spec: SketchSpec, completeness: Completeness) -> None:
         self.since_ms: dict[int, int] = {}
         """This says, by key id, since when a key has had a negative count."""
-        self._plan = plan
+        self.went_below_zero = False
+        """This is true if a count of a table's rows was negative in the last batch, even for a moment."""
+        self._spec = spec
         self._completeness = completeness
 
-    def check(self, keys: Keys, cells: Cells, array: SketchArray, wall_ms: int, *, is_timed: bool) -> int | None:
+    def check(self, store: CellStore, wall_ms: int, *, is_timed: bool) -> int | None:
         """Check the changed keys. Returns the age of the oldest negative count in milliseconds, or None without one.
 
         Without `is_timed`, every age starts again from 0.
@@ -36,21 +38,24 @@ class BelowZeroDetector:
         if not self._is_conclusive:
             self.since_ms = {}
             return None
-        changed, _ = cells.of(
-            self._never_overflowed(keys, keys.changed_ids()), self._completeness.oldest_pane, -NO_TIME
-        )
-        negative = np.unique(cells.key[changed[_are_negative(array, changed)]]).tolist()
+        keys, cells = store.keys, store.cells
+        oldest_pane = self._completeness.window.oldest_read
+        changed, _ = cells.of(self._never_overflowed(keys, keys.changed_ids()), oldest_pane, -NO_TIME)
+        negative = np.unique(cells.key[changed[_are_negative(store.array, changed)]]).tolist()
         before = self.since_ms if is_timed else dict.fromkeys(self.since_ms, wall_ms)
         unchanged = {key: since_ms for key, since_ms in before.items() if not keys.changed[key]}
         self.since_ms = unchanged | {key: before.get(key, wall_ms) for key in negative}
         return max(wall_ms - min(self.since_ms.values()), 0) if self.since_ms else None
 
-    def would_go_below_zero(self, keys: Keys, cells: Cells, array: SketchArray, into: Ints, updates: Updates) -> bool:
-        """Return whether a table's updates to the cells `into` would take a total below zero, even for a moment."""
-        if not (self._plan.stream.follows_table and self._plan.method.reads == "weights" and self._is_conclusive):
-            return False
-        at = np.flatnonzero(np.isin(cells.key[into], self._never_overflowed(keys, keys.ids()), kind="table"))
-        return lowest_total(array, into[at], updates.weights[at]) < -_ROUNDING * float(self._plan.sketch.weight)
+    def follow(self, store: CellStore, into: Ints, updates: Updates) -> None:
+        """Set `went_below_zero` for a batch of updates that is about to go to the cells `into`."""
+        self.went_below_zero = False
+        if not (self._spec.stream.follows_table and self._spec.method.reads == "weights" and self._is_conclusive):
+            return
+        whole_keys = self._never_overflowed(store.keys, store.keys.ids())
+        at = np.flatnonzero(np.isin(store.cells.key[into], whole_keys, kind="table"))
+        lowest = lowest_total(store.array, into[at], updates.weights[at])
+        self.went_below_zero = lowest < -_ROUNDING * float(self._spec.sketch.weight)
 
     @property
     def _is_conclusive(self) -> bool:
@@ -59,13 +64,13 @@ class BelowZeroDetector:
         It does not if the sketch has a gap of another cause, which may explain the count. Nor does it on a sampled
         stream, where a retraction may be kept without its event.
         """
-        can_count = self._plan.counts_rows and self._plan.method.reads != "events" and not self._plan.stream.is_sampled
-        return can_count and all(gap.cause == Cause.BELOW_ZERO for gap in self._completeness.open_gaps())
+        can_count = self._spec.counts_rows and self._spec.method.reads != "events" and not self._spec.stream.is_sampled
+        return can_count and all(entry.gap.cause == Cause.BELOW_ZERO for entry in self._completeness.open_entries())
 
     def _never_overflowed(self, keys: Keys, ids: Ints) -> Ints:
         """Leave out the keys that share events with the overflow key, and that key itself."""
-        is_whole = keys.overflowed_pane[ids] < self._completeness.oldest_pane
-        return ids[is_whole & (ids != keys.overflow_id()) if self._plan.sketch.by else is_whole]
+        is_whole = keys.overflowed_pane[ids] < self._completeness.window.oldest_read
+        return ids[is_whole & (ids != keys.overflow_id()) if self._spec.sketch.by else is_whole]
 
 
 def lowest_total(array: SketchArray, cells: Ints, weights: Floats) -> float:

@@ -5,22 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from sketchd.columnar.arrays import Floats
-from sketchd.config.compile.catalog import TYPES
 from sketchd.config.compile.plan import Plan
 from sketchd.config.sketch_types.missing_events import MissingEvents
 from sketchd.sketches.core.answers import Answers
 
 
-def widened(plan: Plan, question: str, answers: Answers, missing: Floats, *, signed: bool) -> Answers:
+def widened(plan: Plan, answers: Answers, missing: Floats, *, signed: bool) -> Answers:
     """Return answers that allow for up to missing[i] absent events in answer i. That number may be infinite.
 
-    `question` is a type of sketch. With `signed`, an absent event may have a negative weight. The estimates stay, and
-    so does each bound that the absent events cannot cross.
+    With `signed`, an absent event may have a negative weight. The estimates stay, and so does each bound that the
+    absent events cannot cross.
     """
     at = np.flatnonzero(missing)
     if not len(at):
         return answers
-    sketch_type = TYPES[question].asked_by(plan.sketch)
     most_added, most_removed = _weight_of_one_event(plan, signed=signed)
     events = MissingEvents(
         sketch=plan.sketch,
@@ -31,7 +29,7 @@ def widened(plan: Plan, question: str, answers: Answers, missing: Floats, *, sig
         most_removed=most_removed,
         sums_rows=plan.counts_rows and plan.stream.follows_table,
     )
-    reach, limits = sketch_type.reach(events), sketch_type.limits(events)
+    reach, limits = plan.sketch_type.reach(events), plan.sketch_type.limits(events)
     variance, lower, upper = answers.variance.copy(), answers.lower.copy(), answers.upper.copy()
     variance[at] = np.nan
     lower[at] = np.clip(_moved(lower[at], -reach.down, unknown=-np.inf), limits.least, limits.greatest)

@@ -1,9 +1,10 @@
-"""Describes events that all keys of a sketch may lack. Snapshots and shuffle messages store these descriptions."""
+"""Describes gaps: events that all keys of a sketch may lack. Snapshots and shuffle messages store these."""
 
 import enum
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from sketchd.engine.saved_state import Offsets, StoredInt
 from sketchd.events.records import NO_TIME
@@ -68,12 +69,12 @@ class OffsetGap(NamedTuple):
     """If this is true, the records were passed over on purpose, because their timestamps are too old to matter."""
 
 
-class Unread(msgspec.Struct):
-    """Says which records of a topic a sketch lacks because it started late, and how far a backfill has read them."""
+class BackfillCursor(msgspec.Struct, frozen=True):
+    """Says which records of a topic a late start has left unread, and how far a backfill has come in them."""
 
     epoch: StoredInt
     ends: Offsets
-    """The sketch has counted each partition from this offset on."""
+    """Each partition has been counted from this offset on."""
     reached: Offsets = {}
     """The backfill goes on at these offsets. It has not begun in a partition that is absent here."""
 
@@ -88,7 +89,12 @@ class Dating(msgspec.Struct, frozen=True):
     is_sought: bool = False
 
 
-class Gap(msgspec.Struct):
+_STORED_NAMES = {"was_read_elsewhere": "is_foreign", "was_found_by_backfill": "is_in_history"}
+
+
+class Gap(msgspec.Struct, frozen=True, kw_only=True, rename=_STORED_NAMES):
+    """Says what is known of some missing events. The ledger says who lacks them."""
+
     id: str
     cause: Cause
     topic: str
@@ -97,34 +103,47 @@ class Gap(msgspec.Struct):
     """No missing event is dated later than this."""
     records: StoredInt | None = None
     """At most so many records are missing, if that is known."""
-    history: Unread | None = None
-    """A backfill is to read these records. This is None if there will be no backfill."""
-    awaits_clock: bool = False
-    """If this is true, `until_ms` comes down to the event clock as soon as that is known."""
-    is_foreign: bool = False
-    """If this is true, another stream read these records, so the clock of the sketch's own has not seen them."""
-    dating: Dating | None = None
-    is_in_history: bool = False
-    """If this is true, a backfill found the gap, and reads the records after it."""
     partitions: list[StoredInt] = []
     """The missing records are in these partitions. The list is empty if that is not known."""
     only_adds: bool = False
     """If this is true, a table lacks rows, but has none that it should not have."""
+    dating: Dating | None = None
+    """This is set while `until_ms` may yet come down to the dates of the records after the gap."""
+    awaits_clock: bool = False
+    """If this is true, `until_ms` comes down to the event clock as soon as that is known."""
+    was_read_elsewhere: bool = False
+    """If this is true, only another stream has read the records, so they may be newer than this stream's clock."""
+    was_found_by_backfill: bool = False
 
-    def follow_dating(self, news: "GapNews") -> None:
-        self.dating = news.dated.get(self.id, self.dating)
-        if self.dating and not self.dating.offsets:
-            self.until_ms, self.dating = min(self.until_ms, self.dating.until_ms), None
+    def dated(self, dating: Dating) -> "Gap":
+        """Return the gap with this progress in its dating. Once each partition has given a date, that is final."""
+        if dating.offsets:
+            return replace(self, dating=dating)
+        return replace(self, until_ms=min(self.until_ms, dating.until_ms), dating=None)
+
+    def joined_with(self, earlier: "Gap") -> "Gap":
+        """Return one gap that allows for the events of both."""
+        are_placed = self.partitions and earlier.partitions
+        return replace(
+            self,
+            until_ms=max(self.until_ms, earlier.until_ms),
+            records=sum_if_known([self.records, earlier.records]),
+            partitions=sorted({*self.partitions, *earlier.partitions}) if are_placed else [],
+            only_adds=self.only_adds and earlier.only_adds,
+            dating=None,
+        )
 
 
-class GapNews(msgspec.Struct):
-    """Holds the new gaps and dates that a stream's reader has yet to pass on to its sketches."""
+class GapReport(msgspec.Struct):
+    """Carries what a stream's reader has found out about gaps to the ledgers of the stream."""
 
     opened: list[Gap] = []
     dated: dict[str, Dating] = {}
-    """This has the progress in dating gaps that were opened before, by their ids."""
+    """This has the progress in dating gaps, by their ids."""
     has_batches: bool = False
     """If this is true, a record has held several events, so the number of lost records does not bound them."""
+    unread: dict[str, BackfillCursor] = {}
+    """This has the records that a backfill could read for each late start, by the gap's id."""
 
     def __bool__(self) -> bool:
         return bool(self.opened or self.dated or self.has_batches)
@@ -146,12 +165,11 @@ def sum_if_known(counts: list[int | None]) -> int | None:
     return None if None in counts else sum(count or 0 for count in counts)
 
 
-def late_start(topic: str, history: Unread | None, wall_ms: int, *, is_foreign: bool = False) -> Gap:
+def late_start(topic: str, wall_ms: int, *, was_read_elsewhere: bool = False) -> Gap:
     """Describe the records of a topic that come before a sketch's start."""
-    id_ = f"{Cause.LATE_START} {topic} {wall_ms}"
-    return Gap(id_, Cause.LATE_START, topic, wall_ms, wall_ms, history=history, is_foreign=is_foreign)
+    return replace(gap_until(Cause.LATE_START, topic, wall_ms), was_read_elsewhere=was_read_elsewhere)
 
 
-def unknown_gap(cause: Cause, topic: str, until_ms: int) -> Gap:
-    """Describe a gap that has no known offsets."""
-    return Gap(f"{cause} {topic} {until_ms}", cause, topic, until_ms, until_ms)
+def gap_until(cause: Cause, topic: str, until_ms: int) -> Gap:
+    """Describe a gap of which only the latest time is known."""
+    return Gap(id=f"{cause} {topic} {until_ms}", cause=cause, topic=topic, noticed_ms=until_ms, until_ms=until_ms)

@@ -13,9 +13,10 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Ints, State, stored
 from sketchd.columnar.id_table import NO_ID
 from sketchd.columnar.strings import StringArray, unpack
-from sketchd.config.compile.plan import Plan
+from sketchd.config.compile.sketch_spec import SketchSpec
+from sketchd.engine.gaps.completeness import Completeness
 from sketchd.engine.keyed.sketch import KeyedSketch, Update
-from sketchd.engine.time.stream_clock import StreamClock, Timing
+from sketchd.engine.time.stream_clock import Timing
 from sketchd.engine.time.window import Window
 from sketchd.engine.updates.extract import KeyedUpdates, key_fields
 from sketchd.events.batch import key_hashes
@@ -29,7 +30,7 @@ _NEVER = (1 << 63) - 1
 class ComparingSketch(KeyedSketch, ABC):
     @property
     def method(self) -> Comparison:
-        return cast(Comparison, self.plan.method)
+        return cast(Comparison, self.spec.method)
 
     @abstractmethod
     def other_side(self, keys: Ints) -> tuple[Ints, Side, Ints]:
@@ -49,17 +50,19 @@ class AgainstPrevious(ComparingSketch):
     events there are, and its first pane will do.
     """
 
-    def __init__(self, plan: Plan, clock: StreamClock, since_ms: int, *, backfills: bool, replay: bool) -> None:
-        super().__init__(plan, clock, since_ms, backfills=backfills)
-        self._panes = cast(Window, self._window)
-        self._grace_ms = self._panes.step_ms if replay else -(-self._panes.step_ms * self._panes.panes // 100)
+    def __init__(self, spec: SketchSpec, completeness: Completeness, since_ms: int, *, is_replay: bool) -> None:
+        super().__init__(spec, completeness, since_ms)
+        self._panes = cast(Window, self.window.shape)
+        self._grace_ms = self._panes.step_ms if is_replay else -(-self._panes.step_ms * self._panes.panes // 100)
+        self._skips_to_end = spec.stream.start == "latest" and not is_replay
         self._earliest_ms = _NEVER
         self._has_previous = False
 
     def place(self, keyed: KeyedUpdates, timing: Timing, room: Mapping[str, int]) -> Update:
         dated = ~timing.ahead & (timing.times_ms != NO_TIME)
         # To a sketch that joined late, an old event is a straggler, and no sign that its time is covered.
-        covered_ms = timing.arrivals_ms if self.joined_late else timing.times_ms
+        may_be_late = self._skips_to_end or self.completeness.joined_late
+        covered_ms = timing.arrivals_ms if may_be_late else timing.times_ms
         self._earliest_ms = int(covered_ms.min(initial=self._earliest_ms, where=dated))
         return super().place(keyed, timing, room)
 
@@ -68,7 +71,7 @@ class AgainstPrevious(ComparingSketch):
         start_ms = self._panes.start_ms(self._panes.oldest_held(self._clock.now_ms))
         if (self._earliest_ms < start_ms + self._grace_ms) != self._has_previous:
             self._has_previous = not self._has_previous
-            self.keys.changed[self.keys.ids()] = True
+            self.store.mark_changed()
 
     def take_over(self, old: KeyedSketch, *, share: bool) -> None:
         super().take_over(old, share=share)
@@ -114,7 +117,7 @@ class AgainstKey(ComparingSketch):
         return reasons
 
     def _references(self, keys: Ints) -> Ints:
-        sketch, seed, fields = self.plan.sketch, self.plan.method.seed, key_fields(self.plan)
+        sketch, seed, fields = self.spec.sketch, self.spec.method.seed, key_fields(self.spec)
         fixed = {sketch.by[label]: text for label, text in cast(dict[str, str], sketch.against).items()}
         hashes = [
             np.repeat(StringArray.of([fixed[field]]).hashes(seed), len(keys)) if field in fixed else own.hashes(seed)

@@ -101,9 +101,13 @@ class Keys:
             self._labels.sweep(self.hashes(self.ids()))
 
     def save(self, ids: Ints) -> State:
-        state = {"hashes": self.hashes(ids), "seen_ms": self.seen_ms[ids], "newest_pane": self.newest_pane[ids]}
-        state["overflowed_pane"] = self.overflowed_pane[ids]
-        return state | nest("labels", self.labels(ids).save())
+        return {
+            "hashes": self.hashes(ids),
+            "seen_ms": self.seen_ms[ids],
+            "newest_pane": self.newest_pane[ids],
+            "overflowed_pane": self.overflowed_pane[ids],
+            **nest("labels", self.labels(ids).save()),
+        }
 
     def load(self, state: State) -> Ints:
         """Load saved keys, and return their ids in the stored order."""
@@ -112,8 +116,7 @@ class Keys:
         ids = self._assign(hashes, StringArray.load(unnest("labels", state), len(hashes)).take, len(hashes))
         self.seen_ms[ids] = stored(state, "seen_ms", np.int64, len(ids))
         self.newest_pane[ids] = stored(state, "newest_pane", np.int64, len(ids))
-        if "overflowed_pane" in state:  # release 0.1.0 did not store it
-            self.overflowed_pane[ids] = stored(state, "overflowed_pane", np.int64, len(ids))
+        self.overflowed_pane[ids] = stored(state, "overflowed_pane", np.int64, len(ids))
         return ids
 
     def _assign(self, hashes: Hashes, labels_at: TextSource, room: int) -> Ints:

@@ -24,15 +24,15 @@ class KeyLimiter:
     def room(self, sketch: KeyedSketch) -> dict[str, int]:
         """Return how many more keys each limit allows this sketch. Ask for each in its turn, then call `enforce`."""
         for outdated in [self._last_served] if self._last_served else self._sketches:
-            self._costs[outdated] = outdated.cost_bytes, outdated.most_series
+            self._costs[outdated] = outdated.cost_bytes, _most_series(outdated)
         self._last_served = sketch
         used_bytes, series = map(sum, zip(*self._costs.values(), strict=True))
         reserved = self._reserved_bytes - self._costs[sketch][0]
         free = max(self._limits.sketch_bytes - used_bytes - self._table_bytes, reserved)
         return {
-            "max_keys": sketch.plan.sketch.max_keys - sketch.keys.regular,
-            "memory": int(free // sketch.plan.new_key_bytes),
-            "series": (self._limits.series - series) // sketch.plan.series_per_key,
+            "max_keys": sketch.spec.sketch.max_keys - sketch.keys.regular,
+            "memory": int(free // sketch.spec.new_key_bytes),
+            "series": (self._limits.series - series) // sketch.spec.series_per_key,
         }
 
     def enforce(self) -> None:
@@ -42,7 +42,7 @@ class KeyLimiter:
         their keys.
         """
         while (used := self._used_bytes) > _SHED_ABOVE * self._limits.memory_bytes:
-            able = (s for s in self._sketches if s.can_shed and s.cost_bytes > 2 * self._reserved_bytes)
+            able = (s for s in self._sketches if _can_shed(s) and s.cost_bytes > 2 * self._reserved_bytes)
             largest = max(able, key=lambda sketch: sketch.cost_bytes, default=None)
             if largest is None:
                 return
@@ -55,3 +55,12 @@ class KeyLimiter:
     @property
     def _used_bytes(self) -> int:
         return self._table_bytes + sum(sketch.cost_bytes for sketch in self._sketches)
+
+
+def _most_series(sketch: KeyedSketch) -> int:
+    """Count the series of the keys held, and of the overflow key, which must always find room."""
+    return (sketch.keys.regular + 1) * sketch.spec.series_per_key
+
+
+def _can_shed(sketch: KeyedSketch) -> bool:
+    return sketch.spec.method.merges and sketch.keys.regular > 0

@@ -8,7 +8,7 @@ import numpy as np
 from sketchd.columnar.arrays import Hashes
 from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray
-from sketchd.engine.table.table_gaps import TableGap
+from sketchd.engine.gaps.entries import Entry
 from sketchd.engine.time.stream_clock import Timing
 from sketchd.engine.updates.skip_hints import SkipCause
 from sketchd.events.changes.changes import Changes
@@ -22,14 +22,14 @@ class TableBatch:
     wall_ms: int
     causes: list[SkipCause]
     """The reasons for which sketches skip rows are added to this."""
-    history: TableGap | None = None
-    """If the changes are a topic's history, this is the gap that they are read for."""
+    backfill: Entry | None = None
+    """If a backfill has read the changes, this is the gap that it closes."""
 
     @cached_property
     def identities(self) -> Hashes:
-        """Hash each change's place in its topic. Each reading of a history gives other hashes."""
-        changes, history = self.changes, self.history and self.history.gap.history
-        reading = StringArray.of([f"{changes.records.epoch} {history and sorted(history.ends.items())}"]).hashes(0)
+        """Hash each change's place in its topic. Each backfill gives other hashes."""
+        changes, cursor = self.changes, self.backfill and self.backfill.cursor
+        reading = StringArray.of([f"{changes.records.epoch} {cursor and sorted(cursor.ends.items())}"]).hashes(0)
         places = np.arange(len(changes.owners)) - np.searchsorted(changes.owners, changes.owners)
         in_partition = combine(changes.offsets.view(np.uint64), places.view(np.uint64))
         return combine(in_partition, changes.partitions.astype(np.uint64) ^ reading)

@@ -90,7 +90,7 @@ class RowCounter:
             if sketch.plan.sketch.has_window and (is_undated := values[TIME].kinds == ABSENT).any():
                 left_out.append(is_undated)
                 if count := int(np.count_nonzero(is_undated & ~rows.retracted)):
-                    sketch.skipped[Skip.NO_TIME] += count
+                    sketch.counters.skipped[Skip.NO_TIME] += count
                     causes.append(SkipCause(sketch.plan, Skip.NO_TIME, None))
             if left_out:
                 at = np.flatnonzero(~np.any(left_out, axis=0))
@@ -98,11 +98,11 @@ class RowCounter:
             else:
                 events, timing = of_all = of_all or self._events(rows, change_times)
             _, keyed, skipped = extract(sketch.plan, events, causes)
-            sketch.skipped.update(skipped)
+            sketch.counters.skipped.update(skipped)
             assert events.retracted is not None
             keyed = replace(keyed, events=(~events.retracted[keyed.rows]).astype(np.int64))
             times_ms = timing.times_ms if sketch.plan.sketch.has_window else None
-            changes.append(SketchChange(sketch, False, [(_without_cancelled(keyed, times_ms), timing)]))
+            changes.append(SketchChange(sketch, [(_without_cancelled(keyed, times_ms), timing)]))
         return changes
 
     def _events(self, rows: ChangedRows, change_times: ChangeTimes) -> tuple[Events, Timing]:

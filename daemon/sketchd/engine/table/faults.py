@@ -3,10 +3,13 @@
 import logging
 
 import numpy as np
+from msgspec.structs import replace
 
 from sketchd.columnar.arrays import Bytes, Ints
 from sketchd.config.model.stream import Stream
-from sketchd.engine.gaps.gaps import Cause, unknown_gap
+from sketchd.engine.gaps.entries import WHOLE_ROWS
+from sketchd.engine.gaps.gaps import Cause, gap_until
+from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.table import upsert
 from sketchd.engine.table.batch import TableBatch
 from sketchd.engine.table.row_format import UNKNOWN
@@ -31,9 +34,10 @@ log = logging.getLogger(__name__)
 class FaultWatch:
     """Checks each batch of a table for faults. It opens a gap for them, and logs each kind once."""
 
-    def __init__(self, stream: Stream, state: TableState, clock: StreamClock) -> None:
+    def __init__(self, stream: Stream, state: TableState, gaps: GapLedger, clock: StreamClock) -> None:
         self._stream = stream
         self._state = state
+        self._gaps = gaps
         self._evidence = state.evidence
         self._clock = clock
         self._log_limit = LogLimit()
@@ -43,12 +47,16 @@ class FaultWatch:
 
         A backfill for some fields reads changes whose faults are known already, so only a full table counts there.
         """
-        if not is_met or (batch.history and batch.history.fields and cause != Cause.TABLE_FULL):
+        if not is_met or (batch.backfill and batch.backfill.missing_fields and cause != Cause.TABLE_FULL):
             return
-        gap = unknown_gap(cause, batch.changes.records.topic, self._newest_ms(batch))
-        gap.noticed_ms, gap.only_adds = batch.wall_ms, only_adds
-        gap.partitions = np.unique(batch.changes.records.partitions).tolist()
-        self._state.gaps.add(gap)
+        records = batch.changes.records
+        gap = replace(
+            gap_until(cause, records.topic, self._newest_ms(batch)),
+            noticed_ms=batch.wall_ms,
+            partitions=np.unique(records.partitions).tolist(),
+            only_adds=only_adds,
+        )
+        self._gaps.add(gap, WHOLE_ROWS)
         if self._log_limit.allows(cause):
             log.error("stream %s is incomplete: %s", self._stream.name, _FAULTS[cause])
 
@@ -75,7 +83,7 @@ class FaultWatch:
         """Look at what became of the changes at these positions."""
         evidence, actions = self._evidence, batch.changes.actions[at]
         counts = np.bincount(outcomes, minlength=upsert.TIED + 1)
-        self.note(batch, Cause.TABLE_FULL, counts[upsert.REFUSED] > 0, only_adds=not self._state.gaps.running)
+        self.note(batch, Cause.TABLE_FULL, counts[upsert.REFUSED] > 0, only_adds=not self._gaps.backfills)
         evidence.mismatches |= batch.changes.mismatches
         # A change that finds a row has named the right one, unless it took the row's key from its record.
         doubts = batch.changes.doubts[at] & np.uint8(evidence.mismatches)

@@ -10,7 +10,9 @@ from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray
 from sketchd.config.compile.table_plan import TIME, TablePlan
 from sketchd.config.model.paths import KEY
+from sketchd.engine.gaps.entries import Entry, Rows
 from sketchd.engine.gaps.gaps import Cause
+from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.keyed.sketch import KeyedSketch, SketchChange
 from sketchd.engine.table import upsert
 from sketchd.engine.table.batch import TableBatch
@@ -20,13 +22,13 @@ from sketchd.engine.table.faults import FaultWatch
 from sketchd.engine.table.row_format import UNCHANGED, UNKNOWN, Values, encode_rows
 from sketchd.engine.table.row_store import KEY_SPACE, ChangedRows, DeletedRowPolicy, RowHeaders
 from sketchd.engine.table.sources import NO_SOURCE, Source, Truncate
-from sketchd.engine.table.table_gaps import TableGap, TableGaps
 from sketchd.engine.table.table_state import TableState
 from sketchd.engine.table.upsert import Mode, RowChanges
 from sketchd.engine.time.stream_clock import StreamClock
 from sketchd.engine.updates.skip_hints import SkipCause
 from sketchd.engine.view import TableView
 from sketchd.events.changes.changes import Action, Changes
+from sketchd.events.records import NO_TIME
 
 ROWS_PER_STEP = 50_000
 
@@ -38,36 +40,34 @@ class Table:
     """
 
     def __init__(
-        self, plan: TablePlan, state: TableState, clock: StreamClock, sketches: Mapping[str, KeyedSketch]
+        self,
+        plan: TablePlan,
+        state: TableState,
+        gaps: GapLedger,
+        clock: StreamClock,
+        sketches: Mapping[str, KeyedSketch],
     ) -> None:
-        """`sketches` has those of the plan by name, and may have others."""
+        """The ledger, the clock and the sketches are those of the table's stream."""
         self.plan = plan
         self.state = state
         self.refused = 0
         self._clock = clock
-        self.sketches = [sketches[one.name] for one in plan.plans]
+        self._gaps = gaps
+        self._sketches = sketches
         self._counter = RowCounter(plan, list(state.fields))
-        self._faults = FaultWatch(plan.stream, state, clock)
-        state.rows.policy = functools.partial(_deleted_row_policy, state.gaps, clock)
-        for name in plan.fields_by_sketch:
-            sketches[name].completeness.table_gaps = functools.partial(state.gaps_of, name, plan.fields_by_sketch[name])
+        self._faults = FaultWatch(plan.stream, state, gaps, clock)
+        state.rows.policy = functools.partial(_deleted_row_policy, gaps, clock)
 
     def view(self) -> TableView:
         rows = self.state.rows
         return TableView(len(rows), rows.nbytes, self.refused, int(rows.unknown.max(initial=0)))
-
-    def sketches_of(self, entry: TableGap | None) -> list[KeyedSketch]:
-        """List the sketches that a gap matters to. Without a gap, list all."""
-        return [
-            one for one in self.sketches if not entry or entry.matters_to(self.plan.fields_by_sketch[one.plan.name])
-        ]
 
     def fill(self, causes: list[SkipCause]) -> list[SketchChange]:
         """Count the next rows in the new sketches that have the fewest."""
         filled = self.state.filled
         first = min(filled.values())
         end = min([self.state.rows.end_of_range(first, ROWS_PER_STEP), *(at for at in filled.values() if at > first)])
-        sketches = [sketch for sketch in self.sketches if filled.get(sketch.plan.name) == first]
+        sketches = [sketch for name, sketch in self._sketches.items() if filled.get(name) == first]
         for sketch in sketches:
             filled[sketch.plan.name] = end
             if end == KEY_SPACE:
@@ -84,7 +84,7 @@ class Table:
         keys, deletes = self._identities(changes, tables), changes.actions != Action.UPSERT
         whole = RowChanges.of(keys, deletes, changes.stamps_us, sources, new_rows)
         arrivals_ms = np.full(len(keys), self._clock.settled_ms)
-        if batch.history is None:
+        if batch.backfill is None:
             self._faults.check_offsets(batch)
             arrivals_ms[changes.upserts[changes.dated]] = batch.timing.arrivals_ms
         change_times = ChangeTimes(self._clock.settled_ms, arrivals_ms, lambda: batch.identities)
@@ -92,12 +92,12 @@ class Table:
             self._faults.note(batch, Cause.UNKNOWN_ROW, (changes.actions[first:end] == Action.BLIND_DELETE).any())
             at = self._applicable(batch, sources, first + np.flatnonzero(is_usable[first:end]))
             due, limit_bytes = whole if len(at) == len(keys) else whole.take(at), self.state.rows.nbytes + spare_bytes()
-            mode = self._mode(changes.records.topic, batch.history)._replace(has_unchanged=bool(changes.unchanged))
+            mode = self._mode(changes.records.topic, batch.backfill)._replace(has_unchanged=bool(changes.unchanged))
             rows, outcomes = self.state.rows.apply(due, mode, limit_bytes)
             self.refused += int(np.count_nonzero(outcomes == upsert.REFUSED))
             self._faults.check_values(batch, rows)
             self._faults.check_outcomes(batch, at, outcomes)
-            yield self._count(rows, change_times.take(at), self.sketches_of(batch.history), batch.causes)
+            yield self._count(rows, change_times.take(at), self._sketches_changed_by(batch.backfill), batch.causes)
             if end < len(keys) and sources[end] != NO_SOURCE:
                 yield from self._apply_to_whole_table(batch, end, self.state.sources.known[sources[end]])
             first = end + 1
@@ -107,7 +107,7 @@ class Table:
         if caught_up:
             self.state.evidence.caught_up_ms = wall_ms
         for snapshot in (one for one in self.state.snapshots if one.has_ended and not one.is_settled):
-            is_read = caught_up and not self.state.gaps.is_adding_rows(snapshot.topic)
+            is_read = caught_up and not self._gaps.is_adding_rows(snapshot.topic)
             snapshot.is_settled = is_read and (is_last or wall_ms >= snapshot.seen_ms + SETTLED_AFTER_MS)
             yield from self._check_unmentioned(snapshot, is_read=is_read)
 
@@ -178,10 +178,17 @@ class Table:
         due: Ints = at[~is_unplaced]
         return due
 
-    def _mode(self, topic: str, history: TableGap | None) -> Mode:
+    def _mode(self, topic: str, backfill: Entry | None) -> Mode:
         state = self.state
-        open_fields = np.array([not history or history.matters_to([field]) for field in state.fields], np.bool_)
-        return Mode(history is not None, state.gaps.is_adding_rows(topic), False, open_fields, state.sources.partitions)
+        missing = backfill.missing_fields if backfill else ()
+        open_fields = np.array([not missing or field in missing for field in state.fields], np.bool_)
+        return Mode(
+            backfill is not None, self._gaps.is_adding_rows(topic), False, open_fields, state.sources.partitions
+        )
+
+    def _sketches_changed_by(self, backfill: Entry | None) -> list[KeyedSketch]:
+        """List the sketches that lack what a backfill reads. Live changes concern all."""
+        return [self._sketches[name] for name in (self._gaps.names_in(backfill.scope) if backfill else self._sketches)]
 
     def _apply_to_whole_table(self, batch: TableBatch, at: int, source: Source) -> Iterator[list[SketchChange]]:
         """Apply a change that concerns a whole table."""
@@ -193,7 +200,7 @@ class Table:
             state.snapshot_of(source).end(stamp_us, batch.wall_ms)
         else:
             state.snapshot_of(source).begin(stamp_us, batch.wall_ms)
-            if batch.history is None:
+            if batch.backfill is None:
                 backdate_partition(state.rows, state.sources, source)
 
     def _truncate(self, batch: TableBatch, truncate: Truncate, identity: int) -> Iterator[list[SketchChange]]:
@@ -204,16 +211,32 @@ class Table:
             self._faults.note(batch, Cause.UNORDERED, is_tied.any())
             return precedes
 
-        if batch.history is None and batch.changes.owns_topic:
-            state.close_gaps_before(truncate)
+        if batch.backfill is None and batch.changes.owns_topic:
+            self._close_gaps_before(truncate)
         state.sources.note(truncate)
         state.snapshot_of(truncate.source).is_settled = False
-        yield from self._remove(precede, truncate.source.topic, batch.history, identity)
+        yield from self._remove(precede, truncate.source.topic, batch.backfill, identity)
         if not len(state.rows):  # emptying also frees the keys, and forgets which of them have overflowed
-            yield [SketchChange(sketch, True, []) for sketch in self.sketches]
+            for sketch in self._sketches.values():
+                sketch.store.clear()
+            self._gaps.close_for(self._sketches)
+
+    def _close_gaps_before(self, truncate: Truncate) -> None:
+        """Forget what was missing from a topic, where a truncate of its only table is known to come after that."""
+        topic, table, partition = truncate.source
+
+        def is_before(entry: Entry) -> bool:
+            gap = entry.gap
+            if not isinstance(entry.scope, Rows) or gap.topic != topic or entry.is_backfilling:
+                return False
+            was_noticed_before = truncate.stamp_us == NO_TIME or 1000 * gap.noticed_ms <= truncate.stamp_us
+            return gap.partitions == [partition] or was_noticed_before
+
+        if self.state.sources.tables_of(topic) <= {0, table}:
+            self._gaps.close(is_before)
 
     def _remove(
-        self, choose: Callable[[RowHeaders], Mask], topic: str, history: TableGap | None, identity: int
+        self, choose: Callable[[RowHeaders], Mask], topic: str, backfill: Entry | None, identity: int
     ) -> Iterator[list[SketchChange]]:
         rows = self.state.rows
         for headers in rows.all_headers():
@@ -222,9 +245,9 @@ class Table:
             deletes = RowChanges.of(
                 keys, np.ones(len(keys), np.bool_), stamps_us, sources, StringArray.blank(len(keys))
             )
-            removed, _ = rows.apply(deletes, self._mode(topic, history), rows.nbytes)
+            removed, _ = rows.apply(deletes, self._mode(topic, backfill), rows.nbytes)
             change_times = ChangeTimes.at_once(self._clock.settled_ms, len(keys), identity)
-            yield self._count(removed, change_times, self.sketches_of(history), [])
+            yield self._count(removed, change_times, self._sketches_changed_by(backfill), [])
 
     def _count(
         self, rows: ChangedRows, change_times: ChangeTimes, sketches: Sequence[KeyedSketch], causes: list[SkipCause]
@@ -232,7 +255,7 @@ class Table:
         return self._counter.changes(rows, change_times, sketches, self.state.filled, causes) if len(rows.keys) else []
 
 
-def _deleted_row_policy(gaps: TableGaps, clock: StreamClock) -> DeletedRowPolicy:
+def _deleted_row_policy(gaps: GapLedger, clock: StreamClock) -> DeletedRowPolicy:
     """Say whether deleted rows are to be remembered now.
 
     A backfill brings older changes to a row. So may a backlog, in which one partition is read far ahead of another.

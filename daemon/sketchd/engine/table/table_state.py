@@ -1,22 +1,21 @@
 """Holds all that a snapshot stores of a table, and carries it over to an edited config."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
 import msgspec
-import numpy as np
 
-from sketchd.columnar.arrays import StateError, require, stored
+from sketchd.columnar.arrays import require
 from sketchd.config.compile.table_plan import TablePlan
-from sketchd.engine.gaps.gaps import FOREVER, Cause, Gap, Unread, unknown_gap
-from sketchd.engine.gaps.topic_edits import TopicsRead
+from sketchd.engine.gaps.entries import WHOLE_ROWS, Entry, Sketches
+from sketchd.engine.gaps.gaps import FOREVER, Cause, Gap, gap_until
+from sketchd.engine.gaps.stored import RowGaps, as_array, from_array
 from sketchd.engine.saved_state import Offsets, SavedTable, StoredInt, TableLayout
 from sketchd.engine.table.database_snapshots import DatabaseSnapshot
 from sketchd.engine.table.row_heap import NOWHERE
 from sketchd.engine.table.row_store import KEY_SPACE, TableRows
-from sketchd.engine.table.sources import Source, Sources, Truncate
-from sketchd.engine.table.table_gaps import TableGap, TableGaps
+from sketchd.engine.table.sources import Source, Sources
 from sketchd.events.records import NO_TIME
 
 
@@ -38,7 +37,7 @@ class TopicEvidence(msgspec.Struct):
 
 
 class _Stored(msgspec.Struct, rename={"evidence": "marks"}):
-    gaps: TableGaps
+    gaps: RowGaps
     sources: Sources
     evidence: TopicEvidence
     filled: dict[str, Annotated[int, msgspec.Meta(ge=0)]]
@@ -51,7 +50,6 @@ class TableState:
     fields: dict[str, dict[str, Any]]
     """This has the definition of each stored field, in the order in which rows have them."""
     rows: TableRows
-    gaps: TableGaps
     sources: Sources = field(default_factory=Sources)
     evidence: TopicEvidence = field(default_factory=TopicEvidence)
     filled: dict[str, int] = field(default_factory=dict)
@@ -59,38 +57,38 @@ class TableState:
     snapshots: list[DatabaseSnapshot] = field(default_factory=list)
 
     @classmethod
-    def empty(cls, plan: TablePlan, read: Sequence[Gap] = ()) -> "TableState":
-        """Make the state of a table that lacks what has been `read` of its topics."""
-        state = cls(
-            plan.definition, plan.fields, TableRows(len(plan.fields)), TableGaps(TopicsRead(plan.stream.topics))
-        )
-        state.gaps.begin([gap for gap in read if plan.stream.reads(gap.topic)], plan)
-        return state
+    def empty(cls, plan: TablePlan) -> "TableState":
+        return cls(plan.definition, plan.fields, TableRows(len(plan.fields)))
 
     @property
     def layout(self) -> TableLayout:
         return TableLayout(self.definition, self.fields)
 
-    def gaps_of(self, name: str, fields: Collection[str]) -> list[Gap]:
-        """Return what a sketch of these fields lacks."""
-        gaps = self.gaps.of_fields(fields)
+    def left_out_of(self, name: str, fields: Collection[str], is_backfilling: bool) -> list[Entry]:
+        """Describe the rows that a sketch of these fields cannot count, or may count wrongly."""
+        entries = []
         is_unknown = any(count and field in fields for field, count in zip(self.fields, self.rows.unknown, strict=True))
-        if is_unknown and not any(gap.history for gap in gaps):
-            gaps.append(_left_out(Cause.UNKNOWN_VALUES, self.evidence.unknown_until_ms, None))
-        for one in (one for one in self.snapshots if one.unmentioned):
-            gaps.append(unknown_gap(Cause.UNMENTIONED_ROWS, one.topic, one.seen_ms))
-        return [*gaps, _left_out(Cause.LATE_START, FOREVER, Unread(0, {}))] if name in self.filled else gaps
+        if is_unknown and not is_backfilling:
+            entries.append(Entry(_left_out(Cause.UNKNOWN_VALUES, self.evidence.unknown_until_ms), WHOLE_ROWS))
+        for snapshot in self.snapshots:
+            if snapshot.unmentioned:
+                entries.append(Entry(gap_until(Cause.UNMENTIONED_ROWS, snapshot.topic, snapshot.seen_ms), WHOLE_ROWS))
+        if name in self.filled:
+            entries.append(Entry(_left_out(Cause.LATE_START, FOREVER), Sketches.named(name), is_backfilling=True))
+        return entries
 
-    def follow_edit(self, plan: TablePlan, sources: Mapping[str, str], read: Sequence[Gap], wall_ms: int) -> None:
-        """Go on under a plan of equal definition. `sources` names the sketch that each one with state comes from."""
+    def follow_edit(self, plan: TablePlan, sources: Mapping[str, str], wall_ms: int) -> set[str]:
+        """Go on under a plan of equal definition, and return the fields that are new.
+
+        `sources` names the sketch that each one with state comes from.
+        """
         kept = {name: number for number, name in enumerate(self.fields) if self.fields[name] == plan.fields.get(name)}
         new = [name for name in plan.fields if name not in kept]
         if new or len(kept) < len(self.fields):
-            self.rows = self.rows.with_fields([*kept.values(), *[NOWHERE] * len(new)])
+            self.rows = self.rows.with_fields([*kept.values(), *(NOWHERE for _ in new)])
             self.fields = {name: plan.fields[name] for name in (*kept, *new)}
         if new:
             self.evidence.unknown_until_ms = wall_ms + plan.stream.max_ahead_ms
-        self.gaps.resume(read, new, plan)
         for snapshot in self.snapshots:  # `whole_snapshots` may have been edited
             snapshot.is_settled = False
         earlier, self.filled = self.filled, {}
@@ -99,49 +97,36 @@ class TableState:
                 self.filled[name] = 0
             elif sources.get(name) in earlier:
                 self.filled[name] = earlier[sources[name]]
-
-    def end_backfill(self, entry: TableGap, *, is_filled: bool) -> None:
-        if is_filled:
-            self._close([entry])
-        else:
-            self.gaps.stop(entry)
-
-    def close_gaps_before(self, truncate: Truncate) -> None:
-        """Forget what was missing from a topic, where a truncate of its only table is known to come after that."""
-        topic, table, partition = truncate.source
-
-        def is_before(gap: Gap) -> bool:
-            was_noticed_before = truncate.stamp_us == NO_TIME or 1000 * gap.noticed_ms <= truncate.stamp_us
-            return gap.topic == topic and not gap.history and (gap.partitions == [partition] or was_noticed_before)
-
-        if self.sources.tables_of(topic) <= {0, table}:
-            self._close([entry for entry in self.gaps.entries if is_before(entry.gap)])
+        return set(new)
 
     def snapshot_of(self, source: Source) -> DatabaseSnapshot:
-        own = next((one for one in self.snapshots if (one.topic, one.table) == source[:2]), None)
-        self.snapshots += [] if own else [DatabaseSnapshot(*source[:2])]
-        return own or self.snapshots[-1]
+        for snapshot in self.snapshots:
+            if snapshot.topic == source.topic and snapshot.table == source.table:
+                return snapshot
+        self.snapshots.append(DatabaseSnapshot(source.topic, source.table))
+        return self.snapshots[-1]
 
-    def _close(self, closed: list[TableGap]) -> None:
-        self.gaps.entries = [entry for entry in self.gaps.entries if entry not in closed]
-
-    def save(self, *, copies: bool = True) -> SavedTable:
-        text = msgspec.json.encode(_Stored(self.gaps, self.sources, self.evidence, self.filled, self.snapshots))
-        return SavedTable(self.layout, {"notes": np.frombuffer(text, np.uint8), **self.rows.save(copies=copies)})
+    def save(self, gaps: RowGaps, *, copies: bool = True) -> SavedTable:
+        notes = _Stored(gaps, self.sources, self.evidence, self.filled, self.snapshots)
+        return SavedTable(self.layout, {"notes": as_array(notes), **self.rows.save(copies=copies)})
 
     @classmethod
-    def load(cls, saved: SavedTable) -> "TableState":
-        """Load a saved table. Raises StateError if it is damaged."""
-        try:
-            found = msgspec.json.decode(stored(saved.arrays, "notes", np.uint8, None).tobytes(), type=_Stored)
-        except ValueError as error:
-            raise StateError(f"the notes on a table are unreadable: {error}") from None
-        require(all(key < KEY_SPACE for key in found.filled.values()), "a sketch is filled beyond its table's end")
-        rows = TableRows.load(saved.arrays, len(saved.layout.fields), len(found.sources.known))
-        definition, fields = saved.layout.definition, saved.layout.fields
-        return cls(definition, fields, rows, found.gaps, found.sources, found.evidence, found.filled, found.snapshots)
+    def load(cls, saved: SavedTable) -> tuple["TableState", RowGaps]:
+        """Load a saved table, with the gaps of its rows. Raises StateError if it is damaged."""
+        notes = from_array(saved.arrays, "notes", _Stored)
+        require(all(key < KEY_SPACE for key in notes.filled.values()), "a sketch is filled beyond its table's end")
+        state = cls(
+            definition=saved.layout.definition,
+            fields=saved.layout.fields,
+            rows=TableRows.load(saved.arrays, len(saved.layout.fields), len(notes.sources.known)),
+            sources=notes.sources,
+            evidence=notes.evidence,
+            filled=notes.filled,
+            snapshots=notes.snapshots,
+        )
+        return state, notes.gaps
 
 
-def _left_out(cause: Cause, until_ms: int, history: Unread | None) -> Gap:
+def _left_out(cause: Cause, until_ms: int) -> Gap:
     """Describe rows that the table has, and that a sketch leaves out."""
-    return Gap(f"{cause} of rows", cause, "", until_ms, until_ms, history=history, only_adds=True)
+    return Gap(id=f"{cause} of rows", cause=cause, topic="", noticed_ms=until_ms, until_ms=until_ms, only_adds=True)

@@ -8,8 +8,8 @@ import numpy as np
 
 from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.jit import kernel
+from sketchd.config.compile.sketch_spec import StreamSpec
 from sketchd.config.model.sketch_options import SketchOptions
-from sketchd.config.model.stream import Stream
 from sketchd.events.records import NO_TIME
 
 EVENTS_TO_SETTLE = 3
@@ -40,7 +40,7 @@ class StreamClock:
     window as of `settled_ms` needs. The event itself counts in the pane of its own time either way.
     """
 
-    def __init__(self, stream: Stream, *, replay: bool = False) -> None:
+    def __init__(self, stream: StreamSpec, *, replay: bool = False) -> None:
         """In a replay, every stream is on the event clock."""
         self.follows_events = replay or stream.clock == "event"
         self.settled_ms = NO_TIME

@@ -8,11 +8,11 @@ from typing import TypeVar
 import numpy as np
 
 from sketchd.columnar.arrays import Ints
-from sketchd.config.compile.plan import Plan
+from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.config.model.reading_values import CALENDAR_MS, parse_zone
+from sketchd.engine.time.stream_clock import StreamClock
 
 Times = TypeVar("Times", int, Ints)
-
 
 _FIRST_DAY = datetime.date(1970, 1, 1)
 _TIMES_MS = -60_000_000_000_000, 253_000_000_000_000  # the years 68 to 9987; any other time counts as the nearest
@@ -61,9 +61,9 @@ class Window:
     calendar: CalendarPanes | None = None
 
     @classmethod
-    def of(cls, plan: Plan) -> "Window | None":
-        sketch, step_ms = plan.sketch, plan.sketch.mean_pane_ms
-        calendar = CalendarPanes(sketch.calendar, plan.stream.timezone or "UTC") if sketch.calendar else None
+    def of(cls, spec: SketchSpec) -> "Window | None":
+        sketch, step_ms = spec.sketch, spec.sketch.mean_pane_ms
+        calendar = CalendarPanes(sketch.calendar, spec.stream.timezone or "UTC") if sketch.calendar else None
         return cls(step_ms, sketch.panes, sketch.closed, sketch.panes_before, calendar) if step_ms else None
 
     def pane(self, time_ms: Times) -> Times:
@@ -89,3 +89,30 @@ class Window:
     def oldest_remembered(self, now_ms: Times) -> Times:
         """Return the oldest pane that keeps a key. A key with none so new has read 0 for a whole window."""
         return self.oldest_held(now_ms) - self.panes
+
+
+class ClockedWindow:
+    """Says where a sketch's window stands by its stream's clock. Without a window, all events are in pane 0."""
+
+    def __init__(self, spec: SketchSpec, clock: StreamClock) -> None:
+        self.shape = Window.of(spec)
+        self.clock = clock
+
+    @property
+    def panes(self) -> tuple[int, int]:
+        """These are the first and the last pane of the window."""
+        now_ms = self.clock.now_ms
+        return (self.shape.first(now_ms), self.shape.last(now_ms)) if self.shape else (0, 0)
+
+    @property
+    def oldest_read(self) -> int:
+        """The answers depend on the panes from this one on."""
+        return self.shape.oldest_held(self.clock.now_ms) if self.shape else 0
+
+    @property
+    def oldest_kept(self) -> int:
+        """No answer will depend on an earlier pane again, even if the clock's last jump proves false."""
+        return self.shape.oldest_held(self.clock.settled_ms) if self.shape else 0
+
+    def pane(self, time_ms: int) -> int:
+        return self.shape.pane(time_ms) if self.shape else 0

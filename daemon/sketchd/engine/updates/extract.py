@@ -11,6 +11,7 @@ from sketchd.columnar.arrays import Floats, Hashes, Ints, Mask
 from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray, pack
 from sketchd.config.compile.plan import Plan
+from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.updates.sample_rates import rates_of, sampled_updates
 from sketchd.events.batch import Events
 from sketchd.events.derived.truth import Undecided
@@ -111,9 +112,9 @@ class EventFilter:
         return np.where(usable, column.numbers, 0)
 
 
-def key_fields(plan: Plan) -> tuple[str, ...]:
+def key_fields(spec: SketchSpec) -> tuple[str, ...]:
     """Return a key's fields in the order of hashing and storing. It is sorted, so that `by` may be reordered."""
-    return tuple(sorted(plan.sketch.by.values()))
+    return tuple(sorted(spec.sketch.by.values()))
 
 
 def extract_updates(plan: Plan, events: Events, skipped: Counter[tuple[Skip, str | None]]) -> KeyedUpdates:

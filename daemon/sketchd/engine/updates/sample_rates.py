@@ -10,6 +10,7 @@ from sketchd.columnar.hashing import combine
 from sketchd.columnar.id_table import IdTable
 from sketchd.config.compile.plan import Plan
 from sketchd.config.compile.sampling_notes import unknown_rate_remedy
+from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.config.model.stream import Stream
 from sketchd.events.batch import Events
 from sketchd.log_limit import LogLimit
@@ -39,14 +40,14 @@ class UnknownRateLog:
                 log.warning("stream %s: %s", self._stream.name, unknown_rate_remedy(self._stream))
 
 
-def new_array(plan: Plan, *, always_exact: bool = False) -> SketchArray:
+def new_array(spec: SketchSpec, *, always_exact: bool = False) -> SketchArray:
     """Make the array that holds a sketch's cells."""
-    if plan.stream.is_sampled:
-        return SampledArray(plan.method, plan.sampling_design, always_exact=always_exact)
-    return SketchArray(plan.method, always_exact=always_exact)
+    if spec.stream.is_sampled:
+        return SampledArray(spec.method, spec.sampling_design, always_exact=always_exact)
+    return SketchArray(spec.method, always_exact=always_exact)
 
 
-def have_same_design(old: Plan, new: Plan) -> bool:
+def have_same_design(old: SketchSpec, new: SketchSpec) -> bool:
     """Return whether two sketches of equal definition treat sample rates alike, so that one array suits both."""
     return not new.stream.is_sampled or old.sampling_design == new.sampling_design
 

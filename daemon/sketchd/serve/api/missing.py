@@ -36,16 +36,16 @@ class Missing:
                 own &= ~Reason.OVERFLOWED
         elif not names_each_key and len(_cells_read(sketch, overflow)):
             own |= Reason.OVERFLOWED
-        shared, events = sketch.completeness.lacking()
-        is_signed = sketch.completeness.is_signed if len(overflow) or own else sketch.completeness.lacks_retractions
-        return cls(shared | own, np.inf if own else events, is_signed)
+        lack = sketch.completeness.lack_of(np.array([own.value], np.uint8))
+        is_signed = sketch.completeness.is_signed if len(overflow) else lack.is_signed
+        return cls(Reason(int(lack.reasons[0])), float(lack.events[0]), is_signed)
 
     def __or__(self, other: "Missing") -> "Missing":
         """Join two selections of one sketch. A finite number stands for the same lost events in both."""
         return Missing(self.reasons | other.reasons, max(self.events, other.events), self.is_signed or other.is_signed)
 
     def widen(self, plan: Plan, answers: Answers) -> Answers:
-        return widened(plan, plan.sketch.type, answers, np.full(len(answers), self.events), signed=self.is_signed)
+        return widened(plan, answers, np.full(len(answers), self.events), signed=self.is_signed)
 
 
 def _cells_read(sketch: KeyedSketch, keys: Ints) -> Ints:

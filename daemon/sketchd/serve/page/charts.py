@@ -1,4 +1,4 @@
-"""Draws the history of a series as SVG paths: a line for the estimate, inside a band for the interval."""
+"""Draws the recent values of a series as SVG paths: a line for the estimate, inside a band for the interval."""
 
 import math
 from collections.abc import Iterable, Mapping

@@ -10,13 +10,13 @@ from sketchd.engine.updates.skip_hints import skip_notes
 from sketchd.engine.view import SketchView
 from sketchd.serve.api.listing import OVERFLOWING, has_overflow
 from sketchd.serve.api.warnings import losses_without_gap, lost_offsets, sketch_warnings
-from sketchd.serve.history import HistoryPoint
+from sketchd.serve.recent_values import RecordedPoint
 from sketchd.serve.status import Status
 
 _RATE_POINTS = 4
 
 
-def event_rates(points: tuple[HistoryPoint, ...]) -> Floats:
+def event_rates(points: tuple[RecordedPoint, ...]) -> Floats:
     """Return the events per second at each point, averaged over the few before it. The first is NaN."""
     events, times_ms = np.array([(point.events, point.taken_ms) for point in points], np.float64).reshape(-1, 2).T
     before = np.maximum(np.arange(len(points)) - _RATE_POINTS, 0)

@@ -16,7 +16,7 @@ from sketchd.serve.api import endpoints
 from sketchd.serve.api.parameters import Parameters
 from sketchd.serve.errors import HttpError
 from sketchd.serve.page import charts, health, numbers
-from sketchd.serve.page.rows import RecentHistory
+from sketchd.serve.page.rows import ChartData
 from sketchd.serve.status import Status, StatusHolder
 
 CARD_ROWS = 6
@@ -27,8 +27,8 @@ _FORM = ("where", "group_by")
 
 def render(status_holder: StatusHolder, parameters: Parameters, now_ms: int) -> tuple[HTTPStatus, str]:
     status = status_holder.status
-    points = tuple(point for point in status_holder.history.points if point.taken_ms < status.view.taken_ms)
-    past = RecentHistory(points, status.view.taken_ms, status_holder.history.late_at_start)
+    points = tuple(point for point in status_holder.recent_values.points if point.taken_ms < status.view.taken_ms)
+    past = ChartData(points, status.view.taken_ms, status_holder.recent_values.late_at_start)
     shared = {"status": status, "now_ms": now_ms, "span_ms": charts.span_ms(past.times_ms), "query": parameters.query}
     try:
         name = parameters.one("sketch") if status.view.sketches else ""
@@ -43,7 +43,7 @@ def render(status_holder: StatusHolder, parameters: Parameters, now_ms: int) -> 
     return HTTPStatus.OK, _templates().get_template(template).render(shared | context)
 
 
-def _all(status_holder: StatusHolder, status: Status, past: RecentHistory) -> dict[str, Any]:
+def _all(status_holder: StatusHolder, status: Status, past: ChartData) -> dict[str, Any]:
     rates = health.event_rates(past.points)
     return {
         "listings": [past.listing(sketch, CARD_ROWS) for sketch in status.view.sketches],
@@ -54,9 +54,7 @@ def _all(status_holder: StatusHolder, status: Status, past: RecentHistory) -> di
     }
 
 
-def _one(
-    status_holder: StatusHolder, sketch: SketchView, past: RecentHistory, parameters: Parameters
-) -> dict[str, Any]:
+def _one(status_holder: StatusHolder, sketch: SketchView, past: ChartData, parameters: Parameters) -> dict[str, Any]:
     search, page = parameters.one("q")[:_MAX_SEARCH_CHARACTERS], parameters.count("page", 1, 10**9 - 1)
     context = {"listing": past.listing(sketch, PAGE_ROWS, page, search), "search": search}
     if "subsets" in sketch.plan.sketch_type.queries and "where" in parameters.query:

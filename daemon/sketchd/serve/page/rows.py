@@ -8,8 +8,8 @@ import numpy as np
 from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.strings import StringArray
 from sketchd.engine.view import Estimates, Series, SketchView
-from sketchd.serve.history import HistoryPoint, key_sizes, past_values, present_values
 from sketchd.serve.page.charts import Chart, draw
+from sketchd.serve.recent_values import RecordedPoint, key_sizes, past_values, present_values
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,8 +31,8 @@ class Listing:
 
 
 @dataclass(frozen=True, slots=True)
-class RecentHistory:
-    points: tuple[HistoryPoint, ...]
+class ChartData:
+    points: tuple[RecordedPoint, ...]
     now_ms: int
     late_at_start: Mapping[str, int]
 

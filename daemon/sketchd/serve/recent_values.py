@@ -14,7 +14,7 @@ from sketchd.engine.view import Estimates, View
 EVERY_MS = 2500
 MAX_POINTS = 120
 MAX_SERIES = 8192
-"""All sketches share this limit. At 40 bytes per series and point, the history takes at most 38 MiB."""
+"""All sketches share this limit. At 40 bytes per series and point, all points take at most 38 MiB."""
 MAX_SERIES_PER_SKETCH = 2048
 
 
@@ -30,20 +30,20 @@ class RecordedSeries:
 
 
 @dataclass(frozen=True, slots=True)
-class HistoryPoint:
+class RecordedPoint:
     taken_ms: int
     events: int
     sketches: Mapping[str, RecordedSeries]
 
 
-class History:
+class RecentValues:
     """Keeps the latest points in time, which any thread may read from `points`.
 
     The ingest thread records them, with a few array operations per sketch.
     """
 
     def __init__(self) -> None:
-        self.points: tuple[HistoryPoint, ...] = ()
+        self.points: tuple[RecordedPoint, ...] = ()
         self.late_at_start: Mapping[str, int] = {}
         """This counts, by sketch, the events of the first backlog that were older than the window."""
         self._recorded: dict[Estimates, RecordedSeries] = {}
@@ -62,11 +62,11 @@ class History:
         all_estimates = [sketch.estimates for sketch in view.sketches]
         self._recorded = {e: self._recorded.get(e) or _largest(e, limit) for e in all_estimates}
         sketches = {estimates.plan.name: figures for estimates, figures in self._recorded.items()}
-        point = HistoryPoint(view.taken_ms, sum(stream.events for stream in view.streams), sketches)
+        point = RecordedPoint(view.taken_ms, sum(stream.events for stream in view.streams), sketches)
         self.points = (*points[1 - MAX_POINTS :], point)
 
 
-def past_values(points: tuple[HistoryPoint, ...], estimates: Estimates, at: Ints) -> Floats:
+def past_values(points: tuple[RecordedPoint, ...], estimates: Estimates, at: Ints) -> Floats:
     """Return the values of the answers `at` for each point, as `present_values` gives them. Unrecorded ones are NaN."""
     series = _identities(estimates, at)
     columns = 4 if estimates.plan.sketch.noise else 3

@@ -1,0 +1,134 @@
+"""Says what it takes to keep a sketch's state up to date. A cluster sends this to instances whose config lacks it."""
+
+import hashlib
+import json
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+from sketchd.config.compile.catalog import type_of
+from sketchd.config.model.sketch_options import SketchOptions
+from sketchd.config.model.stream import Stream, reads_topic
+from sketchd.config.sketch_types.base import Export, SketchType
+from sketchd.sketches.core.method import Method
+from sketchd.sketches.sample_rate.design import SCALABLE, SamplingDesign
+
+_KEY_BYTES = 400  # a new key's labels, table entries and first items
+_ANSWER_BYTES = 200  # an estimate in the published view, in the one before, and on its way from one to the other
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceivedStream:
+    """Describes a stream of another instance's config. Each field means what it does in a `Stream`."""
+
+    name: str
+    topics: tuple[str, ...]
+    start: Literal["earliest", "latest"]
+    clock: Literal["wall", "event"]
+    max_ahead_ms: int
+    timezone: str | None
+    sample_rate: str | float | None
+    sketches: tuple[SketchOptions, ...]
+    retracts: bool
+    follows_table: bool
+    expects_batches: bool
+    dates_events: bool
+    has_table: bool = False
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.sample_rate is not None
+
+    def reads(self, topic: str) -> bool:
+        return reads_topic(self.topics, topic)
+
+
+StreamSpec = Stream | ReceivedStream
+"""A stream's state may depend only on what these two have in common."""
+
+
+@dataclass(frozen=True)
+class SketchSpec(ABC):
+    """Joins one sketch's options with its stream and its method. That is all that a shard needs of it."""
+
+    sketch: SketchOptions
+    stream: StreamSpec
+    method: Method[Any]
+
+    @property
+    @abstractmethod
+    def definition(self) -> dict[str, Any]:
+        """This has all that gives the sketch's state its meaning. State is restored only into an equal definition."""
+
+    @property
+    @abstractmethod
+    def counts_rows(self) -> bool:
+        """This is true if a cell is known to count things that are there, so that it cannot be negative."""
+
+    @property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(json.dumps(self.definition, sort_keys=True).encode()).hexdigest()[:16]
+
+    @property
+    def name(self) -> str:
+        return self.sketch.name
+
+    @cached_property
+    def sketch_type(self) -> SketchType:
+        return type_of(self.sketch)
+
+    @property
+    def is_sample(self) -> bool:
+        """Return whether this is a sample. That exports only how many items it holds, as each would be a new series."""
+        return self.sketch_type.export is Export.ITEM_COUNT
+
+    @cached_property
+    def takes_retractions(self) -> bool:
+        """Return whether a later event can undo an earlier one, so that the sketch needs all earlier events."""
+        return self.method.follows_deletions and bool(self.stream.retracts or self.sketch.deletions)
+
+    @property
+    def backfills(self) -> bool:
+        """Return whether the sketch reads the earlier records that it lacks."""
+        if self.sketch.backfill is not None:
+            return self.sketch.backfill
+        return (self.sketch.has_window or self.takes_retractions) and self.stream.start != "latest"
+
+    @property
+    def is_scaled(self) -> bool:
+        """Return whether the sketch's weights are multiplied by sample rates."""
+        return self.stream.is_sampled and self.sketch_type.scales_with_rate and type(self.method) in SCALABLE
+
+    @property
+    def sampling_design(self) -> SamplingDesign:
+        rate, weight = self.stream.sample_rate, self.sketch.weight
+        is_constant = not isinstance(weight, str)
+        return SamplingDesign(
+            scales=self.is_scaled,
+            rate=None if isinstance(rate, str) else rate,
+            weight=abs(float(weight)) if is_constant and not self.sketch.array else None,  # an array has any length
+            is_signed=self.takes_retractions or (is_constant and float(weight) < 0),
+        )
+
+    @property
+    def suffixes(self) -> tuple[str, ...]:
+        """Return the suffixes of the gauges that the sketch exports."""
+        if self.is_sample:
+            return ("",)
+        if self.sketch.noise:
+            return ("", "_variance", "_lower", "_upper", "_noise")
+        return ("", "_variance", "_lower", "_upper") if self.method.has_variance else ("", "_lower", "_upper")
+
+    @cached_property
+    def series_per_key(self) -> int:
+        return (1 if self.is_sample else self.method.answers_per_sketch) * len(self.suffixes)
+
+    @cached_property
+    def published_key_bytes(self) -> int:
+        """Return the memory that one key's published estimates take."""
+        return self.method.answers_per_sketch * _ANSWER_BYTES
+
+    @property
+    def new_key_bytes(self) -> int:
+        return _KEY_BYTES + self.published_key_bytes

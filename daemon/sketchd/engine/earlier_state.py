@@ -1,0 +1,124 @@
+"""Hands earlier state to a stream that goes on from it. A start takes it from a snapshot, and a reload from memory."""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+from sketchd.columnar.arrays import StateError
+from sketchd.engine.gaps.gaps import Gap
+from sketchd.engine.gaps.stored import RowGaps, SketchGaps, from_array
+from sketchd.engine.old_snapshots import is_of_first_release, load_first_release, load_joined_late
+from sketchd.engine.reconcile import Inventory
+from sketchd.engine.saved_state import GAPS_ARRAY, SavedState
+from sketchd.engine.shard import Shard
+from sketchd.engine.stream_state import StreamState
+from sketchd.engine.table.table_state import TableState
+from sketchd.engine.time.stream_clock import StreamClock
+from sketchd.events.records import NO_TIME
+
+
+class EarlierState(ABC):
+    inventory: Inventory
+
+    def fill(self, state: StreamState, sources: Mapping[str, str]) -> None:
+        """Fill a new stream's sketches from those that `sources` names, and set its clock. Raises StateError."""
+        for name in state.sketches:
+            if name in sources:
+                self._fill_sketch(state, name, sources[name])
+        self.set_clock(state.stream.name, state.clock)
+        if state.clock.follows_events and state.clock.now_ms == NO_TIME:
+            state.clock.resume(_newest_pane_ms(state))
+
+    @abstractmethod
+    def set_clock(self, stream: str, clock: StreamClock) -> None:
+        """Let a clock go on from the stream's earlier one, if that was of the same kind."""
+
+    @abstractmethod
+    def table_of(self, stream: str) -> tuple[TableState, RowGaps]:
+        """Return a stream's rows and their gaps. Raises StateError."""
+
+    @abstractmethod
+    def gaps_of(self, stream: str) -> list[Gap]:
+        """List the gaps of all sketches of a stream, also of those that are set aside."""
+
+    @abstractmethod
+    def _fill_sketch(self, state: StreamState, name: str, source: str) -> None: ...
+
+
+class FromSnapshot(EarlierState):
+    def __init__(self, saved: SavedState) -> None:
+        self.inventory = Inventory(saved.definitions, saved.layouts)
+        self._saved = saved
+
+    def set_clock(self, stream: str, clock: StreamClock) -> None:
+        if clock.follows_events:
+            clock.resume(self._saved.event_clocks_ms.get(stream, NO_TIME), self._saved.unsettled_ms.get(stream, []))
+
+    def table_of(self, stream: str) -> tuple[TableState, RowGaps]:
+        return TableState.load(self._saved.tables[stream])
+
+    def gaps_of(self, stream: str) -> list[Gap]:
+        gaps: list[Gap] = []
+        for saved in self._saved.sketches.values():
+            if saved.definition.get("stream") == stream:
+                with contextlib.suppress(StateError):  # state that is set aside need not be readable
+                    gaps += from_array(saved.arrays, GAPS_ARRAY, SketchGaps).gaps
+        return gaps
+
+    def _fill_sketch(self, state: StreamState, name: str, source: str) -> None:
+        saved, sketch = self._saved.sketches[source], state.sketches[name]
+        sketch.since_ms = saved.since_ms
+        if is_of_first_release(saved):
+            load_first_release(saved, sketch, state.gaps)
+            return
+        sketch.load(saved.arrays)
+        state.give_gaps(name, from_array(saved.arrays, GAPS_ARRAY, SketchGaps))
+        load_joined_late(saved, sketch, state.gaps)
+
+
+class FromMemory(EarlierState):
+    """Takes the arrays of a running shard without copying them. Its streams must not be used afterwards."""
+
+    def __init__(self, shard: Shard) -> None:
+        definitions = {name: sketch.spec.definition for name, sketch in shard.sketches.items()}
+        self.inventory = Inventory(definitions, {name: table.state.layout for name, table in shard.tables.items()})
+        self._streams = dict(shard.streams)
+        self._sketches = shard.sketches
+        self._tables = shard.tables
+
+    def fill(self, state: StreamState, sources: Mapping[str, str]) -> None:
+        """The counters go on too, also those of a sketch that starts empty."""
+        super().fill(state, sources)
+        for name in state.sketches.keys() & self._sketches.keys():
+            state.sketches[name].counters = self._sketches[name].counters
+        if state.table and state.stream.name in self._tables:
+            state.table.refused = self._tables[state.stream.name].refused
+
+    def set_clock(self, stream: str, clock: StreamClock) -> None:
+        if stream in self._streams:
+            earlier = self._streams[stream].clock
+            clock.lead_ms = earlier.lead_ms
+            if clock.follows_events == earlier.follows_events:
+                clock.resume(earlier.settled_ms, earlier.unsettled_ms)
+
+    def table_of(self, stream: str) -> tuple[TableState, RowGaps]:
+        return self._tables[stream].state, RowGaps.of(self._streams[stream].gaps)
+
+    def gaps_of(self, stream: str) -> list[Gap]:
+        return [entry.gap for entry in self._streams[stream].gaps.entries] if stream in self._streams else []
+
+    def _fill_sketch(self, state: StreamState, name: str, source: str) -> None:
+        old, sketch = self._sketches[source], state.sketches[name]
+        sketch.since_ms = old.since_ms
+        sketch.take_over(old, share=name == source)
+        state.give_gaps(name, self._streams[old.spec.stream.name].gaps_of(source))
+
+
+def _newest_pane_ms(state: StreamState) -> int:
+    """Return the start of the newest pane that has events. An event clock that has no earlier one starts there."""
+    starts_ms = [NO_TIME]
+    for sketch in state.sketches.values():
+        panes = sketch.cells.pane[sketch.cells.ids()]
+        if sketch.window.shape and len(panes):
+            starts_ms.append(sketch.window.shape.start_ms(int(panes.max())))
+    return max(starts_ms)

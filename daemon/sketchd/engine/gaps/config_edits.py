@@ -1,0 +1,58 @@
+"""Brings a stream's ledger into line with its config, after a start, a reload or a rebuild."""
+
+from collections.abc import Collection, Sequence
+
+from msgspec.structs import replace
+
+from sketchd.engine.gaps.entries import Rows, Scope
+from sketchd.engine.gaps.gaps import Gap, late_start
+from sketchd.engine.gaps.ledger import GapLedger
+from sketchd.engine.gaps.topics_read import Consumed
+
+
+def note_new(
+    ledger: GapLedger, scope: Scope, consumed: Consumed, wall_ms: int, *, is_asked: bool, earlier_gaps: Sequence[Gap]
+) -> None:
+    """Note that new sketches, rows or fields lack all that has been consumed of the stream's topics."""
+    for topic, cursor in consumed.items():
+        if ledger.stream.reads(topic):
+            ledger.add(late_start(topic, wall_ms), scope, cursor, is_asked=is_asked, earlier_gaps=earlier_gaps)
+
+
+def keep_fields(ledger: GapLedger, kept: Collection[str]) -> None:
+    """Forget the gaps in all fields of a table but these, because the values of the others have been dropped."""
+    ledger.close(lambda entry: bool(entry.missing_fields) and entry.missing_fields.isdisjoint(kept))
+    for entry in ledger.entries:
+        if entry.missing_fields:
+            entry.scope = Rows(entry.missing_fields.intersection(kept))
+
+
+def follow_topics(ledger: GapLedger, consumed: Consumed, wall_ms: int) -> None:
+    """Note what is lacking of the topics that the stream has gained, and where it stops in those that it has lost."""
+    stream = ledger.stream
+    for scope, before in list(ledger.topics_read.items()):
+        if any(map(before.reads, consumed)):
+            ledger.read_before[scope] = before
+        ledger.topics_read[scope] = before.edited(stream.topics, consumed)
+        for topic, cursor in before.missed(stream.topics, consumed).items():
+            gap = late_start(topic, wall_ms, was_read_elsewhere=True)
+            if isinstance(scope, Rows) and (cursor is None or cursor.reached):
+                # The table had left the topic, and a backfill would not replace the rows that have changed meanwhile.
+                ledger.add(replace(gap, until_ms=wall_ms + stream.max_ahead_ms), scope)
+            else:
+                ledger.add(gap, scope, cursor)
+
+
+def schedule_backfills(ledger: GapLedger, consumed: Consumed, rebuilt: Collection[str]) -> None:
+    """Stop the backfills that are no longer possible or wanted, and begin those of a table that now are."""
+    for entry in ledger.entries:
+        topic = entry.gap.topic
+        if not ledger.stream.reads(topic):
+            ledger.stop_backfill(entry)
+        elif entry.cursor and isinstance(entry.scope, Rows):
+            entry.is_asked |= any(name in rebuilt for name in ledger.names_in(entry.scope))
+            if topic not in consumed or not ledger.is_wanted(entry):
+                ledger.stop_backfill(entry)
+            elif not entry.is_backfilling:  # the rows that were deleted since are forgotten, so all is read anew
+                entry.cursor = consumed[topic]
+                entry.is_backfilling = True

@@ -1,0 +1,62 @@
+"""Defines the entries of a ledger of gaps. Each has a gap, who lacks its events, and the state of its backfill."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from sketchd.engine.gaps.gaps import BackfillCursor, Gap
+
+
+@dataclass(frozen=True, slots=True)
+class Sketches:
+    """This is the scope of a gap that the sketches named have."""
+
+    names: frozenset[str]
+
+    @classmethod
+    def named(cls, *names: str) -> "Sketches":
+        return cls(frozenset(names))
+
+    def includes(self, name: str, fields: Collection[str]) -> bool:
+        return name in self.names
+
+
+@dataclass(frozen=True, slots=True)
+class Rows:
+    """This is the scope of a gap in a table, which every sketch that describes the table has too."""
+
+    fields: frozenset[str] = frozenset()
+    """Only the values of these fields are missing. If there are none, whole rows are."""
+
+    def includes(self, name: str, fields: Collection[str]) -> bool:
+        return not self.fields or not self.fields.isdisjoint(fields)
+
+
+Scope = Sketches | Rows
+"""A scope `includes` a sketch by the sketch's name, or by the stored fields that it reads."""
+
+WHOLE_ROWS = Rows()
+
+
+@dataclass(eq=False, slots=True)
+class Entry:
+    gap: Gap
+    scope: Scope
+    cursor: BackfillCursor | None = None
+    """Reading these records would close the gap. This is None if nothing can."""
+    is_backfilling: bool = False
+    """If this is true, those records are being read, or wait for their turn."""
+    is_asked: bool = False
+    """If this is true, they are read even for a sketch that by default needs no earlier records."""
+
+    def equals_but_for_scope(self, other: "Entry") -> bool:
+        return (
+            self.gap == other.gap
+            and self.cursor == other.cursor
+            and self.is_backfilling == other.is_backfilling
+            and self.is_asked == other.is_asked
+        )
+
+    @property
+    def missing_fields(self) -> frozenset[str]:
+        """These are the fields of a table whose values are missing, if its rows themselves are not."""
+        return self.scope.fields if isinstance(self.scope, Rows) else frozenset()

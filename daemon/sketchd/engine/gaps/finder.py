@@ -1,0 +1,161 @@
+"""Finds the gaps of a stream, and works out how new their events can be.
+
+A window is complete again as soon as it has passed a gap. When a gap is noticed, all that is known is that its events
+are older than that moment. The first records after it in each partition tell more: the missing events are no newer
+than they are, give or take the disorder among them.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from sketchd.columnar.arrays import Ints
+from sketchd.config.model.stream import Stream
+from sketchd.engine.gaps.gaps import BackfillCursor, Cause, Dating, Gap, GapReport, OffsetGap, late_start, sum_if_known
+from sketchd.engine.time.stream_clock import Timing
+from sketchd.events.decoder import Decoded
+from sketchd.events.records import NO_TIME, Records, Reject
+
+_SAMPLE_EVENTS = 1000
+_MOST_UNDATED = 64
+_MOST_REMEMBERED = 10_000
+_NOT_RETRACTED = [reason for reason in Reject if reason.name in ("CANNOT_RETRACT", "CANNOT_TRUNCATE")]
+
+
+class _Remembered(NamedTuple):
+    number: int
+    """The source had reported so many gaps before this one."""
+    parts: list[OffsetGap]
+    report: GapReport
+
+
+class GapFinder:
+    """Opens and dates the gaps of one stream. A gap that it cannot date keeps the time when it was noticed."""
+
+    def __init__(self, stream: Stream, *, is_backfill: bool = False) -> None:
+        """A backfill dates the gaps that it has found itself, and the live reader all others."""
+        self.reported = 0
+        """This counts the gaps that the source has reported."""
+        self._stream = stream
+        self._is_backfill = is_backfill
+        self._undated: dict[str, tuple[str, Dating]] = {}  # by the gap's id, with its topic
+        self._recent: deque[_Remembered] = deque(maxlen=_MOST_REMEMBERED)
+
+    def resume(self, gaps: Iterable[Gap]) -> None:
+        """Go on dating gaps, which may have been opened before a restart."""
+        own = (gap for gap in gaps if gap.was_found_by_backfill == self._is_backfill)
+        self._undated |= {gap.id: (gap.topic, gap.dating) for gap in own if gap.dating}
+        self._undated = dict(list(self._undated.items())[-_MOST_UNDATED:])
+
+    def open(self, offset_gaps: Iterable[OffsetGap], wall_ms: int) -> GapReport:
+        """Turn a source's gaps into one for each topic and cause."""
+        reports = []
+        for parts in self._grouped(offset_gaps):
+            reports.append(self._open(parts, wall_ms))
+            self._recent.append(_Remembered(self.reported, parts, reports[-1]))
+            self.reported += 1
+        return _joined(reports)
+
+    def following(self, records: Records, reported_before: int) -> GapReport:
+        """Return the gaps that stand behind these records in line, though they have been opened already.
+
+        Those are the gaps after the first `reported_before`, and those that lie after a record in its partition.
+        """
+        return _joined(
+            remembered.report
+            for remembered in self._recent
+            if remembered.number >= reported_before or any(_lies_after(part, records) for part in remembered.parts)
+        )
+
+    def observe(self, decoded: Decoded, timing: Timing, wall_ms: int) -> GapReport:
+        """Open a gap if the batch has changes that cannot be retracted, and date the gaps that it follows."""
+        not_retracted = self._grouped(_not_retracted(decoded)) if self._stream.retracts else []
+        report = _joined(self._open(parts, wall_ms) for parts in not_retracted)
+        report.has_batches = decoded.events.records.is_split
+        places = {records.topic: at for records, at in decoded.events.records.by_topic()} if self._undated else {}
+        for id_, (topic, before) in list(self._undated.items()):
+            dating = self._date(before, decoded, timing, places[topic]) if topic in places else before
+            if dating != before:
+                report.dated[id_] = dating
+                self._undated[id_] = topic, dating
+                if not dating.offsets:
+                    del self._undated[id_]
+        return report
+
+    def _grouped(self, offset_gaps: Iterable[OffsetGap]) -> list[list[OffsetGap]]:
+        """Group the gaps in this stream's topics that differ only in their places."""
+        alike = defaultdict(list)
+        for gap in sorted(offset_gaps, key=lambda gap: (gap.cause, gap.topic, gap.partition, gap.offset, gap.epoch)):
+            if self._stream.reads(gap.topic):
+                alike[gap.cause, gap.topic, gap.is_sought].append(gap)
+        return list(alike.values())
+
+    def _open(self, parts: list[OffsetGap], wall_ms: int) -> GapReport:
+        first = parts[0]
+        offsets = {part.partition: part.offset for part in parts}
+        if first.cause == Cause.LATE_START:
+            gap = late_start(first.topic, wall_ms)
+            return GapReport(opened=[gap], unread={gap.id: BackfillCursor(first.epoch, offsets)})
+        place = f"{first.cause} {first.topic} {first.epoch} {first.partition} {first.offset}"
+        gap = Gap(
+            id=f"{place} in the history" if self._is_backfill else place,  # ids are stored, so their wording stays
+            cause=first.cause,
+            topic=first.topic,
+            noticed_ms=wall_ms,
+            until_ms=wall_ms,
+            records=sum_if_known([part.records for part in parts]),
+            partitions=list(offsets),
+            dating=Dating(offsets, is_sought=first.is_sought) if self._stream.needs_time else None,
+            was_found_by_backfill=self._is_backfill,
+        )
+        self.resume([gap])
+        return GapReport(opened=[gap])
+
+    def _date(self, dating: Dating, decoded: Decoded, timing: Timing, of_topic: slice) -> Dating:
+        records, rows = decoded.events.records, decoded.events.rows
+        is_usable = (rows >= of_topic.start) & (rows < of_topic.stop) & (timing.times_ms != NO_TIME) & ~timing.ahead
+        partitions, offsets = records.partitions[rows], records.offsets[rows]
+        undated, until_ms = dict(dating.offsets), dating.until_ms
+        for number in undated.keys() & set(np.flatnonzero(np.bincount(partitions)).tolist()):
+            after = (partitions == number) & (offsets >= undated[number]) & is_usable
+            if len(at := np.flatnonzero(after)[:_SAMPLE_EVENTS]):
+                del undated[number]
+                at = at[:1] if dating.is_sought else at  # the seek has passed over only older timestamps
+                until_ms = max(until_ms, self._newest_before(timing.times_ms[at], timing.arrivals_ms[at]))
+        return Dating(undated, until_ms, dating.is_sought)
+
+    def _newest_before(self, times_ms: Ints, arrivals_ms: Ints) -> int:
+        """Return the latest time that an event just before these can have."""
+        if self._stream.retracts and self._stream.time:  # a retraction may bear the date of a row of any age
+            return int(max(arrivals_ms.max(), times_ms.max()))
+        return int(times_ms[0] + (np.maximum.accumulate(times_ms) - times_ms).max())
+
+
+def _joined(reports: Iterable[GapReport]) -> GapReport:
+    joined = GapReport()
+    for report in reports:
+        joined.opened += report.opened
+        joined.unread |= report.unread
+    return joined
+
+
+def _lies_after(gap: OffsetGap, batch: Records) -> bool:
+    """Return whether records were lost after one of a batch's. Gaps of other causes lie before all that is read."""
+    for records, _ in batch.by_topic():
+        if gap.cause == Cause.LOST and records.topic == gap.topic and records.epoch <= gap.epoch:
+            offsets = records.offsets[records.partitions == gap.partition]
+            return records.epoch < gap.epoch or bool((offsets < gap.offset).any())
+    return False
+
+
+def _not_retracted(decoded: Decoded) -> list[OffsetGap]:
+    """Return a gap at the last change in each partition that did not say what to retract."""
+    if not decoded.reject_codes.any():
+        return []
+    records, at = decoded.events.records, np.flatnonzero(np.isin(decoded.reject_codes, _NOT_RETRACTED))[::-1]
+    at = at[at >= decoded.void_records]
+    numbers, lasts = np.unique(records.partitions[at], return_index=True)
+    places = zip(numbers.tolist(), records.offsets[at[lasts]].tolist(), strict=True)
+    return [OffsetGap(Cause.NOT_RETRACTED, records.topic, number, offset, records.epoch) for number, offset in places]

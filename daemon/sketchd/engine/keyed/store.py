@@ -1,0 +1,150 @@
+"""Holds the keys of one sketch and their cells. It knows nothing of clocks, gaps or estimates."""
+
+import math
+
+import numpy as np
+
+from sketchd.columnar.arrays import Hashes, Ints, Mask, State, nest, require, stored, unnest
+from sketchd.config.compile.sketch_spec import SketchSpec
+from sketchd.engine.keyed.cells import Cells, hold_anything
+from sketchd.engine.keyed.keys import NEVER_IDLE, Keys
+from sketchd.engine.keyed.overflow_filter import OverflowFilter
+from sketchd.engine.updates.sample_rates import new_array
+from sketchd.events.records import NO_TIME
+from sketchd.sketches.core.updates import TextSource
+
+_ARRAY_PREFIX = "bank"  # the stored name of the SketchArray
+_OVERFLOWS_PREFIX = "missing/overflows"
+
+
+class CellStore:
+    """Admits, drops, merges and stores keys, each together with its cells.
+
+    Without `by`, there is one key, and it never leaves.
+    """
+
+    def __init__(self, spec: SketchSpec) -> None:
+        self.keys = Keys(len(spec.sketch.by), spec.method.seed)
+        self.cells = Cells()
+        self.array = new_array(spec)
+        self.overflows = OverflowFilter(spec.sketch.max_keys)
+        self._has_labels = bool(spec.sketch.by)
+        if not self._has_labels:
+            self.keys.admit_overflow()
+
+    @property
+    def nbytes(self) -> int:
+        return self.keys.nbytes + self.cells.nbytes + self.array.used_bytes + self.overflows.nbytes
+
+    def admit(self, hashes: Hashes, panes: Ints, labels_at: TextSource, room: int) -> tuple[Ints, Mask]:
+        """Return each key's id, or the overflow key's after `room` new ones, and mark which got the latter."""
+        keys, refused = self.keys.admit(hashes, labels_at, room)
+        if self.overflows.nbytes:
+            new = np.flatnonzero((self.keys.newest_pane[keys] == NO_TIME) & ~refused)
+            self.keys.overflowed_pane[keys[new]] = self.overflows.newest_panes(hashes[new])
+        if refused.any():
+            self.overflows.add(hashes[refused], panes[refused])
+        return keys, refused
+
+    def touch(self, keys: Ints, arrivals_ms: Ints, panes: Ints, idle_ms: int) -> Mask:
+        """Note events in order, and mark those that count. Those of a key that has since gone idle do not."""
+        restarts = np.flatnonzero(self.keys.touch(keys, arrivals_ms, panes, idle_ms))
+        if not len(restarts):
+            return np.ones(len(keys), np.bool_)
+        self._empty(keys[restarts])
+        last_restart = np.zeros(len(self.keys.changed), np.int64)
+        np.maximum.at(last_restart, keys[restarts], restarts)
+        counts: Mask = np.arange(len(keys)) >= last_restart[keys]
+        return counts
+
+    def assign(self, keys: Ints, panes: Ints) -> Ints:
+        """Return the cell of each key and pane, ready to be updated."""
+        cells = self.cells.assign(keys, panes)
+        self.array.reserve(self.cells.capacity)
+        return cells
+
+    def mark_changed(self) -> None:
+        self.keys.changed[self.keys.ids()] = True
+
+    def expire(self, oldest_held: int, oldest_remembered: int) -> None:
+        """Drop the panes before one, and the keys that have had no event since another."""
+        cells, keys = self.cells.ids(), self.keys.ids()
+        self.keys.changed[self.cells.key[cells]] = True
+        self._clear(cells[self.cells.pane[cells] < oldest_held])
+        self.drop(keys[self.keys.newest_pane[keys] < oldest_remembered])
+        self.overflows.forget_before(oldest_held)
+
+    def drop_unseen(self, since_ms: int, *, only_if_empty: bool) -> None:
+        keys = self.keys.ids()
+        keys = keys[self.keys.seen_ms[keys] < since_ms]
+        self.drop(self._empty_among(keys) if only_if_empty else keys)
+
+    def drop(self, keys: Ints) -> None:
+        if len(keys):
+            self._empty(keys)
+            if self._has_labels:
+                self.keys.release(keys)
+
+    def clear(self) -> None:
+        self.drop(self.keys.ids())
+        self.overflows.clear()
+
+    def shed(self, share: float, now_ms: int) -> int:
+        """Merge this share of the keys into the overflow key, those unseen for longest first. Returns their number."""
+        overflow = self.keys.admit_overflow()
+        keys = self.keys.ids()
+        keys = keys[keys != overflow]
+        by_age = np.argsort(self.keys.seen_ms[keys], kind="stable")
+        keys = np.sort(keys[by_age[: math.ceil(share * len(keys))]])
+        cells, _ = self.cells.of(keys, NO_TIME, -NO_TIME)
+        into, panes = np.full(len(cells), overflow), self.cells.pane[cells]
+        self.overflows.add(self.keys.hashes(self.cells.key[cells]), panes)
+        self.keys.touch(into, np.full(len(cells), now_ms), panes, NEVER_IDLE)
+        self.array.merge(self.assign(into, panes), self.array, cells)
+        self.drop(keys)
+        self.array.compact()
+        return len(keys)
+
+    def save(self) -> State:
+        keys, cells = self.keys.ids(), self.cells.ids()
+        return {
+            **nest("keys", self.keys.save(keys)),
+            "cells/key": np.searchsorted(keys, self.cells.key[cells]),
+            "cells/pane": self.cells.pane[cells],
+            **nest(_OVERFLOWS_PREFIX, self.overflows.save()),
+            **nest(_ARRAY_PREFIX, self.array.save(cells)),
+        }
+
+    def load(self, state: State) -> None:
+        """Load saved state into an empty store. Raises StateError if it does not fit."""
+        keys = self.keys.load(unnest("keys", state))
+        key = stored(state, "cells/key", np.int64, None)
+        require(((key >= 0) & (key < len(keys))).all(), "a cell belongs to no key")
+        cells = self.assign(keys[key], stored(state, "cells/pane", np.int64, len(key)))
+        require(len(self.cells.ids()) == len(cells), "a cell is stored twice")
+        self.array.load(cells, unnest(_ARRAY_PREFIX, state))
+        self.overflows.load(unnest(_OVERFLOWS_PREFIX, state))
+
+    def take_over(self, old: "CellStore") -> None:
+        """Go on with the arrays of a store that is not used again."""
+        self.keys, self.cells, self.array = old.keys, old.cells, old.array
+        self.overflows.load(old.overflows.save())
+        self.keys.changed[:] = True
+
+    def _empty_among(self, keys: Ints) -> Ints:
+        """Return the keys that hold nothing, and remember the others so that they are not looked at again."""
+        keys = keys[~self.keys.is_known_nonempty[keys]]
+        if len(keys):
+            cells, _ = self.cells.of(keys, NO_TIME, -NO_TIME)
+            self.keys.is_known_nonempty[self.cells.key[cells[hold_anything(self.array, cells)]]] = True
+        return keys[~self.keys.is_known_nonempty[keys]]
+
+    def _empty(self, keys: Ints) -> None:
+        cells = self.cells.ids()
+        self._clear(cells[np.isin(self.cells.key[cells], keys, kind="table")])
+
+    def _clear(self, cells: Ints) -> None:
+        self.keys.changed[self.cells.key[cells]] = True
+        self.keys.is_known_nonempty[self.cells.key[cells]] = False
+        self.array.clear(cells)
+        self.cells.release(cells)

@@ -1,0 +1,69 @@
+"""Decides what becomes of earlier state under a config. A start, a reload, a rebuild and a cluster all ask here."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from sketchd.engine.saved_state import TableLayout
+
+
+@dataclass(frozen=True, slots=True)
+class Inventory:
+    """Lists the sketches and the tables that some state has, or that a config wants."""
+
+    sketches: Mapping[str, object]
+    """This has, by name, what identifies each sketch's state. In one process that is its definition."""
+    tables: Mapping[str, TableLayout] = field(default_factory=dict)
+    """This has the layout of each stream's table."""
+    fields_read: Mapping[str, Mapping[str, Collection[str]]] = field(default_factory=dict)
+    """For each table of a config, this has the stored fields that each of its sketches reads."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reconciliation:
+    sources: dict[str, str]
+    """This names the earlier sketch that each one goes on from: its own, or an equal one. The others start empty."""
+    kept_tables: set[str]
+    """These streams go on with their rows. The other tables start empty."""
+    sketches_set_aside: set[str]
+    """No sketch goes on from these earlier ones."""
+    tables_set_aside: set[str]
+    """The earlier tables of these streams lose their rows, or some of their fields."""
+    rebuilt: frozenset[str] = frozenset()
+    """These sketches start empty on request."""
+
+
+def reconcile(
+    earlier: Inventory, wanted: Inventory, *, rebuilt: Collection[str] = (), rebuilt_tables: Collection[str] = ()
+) -> Reconciliation:
+    """Match each wanted sketch and table with earlier state of equal definition, except for those that are rebuilt.
+
+    A table's sketch can go on only together with the rows and the fields that it has counted.
+    """
+    kept_fields = {
+        stream: _equal_fields(earlier.tables[stream], layout)
+        for stream, layout in wanted.tables.items()
+        if stream in earlier.tables and earlier.tables[stream].definition == layout.definition
+        if stream not in rebuilt_tables
+    }
+    without_rows = {
+        name
+        for stream, fields_by_sketch in wanted.fields_read.items()
+        for name, fields in fields_by_sketch.items()
+        if stream not in kept_fields or not kept_fields[stream].issuperset(fields)
+    }
+    sources = {}
+    for name, identity in wanted.sketches.items():
+        equals = [other for other in earlier.sketches if earlier.sketches[other] == identity]
+        if equals and name not in without_rows and name not in rebuilt:
+            sources[name] = name if name in equals else equals[0]
+    return Reconciliation(
+        sources=sources,
+        kept_tables=set(kept_fields),
+        sketches_set_aside=set(earlier.sketches).difference(sources.values()),
+        tables_set_aside={name for name, old in earlier.tables.items() if kept_fields.get(name) != set(old.fields)},
+        rebuilt=frozenset(rebuilt),
+    )
+
+
+def _equal_fields(earlier: TableLayout, wanted: TableLayout) -> set[str]:
+    return {name for name, definition in earlier.fields.items() if wanted.fields.get(name) == definition}

@@ -1,0 +1,153 @@
+"""Holds all that a shard keeps of one stream."""
+
+import enum
+import functools
+import logging
+from collections.abc import Callable, Collection, Iterator
+
+from sketchd.config.compile.sketch_spec import SketchSpec, StreamSpec
+from sketchd.config.compile.table_plan import TablePlan
+from sketchd.engine.gaps.completeness import Completeness
+from sketchd.engine.gaps.entries import Entry, Sketches
+from sketchd.engine.gaps.gaps import Cause, gap_until
+from sketchd.engine.gaps.ledger import GapLedger
+from sketchd.engine.gaps.stored import RowGaps, SketchGaps, as_array
+from sketchd.engine.ingest import StreamBatch
+from sketchd.engine.keyed.distance import AgainstKey, AgainstPrevious
+from sketchd.engine.keyed.sketch import KeyedSketch, SketchChange
+from sketchd.engine.saved_state import GAPS_ARRAY, SavedSketch, SavedTable
+from sketchd.engine.table.batch import TableBatch
+from sketchd.engine.table.table import Table
+from sketchd.engine.table.table_state import TableState
+from sketchd.engine.time.stream_clock import StreamClock, Timing
+from sketchd.engine.time.window import ClockedWindow
+
+_BELOW_ZERO_PATIENCE_MS = 10_000  # a retraction may be read before the event that it retracts, from another partition
+
+log = logging.getLogger(__name__)
+
+
+class RunMode(enum.Enum):
+    """Says how a stream's events reach its state."""
+
+    ONE_PROCESS = enum.auto()
+    """They come in the order of their partitions, and a backfill can read earlier ones."""
+    CLUSTER = enum.auto()
+    """They come from several routers, in any order."""
+    REPLAY = enum.auto()
+    """All that there are have come by the time of an estimate."""
+
+
+class StreamState:
+    """Has a stream's clock, its ledger of gaps, its sketches, and its rows if it is a table.
+
+    It leaves the limits to its shard. So its methods yield changes to the sketches, and the shard applies each list of
+    those before it asks for the next.
+    """
+
+    def __init__(
+        self, stream: StreamSpec, clock: StreamClock, mode: RunMode, rows: tuple[TablePlan, TableState] | None = None
+    ) -> None:
+        self.stream = stream
+        self.clock = clock
+        self.gaps = GapLedger(stream, clock, can_backfill=mode == RunMode.ONE_PROCESS)
+        self.sketches: dict[str, KeyedSketch] = {}
+        self.table = Table(*rows, self.gaps, clock, self.sketches) if rows else None
+        self._mode = mode
+
+    def add_sketch(self, name: str, spec: SketchSpec, since_ms: int) -> KeyedSketch:
+        """Add an empty sketch that has no gaps of its own."""
+        fields = self.table.plan.fields_by_sketch[name] if self.table else ()
+        left_out_rows = functools.partial(self.table.state.left_out_of, name, fields) if self.table else None
+        self.gaps.enlist(name, spec, fields)
+        completeness = Completeness(name, spec, ClockedWindow(spec, self.clock), self.gaps, left_out_rows)
+        if spec.sketch.against == "previous":
+            self.sketches[name] = AgainstPrevious(spec, completeness, since_ms, is_replay=self._mode == RunMode.REPLAY)
+        elif spec.sketch.against:
+            self.sketches[name] = AgainstKey(spec, completeness, since_ms)
+        else:
+            self.sketches[name] = KeyedSketch(spec, completeness, since_ms)
+        return self.sketches[name]
+
+    def remove_sketch(self, name: str) -> None:
+        self.gaps.dismiss(name)
+        del self.sketches[name]
+
+    def changes_of(
+        self, batch: StreamBatch, timing: Timing, spare_bytes: Callable[[], int], backfill: Entry | None
+    ) -> Iterator[list[SketchChange]]:
+        """Take in a batch that the clock has moved past. `spare_bytes` tells how much more memory the rows may take."""
+        if self.table:
+            assert batch.decoded.changes is not None
+            wall_ms = batch.reader.clock.wall_ms
+            changes = TableBatch(batch.decoded.changes, timing, wall_ms, batch.skip_causes, backfill)
+            yield from self.table.change(changes, spare_bytes)
+            return
+        if batch.truncates:
+            self.truncate([extracted.plan.name for extracted in batch.updates], backfill)
+        for plan, _, skipped in batch.updates:
+            self.sketches[plan.name].counters.skipped.update(skipped)
+        yield [SketchChange(self.sketches[plan.name], [(keyed, timing)]) for plan, keyed, _ in batch.updates]
+
+    def truncate(self, names: Collection[str], backfill: Entry | None = None) -> None:
+        """Make sketches forget all events, and with them those that were missing. A backfill that does so goes on."""
+        for name in names:
+            self.sketches[name].store.clear()
+        self.gaps.close_for(names, but=backfill)
+
+    def move_to_now(self, wall_ms: int, *, caught_up: bool) -> Iterator[list[SketchChange]]:
+        """Slide the windows to the present, drop the idle keys, and look for counts below zero."""
+        self.clock.is_behind = not caught_up
+        self.clock.tick(wall_ms)
+        is_replay = self._mode == RunMode.REPLAY
+        if self.table:
+            yield from self.table.move_to_now(wall_ms, caught_up=caught_up, is_last=is_replay)
+        self.gaps.follow_clock()
+        is_in_order = is_replay or (self._mode == RunMode.ONE_PROCESS and self.stream.follows_table)
+        for sketch in self.sketches.values():
+            sketch.slide()
+            if caught_up:
+                sketch.drop_idle()
+            for_ms = sketch.below_zero.check(sketch.store, wall_ms, is_timed=caught_up)
+            if for_ms is not None and (is_in_order or for_ms >= _BELOW_ZERO_PATIENCE_MS):
+                self.note_below_zero(sketch)
+
+    def note_below_zero(self, sketch: KeyedSketch) -> None:
+        """Mark a sketch as lacking what it has retracted. On a table, that holds for every sketch of the stream."""
+        concerned = self.sketches.values() if sketch.spec.stream.follows_table else [sketch]
+        unmarked = [
+            one.completeness.name
+            for one in concerned
+            if all(entry.gap.cause != Cause.BELOW_ZERO for entry in one.completeness.open_entries())
+        ]
+        if unmarked:
+            self.gaps.add(gap_until(Cause.BELOW_ZERO, "", self.clock.now_ms), Sketches.named(*unmarked))
+        if sketch.completeness.name in unmarked:
+            log.error("sketch %s has retracted more than it had; its bounds are open", sketch.spec.name)
+
+    def end_backfill(self, backfill: Entry, *, is_filled: bool) -> None:
+        """Close a gap whose records have been read, or else leave it open without a backfill."""
+        for name in self.gaps.names_in(backfill.scope):
+            self.sketches[name].store.mark_changed()
+        if is_filled:
+            self.gaps.close(lambda entry: entry is backfill)
+        else:
+            self.gaps.stop_backfill(backfill)
+
+    def gaps_of(self, name: str) -> SketchGaps:
+        has_negative_weights = self.sketches[name].completeness.has_negative_weights
+        return SketchGaps.of(self.gaps, name, has_negative_weights=has_negative_weights)
+
+    def give_gaps(self, name: str, gaps: SketchGaps) -> None:
+        """Give a sketch the gaps of the one that it goes on from."""
+        self.sketches[name].completeness.has_negative_weights = gaps.has_negative_weights
+        gaps.enter_into(self.gaps, name)
+
+    def save_sketch(self, name: str) -> SavedSketch:
+        sketch = self.sketches[name]
+        arrays = sketch.save() | {GAPS_ARRAY: as_array(self.gaps_of(name))}
+        return SavedSketch(sketch.spec.definition, sketch.since_ms, arrays)
+
+    def save_table(self, *, copies_rows: bool) -> SavedTable:
+        assert self.table is not None
+        return self.table.state.save(RowGaps.of(self.gaps), copies=copies_rows)
