@@ -60,7 +60,7 @@ def estimated_row_bytes(text_bytes: Sequence[int]) -> int:
 
 
 class TableRows:
-    """Stores rows in a heap with a hash index. All that it returns is a copy, because the heap is resized in place."""
+    """Stores rows in a heap with a hash index. It returns only copies, because the heap is resized in place."""
 
     def __init__(self, fields: int) -> None:
         self.unknown = np.zeros(fields, np.int64)
