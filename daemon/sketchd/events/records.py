@@ -10,20 +10,18 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Ints, offsets_of
 from sketchd.columnar.nullable import NullableStrings
 from sketchd.columnar.strings import StringArray
-from sketchd.config.model.format_catalog import FORMATS
+from sketchd.events.formats.rejects import FORMAT_REJECTS
 
 MAX_RECORD_BYTES = 8 << 20
 MAX_EVENTS_PER_RECORD = 100_000
 NO_TIME = -(1 << 62)
-
-_OF_FORMATS = {reason.upper(): text for row in FORMATS.values() for reason, text in row.rejects.items()}
 
 
 class Reject(enum.IntEnum):
     """Says why a record is unreadable. In lower case, the names are the values of the label `reason`.
 
     Those that are spelt out here can arise in any format, as JSON is what others are transcoded to. The rest come from
-    the table of formats, and code looks them up by name, as in `Reject["INVALID_CSV"]`.
+    FORMAT_REJECTS, and code looks them up by name, as in `Reject["INVALID_CSV"]`.
     """
 
     EMPTY = 1
@@ -38,7 +36,7 @@ class Reject(enum.IntEnum):
     NO_TIME = enum.auto()
     BAD_TIME = enum.auto()
     AMBIGUOUS_TIME = enum.auto()
-    vars().update({name: enum.auto() for name in _OF_FORMATS})
+    vars().update({reason.upper(): enum.auto() for reason in FORMAT_REJECTS})
 
     @property
     def explanation(self) -> str:
@@ -60,7 +58,7 @@ _EXPLANATIONS = {
     Reject.AMBIGUOUS_TIME: (
         'its date may have the day or the month first; set "time_format", such as "%d/%m/%Y %H:%M:%S"'
     ),
-    **{Reject[name]: text for name, text in _OF_FORMATS.items()},
+    **{Reject[reason.upper()]: text for reason, text in FORMAT_REJECTS.items()},
 }
 
 

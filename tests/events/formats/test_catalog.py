@@ -1,4 +1,4 @@
-"""A format needs its own folder and one row of the table, and nothing else."""
+"""A format needs its own folder, one row of the table and its reasons to reject a record, and nothing else."""
 
 import ast
 import json
@@ -64,16 +64,17 @@ class ToyHandler(FormatHandler):
 HANDLER = ToyHandler("toy")
 '''
 
-# The config's model and the reject reasons are built from the table on import, so the row needs a fresh process.
+# The config's model and the reject reasons are built from the tables on import, so new rows need a fresh process.
 WITH_TOY = """
 import sketchd.events.formats
 from sketchd.config.model.format_catalog import FORMATS, RecordFormat
+from sketchd.events.formats.rejects import FORMAT_REJECTS
 
 sketchd.events.formats.__path__.append("formats")
 FORMATS["toy"] = RecordFormat(
     title="Toy", changes_state=False, needs_messages=False, options=("encoding",), extra="toys",
-    rejects={"invalid_toy": "it is no toy"},
 )
+FORMAT_REJECTS["invalid_toy"] = "it is no toy"
 """
 COMMAND = "from sketchd.cli.main import main; main()"
 DECODE = """
@@ -186,7 +187,8 @@ def lines_of_code(path):
 )
 def test_only_its_folder_and_the_table_name_a_format(name, allowed):
     """This covers names, imports and strings, so help texts and messages too must take their words from the table."""
-    own = PACKAGE / "config" / "format_catalog.py", *(PACKAGE / "events" / "formats" / name).rglob("*.py")
+    tables = PACKAGE / "config" / "model" / "format_catalog.py", PACKAGE / "events" / "formats" / "rejects.py"
+    own = *tables, *(PACKAGE / "events" / "formats" / name).rglob("*.py")
     found = [
         (path.relative_to(PACKAGE).as_posix(), line)
         for path in sorted(set(PACKAGE.rglob("*.py")) - set(own))

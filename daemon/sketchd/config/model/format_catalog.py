@@ -4,8 +4,8 @@ A row holds what must be known of a format without loading its code. That code i
 whose `handler` module connects it to the decoder and the commands.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,8 +18,6 @@ class RecordFormat:
     """Set this if reading takes more of a Kafka message than its value: its key, its headers, or whether it is null."""
     options: tuple[str, ...] = ()
     """It takes these stream options beside the common ones. An option that no row lists is common."""
-    rejects: Mapping[str, str] = field(default_factory=dict)
-    """Maps its own reasons for rejecting a record, which are values of the label `reason`, to their explanations."""
     extra: str | None = None
     """This extra of the sketchd package installs its libraries."""
     has_schemas: bool = False
@@ -40,16 +38,6 @@ class RecordFormat:
     """Set this if its events have a time of their own, which counts unless the stream names a `time` field."""
 
 
-_REGISTRY_REJECTS = {
-    "no_schema_id": 'it names no schema of the registry; records without that prefix need a "schema" file',
-    "unknown_schema": "the registry does not have its schema",
-    "unusable_schema": "its schema is of another format, or not valid",
-}
-
-_CHANGE_REJECTS = {
-    "not_a_change": 'it is no change event with a row; for flattened rows, use format json with "table"',
-}
-
 DEFAULT_FORMAT = "json"
 
 FORMATS = {
@@ -65,18 +53,12 @@ FORMATS = {
         changes_state=False,
         needs_messages=False,
         options=("columns", "separator", "quote", "decimal", "nulls", "verbatim", "encoding"),
-        rejects={
-            "invalid_csv": "it is not a row of CSV, because its quotes do not pair up",
-            "wrong_columns": 'it has more or fewer cells than there are columns; check "columns" and "separator"',
-            "ambiguous_number": 'a point or comma in a number may mark thousands or decimals; check "decimal"',
-        },
     ),
     "avro": RecordFormat(
         title="Avro",
         changes_state=False,
         needs_messages=True,
         options=("schema", "split"),
-        rejects=_REGISTRY_REJECTS | {"invalid_avro": "it is not valid Avro for its schema"},
         extra="avro",
         has_schemas=True,
         file_magic=b"Obj\x01",
@@ -87,11 +69,6 @@ FORMATS = {
         changes_state=False,
         needs_messages=True,
         options=("schema", "message", "delimited", "split"),
-        rejects=_REGISTRY_REJECTS
-        | {
-            "invalid_protobuf": "it is not valid Protobuf for its schema",
-            "delimited": 'it holds messages that each follow their length; set "delimited: true"',
-        },
         extra="protobuf",
         has_schemas=True,
         is_converter=True,
@@ -101,14 +78,6 @@ FORMATS = {
         changes_state=True,
         needs_messages=True,
         options=("converter", "scales"),
-        rejects=_CHANGE_REJECTS
-        | {
-            "cannot_retract": (
-                'its "before" lacks the old row, so nothing can be retracted; give the stream a "table", '
-                "or in PostgreSQL run ALTER TABLE … REPLICA IDENTITY FULL, and in MySQL set binlog_row_image=FULL"
-            ),
-            "cannot_truncate": 'it truncates one table, and the sketches mix several topics; give the stream a "table"',
-        },
         is_envelope=True,
         retracts=True,
     ),
@@ -116,7 +85,6 @@ FORMATS = {
         title="Maxwell",
         changes_state=True,
         needs_messages=False,
-        rejects=_CHANGE_REJECTS,
         has_stable_keys=False,
         is_envelope=True,
         retracts=True,
@@ -126,7 +94,6 @@ FORMATS = {
         changes_state=False,
         needs_messages=False,
         options=("signal",),
-        rejects={"invalid_otlp": 'it is not OTLP of the stream\'s "signal"'},
         extra="otlp",
         has_batches=True,
         has_times=True,
@@ -136,14 +103,12 @@ FORMATS = {
         changes_state=False,
         needs_messages=False,
         options=("encoding",),
-        rejects={"invalid_logfmt": "it has no name=value pair, or a quote that is not closed"},
     ),
     "text": RecordFormat(
         title="text",
         changes_state=False,
         needs_messages=False,
         options=("pattern", "encoding"),
-        rejects={"no_match": 'it does not match the stream\'s "pattern"'},
     ),
 }
 
