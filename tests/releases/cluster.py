@@ -11,43 +11,26 @@ import yaml
 
 from tests.releases import topics
 from tests.releases.recorded import INPUTS, sketchd
-from tests.support.cluster import all_series, differences, series_in, settled
+from tests.releases.traffic import numbers_of, requests, sampled
+from tests.support.cluster import all_series, differences, fresh_scrape, series_in, settled
 
 EXACT = ["sketch_exact_"]
 SET_ASIDE = "dropped"
-_INPUT_PARTITIONS = {"requests": 2, "carts": 1}
+_INPUT_PARTITIONS = {"requests": 2, "carts": 1, "sampled": 1, "lossy": 1}
 _OWN_TOPICS = ["recorded.shuffle", "recorded.snapshots", "recorded.positions"]
-_EVENTS_PER_ROUND = 1000
 
 
 def read(release):
-    """Returns the `topics`, the sketches' `beginnings`, some `later_events`, and the series `before` and `after`."""
+    """Returns the `topics`, the sketches' `beginnings`, some `later_events`, and the series `before` and `after`.
+
+    From release 0.2.0 on, there are also the `marks` of incomplete sketches before and after.
+    """
     return msgspec.msgpack.decode(lzma.decompress((release / "cluster.msgpack.xz").read_bytes()))
 
 
 def config_of(release, kafka):
     config = yaml.safe_load((release / "cluster.yaml").read_text())
     return config | {"kafka": kafka.client_config(config["kafka"])}
-
-
-def load(kafka, recorded):
-    """Makes the recorded topics anew. Kafka chooses their ids, so those in the positions topic are rewritten."""
-    ids, loader = {}, topics.Loader(kafka)
-    for name, topic in recorded.items():
-        kafka.create_topic(name=name, partitions=len(topic["partitions"]), config=topic["config"])
-        ids[topic["id"].encode()] = topics.topic_id(kafka, name).encode()
-    old_id = re.compile(b"|".join(map(re.escape, ids)))
-    for name, topic in recorded.items():
-        for number, partition in enumerate(topic["partitions"]):
-            records = partition["records"]
-            if name.endswith(".positions"):
-                records = [r | {"value": old_id.sub(lambda found: ids[found[0]], r["value"])} for r in records]
-            loader.load(name, number, partition | {"records": records})
-
-
-def send(kafka, events):
-    for topic, partition, values in events:
-        kafka.produce(topic, values, partition=partition)
 
 
 def exported(config, folder):
@@ -81,27 +64,24 @@ def beginnings(scrapes, started_s=math.inf):
     return found
 
 
+def marks(scrapes):
+    """Returns the reasons for which each sketch has incomplete keys."""
+    counts = (sample for metrics in scrapes for sample in metrics.samples("sketchd_incomplete_keys"))
+    return sorted({f"{labels['sketch']} {labels['reason']}" for labels, count in counts if count})
+
+
 def _events(round_):
-    """Each round is ten seconds of requests, and carts of which some undo those of the round before."""
-    numbers = range(round_ * _EVENTS_PER_ROUND, (round_ + 1) * _EVENTS_PER_ROUND)
-
-    def request(n):
-        key, user = ("rare", n % 3) if n % 250 == 1 else (f"k{n % 7}", n * 7919 % 10_007 if n % 4 else 1)
-        return {"ts": 1_600_000_000_000 + 10 * n, "k": key, "u": user, "w": (1 + n * 31 % 997) / 100}
-
+    """Returns a round of requests, and carts of which some undo those of the round before."""
+    numbers, visits = numbers_of(round_), requests(round_)
     carts = [{"k": f"k{n % 7}", "u": n} for n in numbers[::4]]
-    carts += [{"k": f"k{n % 7}", "u": n, "undo": True} for n in (m - _EVENTS_PER_ROUND for m in numbers[::8]) if n >= 0]
-    return [*(("requests", p, [request(n) for n in numbers[p::2]]) for p in range(2)), ("carts", 0, carts)]
-
-
-def _fresh_series(daemon):
-    fresh_from_s = time.time() + 5  # sketchd_caught_up speaks of the input of 5 seconds ago
-
-    def is_fresh(metrics):
-        is_recent = metrics.value("sketchd_last_refresh_timestamp_seconds") > fresh_from_s
-        return is_recent and metrics.value("sketchd_caught_up")
-
-    return series_in(daemon.wait_for(is_fresh, "all input").text)
+    if round_:
+        carts += [{"k": f"k{n % 7}", "u": n, "undo": True} for n in numbers_of(round_ - 1)[::8]]
+    return [
+        *(("requests", p, visits[p::2]) for p in range(2)),
+        ("carts", 0, carts),
+        ("sampled", 0, sampled(round_)),
+        ("lossy", 0, visits[50::10]),
+    ]
 
 
 def record(release, kafka, start_daemon):
@@ -115,15 +95,22 @@ def record(release, kafka, start_daemon):
     single.wait_caught_up()
 
     def run_round(round_, config):
+        if round_:  # the first loss ends up in the snapshots, and the second in shuffle messages alone
+            assert single.stop() == 0
+            kafka.produce("lossy", requests(round_ - 1)[-3 * round_ :])
+            topics.trim(kafka, "lossy", 0)
+            kafka.produce("lossy", requests(round_)[:50])  # so the instance that finds the loss can also date it
+            single.start()
         instances = [start_daemon(config) for _ in range(2)]
         settled(instances)
-        send(kafka, _events(round_))
+        topics.send(kafka, _events(round_))
+        fresh_scrape(single)
         return instances, settled(instances)
 
     # The first generation has one more sketch, which the second sets aside. Both take snapshots as they stop.
-    requests, *others = config["streams"]
+    first, *others = config["streams"]
     extra = {"name": SET_ASIDE, "type": "distinct", "by": ["k"], "item": "w", "size": 64}
-    earlier = config | {"streams": [requests | {"sketches": [*requests["sketches"], extra]}, *others]}
+    earlier = config | {"streams": [first | {"sketches": [*first["sketches"], extra]}, *others]}
     for round_, its_config in enumerate([earlier, config]):
         for instance in run_round(round_, its_config)[0]:
             assert instance.stop() == 0
@@ -133,9 +120,17 @@ def record(release, kafka, start_daemon):
         instance.kill()
 
     recording = {"topics": {name: topics.dump(kafka, name) for name in [*_INPUT_PARTITIONS, *_OWN_TOPICS]}}
-    recording |= {"before": _fresh_series(single), "later_events": _events(3)}
-    recording["beginnings"] = beginnings(scrapes, started_s)
-    assert differences(all_series(scrapes), recording["before"], EXACT) == []
-    send(kafka, recording["later_events"])
-    recording["after"] = _fresh_series(single)
+    before = fresh_scrape(single)
+    faults = differences(all_series(scrapes), series_in(before.text), EXACT)
+    assert not faults, faults
+    assert marks(scrapes) == marks([before])
+    topics.send(kafka, _events(3))
+    after = fresh_scrape(single)
+    recording |= {
+        "beginnings": beginnings(scrapes, started_s),
+        "before": series_in(before.text),
+        "later_events": _events(3),
+        "after": series_in(after.text),
+        "marks": {"before": marks([before]), "after": marks([after])},
+    }
     (release / "cluster.msgpack.xz").write_bytes(lzma.compress(msgspec.msgpack.encode(recording)))

@@ -24,4 +24,7 @@ def record(release):
     for path in (path for folder in ("config", "deploy", "daemon") for path in (ROOT / folder).rglob("*.yaml")):
         if "\nstreams:" in path.read_text(encoding="utf-8"):
             shutil.copyfile(path, release / "configs" / f"{path.parent.name}-{path.name}")
+    (release / "configs" / "config").mkdir()
+    for schema in (ROOT / "config").glob("*.proto"):  # the examples name these by their paths in the checkout
+        shutil.copy(schema, release / "configs" / "config")
     write_json(release / "definitions.json", definitions(release))

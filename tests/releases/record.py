@@ -12,7 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.releases import cluster, configs, interfaces, saved, served
+from tests.releases import cluster, configs, interfaces, one_process, saved, served
 from tests.releases.recorded import INPUTS, sketchd, write_json
 from tests.support.broker import Broker
 from tests.support.daemon import Daemon
@@ -26,15 +26,18 @@ def record(release, scratch):
     saved.record(release)
     shutil.copyfile(INPUTS / "served.yaml", release / "served.yaml")
     folders = (scratch / f"daemon-{number}" for number in itertools.count())
-    with Broker(scratch / "kafka") as kafka, contextlib.ExitStack() as running:
+    running = contextlib.ExitStack()
 
-        def start_daemon(config):
-            return running.enter_context(Daemon(next(folders), config))
+    def start_daemon(config):
+        return running.enter_context(Daemon(next(folders), config))
 
+    with Broker(scratch / "kafka") as kafka, running:
         write_json(release / "served-by-one.json", served.of_one_process(release, kafka, start_daemon))
         write_json(release / "served-by-cluster.json", served.of_a_cluster(release, kafka, start_daemon))
         running.close()
         cluster.record(release, kafka, start_daemon)
+    with Broker(scratch / "second-kafka") as kafka, running:  # some topics have the same names as the cluster's
+        one_process.record(release, kafka, start_daemon)
 
 
 def main():

@@ -8,14 +8,16 @@ from collections import Counter
 
 import pytest
 
-from sketchd.sketches import Sketch
-from tests.releases import cluster, saved
+from tests.releases import cluster, one_process, saved, topics
 from tests.releases.configs import definitions
 from tests.releases.recorded import RELEASES, assert_kept, each_release, read_json, sketchd
 from tests.support.cluster import all_series, differences, settled
 
 TOO_NARROW = ("exact_carts", "l0", "priority")
-"""The first two take retractions and started at `latest`. The last is just past its size."""
+"""Release 0.1.0 gave these too narrow intervals.
+
+The first two take retractions and started at `latest`. The last is just past its size.
+"""
 SAVED = [
     pytest.param(release / "saved" / f"{name}.gz", case, id=f"{release.name}-{name}")
     for release in RELEASES
@@ -30,7 +32,7 @@ def test_every_sketch_keeps_the_definition_that_its_state_is_stored_under(releas
 
 @pytest.mark.parametrize(("path", "case"), SAVED)
 def test_a_saved_sketch_loads_and_goes_on_counting(path, case):
-    sketch = Sketch.load(saved.method_of(case), gzip.decompress(path.read_bytes()))
+    sketch = saved.class_of(case).load(saved.method_of(case), gzip.decompress(path.read_bytes()))
     expected = [(label, pytest.approx(figures, rel=1e-9, nan_ok=True)) for label, figures in case["answers"]]
     assert saved.go_on(sketch, case["updates"]) == expected
 
@@ -38,7 +40,7 @@ def test_a_saved_sketch_loads_and_goes_on_counting(path, case):
 @each_release
 def test_every_method_was_saved_while_exact_and_once_dense(release):
     """A small sketch is exact, so its intervals have no width. A total is always exact."""
-    cases = read_json(release / "saved.json")
+    cases = {name: case for name, case in read_json(release / "saved.json").items() if not case.get("sampled")}
     methods = {fact.partition(".")[0] for fact in read_json(release / "library.json") if fact.endswith(".seed")}
     assert cases.keys() == {f"{name}-{form}" for name in methods for form in saved.FORMS}
     for name, case in cases.items():
@@ -56,7 +58,7 @@ def test_a_killed_cluster_goes_on_from_its_topics(release, start_kafka, start_da
     of deleted records and of surplus transaction markers. The groups' offsets are not loaded, as nothing rests on them.
     """
     kafka, recording = start_kafka(), cluster.read(release)
-    cluster.load(kafka, recording["topics"])
+    topics.load(kafka, recording["topics"])
     config = cluster.config_of(release, kafka)
     files = cluster.exported(config, tmp_path / "before")
     assert all(cluster.uncovered_records(recording["topics"], files))
@@ -67,11 +69,11 @@ def test_a_killed_cluster_goes_on_from_its_topics(release, start_kafka, start_da
         sketchd("snapshot", "verify", path)
 
     daemon = start_daemon(config)
-    assert_as_recorded(all_series(settled([daemon])), recording["before"])
-    cluster.send(kafka, recording["later_events"])
+    assert_as_recorded(release, settled([daemon]), recording, "before")
+    topics.send(kafka, recording["later_events"])
     [metrics] = settled([daemon])
-    assert_as_recorded(all_series([metrics]), recording["after"])
-    assert metrics.by("sketch_exact_weight", "k") == exact_weights(recording)
+    assert_as_recorded(release, [metrics], recording, "after")
+    assert metrics.by("sketch_exact_weight", "k") == sums_by_key(events_of(recording, "requests"), "w")
     assert metrics.sum("sketchd_events_total") == sum(len(values) for *_, values in recording["later_events"])
     assert metrics.sum("sketchd_lost_events_total") == 0
     assert cluster.beginnings([metrics]) == recording["beginnings"]
@@ -81,8 +83,43 @@ def test_a_killed_cluster_goes_on_from_its_topics(release, start_kafka, start_da
     assert {name: path.read_bytes() for name, path in files.items() if "aside" in name} == set_aside
 
 
-def assert_as_recorded(found, recorded):
+@pytest.mark.parametrize("release", RELEASES[1:], ids=lambda folder: folder.name)  # the first had no gaps or tables
+def test_a_process_keeps_its_gaps_and_ends_its_backfills(release, start_kafka, start_daemon, tmp_path):
+    """Only the topic ids in the snapshot are rewritten, because its topics are loaded into a new Kafka."""
+    kafka, recording, state = start_kafka(), one_process.read(release), tmp_path / "state"
+    one_process.load(kafka, recording, state)
+    sketchd("snapshot", "verify", state)
+
+    def config(properties=None):
+        return one_process.config_of(release, kafka, properties) | {"snapshots": {"path": str(state), "every": "1h"}}
+
+    daemon = start_daemon(config(one_process.NO_FETCHES))
+    assert_same_answers(one_process.answers(daemon), recording["before"])
+    daemon.kill()
+
+    topics.send(kafka, recording["later_events"])
+    daemon.configure(config())
+    one_process.wait_for_the_end(daemon.start(), recording["later_events"])
+    assert_same_answers(one_process.answers(daemon), recording["after"])
+    metrics = daemon.scrape()
+    assert metrics.by("sketch_added_weight", "k") == sums_by_key(events_of(recording, "requests"), "v")
+    assert metrics.by("sketch_added_to_table", "k") == sums_by_key(rows_after(events_of(recording, "orders")), "v")
+    assert metrics.sum("sketchd_events_total") == sum(len(values) for *_, values in recording["later_events"])
+    assert metrics.sum("sketchd_lost_events_total") == 0
+    assert not list(state.glob("set-aside-*"))
+
+    assert_same_answers(one_process.answers(daemon.restart()), recording["after"])
+
+
+def assert_same_answers(found, recorded):
+    assert differences(found["series"], recorded["series"]) == []
+    assert found["marks"] == recorded["marks"]
+    assert {name: found["state"].get(name) for name in recorded["state"]} == recorded["state"]
+
+
+def assert_as_recorded(release, scrapes, recording, moment):
     """Every series is there with its recorded value, but an interval that was too narrow may have widened."""
+    found, recorded = all_series(scrapes), recording[moment]
     values = dict(found)
 
     def corrected(name, value):
@@ -91,13 +128,26 @@ def assert_as_recorded(found, recorded):
         is_wider = part and {"lower": now < value, "upper": now > value, "variance": math.isnan(now)}[part[1]]
         return name, now if is_wider else value
 
-    assert differences(found, [corrected(*series) for series in recorded], cluster.EXACT) == []
+    if release.name == "0.1.0":
+        recorded = [corrected(*series) for series in recorded]
+    else:
+        assert cluster.marks(scrapes) == recording["marks"][moment]
+    assert differences(found, recorded, cluster.EXACT) == []
 
 
-def exact_weights(recording):
-    events = [json.loads(r["value"]) for part in recording["topics"]["requests"]["partitions"] for r in part["records"]]
-    events += [event for topic, _, values in recording["later_events"] if topic == "requests" for event in values]
+def events_of(recording, name):
+    """Returns the recorded and the later events of a topic, those of each partition in their order."""
+    events = [json.loads(r["value"]) for part in recording["topics"][name]["partitions"] for r in part["records"]]
+    return events + [event for topic, _, values in recording["later_events"] if topic == name for event in values]
+
+
+def rows_after(changes):
+    rows = {(change["after"] or change["before"])["id"]: change["after"] for change in changes}
+    return [row for row in rows.values() if row]
+
+
+def sums_by_key(events, field):
     cents = Counter()
     for event in events:
-        cents[event["k"]] += round(100 * event["w"])
+        cents[event["k"]] += round(100 * event[field])
     return {key: total / 100 for key, total in cents.items()}

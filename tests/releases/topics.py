@@ -10,10 +10,11 @@ So a reader of committed records never sees padding. Keys, values, headers and t
 """
 
 import contextlib
+import re
 import time
 import uuid
 
-from confluent_kafka import Consumer, KafkaError, Producer, TopicCollection, TopicPartition
+from confluent_kafka import OFFSET_END, Consumer, KafkaError, Producer, TopicCollection, TopicPartition
 from confluent_kafka.admin import ConfigResource, ConfigSource, OffsetSpec, ResourceType
 
 _TIMEOUT_S = 60
@@ -48,7 +49,35 @@ def _dump_partition(kafka, name, number):
     return {"start": start, "end": end, "records": records}
 
 
-class Loader:
+def load(kafka, recorded):
+    """Makes the recorded topics anew. Kafka chooses their ids, so those in a positions topic are rewritten."""
+    ids, loader = {}, _Loader(kafka)
+    for name, topic in recorded.items():
+        kafka.create_topic(name=name, partitions=len(topic["partitions"]), config=topic["config"])
+        ids[topic["id"].encode()] = topic_id(kafka, name).encode()
+    old_id = re.compile(b"|".join(map(re.escape, ids)))
+    for name, topic in recorded.items():
+        for number, partition in enumerate(topic["partitions"]):
+            records = partition["records"]
+            if name.endswith(".positions"):
+                records = [r | {"value": old_id.sub(lambda found: ids[found[0]], r["value"])} for r in records]
+            loader.load(name, number, partition | {"records": records})
+
+
+def send(kafka, events, client=None):
+    """Writes events that are given as (topic, partition, values)."""
+    for topic, partition, values in events:
+        kafka.produce(topic, values, partition=partition, client=client)
+
+
+def trim(kafka, name, number):
+    """Deletes all records that a partition has now."""
+    admin = kafka.admin()
+    [deleted] = admin.delete_records([TopicPartition(name, number, OFFSET_END)]).values()
+    deleted.result(_TIMEOUT_S)
+
+
+class _Loader:
     """Writes recorded partitions into empty ones, and checks the offset that Kafka gives to each record."""
 
     def __init__(self, kafka):

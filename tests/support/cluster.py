@@ -114,6 +114,17 @@ def settled(instances, timeout_s=90):
     return instances[0].wait_until(scrapes, "a settled cluster", timeout_s, every_s=0.25)
 
 
+def fresh_scrape(daemon):
+    """A scrape of a single process, once it has all input that was written before this call."""
+    fresh_from_s = time.time() + 5  # sketchd_caught_up speaks of the input of 5 seconds ago
+
+    def is_fresh(metrics):
+        is_recent = metrics.value("sketchd_last_refresh_timestamp_seconds") > fresh_from_s
+        return is_recent and metrics.value("sketchd_caught_up")
+
+    return daemon.wait_for(is_fresh, "all input")
+
+
 def exported_shards(metrics):
     return [int(shard) for shard, value in metrics.by("sketchd_shard_exported", "shard").items() if value]
 

@@ -1,7 +1,10 @@
 """`sketchd run` as a child process, watched from outside as its users watch it."""
 
+import json
 import os
 import sys
+import urllib.error
+from http import HTTPStatus
 from pathlib import Path
 
 import yaml
@@ -54,6 +57,19 @@ class Daemon(Process):
     def get(self, path):
         """The text at an HTTP path. Any status but 2xx raises `urllib.error.HTTPError`."""
         return http_get(self.url + path).decode()
+
+    def api(self, path):
+        """The JSON at /api/v1/sketches/`path`. It asks again while the API is over its budget of time."""
+
+        def answer():
+            try:
+                return json.loads(self.get(f"/api/v1/sketches/{path}"))
+            except urllib.error.HTTPError as refusal:
+                if refusal.code != HTTPStatus.SERVICE_UNAVAILABLE:
+                    raise
+                return None
+
+        return self.wait_until(answer, f"an answer to {path}", every_s=0.5)
 
     def scrape(self, path="/metrics"):
         try:

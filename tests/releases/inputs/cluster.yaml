@@ -27,6 +27,25 @@ streams:
       - {name: ddsketch, type: quantile, by: [k], value: w, error: 0.05}
       - {<<: *events, name: priority}
       - {<<: *events, name: reservoir, method: reservoir}
+      - {name: exaloglog, type: distinct, method: exaloglog, by: [k], item: u, error: 0.2}
+      - {name: misra_gries, type: top, method: misra_gries, item: k, weight: w, k: 3, size: 64}
+      - {name: spreaders, type: top, item: k, distinct: u, k: 3, size: 128}
+      - {name: moved, type: top, item: k, weight: w, k: 2, window: 10s, closed: true, against: previous}
+      - {name: turnover, type: turnover, item: u, size: 32, window: 10s, closed: true}
+  - name: sampled
+    topics: [sampled]
+    sample_rate: rate
+    sketches:
+      - {name: sampled, type: total, by: [k], weight: w}
+      - {name: sampled_users, type: distinct, item: u, size: 64}
+      - {name: sampled_spread, type: quantile, value: w, error: 0.05}
+  - name: lossy
+    topics: [lossy]
+    time: ts
+    clock: event
+    sketches:
+      - {name: exact_lossy, type: total, by: [k]}
+      - {name: exact_lossy_recent, type: total, by: [k], window: 15s, step: 5s}
   - name: carts
     topics: [carts]
     start: latest

@@ -10,6 +10,10 @@ sketches:
   - {name: latency, type: quantile, value: w}
   - {name: bytes, type: subset_sum, by: [k], weight: w, keep: [u], subsets: {low: {u: {lt: 3}}}}
   - {name: some, type: sample, by: [k], item: u, size: 2}
+  - {name: moved, type: top, by: [k], item: u, against: {k: a}}
+  - {name: shared, type: turnover, by: [k], item: u, against: {k: a}}
+  - {name: spreaders, type: top, item: k, distinct: u}
+  - {name: drift, type: distance, by: [k], item: u, against: {k: a}, normalize: true, noise: true}
 
 requests:
   - /
@@ -42,3 +46,8 @@ requests:
   - /api/v1/sketches/bytes/estimates
   - /api/v1/sketches/bytes/subsets?key.k=a&where=u:%20[1,2]&group_by=u&limit=5
   - /api/v1/sketches/some/estimates
+  - /api/v1/sketches/moved/changes?key.k=b&other.k=c
+  - /api/v1/sketches/shared/estimates
+  - /api/v1/sketches/shared/overlap?key.k=b&other.k=c
+  - /api/v1/sketches/spreaders/frequency?item=a
+  - /api/v1/sketches/drift/estimates

@@ -1,0 +1,53 @@
+# The daemons whose metrics and routes are recorded have these sketches, and are sent these requests.
+sketches:
+  - {name: events, type: total, by: [k], max_keys: 1}
+  - {name: users, type: distinct, method: kmv, by: [k], item: u, window: 1h}
+  - {name: top, type: top, by: [k], item: u}
+  - {name: watched, type: frequency, item: u, watch: [1]}
+  - {name: skew, type: moment, p: 2, by: {key: k}, item: u}
+  - {name: canary, type: distance, by: [k], item: u, against: {k: a}}
+  - {name: entropy, type: entropy, item: u, size: 32}
+  - {name: latency, type: quantile, value: w}
+  - {name: bytes, type: subset_sum, by: [k], weight: w, keep: [u], subsets: {low: {u: {lt: 3}}}}
+  - {name: some, type: sample, by: [k], item: u, size: 2}
+  - {name: moved, type: top, by: [k], item: u, against: {k: a}}
+  - {name: shared, type: turnover, by: [k], item: u, against: {k: a}}
+  - {name: spreaders, type: top, item: k, distinct: u}
+  - {name: drift, type: distance, by: [k], item: u, against: {k: a}, normalize: true, noise: true}
+
+requests:
+  - /
+  - /?sketch=users
+  - /-/healthy
+  - /-/ready
+  - /metrics
+  - /metrics?name[]=sketch_users
+  - /no-such-page
+  - /api/v1/
+  - /api/v1/sketches
+  - /api/v1/sketches/bytes
+  - /api/v1/sketches/no_such_sketch
+  - /api/v1/sketches/events/estimates
+  - /api/v1/sketches/users/keys
+  - /api/v1/sketches/users/keys?limit=1&after=0000000000000000
+  - /api/v1/sketches/users/keys?key.k=a
+  - /api/v1/sketches/users/keys?no_such_parameter=1
+  - /api/v1/sketches/users/estimates?limit=1&after=0000000000000000
+  - /api/v1/sketches/users/estimates?key.k=a
+  - /api/v1/sketches/users/merged
+  - /api/v1/sketches/users/merged?key.k=a
+  - /api/v1/sketches/users/overlap?key.k=a&other.k=b
+  - /api/v1/sketches/top/estimates
+  - /api/v1/sketches/top/merged?key.k=a
+  - /api/v1/sketches/top/frequency?key.k=a&item=1&item=2
+  - /api/v1/sketches/watched/frequency?item=2
+  - /api/v1/sketches/canary/distance?key.k=a&other.k=b
+  - /api/v1/sketches/latency/estimates
+  - /api/v1/sketches/bytes/estimates
+  - /api/v1/sketches/bytes/subsets?key.k=a&where=u:%20[1,2]&group_by=u&limit=5
+  - /api/v1/sketches/some/estimates
+  - /api/v1/sketches/moved/changes?key.k=b&other.k=c
+  - /api/v1/sketches/shared/estimates
+  - /api/v1/sketches/shared/overlap?key.k=b&other.k=c
+  - /api/v1/sketches/spreaders/frequency?item=a
+  - /api/v1/sketches/drift/estimates
