@@ -203,6 +203,7 @@ CONTENDERS = {  # they run in this order, so the closest comparisons are neighbo
     "bare-loop-1000": Peer(lambda: python_peer("bare_loop"), batch_records=CHUNK_MESSAGES),
     "bare-loop": Peer(lambda: python_peer("bare_loop")),
     "sketchd": Sketchd(tuning.SKETCHD),
+    "sketchd-0.2.0": Sketchd(tuning.SKETCHD, commit="49a5ba8"),
     "sketchd-0.1.0": Sketchd(tuning.SKETCHD, commit="5b32245"),
     "sketchd-many-keys": Sketchd(tuning.SKETCHD),
     "sketchd-ten-sketches": Sketchd(tuning.TEN_SKETCHES, stream={"time": "ts", "clock": "event"}),
