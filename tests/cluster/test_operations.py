@@ -58,10 +58,10 @@ def test_a_single_process_grows_into_a_cluster_that_answers_for_its_keys(kafka, 
     assert not (instances[0].folder / "state").exists()
 
     key, count = min(scrapes[0].by("sketch_users", "k").items())
-    merged = f"/api/v1/sketches/users/merged?key.k={key}"
-    assert json.loads(instances[0].get(merged))["series"][0]["estimate"] == count
+    merged = f"users/merged?key.k={key}"
+    assert instances[0].api(merged)["series"][0]["estimate"] == count
     with pytest.raises(urllib.error.HTTPError) as refusal:
-        instances[1].get(merged)
+        instances[1].api(merged)
     assert refusal.value.code == 421
     assert json.load(refusal.value)["shard"] in exported_shards(scrapes[0])
 

@@ -30,7 +30,7 @@ def check_the_api_examples(url):
     examples = re.findall(r"^curl .*", (ROOT / "docs/api.md").read_text().replace("\\\n", ""), re.MULTILINE)
     assert len(examples) >= 6
     for example in examples:
-        command = example.replace("curl ", "curl --fail --noproxy '*' ").replace("localhost:9747", url)
+        command = example.replace("curl ", "curl --fail --retry 5 --noproxy '*' ").replace("localhost:9747", url)
         assert json.loads(subprocess.run(command, shell=True, check=True, capture_output=True).stdout)
 
 

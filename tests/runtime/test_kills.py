@@ -1,12 +1,11 @@
 """`kill -9` changes no answer."""
 
-import json
 import random
 import time
 
+from tests.support.cluster import freeze, thaw
 from tests.support.daemon import config_for
 from tests.support.load import SKETCHES, Load
-from tests.support.process import http_get
 from tests.support.topics import in_batches
 
 KILLS = 20
@@ -19,6 +18,20 @@ def all_series(daemon):
     return sorted(line for line in daemon.wait_for(drained).text.splitlines() if line.startswith("sketch_"))
 
 
+def freeze_while_it_exists(daemon, file):
+    """On a busy machine, the file may be gone again before a signal arrives. The daemon then gets another try."""
+
+    def is_caught():
+        if file.exists():
+            freeze(daemon)
+            if file.exists():
+                return True
+            thaw(daemon)
+        return False
+
+    daemon.wait_until(is_caught, "a snapshot under way", every_s=0.0002)
+
+
 def test_twenty_kills_under_load_leave_what_an_unbroken_run_has(kafka, start_daemon):
     topic = kafka.create_topic(partitions=4)
     stream = {"name": "s", "topics": [topic], "time": "ts", "clock": "event", "sketches": SKETCHES}
@@ -29,7 +42,7 @@ def test_twenty_kills_under_load_leave_what_an_unbroken_run_has(kafka, start_dae
     for kill in range(KILLS):
         time.sleep(moment.uniform(0.1, 0.8))
         if kill % 2:
-            daemon.wait_until(unfinished.exists, "a snapshot under way", every_s=0.0002)
+            freeze_while_it_exists(daemon, unfinished)
         daemon.kill()
         torn += unfinished.exists()
         if kill == KILLS - 1:
@@ -67,7 +80,7 @@ def test_kills_on_a_topic_of_batches_leave_totals_exact_and_samples_equal(kafka,
     unbroken = start_daemon(config_for(kafka, stream))
     assert all_series(daemon) == all_series(unbroken)
     assert daemon.scrape().by("sketch_bytes", "k") == {str(k): cents / 100 for k, cents in enumerate(load.cents)}
-    path = "/api/v1/sketches/sample/subsets?group_by=u&group_by=w&limit=99"
-    survived, whole = (json.loads(http_get(one.url + path))["groups"] for one in (daemon, unbroken))
+    path = "sample/subsets?group_by=u&group_by=w&limit=99"
+    survived, whole = (one.api(path)["groups"] for one in (daemon, unbroken))
     assert len(whole) == 32
     assert sorted(map(str, survived)) == sorted(map(str, whole))

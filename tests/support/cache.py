@@ -12,10 +12,15 @@ _BUILD_TIMEOUT_S = 900
 _COPY_DEPENDENCIES = "org.apache.maven.plugins:maven-dependency-plugin:3.11.0:copy-dependencies"
 
 
-def cached_folder(name, inputs, build):
-    """A folder that `build(folder)` has filled, once for these `inputs` (bytes), whoever else is asking."""
+def cache_root():
     root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sketchd-dev"
     root.mkdir(parents=True, exist_ok=True)
+    return root
+
+
+def cached_folder(name, inputs, build):
+    """A folder that `build(folder)` has filled, once for these `inputs` (bytes), whoever else is asking."""
+    root = cache_root()
     folder = root / f"{name}-{hashlib.sha256(inputs).hexdigest()[:12]}"
     if (folder / "complete").exists():
         return folder

@@ -1,5 +1,7 @@
 """Child processes on loopback: free ports, logs in files, and waits that end."""
 
+import fcntl
+import functools
 import os
 import random
 import shutil
@@ -12,10 +14,14 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.cache import cache_root
+
 LOOPBACK = "127.0.0.1"
 # Below the range that the kernel gives to outgoing connections, which could take a restarting server's port.
 _PORTS = range(20_000, 32_000)
 _WITHOUT_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+_reserved_ports = set()
 
 
 class MissingProgram(Exception):
@@ -48,8 +54,29 @@ def port_is_free(port):
 
 
 def free_port():
+    """A port that is free, and that no test gets again while this process lives.
+
+    A server binds its port only seconds after it was chosen, and lets go of it when it restarts.
+    """
     # Not the global generator: a test that seeds it would make parallel workers choose alike.
-    return next(port for port in random.SystemRandom().sample(_PORTS, 100) if port_is_free(port))
+    return next(port for port in random.SystemRandom().sample(_PORTS, 100) if _reserve(port) and port_is_free(port))
+
+
+def _reserve(port):
+    """Locks the port's byte in a file that all test processes share, and returns whether nobody had it."""
+    if port in _reserved_ports:
+        return False
+    try:
+        fcntl.lockf(_port_locks(), fcntl.LOCK_EX | fcntl.LOCK_NB, 1, port)
+    except OSError:
+        return False
+    _reserved_ports.add(port)
+    return True
+
+
+@functools.cache
+def _port_locks():
+    return os.open(cache_root() / "ports", os.O_WRONLY | os.O_CREAT)
 
 
 def http_get(url, timeout_s=30):
