@@ -1,7 +1,9 @@
 PYTHON ?= python3
 PORT ?= 9092
+WORKERS ?= logical
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check
+PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --maxprocesses 4 --dist worksteal
 LOWEST := build/lowest
 LOWEST_TESTS := tests/cli/test_dependencies.py tests/cli/test_unit_tests.py tests/cli/test_replay.py \
   tests/events/formats/test_avro.py tests/events/formats/test_protobuf.py tests/serve/test_exposition.py \
@@ -21,7 +23,7 @@ define at_lowest_versions
 endef
 
 .DEFAULT_GOAL := help
-.PHONY: help .venv demo test test-fallback test-lowest lint kafka bench calibrate dashboards check-deploy soak soak-simulation soak-fuzz soak-bounds soak-lowest soak-memory soak-cluster
+.PHONY: help .venv demo quick test test-fallback test-lowest lint kafka bench calibrate dashboards check-deploy soak soak-simulation soak-fuzz soak-bounds soak-lowest soak-memory soak-cluster
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z.-]+:.*## / {printf "  make %-13s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -29,12 +31,14 @@ help: ## List these targets
 demo: .venv/runtime.stamp ## Run the daemon on an embedded broker, with generated traffic; it prints the status page's address
 	$(BIN)/sketchd demo $(ARGS)
 
+quick: .venv ## Run the tests that need no server and are not slow, with few seeds; ARGS go to pytest
+	SKETCHD_SEED_SHARE=0.1 $(PYTEST) -m "not server and not slow" $(ARGS)
+
 test: .venv ## Run the tests on all cores; ARGS go to pytest
-	$(BIN)/pytest --numprocesses logical --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(PYTEST) $(ARGS)
 
 test-fallback: .venv ## Run the tests that read Kafka on the fallback, confluent-kafka's Python messages
-	SKETCHD_FETCH=python $(BIN)/pytest --numprocesses logical --maxprocesses 4 --dist loadfile $(ARGS) \
-	  tests/kafka tests/runtime tests/cluster tests/events/test_on_kafka.py
+	SKETCHD_FETCH=python $(PYTEST) $(ARGS) tests/kafka tests/runtime tests/cluster tests/events/test_on_kafka.py
 
 # Numba and NumPy stay as they are pinned, because another version of either would compile every kernel anew.
 test-lowest: .venv ## Run a few tests at the lowest versions of the dependencies
@@ -93,7 +97,8 @@ check-deploy: .venv ## Check the Dockerfile's commands, the Kustomization, the H
 .venv: .venv/development.stamp ## Install sketchd and the pinned development tools into .venv
 
 .venv/development.stamp: pyproject.toml requirements-dev.txt | .venv/bin/pip
-	$(PIP) install --quiet --no-compile --requirement requirements-dev.txt
+	$(PIP) install --quiet --constraint requirements-dev.txt uv
+	$(BIN)/uv pip install --quiet --python .venv --requirements requirements-dev.txt
 	$(PIP) install --quiet --no-deps --no-build-isolation --editable .
 	$(PIP) check
 	@touch .venv/runtime.stamp $@

@@ -16,10 +16,15 @@ from tests.support.prometheus import Prometheus, require_prometheus
 from tests.support.registries import Apicurio
 
 _SLOWEST_FOLDERS = ("runtime", "simulation", "kafka", "cluster", "releases", "demo")
+_SERVER_FIXTURES = {"kafka", "start_kafka", "apicurio", "postgres", "start_prometheus", "start_daemon", "needs"}
 
 
+@pytest.hookimpl(tryfirst=True)  # before the tests are chosen by their marks
 def pytest_collection_modifyitems(items):
-    """Begin with the slowest files, so that no worker is left with a long one while the others have finished."""
+    """Mark the tests that use a server, and begin with the slowest, so that no worker ends long after the others."""
+    for item in items:
+        if _SERVER_FIXTURES.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.server)
     items.sort(key=lambda item: [not item.nodeid.startswith(f"tests/{folder}/") for folder in _SLOWEST_FOLDERS])
 
 

@@ -23,6 +23,7 @@ def git_url(checkout, folder):
     return f"git+{checkout.as_uri()}"
 
 
+@pytest.mark.server
 @pytest.mark.parametrize("source", [wheel, git_url])
 def test_an_installed_copy_runs_the_demo(source, tmp_path, pytestconfig):
     pip("install", source(pytestconfig.rootpath, tmp_path), "--target", tmp_path / "site")

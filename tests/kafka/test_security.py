@@ -18,6 +18,8 @@ from tests.support.daemon import counting
 from tests.support.local_server import LocalServer
 from tests.support.process import LOOPBACK, skip_unless_installed
 
+pytestmark = pytest.mark.server
+
 PASSWORD = "correct-horse-battery"
 LOGIN = "org.apache.kafka.common.security.{} required {};"
 
