@@ -10,7 +10,7 @@ from sketchd.columnar.arrays import Hashes, Ints, Mask
 from sketchd.columnar.hashing import combine
 from sketchd.config.model.conditions import Conditions
 from sketchd.events.conditions import judge
-from sketchd.events.derived.truth import Truth, Undecided
+from sketchd.events.expressions.truth import Truth, Undecided
 from sketchd.events.paths import ElementColumns
 from sketchd.events.records import NO_TIME, ElementEnvelope, Records
 

@@ -11,8 +11,8 @@ from sketchd.config.model.conditions import ANY, COMPARISONS, Conditions, Number
 from sketchd.config.model.expressions import Expression
 from sketchd.config.model.values import as_list, plain_decimal
 from sketchd.events.columns import Column
-from sketchd.events.derived.evaluate import ELEMENT, Evaluator
-from sketchd.events.derived.truth import Truth
+from sketchd.events.expressions.evaluate import ELEMENT, Evaluator
+from sketchd.events.expressions.truth import Truth
 
 _IS_NULL = Expression("is_null", (ELEMENT,))
 

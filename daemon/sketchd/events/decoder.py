@@ -16,7 +16,7 @@ from sketchd.events.changes.changes import Changes
 from sketchd.events.changes.plain_values import plain_values
 from sketchd.events.changes.reader import ChangeReader, ReadBatch
 from sketchd.events.columns import Column
-from sketchd.events.derived.fields import DerivedFields
+from sketchd.events.expressions.fields import DerivedFields
 from sketchd.events.formats.base import handler_of
 from sketchd.events.kinds import SCALAR
 from sketchd.events.missing_fields import EXAMPLES, MissingFieldDetector

@@ -23,7 +23,7 @@ from sketchd.engine.table.table import Table
 from sketchd.engine.updates.sample_rates import warm_up_sampling
 from sketchd.engine.view import Estimates
 from sketchd.events.columns import Column
-from sketchd.events.derived.numeric import in_plain_form
+from sketchd.events.expressions.numeric import in_plain_form
 from sketchd.events.files.lines import FileEnvelope
 from sketchd.events.formats.base import handler_of
 from sketchd.events.formats.json.composites import elements_of

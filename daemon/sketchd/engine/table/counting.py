@@ -20,7 +20,7 @@ from sketchd.engine.updates.extract import KeyedUpdates, Skip
 from sketchd.engine.updates.skip_hints import SkipCause
 from sketchd.events.batch import Events
 from sketchd.events.columns import Column
-from sketchd.events.derived.fields import DerivedFields
+from sketchd.events.expressions.fields import DerivedFields
 from sketchd.events.kinds import ABSENT, SCALAR
 from sketchd.events.paths import ElementColumns
 from sketchd.events.records import NO_TIME, Records

@@ -14,7 +14,7 @@ from sketchd.config.compile.plan import Plan
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.updates.sample_rates import rates_of, sampled_updates
 from sketchd.events.batch import Events
-from sketchd.events.derived.truth import Undecided
+from sketchd.events.expressions.truth import Undecided
 from sketchd.events.kinds import ABSENT, COMPOSITE
 from sketchd.events.values.joining import csv_rows
 from sketchd.sketches.core.fixed_point import MAX_WEIGHT

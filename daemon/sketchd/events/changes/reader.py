@@ -15,7 +15,7 @@ from sketchd.events.changes.key_mismatch import mismatches
 from sketchd.events.changes.row_keys import FoundKeys, RowKeys
 from sketchd.events.columns import Column
 from sketchd.events.conditions import judge
-from sketchd.events.derived.fields import DerivedFields
+from sketchd.events.expressions.fields import DerivedFields
 from sketchd.events.formats.debezium.placeholders import is_unavailable
 from sketchd.events.paths import ElementColumns, follow
 from sketchd.events.reader import Rows

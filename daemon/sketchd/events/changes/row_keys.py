@@ -13,7 +13,7 @@ from sketchd.config.model.stream import Stream
 from sketchd.events.batch import key_hashes
 from sketchd.events.changes.plain_values import plain_values
 from sketchd.events.columns import Column
-from sketchd.events.derived.fields import DerivedFields
+from sketchd.events.expressions.fields import DerivedFields
 from sketchd.events.formats.json.reader import JsonReader
 from sketchd.events.kinds import ABSENT, OPEN_OBJECT
 from sketchd.events.paths import follow, inner_columns, parse_values

@@ -3,7 +3,7 @@
 import functools
 
 from sketchd.events.columns import Column
-from sketchd.events.derived.truth import Truth
+from sketchd.events.expressions.truth import Truth
 
 
 def first_true(*values: Column) -> Column:

@@ -6,7 +6,7 @@ from sketchd.config.model.derived import derived_holder, lineage
 from sketchd.config.model.paths import root_of
 from sketchd.config.model.stream import Stream
 from sketchd.events.columns import Column
-from sketchd.events.derived.evaluate import Evaluator
+from sketchd.events.expressions.evaluate import Evaluator
 from sketchd.events.paths import inner_columns
 
 

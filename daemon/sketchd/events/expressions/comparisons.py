@@ -11,8 +11,8 @@ from sketchd.columnar.jit import kernel
 from sketchd.columnar.strings import StringArray
 from sketchd.config.model.expressions import Literals
 from sketchd.events.columns import Column
-from sketchd.events.derived.numeric import in_plain_form, order
-from sketchd.events.derived.truth import Truth, Undecided, WhyUndecided, any_element
+from sketchd.events.expressions.numeric import in_plain_form, order
+from sketchd.events.expressions.truth import Truth, Undecided, WhyUndecided, any_element
 from sketchd.events.kinds import SCALAR
 from sketchd.events.values.regex import has_match
 from sketchd.events.values.substrings import has_prefix, has_substring, has_suffix

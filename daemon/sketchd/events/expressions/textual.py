@@ -10,7 +10,7 @@ from sketchd.columnar.format_int import integer_texts
 from sketchd.columnar.strings import StringArray
 from sketchd.config.model.conditions import compile_regex
 from sketchd.events.columns import Column
-from sketchd.events.derived.results import result
+from sketchd.events.expressions.results import result
 from sketchd.events.kinds import COMPOSITE, SCALAR
 from sketchd.events.values.canonicalize import valid_texts
 from sketchd.events.values.durations import seconds_of

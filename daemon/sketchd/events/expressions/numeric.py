@@ -7,7 +7,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Floats
 from sketchd.events.columns import Column
-from sketchd.events.derived.results import result
+from sketchd.events.expressions.results import result
 from sketchd.events.kinds import MINUS, ZERO
 from sketchd.events.values.decimals import calculate
 

@@ -9,7 +9,7 @@ import pytest
 
 from sketchd.columnar.strings import StringArray
 from sketchd.events.values.addresses import Addresses
-from tests.events.derived import reference
+from tests.events.expressions import reference
 from tests.support.engines import Rig
 from tests.support.formats import Reading
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from sketchd.config.model.expressions import ARITHMETIC, ORDERINGS, Expression, Literals
 from sketchd.events.columns import Column
-from sketchd.events.derived import choices, comparisons, numeric, textual
-from sketchd.events.derived.truth import Truth, WhyUndecided, all_of, any_element, any_of
+from sketchd.events.expressions import choices, comparisons, numeric, textual
+from sketchd.events.expressions.truth import Truth, WhyUndecided, all_of, any_element, any_of
 from sketchd.events.kinds import ABSENT
 
 ELEMENT = Expression("field", text="[]")

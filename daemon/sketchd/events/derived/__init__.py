@@ -1,1 +1,0 @@
-"""Computes derived fields, on whole columns."""

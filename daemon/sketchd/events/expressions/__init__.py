@@ -1,0 +1,1 @@
+"""Evaluates the expressions of derived fields and of conditions, on whole columns."""
