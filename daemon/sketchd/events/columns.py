@@ -13,7 +13,7 @@ from sketchd.columnar.arrays import Bytes, Floats, Hashes, Ints, Mask
 from sketchd.columnar.id_table import IdTable
 from sketchd.columnar.nullable import NullableStrings
 from sketchd.columnar.strings import StringArray
-from sketchd.events.formats.json.composites import elements_of, trimmed
+from sketchd.events.json.composites import elements_of, trimmed
 from sketchd.events.kinds import ABSENT, COMPOSITE, OPEN_ARRAY, RAW_BYTES, SCALAR
 from sketchd.events.values.addresses import Addresses
 from sketchd.events.values.canonicalize import canonicalize

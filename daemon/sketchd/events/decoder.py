@@ -12,7 +12,7 @@ from sketchd.config.model.format_catalog import FORMATS
 from sketchd.config.model.paths import HEADER, KEY, TOPIC, holders, is_beside_value, is_in_array, is_in_key, root_of
 from sketchd.config.model.stream import Stream
 from sketchd.events.batch import Events
-from sketchd.events.changes.changes import Changes
+from sketchd.events.changes.changes import TableChanges
 from sketchd.events.changes.plain_values import plain_values
 from sketchd.events.changes.reader import ChangeReader, ReadBatch
 from sketchd.events.columns import Column
@@ -42,7 +42,7 @@ class Decoded:
     """If the batch empties the stream's sketches, this is how many of its events come before that."""
     void_records: int = 0
     """So many of its records come before that."""
-    changes: Changes | None = None
+    changes: TableChanges | None = None
     """On a stream with `table`, the sketches count these. The events are then the new rows that have a time."""
 
 
@@ -147,7 +147,7 @@ class Decoder:
             np.copyto(rows.reject_codes, elements.refusals, where=elements.refusals > 0)
         return elements, rows
 
-    def _dated(self, changes: Changes, rows: Rows) -> Decoded:
+    def _dated(self, changes: TableChanges, rows: Rows) -> Decoded:
         """Find the times of a table's new rows. A row without one is stored all the same."""
         at, time = np.arange(len(changes.upserts)), self._stream.time
         times_ms = None if rows.times_ms is None else rows.times_ms[changes.rows]

@@ -26,7 +26,7 @@ from sketchd.events.columns import Column
 from sketchd.events.expressions.numeric import in_plain_form
 from sketchd.events.files.lines import FileEnvelope
 from sketchd.events.formats.base import handler_of
-from sketchd.events.formats.json.composites import elements_of
+from sketchd.events.json.composites import elements_of
 from sketchd.events.records import Records
 from sketchd.events.registry.frame_groups import group_frames
 from sketchd.events.values.substrings import has_prefix

@@ -11,12 +11,12 @@ from sketchd.columnar.strings import StringArray
 from sketchd.engine.gaps.entries import Entry
 from sketchd.engine.time.stream_clock import Timing
 from sketchd.engine.updates.skip_hints import SkipCause
-from sketchd.events.changes.changes import Changes
+from sketchd.events.changes.changes import TableChanges
 
 
 @dataclass(frozen=True)
 class TableBatch:
-    changes: Changes
+    changes: TableChanges
     timing: Timing
     """This has the times of those upserts that have one, which `changes.dated` lists."""
     wall_ms: int

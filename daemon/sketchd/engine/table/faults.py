@@ -16,7 +16,7 @@ from sketchd.engine.table.row_format import UNKNOWN
 from sketchd.engine.table.row_store import ChangedRows, DeletedRowPolicy
 from sketchd.engine.table.table_state import TableState
 from sketchd.engine.time.stream_clock import StreamClock
-from sketchd.events.changes.changes import Action, Doubt
+from sketchd.events.changes.changes import Action, Assumption
 from sketchd.events.records import NO_TIME
 from sketchd.log_limit import LogLimit
 
@@ -86,9 +86,9 @@ class FaultWatch:
         self.note(batch, Cause.TABLE_FULL, counts[upsert.REFUSED] > 0, only_adds=not self._gaps.backfills)
         evidence.mismatches |= batch.changes.mismatches
         # A change that finds a row has named the right one, unless it took the row's key from its record.
-        doubts = batch.changes.doubts[at] & np.uint8(evidence.mismatches)
-        may_have_missed = (doubts & np.uint8(Doubt.RECORD_KEY) > 0) | (outcomes == upsert.NOT_FOUND)
-        self.note(batch, Cause.UNKNOWN_ROW, doubts[may_have_missed].any())
+        assumptions = batch.changes.assumptions[at] & np.uint8(evidence.mismatches)
+        may_have_missed = (assumptions & np.uint8(Assumption.RECORD_KEY) > 0) | (outcomes == upsert.NOT_FOUND)
+        self.note(batch, Cause.UNKNOWN_ROW, assumptions[may_have_missed].any())
         # Once a deleted row is forgotten, an older change from another partition could bring it back.
         rows, is_outdated = self._state.rows, bool(counts[upsert.OUTDATED])
         keeps_none = rows.policy() == DeletedRowPolicy.FORGET

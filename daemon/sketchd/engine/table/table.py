@@ -27,7 +27,7 @@ from sketchd.engine.table.upsert import Mode, RowChanges
 from sketchd.engine.time.stream_clock import StreamClock
 from sketchd.engine.updates.skip_hints import SkipCause
 from sketchd.engine.view import TableView
-from sketchd.events.changes.changes import Action, Changes
+from sketchd.events.changes.changes import Action, TableChanges
 from sketchd.events.records import NO_TIME
 
 ROWS_PER_STEP = 50_000
@@ -124,7 +124,7 @@ class Table:
         elif snapshot.is_settled or (is_read and (snapshot.unmentioned or not snapshot.is_counted)):
             snapshot.count(state.sources, state.rows)  # until it has settled, a slow partition may bring the rest
 
-    def _tables(self, changes: Changes) -> tuple[Hashes, Mask]:
+    def _tables(self, changes: TableChanges) -> tuple[Hashes, Mask]:
         """Return each change's table, and mark the changes that name a row.
 
         A tombstone names no table. If its topic has only one, it belongs to that. If the topic has several, it names a
@@ -147,7 +147,7 @@ class Table:
         """
         return KEY in self.plan.stream.key_fields
 
-    def _identities(self, changes: Changes, tables: Hashes) -> Hashes:
+    def _identities(self, changes: TableChanges, tables: Hashes) -> Hashes:
         topic = np.repeat(StringArray.of([changes.records.topic]).hashes(self.plan.seed), len(tables))
         return combine(changes.keys, topic if self._is_keyed_by_record else topic ^ tables)
 

@@ -23,7 +23,7 @@ class TopicEvidence(msgspec.Struct):
     """Holds what a table's changes have shown about its topics."""
 
     mismatches: Annotated[int, msgspec.Meta(ge=0, le=255)] = 0
-    """These bits are the kinds of `Doubt` that have proved right, because some record's key was not its row's."""
+    """These bits are the `Assumption` flags that have proved false, because some record's key was not its row's."""
     has_forgotten: bool = False
     """This is true once a row was deleted whose key may not be remembered."""
     is_disordered: bool = False

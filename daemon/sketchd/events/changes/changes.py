@@ -24,7 +24,7 @@ class Action(enum.IntEnum):
     SNAPSHOT_ENDS = 6
 
 
-class Doubt(enum.IntFlag):
+class Assumption(enum.IntFlag):
     """Names an assumption under which a change's key was found. If it is false, the change may miss its row."""
 
     RECORD_KEY = 1
@@ -34,12 +34,12 @@ class Doubt(enum.IntFlag):
 
 
 @dataclass(frozen=True, slots=True)
-class Changes:
+class TableChanges:
     """Holds the changes in the order of their records."""
 
     records: Records
     actions: Bytes
-    doubts: Bytes
+    assumptions: Bytes
     keys: Hashes
     tables: Hashes
     """Holds a hash of the table that each change event names, or 0 if the format names none."""
@@ -50,7 +50,7 @@ class Changes:
     stamps_us: Ints
     """Holds the time at which each change was written, or NO_TIME."""
     mismatches: int
-    """Holds the Doubt flags whose assumptions this batch has shown to be false."""
+    """Holds the Assumption flags whose assumptions this batch has shown to be false."""
     owns_topic: bool
     """This is true if the topic is named after every truncated table, and so holds no other table."""
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from sketchd.columnar.arrays import Hashes
-from sketchd.events.changes.changes import Doubt
+from sketchd.events.changes.changes import Assumption
 from sketchd.events.changes.row_keys import FoundKeys, is_named
 from sketchd.events.columns import Column
 from sketchd.events.formats.debezium.key_columns import key_columns
@@ -18,7 +18,7 @@ _BINARY_KEYS_COMPARED = 2  # per batch, because each is compared in Python
 def mismatches(
     keys: ParsedKeys, found: FoundKeys, of_rows: Hashes, columns: Mapping[str, Column], *, is_envelope: bool
 ) -> int:
-    """Return the Doubt flags whose assumptions these upserts show to be false.
+    """Return the Assumption flags whose assumptions these upserts show to be false.
 
     `found` has the hashes of their records' keys, and `of_rows` those of the rows' own keys. `columns` has the fields
     that the rows' keys are made from.
@@ -31,7 +31,7 @@ def mismatches(
         at = np.flatnonzero(differs & ~is_named(keys.column))[:_BINARY_KEYS_COMPARED]
         rows = Column.as_objects({name: column.take(at) for name, column in columns.items()}, len(at))
         has_other_columns |= not all(map(_consists_of, keys.raw.take(at).to_bytes(), rows))
-    return Doubt.RECORD_KEY | (Doubt.KEY_COLUMNS if has_other_columns else 0)
+    return Assumption.RECORD_KEY | (Assumption.KEY_COLUMNS if has_other_columns else 0)
 
 
 def _consists_of(key: bytes, row: dict[str, object]) -> bool:

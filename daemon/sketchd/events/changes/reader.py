@@ -10,7 +10,7 @@ from sketchd.config.model.derived import lineage
 from sketchd.config.model.format_catalog import FORMATS, KEY_FORMATS
 from sketchd.config.model.paths import KEY, is_in_key
 from sketchd.config.model.stream import Stream
-from sketchd.events.changes.changes import Action, Changes, Doubt
+from sketchd.events.changes.changes import Action, Assumption, TableChanges
 from sketchd.events.changes.key_mismatch import mismatches
 from sketchd.events.changes.row_keys import FoundKeys, RowKeys
 from sketchd.events.columns import Column
@@ -56,7 +56,7 @@ class _ChangeList(NamedTuple):
     elements: Ints
     rows: Ints
     actions: Bytes
-    doubts: Bytes
+    assumptions: Bytes
     keys: Hashes
 
 
@@ -74,9 +74,9 @@ class ChangeReader:
         self._time_sources = list(lineage([stream.time] if stream.time else [], stream.derived).sources)
         self._has_compared_keys = False
         is_unstable = not self._format.has_stable_keys and any(map(is_in_key, self._row_keys.sources))
-        self._assumed_mismatches = int(Doubt.KEY_COLUMNS) if is_unstable else 0
+        self._assumed_mismatches = int(Assumption.KEY_COLUMNS) if is_unstable else 0
 
-    def read(self, batch: ReadBatch) -> Changes:
+    def read(self, batch: ReadBatch) -> TableChanges:
         """Read the changes. It also rejects the records that have no key, and accepts the tombstones."""
         rows, owners, count = batch.rows, batch.elements.owners, len(batch.rows.records)
         tombstones = self._tombstones(batch.records)
@@ -186,13 +186,15 @@ class ChangeReader:
             actions[is_keyless] = Action.BLIND_DELETE
 
         is_delete = flags.deletes & ~is_before
-        doubts = (is_delete & is_from_record) * np.uint8(Doubt.RECORD_KEY)
+        assumptions = (is_delete & is_from_record) * np.uint8(Assumption.RECORD_KEY)
         may_be_padded = is_delete & flags.is_old if self._format.is_envelope else is_delete
         if details is not None:  # an update without its old row may have had another key
             may_be_padded |= details.is_update & (~np.roll(is_before, 1) | bool(self._assumed_mismatches))
-        doubts |= may_be_padded * np.uint8(Doubt.KEY_COLUMNS)
+        assumptions |= may_be_padded * np.uint8(Assumption.KEY_COLUMNS)
         at = np.flatnonzero(is_change & (found.is_whole | flags.deletes))
-        return _ChangeList(batch.elements.owners[positions[at]], positions[at], at, actions[at], doubts[at], keys[at])
+        return _ChangeList(
+            batch.elements.owners[positions[at]], positions[at], at, actions[at], assumptions[at], keys[at]
+        )
 
     def _of_tombstones(self, batch: ReadBatch, keys: ParsedKeys | None, at: Ints) -> _ChangeList:
         """List the tombstones as changes.
@@ -202,20 +204,20 @@ class ChangeReader:
         found, owners = self._keys_in(batch, keys, at), batch.elements.owners
         if self._format.is_envelope:
             actions = np.full(len(at), Action.TOMBSTONE)
-            doubt = 0
+            assumption = 0
             is_kept = found.is_whole
         else:
             actions = np.where(found.is_whole, Action.DELETE, Action.BLIND_DELETE)
-            doubt = int(Doubt.RECORD_KEY)
+            assumption = int(Assumption.RECORD_KEY)
             is_kept = found.is_whole if keys is None else found.is_whole | (keys.raw.lengths[at] > 0)
             batch.rows.reject_codes[np.isin(owners, at[~found.is_whole], kind="table")] = Reject.NO_KEY
         at, actions = at[is_kept], actions[is_kept].astype(np.uint8)
-        doubts, rows = np.full(len(at), doubt, np.uint8), np.full(len(at), _NO_ROW)
-        return _ChangeList(at, np.searchsorted(owners, at), rows, actions, doubts, found.hashes[is_kept])
+        assumptions, rows = np.full(len(at), assumption, np.uint8), np.full(len(at), _NO_ROW)
+        return _ChangeList(at, np.searchsorted(owners, at), rows, actions, assumptions, found.hashes[is_kept])
 
     def _build_changes(
         self, batch: ReadBatch, merged: _ChangeList, own: dict[str, Column], is_blank: Mask, mismatched: int
-    ) -> Changes:
+    ) -> TableChanges:
         records, details = batch.records, batch.rows.details
         stamps_ms, tables = records.envelope.timestamps_ms()[merged.owners], np.zeros(len(merged.keys), np.uint64)
         stamps_us = np.where(stamps_ms == NO_TIME, NO_TIME, np.minimum(stamps_ms, 1 << 52) * 1000)
@@ -228,10 +230,10 @@ class ChangeReader:
         def of_upserts(columns: dict[str, Column]) -> dict[str, Column]:
             return columns if len(rows) == len(is_blank) else {name: one.take(rows) for name, one in columns.items()}
 
-        return Changes(
+        return TableChanges(
             records=batch.elements,
             actions=merged.actions,
-            doubts=merged.doubts,
+            assumptions=merged.assumptions,
             keys=merged.keys,
             tables=tables,
             owners=merged.owners,
@@ -263,8 +265,8 @@ class ChangeReader:
 
 def _of_table(owners: Ints, at: Ints, action: Action) -> _ChangeList:
     """List one change that concerns a whole table for each of these elements."""
-    actions, doubts = np.full(len(at), action, np.uint8), np.zeros(len(at), np.uint8)
-    return _ChangeList(owners[at], at, np.full(len(at), _NO_ROW), actions, doubts, np.ones(len(at), np.uint64))
+    actions, assumptions = np.full(len(at), action, np.uint8), np.zeros(len(at), np.uint8)
+    return _ChangeList(owners[at], at, np.full(len(at), _NO_ROW), actions, assumptions, np.ones(len(at), np.uint64))
 
 
 def _merged(parts: list[_ChangeList]) -> _ChangeList:
