@@ -1,10 +1,12 @@
 """What an instance shows of the shards that it holds, and says of the others."""
 
+import functools
 import json
 import time
 
 import pytest
 
+from sketchd.cluster.partitioner import shards_with
 from sketchd.cluster.shards.merged_view import MergedView
 from sketchd.serve.routes import Request, Routes
 from sketchd.serve.status import ClusterStatus, Status, StatusHolder
@@ -28,7 +30,16 @@ class Served:
         view, status_holder = self.shards.view(), StatusHolder()
         empty = MergedView(self.shards.config, 0).without_series(view)
         cluster = ClusterStatus(
-            3, {0: True, 1: False}, {}, frozenset(), 0, 0, time.monotonic() + confirmed_for_s, empty, "c.shuffle"
+            shards=3,
+            exported={0: True, 1: False},
+            lag_s={},
+            withheld=frozenset(),
+            shuffled_bytes=0,
+            failed_transactions=0,
+            confirmed_until_s=time.monotonic() + confirmed_for_s,
+            unconfirmed_view=empty,
+            shuffle_topic="c.shuffle",
+            shards_with=functools.partial(shards_with, 3),
         )
         status_holder.status, status_holder.queries = (
             Status(view, ready=True, caught_up=True, lost=lost or {}, cluster=cluster),

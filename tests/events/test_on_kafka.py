@@ -165,7 +165,7 @@ def test_a_letter_that_kafka_refuses_is_counted_and_holds_nothing_up(kafka, capl
     fetched.add(letters_in(kafka, topic))
     records, letters = fetched.batches()[topic].records, DeadLetters()
     letters.send(kafka.client_config(), stream, records, np.array([Reject.INVALID_JSON], np.uint8))
-    assert letters.settle(60)
+    assert letters.flush(60)
     assert letters.counts == {("events", "lost"): 1}
     assert f"dead letters did not reach {dead}" in caplog.text
 

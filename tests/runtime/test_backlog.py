@@ -27,14 +27,14 @@ class Backlog(LoopSimulation):
         with self._reaping():
             self._run_for(10)
             self._loop.reload(config_of(OLD, NEW))
-            while not self._history_records:
+            while not self._backfilled_records:
                 self._step()
             for _ in range(backlog_records):
                 log.append(None, LARGE)
-            while (offset := self._offset()) < log.end() or self._history_records < 20_000:
-                earlier = self._history_records
+            while (offset := self._offset()) < log.end() or self._backfilled_records < 20_000:
+                earlier = self._backfilled_records
                 self._step()
-                yield (self._offset() - offset) * len(LARGE), self._history_records - earlier
+                yield (self._offset() - offset) * len(LARGE), self._backfilled_records - earlier
 
     def _offset(self):
         return self._loop.source.tracker.positions()["events"].offsets[0]

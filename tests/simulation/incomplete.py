@@ -64,7 +64,7 @@ class IncompleteSimulation(LoopSimulation):
         self._config = _config((), *self._options)
 
     @mock.patch("sketchd.pipeline.intake.OVERLAP_FROM_RECORDS", 4)
-    @mock.patch("sketchd.kafka.source.history._RECORDS_BEFORE", 2)
+    @mock.patch("sketchd.kafka.source.backfill._RECORDS_BEFORE", 2)
     def run(self):
         of_daemon = (self._restart, self._arm_crash, self._reload, self._reload, self._rebuild, None, None)
         of_data = (
@@ -128,11 +128,11 @@ class IncompleteSimulation(LoopSimulation):
         self._config = _config(tuple(name for name in _SOMETIMES if self.random.random() < 0.6), *self._options)
         self._loop.reload(self._config)
         if self.random.random() < 0.5:  # stop in the middle of a backfill
-            before = self._history_records
+            before = self._backfilled_records
             for _ in range(self.random.randint(1, 20)):
                 self._loop.step()
                 self._produce()
-                if self._history_records > before and self.random.random() < 0.6:
+                if self._backfilled_records > before and self.random.random() < 0.6:
                     break
             self._loop.finish()
             raise Crash

@@ -2,7 +2,7 @@
 
 import contextlib
 
-from sketchd.kafka.source.history import HistorySource
+from sketchd.kafka.source.backfill import BackfillSource
 from sketchd.kafka.source.source import KafkaSource
 from sketchd.runtime.loop import Loop
 from sketchd.serve.status import StatusHolder
@@ -26,7 +26,7 @@ class LoopSimulation:
             self._kafka.create_topic(topic, partitions)
         self._disk = SimulatedDisk(random)
         self._folder = SnapshotFolder(self._disk, keep=2)
-        self._history_records = 0
+        self._backfilled_records = 0
 
     @contextlib.contextmanager
     def _reaping(self):
@@ -45,13 +45,13 @@ class LoopSimulation:
             source.connect(1)
             return source
 
-        def open_history(settings, *range_):
-            source = HistorySource({}, settings.streams, *range_, factory=factory)
+        def open_backfill(settings, *range_):
+            source = BackfillSource({}, settings.streams, *range_, factory=factory)
             poll = source.poll
 
             def counted_poll(timeout_s):
                 batches = poll(timeout_s)
-                self._history_records += sum(map(len, batches))
+                self._backfilled_records += sum(map(len, batches))
                 return batches
 
             source.poll = counted_poll
@@ -59,7 +59,7 @@ class LoopSimulation:
 
         self._helpers, self._holder = SimulatedHelpers(), StatusHolder(self._clock)
         self._checked = self._holder.status
-        parts = self._folder, self._helpers, open_source, self._holder, self._clock, open_history
+        parts = self._folder, self._helpers, open_source, self._holder, self._clock, open_backfill
         self._loop = Loop(self._config, *parts)
 
     def _run_for(self, duration_s, fault=None):

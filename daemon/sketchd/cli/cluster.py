@@ -9,7 +9,7 @@ import click
 from sketchd.cli.common import config_argument, plain_failures, read_config
 from sketchd.cli.snapshot import read_newest
 from sketchd.cluster.migration import import_snapshot, reset_shard, stored_files
-from sketchd.cluster.shards.generations import SNAPSHOT
+from sketchd.cluster.shards.generations import FIRST_SLOT
 from sketchd.cluster.shards.shard import SPEC_ARRAY
 from sketchd.columnar.arrays import StateError
 from sketchd.config.checks.sketches import check_single_pass
@@ -74,7 +74,7 @@ def export(config_path: Path, folder: Path) -> None:
                 with open(path, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
                     file.write(content)
                 click.echo(path)
-                has_snapshot |= name == SNAPSHOT
+                has_snapshot |= name == FIRST_SLOT
     except OSError as error:
         raise click.ClickException(f"cannot write to {folder}: {error.strerror}.") from None
     if is_damaged:

@@ -1,6 +1,7 @@
 """Runs one process of a cluster: a router, an owner of shards, and what they publish."""
 
 import contextlib
+import functools
 import logging
 import math
 from concurrent.futures import Future
@@ -9,6 +10,7 @@ from dataclasses import replace
 from sketchd.cluster.clients import ClusterClients, making_clients
 from sketchd.cluster.coordination.progress import ProgressMonitor
 from sketchd.cluster.coordination.topic_setup import open_cluster
+from sketchd.cluster.partitioner import shards_with
 from sketchd.cluster.shards.assigned_shard import AssignedShard
 from sketchd.cluster.shards.merged_view import MergedView
 from sketchd.cluster.shards.owner import Owner
@@ -136,5 +138,6 @@ class Instance:
                 confirmed_until_s=owner.membership.confirmed_until_s,
                 unconfirmed_view=self._merged.without_series(view),
                 shuffle_topic=self._clients.shuffle,
+                shards_with=functools.partial(shards_with, self._clients.shards),
             ),
         )

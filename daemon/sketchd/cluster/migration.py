@@ -12,8 +12,9 @@ from sketchd.cluster.clients import ClusterClients, ClusterError
 from sketchd.cluster.coordination.offset_store import committed_offsets, offset_entry
 from sketchd.cluster.coordination.topic_setup import check_shards, open_cluster
 from sketchd.cluster.coordination.transactions import Entry, Transactions
+from sketchd.cluster.partitioner import Partitioner
 from sketchd.cluster.shards.assigned_shard import resume
-from sketchd.cluster.shards.generations import SLOTS, SNAPSHOT, Generations
+from sketchd.cluster.shards.generations import FIRST_SLOT, SLOTS, Generations
 from sketchd.cluster.shards.shard import with_spec
 from sketchd.cluster.shards.snapshot_topic import (
     DamageError,
@@ -26,7 +27,6 @@ from sketchd.cluster.shards.snapshot_topic import (
 from sketchd.columnar.arrays import StateError
 from sketchd.config.compile.plan import Config
 from sketchd.engine.earlier_state import FromSnapshot
-from sketchd.engine.partitioner import Partitioner
 from sketchd.engine.saved_state import SavedState
 from sketchd.engine.stream_state import RunMode, StreamState
 from sketchd.engine.time.stream_clock import StreamClock
@@ -99,7 +99,7 @@ def stored_files(config: Config) -> Iterator[tuple[int, str, bytes | StateError]
                     yield shard, name, _content_of(name, records)
             for slot in newest_first(records):
                 content = _content_of(slot, records)
-                yield shard, SNAPSHOT, content
+                yield shard, FIRST_SLOT, content
                 if isinstance(content, bytes):
                     break
     except KafkaException as error:

@@ -85,7 +85,7 @@ class DeadLetters:
             except (BufferError, KafkaException) as error:
                 self._count(stream, "too many are waiting" if isinstance(error, BufferError) else error.args[0].str())
 
-    def settle(self, wait_s: float) -> bool:
+    def flush(self, wait_s: float) -> bool:
         """Wait, and return whether every letter is delivered or lost. Those that take too long count as lost."""
         if self._producer is not None and self._producer.flush(wait_s):
             now_s = self._factory.clock.monotonic_s()
@@ -96,7 +96,7 @@ class DeadLetters:
         self._awaited_since_s = None
         return True
 
-    def settle_briefly(self) -> None:
+    def flush_briefly(self) -> None:
         """Wait for the letters, but not for long, because a cluster's estimates wait too. Late ones stay under way.
 
         A topic that has been too slow is not waited for again until it has taken a letter.

@@ -22,7 +22,7 @@ from sketchd.pipeline.backfill_job import BackfillJob, jobs_of
 from sketchd.pipeline.intake import Intake, Source, Stages
 from sketchd.snapshots.snapshot import Positions, TopicPosition
 
-OpenHistory = Callable[[Settings, OffsetTracker, Mapping[Partition, int], int | None], Source]
+OpenBackfill = Callable[[Settings, OffsetTracker, Mapping[Partition, int], int | None], Source]
 """This opens a source that stops at the given offsets, and need not go further back than the given time."""
 
 _RETRY_S = 10.0
@@ -34,8 +34,8 @@ log = logging.getLogger(__name__)
 class Backfill:
     """Runs one backfill job at a time, on the thread that owns the shard."""
 
-    def __init__(self, open_history: OpenHistory, helpers: Executor, clock: Clock) -> None:
-        self._open_history = open_history
+    def __init__(self, open_backfill: OpenBackfill, helpers: Executor, clock: Clock) -> None:
+        self._open_backfill = open_backfill
         self._clock = clock
         self._intake = Intake(Stages(helpers, helpers), clock)
         self._running: tuple[BackfillJob, Ingest, Source] | None = None
@@ -86,7 +86,7 @@ class Backfill:
         topic_id = live[topic].id if topic in live else None
         tracker = OffsetTracker({topic: TopicPosition(dict(cursor.reached), topic_id, cursor.epoch)})
         ends = {Partition(topic, number): end for number, end in cursor.ends.items()}
-        source = self._open_history(settings, tracker, ends, job.oldest_needed_ms())
+        source = self._open_backfill(settings, tracker, ends, job.oldest_needed_ms())
         log.info("reading the history of topic %s for %s", topic, job.names)
         ingest = Ingest(settings, job.plans, job, lambda *rejects: None, is_backfill=True)
         ingest.streams[stream.name].gaps.resume(entry.gap for entry in job.state.gaps.entries)

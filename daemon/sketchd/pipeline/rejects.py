@@ -59,12 +59,12 @@ class RejectHandler:
         self._log(stream, records, reject_codes)
         self._letters.send(self.settings.kafka, stream, records, reject_codes)
 
-    def settle(self, wait_s: float = _LETTERS_WAIT_S) -> bool:
+    def flush(self, wait_s: float = _LETTERS_WAIT_S) -> bool:
         """Wait for the dead letters that are under way, and return whether none is left.
 
         No offset may be stored beyond a record whose dead letter is still under way.
         """
-        return self._letters.settle(wait_s)
+        return self._letters.flush(wait_s)
 
     def letter_counts(self) -> dict[tuple[str, str], int]:
         """Return the number of dead letters by stream and outcome."""

@@ -21,7 +21,7 @@ from sketchd.kafka.client.factory import REAL_KAFKA
 from sketchd.kafka.client.properties import consumer_properties
 from sketchd.kafka.client.watermarks import Partition
 from sketchd.kafka.fetch.fetchers import choose_path
-from sketchd.kafka.source.history import HistorySource
+from sketchd.kafka.source.backfill import BackfillSource
 from sketchd.kafka.source.offsets import OffsetTracker
 from sketchd.kafka.source.source import KafkaSource
 from sketchd.pipeline.intake import Stages
@@ -109,8 +109,8 @@ class Daemon:
             stages = Stages.start(Threads(), parts)
             faults = FaultLog(Clock())
             open_source = functools.partial(_open_source, faults)
-            open_history = functools.partial(_open_history, faults)
-            loop = Loop(self._config, folder, helpers, open_source, self.status_holder, Clock(), open_history, stages)
+            open_backfill = functools.partial(_open_backfill, faults)
+            loop = Loop(self._config, folder, helpers, open_source, self.status_holder, Clock(), open_backfill, stages)
         else:
             loop = ClusterLoop(self._config, self.status_holder, REAL_KAFKA)
         parts.callback(loop.close)
@@ -165,10 +165,10 @@ def _open_source(faults: FaultLog, settings: Settings, tracker: OffsetTracker) -
     return source
 
 
-def _open_history(
+def _open_backfill(
     faults: FaultLog, settings: Settings, tracker: OffsetTracker, ends: Mapping[Partition, int], from_ms: int | None
-) -> HistorySource:
-    return HistorySource(settings.kafka, settings.streams, tracker, ends, from_ms, faults=faults)
+) -> BackfillSource:
+    return BackfillSource(settings.kafka, settings.streams, tracker, ends, from_ms, faults=faults)
 
 
 def _show_fetch_path(settings: Settings, publisher: Publisher) -> None:

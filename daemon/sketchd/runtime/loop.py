@@ -13,7 +13,7 @@ from sketchd.engine.shard import Shard
 from sketchd.kafka.dead_letters import DeadLetters
 from sketchd.kafka.fetch.messages import Needs
 from sketchd.kafka.source.offsets import OffsetTracker
-from sketchd.pipeline.backfill import Backfill, OpenHistory
+from sketchd.pipeline.backfill import Backfill, OpenBackfill
 from sketchd.pipeline.intake import Intake, Source, Stages
 from sketchd.pipeline.publisher import Publisher
 from sketchd.pipeline.rejects import RejectHandler
@@ -48,7 +48,7 @@ class Loop:
         open_source: OpenSource,
         status_holder: StatusHolder,
         clock: Clock,
-        open_history: OpenHistory,
+        open_backfill: OpenBackfill,
         stages: Stages | None = None,
     ) -> None:
         """Without `stages`, the helpers also fetch and decode."""
@@ -65,7 +65,7 @@ class Loop:
         self._snapshotter: Snapshotter[Shard] = Snapshotter(folder, helpers, clock)
         self._snapshotter.shards = {self.engine.shard: LastSnapshot(restored_ms)}
         self._jumps_stored = 0
-        self._backfill = Backfill(open_history, helpers, clock)
+        self._backfill = Backfill(open_backfill, helpers, clock)
         self._rebuilds = RebuildRequests(folder, clock)
 
     def step(self) -> None:
@@ -83,7 +83,7 @@ class Loop:
         has_jumped = self.source.tracker.jumps > self._jumps_stored
         if self._snapshotter.due() or (has_jumped and not self._snapshotter.busy):
             self._intake.flush(self.engine.input)
-            if self._dead_letters_are_settled():
+            if self._flush_dead_letters():
                 self._begin_snapshot()
         if self.publisher.is_due:
             self._refresh()
@@ -114,7 +114,7 @@ class Loop:
         self._intake.flush(self.engine.input)
         self._intake.note_gaps(self.engine.input, self.source)
         self._collect_snapshot(wait=True)
-        if not self._rejects.settle(_LAST_LETTERS_WAIT_S):
+        if not self._rejects.flush(_LAST_LETTERS_WAIT_S):
             log.error("Kafka has not taken the last dead letters, so no snapshot may cover their records")
             return False
         self._begin_snapshot()
@@ -143,13 +143,13 @@ class Loop:
         engine.shard.set_behind(True)
         return engine
 
-    def _dead_letters_are_settled(self) -> bool:
+    def _flush_dead_letters(self) -> bool:
         """Return whether no dead letter holds a snapshot up. Reading goes on between the tries."""
         if self._clock.monotonic_s() < self._letters_due_s:
             return False
-        if not (settled := self._rejects.settle()):
+        if not (is_flushed := self._rejects.flush()):
             self._letters_due_s = self._clock.monotonic_s() + _LETTERS_RETRY_S
-        return settled
+        return is_flushed
 
     def _begin_snapshot(self) -> None:
         self._snapshotter.begin(self.engine.shard, self._applied())

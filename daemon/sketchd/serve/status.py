@@ -1,10 +1,11 @@
 """Holds everything that a scrape shows, as of one moment."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 from sketchd.clock import Clock
+from sketchd.config.compile.plan import Plan
 from sketchd.engine.view import View
 from sketchd.events.records import Reject
 from sketchd.serve.query_queue import QueryQueue
@@ -37,6 +38,8 @@ class ClusterStatus:
     unconfirmed_view: View
     """This view, which has no series, is shown from then on."""
     shuffle_topic: str
+    shards_with: Callable[[Plan, Mapping[str, list[str]]], set[int]]
+    """This returns the shards on which a sketch's keys with these labels can be."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,7 +14,7 @@ from sketchd.cluster.coordination.topic_setup import open_cluster
 from sketchd.cluster.coordination.transactions import Entry, Transactions, is_rebalance
 from sketchd.cluster.migration import stored_files
 from sketchd.cluster.shards.assigned_shard import restore
-from sketchd.cluster.shards.generations import SNAPSHOT
+from sketchd.cluster.shards.generations import FIRST_SLOT
 from sketchd.cluster.shards.snapshot_topic import CHUNK_BYTES, SnapshotTopic, file_of, join_chunks, shard_snapshot
 from sketchd.columnar.arrays import StateError
 from sketchd.config.load.loader import parse_config
@@ -43,7 +43,9 @@ class NewCluster:
         self.writer.connect(60)
 
     def snapshot(self, offset):
-        return list(self.store.entries(0, SNAPSHOT, file_of(shard_snapshot(self.clients, 0, offset, SavedState(), 0))))
+        return list(
+            self.store.entries(0, FIRST_SLOT, file_of(shard_snapshot(self.clients, 0, offset, SavedState(), 0)))
+        )
 
     def restore(self):
         return restore(self.config, self.clients, self.store, 0, GOES_ON)
@@ -111,7 +113,7 @@ def test_an_export_waits_for_the_rest_of_a_snapshot_that_is_being_written(kafka,
         owner.commit_transaction(60)
 
     threading.Timer(1.5, finish).start()
-    assert list(stored_files(cluster.config)) == [(0, SNAPSHOT, chunk.value)]
+    assert list(stored_files(cluster.config)) == [(0, FIRST_SLOT, chunk.value)]
 
 
 def test_an_export_refuses_a_config_that_would_leave_shards_out(kafka):
@@ -140,11 +142,11 @@ def test_shuffle_data_that_no_snapshot_covers_is_reported_as_lost(cluster, caplo
 
 def test_a_smaller_snapshot_deletes_the_chunks_left_over_and_damage_is_noticed(cluster):
     large, small = memoryview(bytes(3 * CHUNK_BYTES)), memoryview(b"small")
-    cluster.writer.commit(cluster.store.entries(0, SNAPSHOT, large), None)
-    cluster.writer.commit(cluster.store.entries(0, SNAPSHOT, small, {SNAPSHOT: 3}), None)
+    cluster.writer.commit(cluster.store.entries(0, FIRST_SLOT, large), None)
+    cluster.writer.commit(cluster.store.entries(0, FIRST_SLOT, small, {FIRST_SLOT: 3}), None)
     records = cluster.store.records(0)
     assert [key for key, value in records.items() if value] == ["snapshot/0", "snapshot"]
-    assert join_chunks(SNAPSHOT, records) == b"small"
+    assert join_chunks(FIRST_SLOT, records) == b"small"
     cluster.writer.commit([Entry(cluster.clients.snapshots, 0, b"snapshot/0", b"smell")], None)
     with pytest.raises(StateError, match="checksum"):
         cluster.restore()

@@ -12,7 +12,7 @@ from sketchd.cluster.clients import ClusterClients
 from sketchd.cluster.coordination.topic_setup import open_cluster
 from sketchd.cluster.coordination.transactions import Entry, Transactions
 from sketchd.cluster.shards.assigned_shard import restore
-from sketchd.cluster.shards.generations import SLOTS, SNAPSHOT, Generations
+from sketchd.cluster.shards.generations import FIRST_SLOT, SLOTS, Generations
 from sketchd.cluster.shards.shard import SPEC_ARRAY, ClusterShard
 from sketchd.cluster.shards.snapshot_topic import (
     CHUNK_BYTES,
@@ -104,9 +104,9 @@ def test_records_that_fail_kafkas_own_checksum_are_passed_over(cluster, kafka):
 def test_an_older_snapshot_whose_messages_are_gone_is_marked_incomplete(cluster):
     """So it is after an instance of release 0.1.0 has had the shard: that writes one slot, and trims up to it."""
     cluster.write(2, Generations(), 3)
-    cluster.writer.commit(cluster.store.entries(2, SNAPSHOT, cluster.file(2, 8)), None)
+    cluster.writer.commit(cluster.store.entries(2, FIRST_SLOT, cluster.file(2, 8)), None)
     cluster.store.trim_shuffle(2, 8)
-    cluster.damage(2, SNAPSHOT)
+    cluster.damage(2, FIRST_SLOT)
     assigned = cluster.restore(2)
     assert (assigned.offset, assigned.lost, len(assigned.generations.next_slots)) == (8, 5, 2)
 

@@ -7,9 +7,9 @@ snapshot leads to the same state.
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-SNAPSHOT = "snapshot"
+FIRST_SLOT = "snapshot"
 """This names the first slot. Release 0.1.0 reads only this one, and can go on from the snapshot in it."""
-SLOTS = (SNAPSHOT, "snapshot-b")
+SLOTS = (FIRST_SLOT, "snapshot-b")
 
 
 class Generation(NamedTuple):

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sketchd.cluster.partitioner import Partitioner, overflow_label
 from sketchd.cluster.shuffle.message import ShuffleMessage, StreamProgress
 from sketchd.cluster.shuffle.spec_format import read_spec, spec_id_of, write_spec
 from sketchd.cluster.shuffle.update_batch import UpdateBatch
@@ -25,7 +26,6 @@ from sketchd.engine.earlier_state import FromSnapshot
 from sketchd.engine.gaps.entries import Sketches
 from sketchd.engine.gaps.gaps import Cause, Gap, gap_until, late_start
 from sketchd.engine.keyed.sketch import KeyedSketch, SketchChange
-from sketchd.engine.partitioner import Partitioner, overflow_label
 from sketchd.engine.reconcile import Inventory, reconcile
 from sketchd.engine.saved_state import SavedSketch, SavedState
 from sketchd.engine.shard import Each, Shard

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchd.cluster.partitioner import Partitioner
 from sketchd.cluster.shuffle.sampled_batch import SamplingCombiner
 from sketchd.cluster.shuffle.update_batch import EXACT_BELOW, UpdateBatch
 from sketchd.columnar.arrays import Floats, Hashes, Ints, offsets_of
@@ -14,7 +15,6 @@ from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray
 from sketchd.config.compile.plan import Plan
 from sketchd.engine.keyed.groups import group
-from sketchd.engine.partitioner import Partitioner
 from sketchd.engine.time.stream_clock import Timing
 from sketchd.engine.time.window import Window
 from sketchd.engine.updates.extract import KeyedUpdates, Skip

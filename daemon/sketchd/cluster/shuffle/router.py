@@ -32,6 +32,7 @@ from sketchd.snapshots.snapshot import Positions, TopicPosition
 _TRANSACTION_MS = 10_000
 _POLL_S = 0.1
 _STALL_S = 15.0
+_BACKLOG_FULLNESS = 0.5  # a fetch that is this full shows that records are waiting
 _BACKLOG_GRACE_S = 1.5  # while records are waiting, it gathers for longer: fewer and larger messages cost less
 _REPORT_S = 0.1
 _QUIET_CONNECTS = 10  # a coordinator may take some seconds to load
@@ -113,8 +114,8 @@ class Router:
             return
         if not self._outbox.is_full:
             self._intake.advance(self._ingest, self._source, _POLL_S)
-        has_backlog = self._source.fullness >= 0.5
-        if self._outbox.is_full or self._clock.monotonic_s() >= self._commit_due_s + has_backlog * _BACKLOG_GRACE_S:
+        grace_s = _BACKLOG_GRACE_S if self._source.fullness >= _BACKLOG_FULLNESS else 0
+        if self._outbox.is_full or self._clock.monotonic_s() >= self._commit_due_s + grace_s:
             self._commit()
             self._check_progress()
 
@@ -186,7 +187,7 @@ class Router:
         moved = {partition: at for partition, at in reached.items() if at != self._committed.get(partition)}
         if not (moved or (self._starts and reached)):
             return
-        self._letters.settle_briefly()
+        self._letters.flush_briefly()
         clients, messages = self._clients, self._outbox.take(self._clock.wall_ms())
         entries = [Entry(clients.shuffle, shard, None, message) for shard, message in messages]
         entries += [*self._starts, *(offset_entry(clients, partition, at) for partition, at in moved.items())]

@@ -7,12 +7,12 @@ from typing import Any
 
 import msgspec
 
+from sketchd.cluster.partitioner import partitioning_fields
 from sketchd.columnar.arrays import StateError, require
 from sketchd.config.compile.catalog import build_method
 from sketchd.config.compile.sketch_spec import ReceivedStream, SketchSpec
 from sketchd.config.model.format_catalog import DEFAULT_FORMAT, FORMATS
 from sketchd.config.model.sketch_options import SketchOptions
-from sketchd.engine.partitioner import partitioning_fields
 from sketchd.sketches.moments.distance import Distance
 
 _STREAM_OPTIONS = ("name", "topics", "start", "clock", "max_ahead_ms")

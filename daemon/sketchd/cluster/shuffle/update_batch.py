@@ -6,11 +6,11 @@ from typing import Annotated, Literal
 import msgspec
 import numpy as np
 
+from sketchd.cluster.partitioner import label_hashes
 from sketchd.cluster.shuffle.sampled_batch import BatchSampling
 from sketchd.columnar.arrays import Floats, Hashes, Ints, offsets_of, require, runs
 from sketchd.columnar.strings import StringArray
 from sketchd.config.compile.sketch_spec import SketchSpec
-from sketchd.engine.partitioner import label_hashes
 from sketchd.engine.updates.extract import KeyedUpdates
 from sketchd.events.batch import key_hashes
 from sketchd.sketches.core.fixed_point import ONE

@@ -10,7 +10,7 @@ import numpy as np
 from sketchd.columnar.arrays import Mask
 from sketchd.engine.saved_state import StoredInt
 from sketchd.engine.table.row_store import RowHeaders, TableRows
-from sketchd.engine.table.sources import Source, Sources
+from sketchd.engine.table.sources import RowSource, RowSources
 from sketchd.events.records import NO_TIME
 
 SETTLED_AFTER_MS = 10_000
@@ -47,17 +47,17 @@ class DatabaseSnapshot(msgspec.Struct):
         if self.last_us is None or stamp_us >= self.last_us:
             self.last_us, self.seen_ms, self.is_counted, self.is_settled = stamp_us, wall_ms, False, False
 
-    def omits(self, sources: Sources, headers: RowHeaders) -> Mask:
+    def omits(self, sources: RowSources, headers: RowHeaders) -> Mask:
         """Mark the rows of its table that have not been written since it began."""
         assert self.first_us is not None
         is_old: Mask = sources.are_of(self.topic, self.table, headers.sources) & (headers.stamps_us < self.first_us)
         return is_old
 
-    def count(self, sources: Sources, rows: TableRows) -> None:
+    def count(self, sources: RowSources, rows: TableRows) -> None:
         self.unmentioned = sum(int(np.count_nonzero(self.omits(sources, some))) for some in rows.all_headers())
         self.is_counted = True
 
 
-def backdate_partition(rows: TableRows, sources: Sources, source: Source) -> None:
+def backdate_partition(rows: TableRows, sources: RowSources, source: RowSource) -> None:
     """Mark a partition's rows as older than a snapshot that begins there. Their own times may be too coarse to tell."""
     rows.restamp(sources.number_of(source), _BEFORE_ALL_US)

@@ -9,9 +9,9 @@ import numpy as np
 from sketchd.columnar.arrays import Bytes, Hashes, Ints, Mask, State, Words, grown, require, stored
 from sketchd.columnar.intrinsics import u64
 from sketchd.columnar.strings import StringArray
-from sketchd.engine.table import row_heap, upsert
+from sketchd.engine.table import row_arena, upsert
+from sketchd.engine.table.row_arena import HEADER_WORDS, INFO, KEY, NOWHERE, STAMP
 from sketchd.engine.table.row_format import UNKNOWN, Values, decode_rows
-from sketchd.engine.table.row_heap import HEADER_WORDS, INFO, KEY, NOWHERE, STAMP
 from sketchd.engine.table.upsert import INDEXED, LIVE_WORDS, PRESENT, USED_WORDS, Mode, Output, RowChanges
 
 KEY_SPACE = 1 << 64
@@ -20,7 +20,7 @@ _MOST_LOAD = 0.8
 _LEAST_WORDS = 64
 _GROWTH = 1 / 16
 _COMPACT_FROM = 0.2
-"""The heap is compacted instead of grown when this share of it is unused."""
+"""The arena is compacted instead of grown when this share of it is unused."""
 _COMPACT_AT_LIMIT_FROM = 0.02
 _MOST_DELETED = 1_000_000
 _HEADERS_AT_ONCE = 50_000
@@ -60,7 +60,7 @@ def estimated_row_bytes(text_bytes: Sequence[int]) -> int:
 
 
 class TableRows:
-    """Stores rows in a heap with a hash index. It returns only copies, because the heap is resized in place."""
+    """Stores rows in an arena with a hash index. It returns only copies, because the arena is resized in place."""
 
     def __init__(self, fields: int) -> None:
         self.unknown = np.zeros(fields, np.int64)
@@ -68,7 +68,7 @@ class TableRows:
         self.policy: Callable[[], DeletedRowPolicy] = lambda: DeletedRowPolicy.KEEP
         self.has_forgotten = False
         """This is true once it has dropped deleted rows that it was asked to keep."""
-        self._heap = np.zeros(0, np.uint64)
+        self._arena = np.zeros(0, np.uint64)
         self._counts = np.zeros(4, np.int64)
         self._remembered_words = 0  # of the deleted rows that the last compaction kept
         self._index(0)
@@ -78,7 +78,7 @@ class TableRows:
 
     @property
     def nbytes(self) -> int:
-        return self._heap.nbytes + self._slots.nbytes
+        return self._arena.nbytes + self._slots.nbytes
 
     def apply(self, changes: RowChanges, mode: Mode, limit_bytes: int) -> tuple[ChangedRows, Bytes]:
         """Apply changes in their order. Returns the rows that they retract and add, and what became of each change."""
@@ -121,21 +121,23 @@ class TableRows:
         while first < KEY_SPACE:
             end = self.end_of_range(first, _HEADERS_AT_ONCE)
             places = self._places_between(first, end)
-            yield RowHeaders(self._heap[places + KEY], self._heap[places + STAMP].view(np.int64), self._sources(places))
+            yield RowHeaders(
+                self._arena[places + KEY], self._arena[places + STAMP].view(np.int64), self._sources(places)
+            )
             first = end
 
     def restamp(self, source: int, stamp_us: int) -> None:
         """Give all rows of a source another time."""
         places = self._places_between(0, KEY_SPACE)
-        self._heap.view(np.int64)[places[self._sources(places) == source] + STAMP] = stamp_us
+        self._arena.view(np.int64)[places[self._sources(places) == source] + STAMP] = stamp_us
 
     def rows_between(self, first: int, end: int) -> ChangedRows:
         """Return the rows whose keys are in a range, as if they had just been added."""
         places = self._places_between(first, end)
-        words = (self._heap[places + INFO] >> u64(2)).view(np.int64) & row_heap.MOST_ROW_WORDS
+        words = (self._arena[places + INFO] >> u64(2)).view(np.int64) & row_arena.MOST_ROW_WORDS
         rows = StringArray(self._data, 8 * (places + HEADER_WORDS), 8 * (places + words)).compact()
         values, count = decode_rows(rows, len(self.unknown)), len(places)
-        return ChangedRows(self._heap[places + KEY], values, np.zeros(count, np.bool_), np.arange(count))
+        return ChangedRows(self._arena[places + KEY], values, np.zeros(count, np.bool_), np.arange(count))
 
     def with_fields(self, fields: Sequence[int]) -> "TableRows":
         """Copy the rows with only these fields, whose numbers must ascend.
@@ -144,31 +146,31 @@ class TableRows:
         """
         value_words = int(self._counts[LIVE_WORDS]) + len(self) * (len(fields) // 8 + 1)
         target = np.empty(value_words + HEADER_WORDS * int(self._counts[INDEXED]), np.uint64)
-        heap = self._copy(target, np.array(fields, np.int64), keeps_deleted=True)
-        store = TableRows.load({"heap": heap}, len(fields), 1 << 32)
+        arena = self._copy(target, np.array(fields, np.int64), keeps_deleted=True)
+        store = TableRows.load({"heap": arena}, len(fields), 1 << 32)
         store.has_forgotten = self.has_forgotten
         return store
 
     def save(self, *, copies: bool = True) -> State:
-        """Return the heap. Without `copies`, the store must never change again."""
-        heap = self._heap[: self._counts[USED_WORDS]]
-        return {"heap": heap.copy() if copies else heap}
+        """Return the arena. Without `copies`, the store must never change again."""
+        arena = self._arena[: self._counts[USED_WORDS]]
+        return {"heap": arena.copy() if copies else arena}
 
     @classmethod
     def load(cls, state: State, fields: int, sources: int) -> "TableRows":
-        """Make a store that takes the saved heap for its own. Raises StateError if that is damaged."""
-        store, heap = cls(fields), stored(state, "heap", np.uint64, None)
-        store._heap = heap if heap.flags.owndata else heap.copy()
-        rows, present, live_words = row_heap.count_rows(store._heap, store._data, len(heap), sources, store.unknown)
+        """Make a store that takes the saved arena for its own. Raises StateError if that is damaged."""
+        store, arena = cls(fields), stored(state, "heap", np.uint64, None)
+        store._arena = arena if arena.flags.owndata else arena.copy()
+        rows, present, live_words = row_arena.count_rows(store._arena, store._data, len(arena), sources, store.unknown)
         require(rows != NOWHERE, "a row of a table is damaged")
-        store._counts[:] = len(heap), live_words, rows, present
+        store._counts[:] = len(arena), live_words, rows, present
         store._index(rows)
         require(store._counts[INDEXED] != NOWHERE, "a row of a table is stored twice")
         return store
 
     @property
     def _data(self) -> Bytes:
-        return self._heap.view(np.uint8)
+        return self._arena.view(np.uint8)
 
     @property
     def _all_fields(self) -> Ints:
@@ -177,7 +179,7 @@ class TableRows:
     def _for_kernel(self) -> upsert.Store:
         return upsert.Store(
             slots=self._slots,
-            heap=self._heap,
+            arena=self._arena,
             data=self._data,
             counts=self._counts,
             most_indexed=int(_MOST_LOAD * len(self._slots)),
@@ -185,7 +187,7 @@ class TableRows:
         )
 
     def _sources(self, places: Ints) -> Ints:
-        sources: Ints = (self._heap[places + INFO] >> u64(row_heap.SOURCE_SHIFT)).view(np.int64)
+        sources: Ints = (self._arena[places + INFO] >> u64(row_arena.SOURCE_SHIFT)).view(np.int64)
         return sources
 
     def _keeps_deleted(self, limit_bytes: int) -> bool:
@@ -197,13 +199,13 @@ class TableRows:
         return not deleted or (deleted <= _MOST_DELETED and self.nbytes < limit_bytes // 2)
 
     def _make_room(self, need: int, limit_bytes: int) -> bool:
-        """Compact the heap, or grow it or the index. Returns False if neither is possible."""
+        """Compact the arena, or grow it or the index. Returns False if neither is possible."""
         used, indexed = int(self._counts[USED_WORDS]), int(self._counts[INDEXED])
         keeps_deleted = self._keeps_deleted(limit_bytes)
         unused = used - int(self._counts[LIVE_WORDS]) - (self._remembered_words if keeps_deleted else 0)
         spare_words = (limit_bytes - self.nbytes) // 8
-        if need == upsert.NEEDS_HEAP:
-            growth = min(int(_GROWTH * len(self._heap)) + _LEAST_WORDS, spare_words)
+        if need == upsert.NEEDS_ARENA:
+            growth = min(int(_GROWTH * len(self._arena)) + _LEAST_WORDS, spare_words)
             can_grow = growth > 0
         else:
             growth = min(_slots_for(indexed) - len(self._slots), spare_words)
@@ -213,34 +215,34 @@ class TableRows:
             self._compact(keeps_deleted=keeps_deleted)
         elif not can_grow:
             return False
-        elif need == upsert.NEEDS_HEAP:
-            self._heap.resize(len(self._heap) + growth, refcheck=False)
+        elif need == upsert.NEEDS_ARENA:
+            self._arena.resize(len(self._arena) + growth, refcheck=False)
         else:
             self._index(indexed, most_slots=len(self._slots) + growth)
         return True
 
     def _compact(self, *, keeps_deleted: bool) -> None:
-        used = len(self._copy(self._heap, self._all_fields, keeps_deleted=keeps_deleted))
+        used = len(self._copy(self._arena, self._all_fields, keeps_deleted=keeps_deleted))
         self._counts[USED_WORDS] = used
         self._remembered_words = used - int(self._counts[LIVE_WORDS])
-        self._heap.resize(min(len(self._heap), used + int(_GROWTH * used) + _LEAST_WORDS), refcheck=False)
+        self._arena.resize(min(len(self._arena), used + int(_GROWTH * used) + _LEAST_WORDS), refcheck=False)
         self._index(len(self) + self._remembered_words // HEADER_WORDS, most_slots=len(self._slots))
 
     def _copy(self, target: Words, fields: Ints, *, keeps_deleted: bool) -> Words:
         is_verbatim = np.array_equal(fields, self._all_fields)
-        how = row_heap.CopyOptions(fields=fields, keeps_deleted=keeps_deleted, is_verbatim=is_verbatim)
+        how = row_arena.CopyOptions(fields=fields, keeps_deleted=keeps_deleted, is_verbatim=is_verbatim)
         used = int(self._counts[USED_WORDS])
-        return target[: row_heap.copy_rows(self._heap, self._data, used, how, target, target.view(np.uint8))]
+        return target[: row_arena.copy_rows(self._arena, self._data, used, how, target, target.view(np.uint8))]
 
     def _index(self, rows: int, most_slots: int = KEY_SPACE) -> None:
         self._slots = np.zeros(min(_slots_for(rows), most_slots), np.uint64)
-        self._counts[INDEXED] = row_heap.build_index(self._slots, self._heap, int(self._counts[USED_WORDS]))
+        self._counts[INDEXED] = row_arena.build_index(self._slots, self._arena, int(self._counts[USED_WORDS]))
 
     def _places_between(self, first: int, end: int) -> Ints:
         count = 2 * len(self) * (end - first) // KEY_SPACE
         while True:
             places = np.empty(count, np.int64)
-            count = row_heap.find_between(self._slots, self._heap, u64(first), u64(end - 1), places)
+            count = row_arena.find_between(self._slots, self._arena, u64(first), u64(end - 1), places)
             if count <= len(places):
                 return places[:count]
 

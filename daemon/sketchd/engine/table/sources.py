@@ -17,7 +17,7 @@ MOST_SOURCES = 100_000
 NO_SOURCE = -1
 
 
-class Source(NamedTuple):
+class RowSource(NamedTuple):
     """Names the changes to one table of a database in one partition of a topic."""
 
     topic: str
@@ -27,7 +27,7 @@ class Source(NamedTuple):
 
 
 class Truncate(msgspec.Struct, frozen=True):
-    source: Source
+    source: RowSource
     epoch: int
     offset: int
     stamp_us: int
@@ -41,10 +41,10 @@ class TruncateOrder(NamedTuple):
     """This marks what has the same time as the truncate in another partition, so that their order is unknown."""
 
 
-class Sources(msgspec.Struct, dict=True):
+class RowSources(msgspec.Struct, dict=True):
     """Gives each source the number that its rows store."""
 
-    known: list[Source] = []
+    known: list[RowSource] = []
     truncates: list[Truncate] = []
     """This has the last truncate of each source."""
 
@@ -58,14 +58,14 @@ class Sources(msgspec.Struct, dict=True):
         """Return the number of each change's source, or NO_SOURCE if there are too many."""
         which, firsts = IdTable().assign(combine(tables, partitions.astype(np.uint64)))
         distinct = zip(tables[firsts].tolist(), partitions[firsts].tolist(), strict=True)
-        found = [Source(topic, table, partition) for table, partition in distinct]
+        found = [RowSource(topic, table, partition) for table, partition in distinct]
         for source in found:
             if source not in self._numbers and len(self.known) < MOST_SOURCES:
                 self._numbers[source] = len(self.known)
                 self.known.append(source)
         return np.array([self._numbers.get(source, NO_SOURCE) for source in found], np.int64)[which]
 
-    def number_of(self, source: Source) -> int:
+    def number_of(self, source: RowSource) -> int:
         return self._numbers.get(source, NO_SOURCE)
 
     @property

@@ -21,7 +21,7 @@ from sketchd.engine.table.database_snapshots import SETTLED_AFTER_MS, DatabaseSn
 from sketchd.engine.table.faults import FaultWatch
 from sketchd.engine.table.row_format import UNCHANGED, UNKNOWN, Values, encode_rows
 from sketchd.engine.table.row_store import KEY_SPACE, ChangedRows, DeletedRowPolicy, RowHeaders
-from sketchd.engine.table.sources import NO_SOURCE, Source, Truncate
+from sketchd.engine.table.sources import NO_SOURCE, RowSource, Truncate
 from sketchd.engine.table.table_state import TableState
 from sketchd.engine.table.upsert import Mode, RowChanges
 from sketchd.engine.time.stream_clock import StreamClock
@@ -190,7 +190,7 @@ class Table:
         """List the sketches that lack what a backfill reads. Live changes concern all."""
         return [self._sketches[name] for name in (self._gaps.names_in(backfill.scope) if backfill else self._sketches)]
 
-    def _apply_to_whole_table(self, batch: TableBatch, at: int, source: Source) -> Iterator[list[SketchChange]]:
+    def _apply_to_whole_table(self, batch: TableBatch, at: int, source: RowSource) -> Iterator[list[SketchChange]]:
         """Apply a change that concerns a whole table."""
         state, action, stamp_us = self.state, batch.changes.actions[at], int(batch.changes.stamps_us[at])
         if action == Action.TRUNCATE:

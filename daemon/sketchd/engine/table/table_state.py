@@ -13,9 +13,9 @@ from sketchd.engine.gaps.gaps import FOREVER, Cause, Gap, gap_until
 from sketchd.engine.gaps.stored import RowGaps, as_array, from_array
 from sketchd.engine.saved_state import Offsets, SavedTable, StoredInt, TableLayout
 from sketchd.engine.table.database_snapshots import DatabaseSnapshot
-from sketchd.engine.table.row_heap import NOWHERE
+from sketchd.engine.table.row_arena import NOWHERE
 from sketchd.engine.table.row_store import KEY_SPACE, TableRows
-from sketchd.engine.table.sources import Source, Sources
+from sketchd.engine.table.sources import RowSource, RowSources
 from sketchd.events.records import NO_TIME
 
 
@@ -38,7 +38,7 @@ class TopicEvidence(msgspec.Struct):
 
 class _Stored(msgspec.Struct, rename={"evidence": "marks"}):
     gaps: RowGaps
-    sources: Sources
+    sources: RowSources
     evidence: TopicEvidence
     filled: dict[str, Annotated[int, msgspec.Meta(ge=0)]]
     snapshots: list[DatabaseSnapshot]
@@ -50,7 +50,7 @@ class TableState:
     fields: dict[str, dict[str, Any]]
     """This has the definition of each stored field, in the order in which rows have them."""
     rows: TableRows
-    sources: Sources = field(default_factory=Sources)
+    sources: RowSources = field(default_factory=RowSources)
     evidence: TopicEvidence = field(default_factory=TopicEvidence)
     filled: dict[str, int] = field(default_factory=dict)
     """A sketch that is named here is being filled, and has the rows whose keys are below this."""
@@ -99,7 +99,7 @@ class TableState:
                 self.filled[name] = earlier[sources[name]]
         return set(new)
 
-    def snapshot_of(self, source: Source) -> DatabaseSnapshot:
+    def snapshot_of(self, source: RowSource) -> DatabaseSnapshot:
         for snapshot in self.snapshots:
             if snapshot.topic == source.topic and snapshot.table == source.table:
                 return snapshot

@@ -1,4 +1,4 @@
-"""Applies a batch of changes to the heap of rows, and writes out each row as it was before and after.
+"""Applies a batch of changes to the arena of rows, and writes out each row as it was before and after.
 
 A backfill applies a topic's earlier records while the live stream goes on, so its changes may be older than the rows.
 They replace only what is marked as open to them: rows FROM_BACKFILL, and PROVISIONAL values.
@@ -13,17 +13,7 @@ from sketchd.columnar.hashing import bucket_of
 from sketchd.columnar.intrinsics import i64, prefetch, u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray
-from sketchd.engine.table.row_format import (
-    PROVISIONAL,
-    UNCHANGED,
-    UNKNOWN,
-    copy_words,
-    pad,
-    read_value,
-    row_end,
-    write_value,
-)
-from sketchd.engine.table.row_heap import (
+from sketchd.engine.table.row_arena import (
     DELETED,
     FROM_BACKFILL,
     HEADER_WORDS,
@@ -39,22 +29,32 @@ from sketchd.engine.table.row_heap import (
     probe,
     slot_for,
 )
+from sketchd.engine.table.row_format import (
+    PROVISIONAL,
+    UNCHANGED,
+    UNKNOWN,
+    copy_words,
+    pad,
+    read_value,
+    row_end,
+    write_value,
+)
 from sketchd.events.records import NO_TIME
 
 APPLIED, NOT_FOUND, REFUSED, OUTDATED, TIED = range(5)
 """These say what became of a change. OUTDATED and TIED mean that another partition wrote the row later, or as late."""
 USED_WORDS, LIVE_WORDS, INDEXED, PRESENT = range(4)
 """These are the places in the store's counts. The live words are those that the present rows need."""
-DONE, NEEDS_OUTPUT, NEEDS_HEAP, NEEDS_SLOTS = range(4)
+DONE, NEEDS_OUTPUT, NEEDS_ARENA, NEEDS_SLOTS = range(4)
 _IGNORE, _FILL_IN, _REPLACE, _DELETE = range(4)
 """These are the actions. _FILL_IN writes only PROVISIONAL values, and leaves the row its time and its source."""
 
 
 class Store(NamedTuple):
     slots: Words
-    heap: Words
+    arena: Words
     data: Bytes
-    """These are the heap's bytes."""
+    """These are the arena's bytes."""
     counts: Ints
     most_indexed: int
     fields: int
@@ -88,7 +88,7 @@ class RowChanges(NamedTuple):
 
 
 class Mode(NamedTuple):
-    is_history: bool
+    is_backfill: bool
     lacks_rows: bool
     """A backfill is adding rows. It must then be kept from bringing back one that the live stream has deleted."""
     has_unchanged: bool
@@ -132,7 +132,7 @@ def upsert(store: Store, changes: RowChanges, mode: Mode, output: Output, first:
     keys, last = changes.keys, len(changes.keys) - 1
     for i in range(first, len(keys)):
         prefetch(store.slots, bucket_of(keys[min(i + 16, last)], len(store.slots)))
-        prefetch_row(store.slots, store.heap, keys[min(i + 8, last)])
+        prefetch_row(store.slots, store.arena, keys[min(i + 8, last)])
         output.ends[2 * i + 1] = output.ends[2 * i + 2] = output.ends[2 * i]
         output.exists[2 * i] = output.exists[2 * i + 1] = False
         need = _change(store, changes, mode, output, i)
@@ -157,7 +157,7 @@ def _change(store: Store, changes: RowChanges, mode: Mode, output: Output, i: in
     most_bytes = 2 * (old_end - old_at) + changes.ends[i] - changes.starts[i] + store.fields + 8
     if start + most_bytes > len(output.data):
         return NEEDS_OUTPUT
-    middle = copy_words(store.heap, old_at, old_end, output.words, start)
+    middle = copy_words(store.arena, old_at, old_end, output.words, start)
     has_new = action != _DELETE
     end = _write_new(old, changes, mode, output, i, middle) if has_new else middle
 
@@ -177,13 +177,13 @@ def _change(store: Store, changes: RowChanges, mode: Mode, output: Output, i: in
 
     # Put them in place of the old ones.
     for word in range(old_at >> 3, old_end >> 3):
-        store.heap[u64(word)] = 0
+        store.arena[u64(word)] = 0
     if place != NOWHERE:
         stamp_us = old.stamp_us if action == _FILL_IN else changes.stamps_us[i]
         source = old.source if action == _FILL_IN else changes.sources[i]
-        store.heap[u64(place + STAMP)] = u64(stamp_us)
-        store.heap[u64(place + INFO)] = info_of(source, words, _flags(old, mode, has_new))
-        copy_words(output.words, middle, end, store.heap, 8 * (place + HEADER_WORDS))
+        store.arena[u64(place + STAMP)] = u64(stamp_us)
+        store.arena[u64(place + INFO)] = info_of(source, words, _flags(old, mode, has_new))
+        copy_words(output.words, middle, end, store.arena, 8 * (place + HEADER_WORDS))
     if old.is_present:
         _count(store, -1, middle - start)
     if has_new:
@@ -196,14 +196,14 @@ def _change(store: Store, changes: RowChanges, mode: Mode, output: Output, i: in
 @inline
 def _find(store: Store, changes: RowChanges, i: int) -> _OldRow:
     """Look up the row of a change. One that is not stored counts as deleted by a backfill, in the change's source."""
-    slot = probe(store.slots, store.heap, changes.keys[i])
+    slot = probe(store.slots, store.arena, changes.keys[i])
     place = place_in(store.slots[u64(slot)])
     if place == NOWHERE:
         stamp_us = changes.stamps_us[i]
         source, words, flags = changes.sources[i], HEADER_WORDS, DELETED | FROM_BACKFILL
     else:
-        stamp_us = i64(store.heap[u64(place + STAMP)])
-        source, words, flags = parts_of(store.heap[u64(place + INFO)])
+        stamp_us = i64(store.arena[u64(place + STAMP)])
+        source, words, flags = parts_of(store.arena[u64(place + INFO)])
     return _OldRow(
         slot=slot,
         place=place,
@@ -238,7 +238,7 @@ def _decide(old: _OldRow, changes: RowChanges, mode: Mode, i: int) -> tuple[int,
     if NO_TIME < stamp_us <= old.stamp_us and mode.partitions[old.source] != mode.partitions[changes.sources[i]]:
         is_outdated, is_tied = stamp_us < old.stamp_us, stamp_us == old.stamp_us
 
-    if mode.is_history and not _is_open_to_backfill(old, mode):
+    if mode.is_backfill and not _is_open_to_backfill(old, mode):
         if is_outdated:
             return _IGNORE, APPLIED
         if old.is_present:
@@ -263,7 +263,7 @@ def _is_open_to_backfill(old: _OldRow, mode: Mode) -> bool:
 @inline
 def _flags(old: _OldRow, mode: Mode, has_new: bool) -> int:
     flags = 0 if has_new else DELETED
-    if mode.is_history and old.is_from_backfill:
+    if mode.is_backfill and old.is_from_backfill:
         flags |= FROM_BACKFILL
     return flags
 
@@ -283,7 +283,7 @@ def _words_for(value_bytes: int) -> int:
 @inline
 def _write_new(old: _OldRow, changes: RowChanges, mode: Mode, output: Output, i: int, middle: int) -> int:
     """Write out the new values behind the old ones, which end at `middle`, and return where they end."""
-    if not (mode.is_history or mode.has_unchanged):
+    if not (mode.is_backfill or mode.has_unchanged):
         return copy_words(changes.words, changes.starts[i], changes.ends[i], output.words, middle)
     # A backfill may yet bring the values that a new row leaves unchanged, unless they were a deleted row's.
     missing_kind = UNCHANGED if _is_open_to_backfill(old, mode) else UNKNOWN
@@ -294,29 +294,29 @@ def _write_new(old: _OldRow, changes: RowChanges, mode: Mode, output: Output, i:
         if not has_old:
             old_kind = missing_kind
         kind, start, new_at = read_value(changes.data, new_at, changes.ends[i])
-        may_replace = not mode.is_history or (old_kind & PROVISIONAL != 0 and mode.open_fields[field])
+        may_replace = not mode.is_backfill or (old_kind & PROVISIONAL != 0 and mode.open_fields[field])
         if kind == UNCHANGED or not may_replace:
             end = write_value(old_kind, data, old_start, old_at, data, end)
         else:
-            end = write_value(kind | PROVISIONAL if mode.is_history else kind, changes.data, start, new_at, data, end)
+            end = write_value(kind | PROVISIONAL if mode.is_backfill else kind, changes.data, start, new_at, data, end)
     return pad(data, end)
 
 
 @inline
 def _need(store: Store, place: int, words: int) -> int:
-    if words > min(len(store.heap) - store.counts[USED_WORDS], MOST_ROW_WORDS):
-        return NEEDS_HEAP
+    if words > min(len(store.arena) - store.counts[USED_WORDS], MOST_ROW_WORDS):
+        return NEEDS_ARENA
     return NEEDS_SLOTS if place == NOWHERE and store.counts[INDEXED] >= store.most_indexed else DONE
 
 
 @inline
 def _allocate(store: Store, key: int, slot: int, old_place: int, words: int) -> int:
-    """Give a row room at the heap's end, and return its place."""
+    """Give a row room at the arena's end, and return its place."""
     place = store.counts[USED_WORDS]
     if old_place == NOWHERE:
         store.counts[INDEXED] += 1
     else:
-        store.heap[u64(old_place + KEY)] = 0
-    store.heap[u64(place + KEY)], store.slots[u64(slot)] = key, slot_for(key, place)
+        store.arena[u64(old_place + KEY)] = 0
+    store.arena[u64(place + KEY)], store.slots[u64(slot)] = key, slot_for(key, place)
     store.counts[USED_WORDS] += words
     return i64(place)

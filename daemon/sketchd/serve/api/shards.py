@@ -1,19 +1,12 @@
 """Works out which shard of a cluster a request is about. An answer from only some of its keys would be wrong."""
 
-import itertools
-import math
 from http import HTTPStatus
 
-from sketchd.columnar.strings import StringArray, pack
 from sketchd.config.compile.plan import Plan
 from sketchd.config.problems import quoted
-from sketchd.engine.partitioner import Partitioner, partitioning_fields
-from sketchd.engine.updates.extract import key_fields
-from sketchd.serve.api.parameters import Labels, Parameters
+from sketchd.serve.api.parameters import Parameters
 from sketchd.serve.errors import HttpError
 from sketchd.serve.status import ClusterStatus
-
-_MOST_KEYS = 1000
 
 
 def listing_warnings(cluster: ClusterStatus, plan: Plan, parameters: Parameters) -> list[str]:
@@ -21,7 +14,7 @@ def listing_warnings(cluster: ClusterStatus, plan: Plan, parameters: Parameters)
 
     Raises HttpError if the keys are all on one shard, and this instance cannot answer for it.
     """
-    shards = _shards_of(cluster, plan, parameters.labels("key", plan))
+    shards = cluster.shards_with(plan, parameters.labels("key", plan))
     if len(shards) == 1:
         _require(cluster, plan, min(shards))
     here = {shard for shard, is_exported in cluster.exported.items() if is_exported}
@@ -40,7 +33,7 @@ def only_shard(cluster: ClusterStatus, plan: Plan, parameters: Parameters) -> in
     Raises HttpError if the keys may lie on several shards, or this instance cannot answer for theirs.
     """
     sides = [parameters.labels("key", plan), *filter(None, [parameters.labels("other", plan)])]
-    shards = set().union(*(_shards_of(cluster, plan, labels) for labels in sides))
+    shards = set().union(*(cluster.shards_with(plan, labels) for labels in sides))
     if len(shards) > 1:
         example = "&".join(f"key.{label}=VALUE" for label in plan.sketch.by)
         raise HttpError(
@@ -48,17 +41,6 @@ def only_shard(cluster: ClusterStatus, plan: Plan, parameters: Parameters) -> in
         )
     _require(cluster, plan, min(shards))
     return min(shards)
-
-
-def _shards_of(cluster: ClusterStatus, plan: Plan, labels: Labels) -> set[int]:
-    """Return the shards on which keys with these labels can be."""
-    named = {plan.sketch.by[label]: values for label, values in labels.items()}
-    choices = [named.get(field, [""]) for field in key_fields(plan)]
-    if not named.keys() >= set(partitioning_fields(plan)) or math.prod(map(len, choices)) > _MOST_KEYS:
-        return set(range(cluster.shards))
-    keys = list(itertools.product(*choices))
-    packed = pack([StringArray.of(column) for column in zip(*keys, strict=True)], len(keys))
-    return set(Partitioner(plan, cluster.shards).shards_of(packed).tolist())
 
 
 def _require(cluster: ClusterStatus, plan: Plan, shard: int) -> None:

@@ -18,7 +18,7 @@ ADDED, NEW_ITEM, REFUSED = 0, 1, 2
 """An update was added to an item that was there, made a new item, or was refused by a vector over its limit."""
 
 _START, _SLOTS, _COUNT = 0, 1, 2  # columns of the directory
-_ITEM, _INTEGER, _FRACTION_E18 = 0, 1, 2  # columns of the heap
+_ITEM, _INTEGER, _FRACTION_E18 = 0, 1, 2  # columns of the arena
 _FIRST_SLOTS = 4
 _AHEAD = 8
 
@@ -73,12 +73,12 @@ class Vectors:
 
     def __init__(self, count: int = 0) -> None:
         self._directory = np.zeros((count, 3), np.int64)
-        self._heap = np.zeros((0, 3), np.uint64)
+        self._arena = np.zeros((0, 3), np.uint64)
         self._used = 0
 
     @property
     def nbytes(self) -> int:
-        return self._directory.nbytes + self._heap.nbytes
+        return self._directory.nbytes + self._arena.nbytes
 
     def reserve(self, count: int) -> None:
         self._directory = grown(self._directory, count)
@@ -93,7 +93,7 @@ class Vectors:
         done = 0
         while True:
             done, self._used = _add(
-                self._directory, self._heap, self._used, limit, done,
+                self._directory, self._arena, self._used, limit, done,
                 vectors, updates.items, updates.integer, updates.fraction_e18, outcomes,
             )  # fmt: skip
             if done == len(vectors):
@@ -106,10 +106,10 @@ class Vectors:
         is_copied[np.unique(vectors, return_index=True)[1]] = True
         is_copied &= self._directory[vectors, _SLOTS] == 0
         copied = other_vectors[is_copied]
-        if self._used + (slots := int(other._directory[copied, _SLOTS].sum())) > len(self._heap):
+        if self._used + (slots := int(other._directory[copied, _SLOTS].sum())) > len(self._arena):
             self._make_room(slots)
         self._used = _copy(
-            self._directory, self._heap, self._used, vectors[is_copied], other._directory, other._heap, copied
+            self._directory, self._arena, self._used, vectors[is_copied], other._directory, other._arena, copied
         )
         entries = other.entries(other_vectors[~is_copied])
         self.add(np.repeat(vectors[~is_copied], entries.lengths), entries.updates)
@@ -122,7 +122,7 @@ class Vectors:
             np.empty(total + 1),
             np.zeros(total + 1, np.int64),
         )
-        _read(self._directory, self._heap, vectors, items, integer, fraction_e18)
+        _read(self._directory, self._arena, vectors, items, integer, fraction_e18)
         return Entries(lengths, Updates(items[:total], integer[:total], fraction_e18[:total]))
 
     def sums(self, vectors: Ints, group: Ints, groups: int) -> Entries:
@@ -140,7 +140,7 @@ class Vectors:
 
     def clear(self, vectors: Ints) -> None:
         self._directory[vectors] = 0
-        if len(vectors) and self._directory[:, _SLOTS].sum() < len(self._heap) // 4:
+        if len(vectors) and self._directory[:, _SLOTS].sum() < len(self._arena) // 4:
             self.compact()
 
     def compact(self) -> None:
@@ -170,10 +170,10 @@ class Vectors:
         self.add(np.repeat(vectors, lengths), Updates(items, integer, fraction_e18))
 
     def _make_room(self, slots: int) -> None:
-        """Close the gaps that outgrown and cleared tables left, then resize the heap in place."""
+        """Close the gaps that outgrown and cleared tables left, then resize the arena in place."""
         live = np.flatnonzero(self._directory[:, _SLOTS])
-        self._used = _close_gaps(self._directory, self._heap, live[np.argsort(self._directory[live, _START])])
-        self._heap.resize((self._used * 11 // 8 + slots + _FIRST_SLOTS, 3), refcheck=False)
+        self._used = _close_gaps(self._directory, self._arena, live[np.argsort(self._directory[live, _START])])
+        self._arena.resize((self._used * 11 // 8 + slots + _FIRST_SLOTS, 3), refcheck=False)
 
 
 @inline
@@ -187,73 +187,73 @@ def _home(item: int, slots: int) -> int:
 
 
 @inline
-def _place(heap: Words, start: int, slots: int, item: int, integer: int, fraction_e18: int) -> None:
+def _place(arena: Words, start: int, slots: int, item: int, integer: int, fraction_e18: int) -> None:
     """Insert an item that the table lacks. Of two that want one slot, the larger stays."""
     at = _home(item, slots)
     while item:
         slot = start + at
-        if heap[slot, _ITEM] < item:
-            item, heap[slot, _ITEM] = heap[slot, _ITEM], item
-            integer, heap[slot, _INTEGER] = heap[slot, _INTEGER], integer
-            fraction_e18, heap[slot, _FRACTION_E18] = heap[slot, _FRACTION_E18], fraction_e18
+        if arena[slot, _ITEM] < item:
+            item, arena[slot, _ITEM] = arena[slot, _ITEM], item
+            integer, arena[slot, _INTEGER] = arena[slot, _INTEGER], integer
+            fraction_e18, arena[slot, _FRACTION_E18] = arena[slot, _FRACTION_E18], fraction_e18
         at = (at + 1) & (slots - 1)
 
 
 @inline
-def _find(heap: Words, start: int, slots: int, item: int) -> int:
+def _find(arena: Words, start: int, slots: int, item: int) -> int:
     if slots == 0:
         return -1
     at = _home(item, slots)
-    while heap[start + at, _ITEM] > item:
+    while arena[start + at, _ITEM] > item:
         at = (at + 1) & (slots - 1)
-    return start + at if heap[start + at, _ITEM] == item else -1
+    return start + at if arena[start + at, _ITEM] == item else -1
 
 
 @kernel
-def _move(heap: Words, start: int, slots: int, new_start: int, new_slots: int) -> None:
+def _move(arena: Words, start: int, slots: int, new_start: int, new_slots: int) -> None:
     for slot in range(new_start, new_start + new_slots):
-        heap[slot, _ITEM] = 0
+        arena[slot, _ITEM] = 0
     for slot in range(start, start + slots):
-        _place(heap, new_start, new_slots, heap[slot, _ITEM], heap[slot, _INTEGER], heap[slot, _FRACTION_E18])
+        _place(arena, new_start, new_slots, arena[slot, _ITEM], arena[slot, _INTEGER], arena[slot, _FRACTION_E18])
 
 
 @kernel
 def _add(
-    directory: Ints, heap: Words, used: int, limit: int, first: int,
+    directory: Ints, arena: Words, used: int, limit: int, first: int,
     vectors: Ints, items: Hashes, integer: Floats, fraction_e18: Ints, outcomes: Bytes,
 ) -> tuple[int, int]:  # fmt: skip
-    """Apply updates until the heap is full. Returns the index reached, and how much of the heap is used."""
+    """Apply updates until the arena is full. Returns the index reached, and how much of the arena is used."""
     for i in range(first, len(vectors)):
         if i + 2 * _AHEAD < len(vectors):  # with many vectors, waiting for memory is most of the work
             prefetch(directory, vectors[i + 2 * _AHEAD])
             soon = directory[vectors[i + _AHEAD]]
-            prefetch(heap, soon[_START] + _home(items[i + _AHEAD], soon[_SLOTS]))
+            prefetch(arena, soon[_START] + _home(items[i + _AHEAD], soon[_SLOTS]))
         vector = vectors[i]
         start, slots, count = directory[vector, _START], directory[vector, _SLOTS], directory[vector, _COUNT]
         if count > limit:
             outcomes[i] = REFUSED
             continue
-        slot = _find(heap, start, slots, items[i])
+        slot = _find(arena, start, slots, items[i])
         if slot >= 0:
-            total = add(as_float(heap[slot, _INTEGER]), i64(heap[slot, _FRACTION_E18]), integer[i], fraction_e18[i])
-            heap[slot, _INTEGER], heap[slot, _FRACTION_E18] = as_bits(total[0]), u64(total[1])
+            total = add(as_float(arena[slot, _INTEGER]), i64(arena[slot, _FRACTION_E18]), integer[i], fraction_e18[i])
+            arena[slot, _INTEGER], arena[slot, _FRACTION_E18] = as_bits(total[0]), u64(total[1])
             outcomes[i] = ADDED
             continue
         if 4 * (count + 1) > 3 * slots:
             larger = max(2 * slots, _FIRST_SLOTS)
-            if used + larger > len(heap):
+            if used + larger > len(arena):
                 return i, used
-            _move(heap, start, slots, used, larger)
+            _move(arena, start, slots, used, larger)
             start, slots, used = used, larger, used + larger
             directory[vector, _START], directory[vector, _SLOTS] = start, slots
-        _place(heap, start, slots, items[i], as_bits(integer[i]), u64(fraction_e18[i]))
+        _place(arena, start, slots, items[i], as_bits(integer[i]), u64(fraction_e18[i]))
         directory[vector, _COUNT] = count + 1
         outcomes[i] = NEW_ITEM
     return len(vectors), used
 
 
 @kernel
-def _read(directory: Ints, heap: Words, vectors: Ints, items: Hashes, integer: Floats, fraction_e18: Ints) -> None:
+def _read(directory: Ints, arena: Words, vectors: Ints, items: Hashes, integer: Floats, fraction_e18: Ints) -> None:
     """Copy the vectors' entries to the output arrays, which must have one element to spare.
 
     `fraction_e18` must be zero on entry. Only non-zero fractions are written, so it takes no memory until there is one.
@@ -262,7 +262,7 @@ def _read(directory: Ints, heap: Words, vectors: Ints, items: Hashes, integer: F
     for vector in vectors:
         start = directory[vector, _START]
         for slot in range(start, start + directory[vector, _SLOTS]):  # an empty slot is written over, not jumped over
-            row = heap[u64(slot)]
+            row = arena[u64(slot)]
             items[n], integer[n] = row[_ITEM], as_float(row[_INTEGER])
             if min(row[_ITEM], row[_FRACTION_E18]):
                 fraction_e18[n] = i64(row[_FRACTION_E18])
@@ -278,23 +278,23 @@ def _copy_table(source: Words, start: int, slots: int, target: Words, at: int) -
 
 @kernel
 def _copy(
-    directory: Ints, heap: Words, used: int, vectors: Ints, other: Ints, other_heap: Words, other_vectors: Ints
+    directory: Ints, arena: Words, used: int, vectors: Ints, other: Ints, other_arena: Words, other_vectors: Ints
 ) -> int:
     for i in range(len(vectors)):
         mine, theirs = directory[vectors[i]], other[other_vectors[i]]
-        _copy_table(other_heap, theirs[_START], theirs[_SLOTS], heap, used)
+        _copy_table(other_arena, theirs[_START], theirs[_SLOTS], arena, used)
         mine[_START], mine[_SLOTS], mine[_COUNT] = used, theirs[_SLOTS], theirs[_COUNT]
         used += theirs[_SLOTS]
     return used
 
 
 @kernel
-def _close_gaps(directory: Ints, heap: Words, in_order: Ints) -> int:
+def _close_gaps(directory: Ints, arena: Words, in_order: Ints) -> int:
     used = 0
     for vector in in_order:
         start, slots = directory[vector, _START], directory[vector, _SLOTS]
         if start != used:
-            _copy_table(heap, start, slots, heap, used)
+            _copy_table(arena, start, slots, arena, used)
         directory[vector, _START] = used
         used += slots
     return used

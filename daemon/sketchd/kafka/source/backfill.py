@@ -17,7 +17,7 @@ _SEEK_TIMEOUT_S = 0.5
 _RECORDS_BEFORE = 100  # their times show that nothing in the window lies further back
 
 
-class HistorySource(KafkaSource):
+class BackfillSource(KafkaSource):
     """Returns no record at or past the ends, though its tracker may pass them. It commits nothing."""
 
     def __init__(

@@ -1,14 +1,20 @@
 """Decides which shard of a cluster holds which key. Stored state depends on this, so it never changes."""
 
+import itertools
+import math
+from collections.abc import Mapping
+
 import numpy as np
 
 from sketchd.columnar.arrays import Hashes, Ints
 from sketchd.columnar.hashing import combine
-from sketchd.columnar.strings import StringArray, unpack
+from sketchd.columnar.strings import StringArray, pack, unpack
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.keyed.keys import OVERFLOW
 from sketchd.engine.updates.extract import key_fields
 from sketchd.events.batch import key_hashes
+
+_MOST_KEYS = 1000
 
 
 def overflow_label(shard: int) -> str:
@@ -50,3 +56,14 @@ class Partitioner:
     def uses(self, shard: int) -> bool:
         """Return whether a shard may hold keys. A sketch without `by` has one, which only one shard may export."""
         return bool(self._spec.sketch.by) or int(self.shards_of(StringArray.blank(1))[0]) == shard
+
+
+def shards_with(shards: int, spec: SketchSpec, labels: Mapping[str, list[str]]) -> set[int]:
+    """Return the shards on which keys with these labels can be."""
+    named = {spec.sketch.by[label]: values for label, values in labels.items()}
+    choices = [named.get(field, [""]) for field in key_fields(spec)]
+    if not named.keys() >= set(partitioning_fields(spec)) or math.prod(map(len, choices)) > _MOST_KEYS:
+        return set(range(shards))
+    keys = list(itertools.product(*choices))
+    packed = pack([StringArray.of(column) for column in zip(*keys, strict=True)], len(keys))
+    return set(Partitioner(spec, shards).shards_of(packed).tolist())

@@ -1,4 +1,4 @@
-"""Lays rows out in one array of words, the heap, and finds them through a hash index. Snapshots store the heap.
+"""Lays rows out in one array of words, the arena, and finds them through a hash index. Snapshots store it as "heap".
 
 A row is three words, followed by its values as `row_format` encodes them, in whole words:
 
@@ -6,7 +6,7 @@ A row is three words, followed by its values as `row_format` encodes them, in wh
     STAMP   when its last change was written, in microseconds
     INFO    source << 32 | words << 2 | flags, where the source numbers its topic, table and partition
 
-A row that is DELETED stays in the index until the heap is compacted. One that has moved has the key 0. Values that
+A row that is DELETED stays in the index until the arena is compacted. One that has moved has the key 0. Values that
 are gone are overwritten with zeros, so that no snapshot has them.
 
 A slot of the index is 0, or the key's lower 24 bits above the row's place plus 1. The key's upper bits pick
@@ -72,62 +72,62 @@ def slot_for(key: int, place: int) -> int:
 
 
 @inline
-def probe(slots: Words, heap: Words, key: int) -> int:
+def probe(slots: Words, arena: Words, key: int) -> int:
     """Return the position of the slot that has a key, or else of the free one where it belongs."""
     at = bucket_of(key, len(slots))
     while True:
         slot = slots[u64(at)]
-        if slot == 0 or (slot & ~_PLACE_MASK == key << _PLACE_BITS and heap[u64(place_in(slot) + KEY)] == key):
+        if slot == 0 or (slot & ~_PLACE_MASK == key << _PLACE_BITS and arena[u64(place_in(slot) + KEY)] == key):
             return at
         at = at + 1 if at + 1 < len(slots) else 0
 
 
 @inline
-def prefetch_row(slots: Words, heap: Words, key: int) -> None:
+def prefetch_row(slots: Words, arena: Words, key: int) -> None:
     """Start loading the row that probably has a key. Its slot should be in the cache already."""
     first = bucket_of(key, len(slots))
     for at in range(first, min(first + 4, len(slots))):
         if slots[u64(at)] & ~_PLACE_MASK == key << _PLACE_BITS:
-            prefetch(heap, place_in(slots[u64(at)]))
-            prefetch(heap, place_in(slots[u64(at)]) + 7)
+            prefetch(arena, place_in(slots[u64(at)]))
+            prefetch(arena, place_in(slots[u64(at)]) + 7)
             break
 
 
 @kernel
-def build_index(slots: Words, heap: Words, used: int) -> int:
+def build_index(slots: Words, arena: Words, used: int) -> int:
     """Enter the rows into empty slots, and return their number, or NOWHERE if two have one key."""
     place = ahead = count = 0
     while place < used:
         while ahead < min(place + 128, used):
-            prefetch(slots, bucket_of(heap[u64(ahead + KEY)], len(slots)))
-            ahead += parts_of(heap[u64(ahead + INFO)])[1]
-        key = heap[u64(place + KEY)]
+            prefetch(slots, bucket_of(arena[u64(ahead + KEY)], len(slots)))
+            ahead += parts_of(arena[u64(ahead + INFO)])[1]
+        key = arena[u64(place + KEY)]
         if key:
-            at = probe(slots, heap, key)
+            at = probe(slots, arena, key)
             if slots[at]:
                 return NOWHERE
             slots[at] = slot_for(key, place)
             count += 1
-        place += parts_of(heap[u64(place + INFO)])[1]
+        place += parts_of(arena[u64(place + INFO)])[1]
     return count
 
 
 @kernel
-def count_rows(heap: Words, data: Bytes, used: int, sources: int, unknown: Ints) -> tuple[int, int, int]:
+def count_rows(arena: Words, data: Bytes, used: int, sources: int, unknown: Ints) -> tuple[int, int, int]:
     """Count the rows that have a key, those not deleted, the words that the latter need, and the unknown values.
 
-    The first number is NOWHERE if the heap is damaged. `data` is the heap's bytes.
+    The first number is NOWHERE if the arena is damaged. `data` is the arena's bytes.
     """
     place = rows = present = live_words = 0
     while place < used:
         if place + HEADER_WORDS > used:
             return NOWHERE, 0, 0
-        source, words, flags = parts_of(heap[place + INFO])
+        source, words, flags = parts_of(arena[place + INFO])
         if not (source < sources and HEADER_WORDS <= words <= used - place):
             return NOWHERE, 0, 0
-        if heap[place + KEY]:
+        if arena[place + KEY]:
             rows += 1
-        if heap[place + KEY] and not flags & DELETED:
+        if arena[place + KEY] and not flags & DELETED:
             at, limit = 8 * (place + HEADER_WORDS), 8 * (place + words)
             for field in range(len(unknown)):
                 if at == limit:
@@ -142,21 +142,21 @@ def count_rows(heap: Words, data: Bytes, used: int, sources: int, unknown: Ints)
 
 
 @kernel
-def copy_rows(heap: Words, data: Bytes, used: int, how: CopyOptions, target: Words, into: Bytes) -> int:
+def copy_rows(arena: Words, data: Bytes, used: int, how: CopyOptions, target: Words, into: Bytes) -> int:
     """Copy the rows without the room between them, and return the words that they take in `target`.
 
-    `data` and `into` are the bytes of both. If no field is new, the target may be the heap itself.
+    `data` and `into` are the bytes of both. If no field is new, the target may be the arena itself.
     """
     place = size = 0
     while place < used:
-        key, stamp = heap[u64(place + KEY)], heap[u64(place + STAMP)]
-        source, words, flags = parts_of(heap[u64(place + INFO)])
+        key, stamp = arena[u64(place + KEY)], arena[u64(place + STAMP)]
+        source, words, flags = parts_of(arena[u64(place + INFO)])
         at, end = 8 * (place + HEADER_WORDS), 8 * (size + HEADER_WORDS)
         place += words
         if not key or (flags & DELETED and not how.keeps_deleted):
             continue
         if not flags & DELETED and how.is_verbatim:
-            end = copy_words(heap, at, row_end(data, at, 8 * place, len(how.fields)), target, end)
+            end = copy_words(arena, at, row_end(data, at, 8 * place, len(how.fields)), target, end)
         elif not flags & DELETED:
             end = _rewrite(data, at, 8 * place, how, into, end)
         target[u64(size + KEY)], target[u64(size + STAMP)] = key, stamp
@@ -178,15 +178,15 @@ def _rewrite(data: Bytes, at: int, limit: int, how: CopyOptions, target: Bytes, 
 
 
 @kernel
-def find_between(slots: Words, heap: Words, first: int, last: int, places: Ints) -> int:
+def find_between(slots: Words, arena: Words, first: int, last: int, places: Ints) -> int:
     """Count the rows whose keys are from `first` to `last`, and note the places of as many as there is room for."""
     at, count = bucket_of(first, len(slots)), 0
     home_slots = bucket_of(last, len(slots)) - at + 1
     for step in range(len(slots)):
-        prefetch(heap, place_in(slots[min(at + 16, len(slots) - 1)]))
+        prefetch(arena, place_in(slots[min(at + 16, len(slots) - 1)]))
         if slots[at]:
             place = place_in(slots[at])
-            if first <= heap[place + KEY] <= last and not parts_of(heap[place + INFO])[2] & DELETED:
+            if first <= arena[place + KEY] <= last and not parts_of(arena[place + INFO])[2] & DELETED:
                 if count < len(places):
                     places[count] = place
                 count += 1
