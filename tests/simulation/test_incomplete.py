@@ -40,7 +40,7 @@ def nothing(*arguments):
 
 def without_progress(entry, store=stored._with_running_cursor):
     gap = store(entry)
-    return replace(gap, history=gap.history and replace(gap.history, reached={}))
+    return replace(gap, cursor=gap.cursor and replace(gap.cursor, reached={}))
 
 
 BUGS = {

@@ -52,7 +52,7 @@ class FromSnapshot(EarlierState):
 
     def set_clock(self, stream: str, clock: StreamClock) -> None:
         if clock.follows_events:
-            clock.resume(self._saved.event_clocks_ms.get(stream, NO_TIME), self._saved.unsettled_ms.get(stream, []))
+            clock.resume(self._saved.event_clocks_ms.get(stream, NO_TIME), self._saved.provisional_ms.get(stream, []))
 
     def table_of(self, stream: str) -> tuple[TableState, RowGaps]:
         return TableState.load(self._saved.tables[stream])
@@ -99,7 +99,7 @@ class FromMemory(EarlierState):
             earlier = self._streams[stream].clock
             clock.lead_ms = earlier.lead_ms
             if clock.follows_events == earlier.follows_events:
-                clock.resume(earlier.settled_ms, earlier.unsettled_ms)
+                clock.resume(earlier.confirmed_ms, earlier.provisional_ms)
 
     def table_of(self, stream: str) -> tuple[TableState, RowGaps]:
         return self._tables[stream].state, RowGaps.of(self._streams[stream].gaps)

@@ -9,7 +9,7 @@ from sketchd.config.compile.table_plan import table_plans
 from sketchd.config.model.stream import Stream
 from sketchd.engine.earlier_state import EarlierState, FromMemory, FromSnapshot
 from sketchd.engine.gaps import config_edits
-from sketchd.engine.gaps.entries import WHOLE_ROWS, Rows, Scope, Sketches
+from sketchd.engine.gaps.entries import WHOLE_ROWS, RowScope, Scope, SketchScope
 from sketchd.engine.gaps.gaps import OffsetGap
 from sketchd.engine.gaps.topics_read import Consumed
 from sketchd.engine.ingest import Ingest, OnRejects
@@ -129,7 +129,7 @@ class Engine:
                 is_asked = rebuilt in state.gaps.names_in(new)
                 config_edits.note_new(state.gaps, new, consumed, wall_ms, is_asked=is_asked, earlier_gaps=earlier_gaps)
             config_edits.follow_topics(state.gaps, consumed, wall_ms)
-            config_edits.schedule_backfills(state.gaps, consumed, outcome.rebuilt)
+            config_edits.schedule_backfills(state.gaps, consumed, rebuilt)
             self.input.streams[stream.name].gaps.resume(entry.gap for entry in state.gaps.entries)
             self.shard.streams[stream.name] = state
         return outcome
@@ -144,7 +144,7 @@ class Engine:
         if table_plan is None:
             state = StreamState(stream, clock, self._mode)
             empty = [plan.name for plan in plans if plan.name not in outcome.sources]
-            new = Sketches.named(*empty) if empty else None
+            new = SketchScope.named(*empty) if empty else None
         elif stream.name not in outcome.kept_tables:
             state = StreamState(stream, clock, self._mode, (table_plan, TableState.empty(table_plan)))
             new = WHOLE_ROWS
@@ -154,7 +154,7 @@ class Engine:
             state = StreamState(stream, clock, self._mode, (table_plan, rows))
             row_gaps.enter_into(state.gaps)
             config_edits.keep_fields(state.gaps, table_plan.fields.keys() - new_fields)
-            new = Rows(frozenset(new_fields)) if new_fields else None
+            new = RowScope(frozenset(new_fields)) if new_fields else None
         for plan in plans:
             state.add_sketch(plan.name, plan, wall_ms)
         earlier.fill(state, outcome.sources)

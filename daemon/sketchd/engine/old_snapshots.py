@@ -4,7 +4,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import stored, unnest
 from sketchd.columnar.id_table import NO_ID
-from sketchd.engine.gaps.entries import Entry, Sketches
+from sketchd.engine.gaps.entries import GapEntry, SketchScope
 from sketchd.engine.gaps.gaps import late_start
 from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.keyed.sketch import KeyedSketch
@@ -23,7 +23,7 @@ def load_first_release(saved: SavedSketch, sketch: KeyedSketch, ledger: GapLedge
     count = len(stored(saved.arrays, "keys/hashes", np.uint64, None))
     unmarked = {"keys/overflowed_pane": np.full(count, NO_TIME), "missing/overflows/panes": np.zeros(0, np.int64)}
     sketch.load(saved.arrays | unmarked)
-    keys, options, scope = sketch.keys, sketch.spec.sketch, Sketches.named(sketch.completeness.name)
+    keys, options, scope = sketch.keys, sketch.spec.sketch, SketchScope.named(sketch.completeness.name)
     ids = keys.ids()
     if _had_joined_late(saved):
         ledger.add(late_start("", saved.since_ms), scope)
@@ -41,7 +41,7 @@ def load_first_release(saved: SavedSketch, sketch: KeyedSketch, ledger: GapLedge
 def load_joined_late(saved: SavedSketch, sketch: KeyedSketch, ledger: GapLedger) -> None:
     """Release 0.2.0 kept only a flag of a late start that no answer depended on any more."""
     if _JOINED_LATE in saved.arrays and _had_joined_late(saved) and not ledger.stream.has_table:
-        ledger.note_past_start(Entry(late_start("", saved.since_ms), Sketches.named(sketch.completeness.name)))
+        ledger.note_past_start(GapEntry(late_start("", saved.since_ms), SketchScope.named(sketch.completeness.name)))
 
 
 def _had_joined_late(saved: SavedSketch) -> bool:

@@ -28,8 +28,6 @@ class Reconciliation:
     """No sketch goes on from these earlier ones."""
     tables_set_aside: set[str]
     """The earlier tables of these streams lose their rows, or some of their fields."""
-    rebuilt: frozenset[str] = frozenset()
-    """These sketches start empty on request."""
 
 
 def reconcile(
@@ -61,7 +59,6 @@ def reconcile(
         kept_tables=set(kept_fields),
         sketches_set_aside=set(earlier.sketches).difference(sources.values()),
         tables_set_aside={name for name, old in earlier.tables.items() if kept_fields.get(name) != set(old.fields)},
-        rebuilt=frozenset(rebuilt),
     )
 
 

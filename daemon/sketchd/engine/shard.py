@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from sketchd.config.model.settings import Settings
-from sketchd.engine.gaps.entries import Entry
+from sketchd.engine.gaps.entries import GapEntry
 from sketchd.engine.gaps.gaps import GapReport
 from sketchd.engine.ingest import StreamBatch
 from sketchd.engine.keyed.limits import KeyLimiter
@@ -47,7 +47,7 @@ class Shard:
     def cost_bytes(self) -> int:
         return self._table_bytes + sum(sketch.cost_bytes for sketch in self.sketches.values())
 
-    def send(self, batch: StreamBatch, timing: Timing, backfill: Entry | None = None) -> None:
+    def send(self, batch: StreamBatch, timing: Timing, backfill: GapEntry | None = None) -> None:
         """Apply a batch that its stream's clock has moved past. A backfill names the gap that it is closing."""
         state = self.streams[batch.reader.stream.name]
         for changes in state.changes_of(batch, timing, self._spare_bytes, backfill):
@@ -104,9 +104,9 @@ class Shard:
         chosen = {name: sketch for name, sketch in self.sketches.items() if names is None or name in names}
         clocks = {name: state.clock for name, state in self.streams.items()}
         return SavedState(
-            event_clocks_ms={name: clock.settled_ms for name, clock in clocks.items() if clock.follows_events},
+            event_clocks_ms={name: clock.confirmed_ms for name, clock in clocks.items() if clock.follows_events},
             sketches=dict(zip(chosen, each(self._save_sketch, chosen.values()), strict=True)),
-            unsettled_ms={name: clock.unsettled_ms[:] for name, clock in clocks.items() if clock.unsettled_ms},
+            provisional_ms={name: clock.provisional_ms[:] for name, clock in clocks.items() if clock.provisional_ms},
             tables={
                 stream: self.streams[stream].save_table(copies_rows=copies_rows)
                 for stream in self.tables

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterator
 from sketchd.config.compile.sketch_spec import SketchSpec, StreamSpec
 from sketchd.config.compile.table_plan import TablePlan
 from sketchd.engine.gaps.completeness import Completeness
-from sketchd.engine.gaps.entries import Entry, Sketches
+from sketchd.engine.gaps.entries import GapEntry, SketchScope
 from sketchd.engine.gaps.gaps import Cause, gap_until
 from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.gaps.stored import RowGaps, SketchGaps, as_array
@@ -74,7 +74,7 @@ class StreamState:
         del self.sketches[name]
 
     def changes_of(
-        self, batch: StreamBatch, timing: Timing, spare_bytes: Callable[[], int], backfill: Entry | None
+        self, batch: StreamBatch, timing: Timing, spare_bytes: Callable[[], int], backfill: GapEntry | None
     ) -> Iterator[list[SketchChange]]:
         """Take in a batch that the clock has moved past. `spare_bytes` tells how much more memory the rows may take."""
         if self.table:
@@ -89,7 +89,7 @@ class StreamState:
             self.sketches[plan.name].counters.skipped.update(skipped)
         yield [SketchChange(self.sketches[plan.name], [(keyed, timing)]) for plan, keyed, _ in batch.updates]
 
-    def truncate(self, names: Collection[str], backfill: Entry | None = None) -> None:
+    def truncate(self, names: Collection[str], backfill: GapEntry | None = None) -> None:
         """Make sketches forget all events, and with them those that were missing. A backfill that does so goes on."""
         for name in names:
             self.sketches[name].store.clear()
@@ -121,11 +121,11 @@ class StreamState:
             if all(entry.gap.cause != Cause.BELOW_ZERO for entry in one.completeness.open_entries())
         ]
         if unmarked:
-            self.gaps.add(gap_until(Cause.BELOW_ZERO, "", self.clock.now_ms), Sketches.named(*unmarked))
+            self.gaps.add(gap_until(Cause.BELOW_ZERO, "", self.clock.now_ms), SketchScope.named(*unmarked))
         if sketch.completeness.name in unmarked:
             log.error("sketch %s has retracted more than it had; its bounds are open", sketch.spec.name)
 
-    def end_backfill(self, backfill: Entry, *, is_filled: bool) -> None:
+    def end_backfill(self, backfill: GapEntry, *, is_filled: bool) -> None:
         """Close a gap whose records have been read, or else leave it open without a backfill."""
         for name in self.gaps.names_in(backfill.scope):
             self.sketches[name].store.mark_changed()

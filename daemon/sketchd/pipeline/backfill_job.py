@@ -3,7 +3,7 @@
 import numpy as np
 from msgspec.structs import replace
 
-from sketchd.engine.gaps.entries import Entry
+from sketchd.engine.gaps.entries import GapEntry
 from sketchd.engine.gaps.gaps import BackfillCursor, GapReport
 from sketchd.engine.ingest import StreamBatch
 from sketchd.engine.shard import Shard
@@ -19,7 +19,7 @@ class BackfillJob:
     rows and values that the live stream has not written.
     """
 
-    def __init__(self, shard: Shard, state: StreamState, entry: Entry) -> None:
+    def __init__(self, shard: Shard, state: StreamState, entry: GapEntry) -> None:
         self.shard = shard
         self.state = state
         self.entry = entry
@@ -43,7 +43,7 @@ class BackfillJob:
 
     def oldest_needed_ms(self) -> int | None:
         """Return the timestamp before which no record matters, if there is one."""
-        stream, now_ms = self.plans[0].stream, self.state.clock.settled_ms
+        stream, now_ms = self.plans[0].stream, self.state.clock.confirmed_ms
         windows = [self.state.sketches[plan.name].window.shape for plan in self.plans]
         # Changes that bear their rows' dates cannot show that a seek went back far enough, so all are read.
         if self.state.table or now_ms == NO_TIME or None in windows or (stream.retracts and stream.time):
@@ -54,7 +54,7 @@ class BackfillJob:
     def send(self, batch: StreamBatch, timing: Timing) -> None:
         clock, own = self.state.clock, batch.reader.clock
         if self._moves_clock and clock.follows_events and own.now_ms > clock.now_ms:
-            clock.follow_other(own.settled_ms, own.unsettled_ms)
+            clock.follow_other(own.confirmed_ms, own.provisional_ms)
         clock.tick(own.wall_ms)
         arrivals_ms = np.minimum(timing.times_ms, clock.now_ms)  # none of these events was late when it was written
         self.shard.send(batch, Timing(timing.times_ms, arrivals_ms, timing.ahead), self.entry)

@@ -37,7 +37,7 @@ class Publisher:
 
     @contextlib.contextmanager
     def refreshing(self, every_ms: int) -> Iterator[None]:
-        """Time a block that estimates and publishes. Then add its view to the history, and schedule the next one."""
+        """Time a block that estimates and publishes. Then record its recent values, and schedule the next one."""
         started_s = self._clock.monotonic_s()
         yield
         status = self.holder.status

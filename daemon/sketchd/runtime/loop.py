@@ -71,7 +71,7 @@ class Loop:
     def step(self) -> None:
         timeout_s = self.publisher.poll_timeout_s
         self._intake.advance(self.engine.input, self.source, 0 if self._backfill.is_running else timeout_s)
-        # The live stream comes first: history is read only while that has no backlog.
+        # The live stream comes first: a backfill reads only while that has no backlog.
         has_backlog = self.source.fullness >= 1
         if not has_backlog and self._backfill.step(self.engine.shard, self._applied, timeout_s):
             self._snapshotter.make_due(self.engine.shard)

@@ -65,13 +65,13 @@ class _SketchMeta(msgspec.Struct):
     since_ms: StoredInt
 
 
-class _Meta(msgspec.Struct):
+class _Meta(msgspec.Struct, rename={"provisional_ms": "unsettled_ms"}):
     written_by: str
     taken_ms: StoredInt
     topics: dict[str, TopicPosition]
     event_clocks_ms: dict[str, StoredInt]
     sketches: dict[str, _SketchMeta]
-    unsettled_ms: dict[str, list[StoredInt]] = {}
+    provisional_ms: dict[str, list[StoredInt]] = {}
     read_topics: list[str] | None = None
     tables: dict[str, TableLayout] = {}
 
@@ -85,8 +85,16 @@ def write_snapshot(file: BinaryIO, snapshot: Snapshot) -> None:
     state = snapshot.state
     for number, table in enumerate(state.tables.values()):
         arrays |= nest(_table_prefix(number), table.arrays)
-    of_state = state.event_clocks_ms, sketches, state.unsettled_ms, state.read_topics, state.layouts
-    meta = _Meta(snapshot.written_by, snapshot.taken_ms, snapshot.positions, *of_state)
+    meta = _Meta(
+        written_by=snapshot.written_by,
+        taken_ms=snapshot.taken_ms,
+        topics=snapshot.positions,
+        event_clocks_ms=state.event_clocks_ms,
+        sketches=sketches,
+        provisional_ms=state.provisional_ms,
+        read_topics=state.read_topics,
+        tables=state.layouts,
+    )
     archive.write(file, msgspec.to_builtins(meta, str_keys=True), arrays)
 
 
@@ -102,7 +110,7 @@ def read_snapshot(file: BinaryIO) -> Snapshot:
         stream: SavedTable(layout, unnest(_table_prefix(number), arrays))
         for number, (stream, layout) in enumerate(meta.tables.items())
     }
-    state = SavedState(meta.event_clocks_ms, sketches, meta.unsettled_ms, meta.read_topics, tables)
+    state = SavedState(meta.event_clocks_ms, sketches, meta.provisional_ms, meta.read_topics, tables)
     return Snapshot(meta.taken_ms, meta.topics, state, meta.written_by)
 
 

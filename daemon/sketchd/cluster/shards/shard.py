@@ -23,7 +23,7 @@ from sketchd.config.compile.plan import Config
 from sketchd.config.compile.sketch_spec import SketchSpec, StreamSpec
 from sketchd.config.model.stream import is_pattern, reads_topic
 from sketchd.engine.earlier_state import FromSnapshot
-from sketchd.engine.gaps.entries import Sketches
+from sketchd.engine.gaps.entries import SketchScope
 from sketchd.engine.gaps.gaps import Cause, Gap, gap_until, late_start
 from sketchd.engine.keyed.sketch import KeyedSketch, SketchChange
 from sketchd.engine.reconcile import Inventory, reconcile
@@ -52,10 +52,10 @@ class _Origin:
 
 
 class ClusterShard(Shard):
-    def __init__(self, config: Config, number: int, saved: SavedState, wall_ms: int, settle_ms: int) -> None:
+    def __init__(self, config: Config, number: int, saved: SavedState, wall_ms: int, withhold_ms: int) -> None:
         """Go on from saved state. Raises StateError.
 
-        A sketch that has missed events is withheld until it has missed none for `settle_ms`.
+        A sketch that has missed events is withheld until it has missed none for `withhold_ms`.
         """
         assert config.settings.cluster is not None
         super().__init__(config.settings)
@@ -63,7 +63,7 @@ class ClusterShard(Shard):
         self.set_aside: list[SavedState] = []
         """No sketch goes on from this state. It is removed from here once it is stored."""
         self._shards = config.settings.cluster.shards
-        self._settle_ms = settle_ms
+        self._withhold_ms = withhold_ms
         self._saved_clocks = FromSnapshot(replace(saved, sketches={}))  # a stream may join later
         self._origins: dict[str, _Origin] = {}  # with the names of `sketches`
         self._known: set[str] = set()  # the ids of the specs that are kept, or that belong to another shard
@@ -90,11 +90,11 @@ class ClusterShard(Shard):
         """Follow the router's config and clocks, and apply its updates. Raises StateError."""
         new = self._follow_config(message, wall_ms)
         for stream, state in self.streams.items():
-            progress, before_ms = message.streams.get(stream), state.clock.settled_ms
+            progress, before_ms = message.streams.get(stream), state.clock.confirmed_ms
             state.clock.tick(wall_ms)
             if progress and state.clock.follows_events:
                 newest_ms = NO_TIME if progress.newest_ms is None else progress.newest_ms
-                state.clock.follow_other(newest_ms, progress.unsettled_ms)
+                state.clock.follow_other(newest_ms, progress.provisional_ms)
             for name in new.intersection(state.sketches):  # by now the clock is past all that they have missed
                 self._add_gap(name, late_start("", message.sent_ms))
             names = [name for name in state.sketches if self._origins[name].spec_id in message.specs]
@@ -104,7 +104,7 @@ class ClusterShard(Shard):
                 raise StateError(f"it says nothing of stream {stream}")
             if progress.truncates:
                 state.truncate(names)
-            state.gaps.learn(progress.gaps, scope=Sketches.named(*names))
+            state.gaps.learn(progress.gaps, scope=SketchScope.named(*names))
             self.apply(state, [self._change_of(name, message, before_ms) for name in names])
 
     def note_lost(self, topic: str, wall_ms: int) -> None:
@@ -184,7 +184,7 @@ class ClusterShard(Shard):
                 missed.add(origin.spec_id)
                 self._restart(name, message.sent_ms)
                 late.add(name)
-        self._withheld_until_ms |= dict.fromkeys(missed, wall_ms + self._settle_ms)
+        self._withheld_until_ms |= dict.fromkeys(missed, wall_ms + self._withhold_ms)
         return late
 
     def _restart(self, name: str, since_ms: int) -> None:
@@ -234,7 +234,7 @@ class ClusterShard(Shard):
         return self._state_of(self._origins[name].spec.stream).sketches[name]
 
     def _add_gap(self, name: str, gap: Gap) -> None:
-        self._state_of(self._origins[name].spec.stream).gaps.add(gap, Sketches.named(name))
+        self._state_of(self._origins[name].spec.stream).gaps.add(gap, SketchScope.named(name))
 
     def _state_of(self, stream: StreamSpec) -> StreamState:
         """Return the state of the stream of this name. Where our own config has that stream, its options hold."""

@@ -16,15 +16,15 @@ FORMAT_VERSION = 1
 _MAGIC = b"SKETCHD"
 
 
-class StreamProgress(msgspec.Struct, rename={"truncates": "empties"}):
+class StreamProgress(msgspec.Struct, rename={"truncates": "empties", "provisional_ms": "unsettled_ms"}):
     """Holds what every shard must know of a stream, also one that gets none of its keys."""
 
     earliest_ms: int | None = None
     newest_ms: int | None = None
-    """These two are the range of the believable event times. On an event clock, the newest is a settled one."""
+    """These two are the range of the believable event times. On an event clock, the newest is a confirmed one."""
     truncates: bool = False
     """If this is true, the stream's sketches are emptied before this message's updates."""
-    unsettled_ms: list[StoredInt] = []
+    provisional_ms: list[StoredInt] = []
     """The events end with these times, which would make an event clock jump."""
     gaps: GapReport = msgspec.field(default_factory=GapReport)
 

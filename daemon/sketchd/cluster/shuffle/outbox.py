@@ -11,7 +11,7 @@ from sketchd.cluster.shuffle.update_batch import PackedBatch, UpdateBatch
 from sketchd.config.compile.plan import Config, Plan
 from sketchd.engine.gaps.gaps import GapReport
 from sketchd.engine.ingest import Ingest, OnRejects, StreamBatch
-from sketchd.engine.time.stream_clock import EVENTS_TO_SETTLE, Timing
+from sketchd.engine.time.stream_clock import EVENTS_TO_CONFIRM, Timing
 from sketchd.engine.updates.extract import Skip
 from sketchd.engine.view import StreamView
 from sketchd.events.records import NO_TIME
@@ -61,19 +61,19 @@ class Outbox:
         if batch.truncates:
             progress.truncates, progress.gaps = True, GapReport()
         if stream.needs_time and len(dated := timing.times_ms[~timing.ahead & (timing.times_ms != NO_TIME)]):
-            earliest_ms, newest_ms = int(dated.min()), clock.settled_ms if clock.follows_events else int(dated.max())
+            earliest_ms, newest_ms = int(dated.min()), clock.confirmed_ms if clock.follows_events else int(dated.max())
             progress.earliest_ms = min(earliest_ms, progress.earliest_ms or earliest_ms)
-            # The shards were sent the earlier of the unsettled times with their own events.
-            own_ms = [*progress.unsettled_ms, *dated[-EVENTS_TO_SETTLE:].tolist()]
-            progress.unsettled_ms = [time_ms for time_ms in clock.unsettled_ms if time_ms in own_ms]
-            if dated.min() <= newest_ms:  # otherwise all of them are unsettled
+            # The shards were sent the earlier of the provisional times with their own events.
+            own_ms = [*progress.provisional_ms, *dated[-EVENTS_TO_CONFIRM:].tolist()]
+            progress.provisional_ms = [time_ms for time_ms in clock.provisional_ms if time_ms in own_ms]
+            if dated.min() <= newest_ms:  # otherwise all of them are provisional
                 progress.newest_ms = max(newest_ms, progress.newest_ms or newest_ms)
         for plan, keyed, skipped in batch.updates:
             combiner = self._combiners[self._spec_ids[plan.name]]
             combiner.skipped.update(skipped)
             if batch.truncates:
                 combiner.clear()
-            combiner.add(keyed, timing, clock.settled_ms)
+            combiner.add(keyed, timing, clock.confirmed_ms)
 
     def send_gaps(self, stream: str, report: GapReport) -> None:
         gaps = self._progress[stream].gaps
@@ -115,7 +115,7 @@ class Outbox:
                 progress.earliest_ms,
                 progress.newest_ms if last or name not in self._streams_with_idle else None,
                 progress.truncates and first,
-                progress.unsettled_ms if last else [],
+                progress.provisional_ms if last else [],
                 progress.gaps if first else GapReport(),
             )
             for name, progress in self._progress.items()

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from sketchd.config.model.sketch_options import SketchOptions
 from sketchd.config.problems import Problems, YamlPath
-from sketchd.config.sketch_types.missing_events import Limits, MissingEvents, Reach
+from sketchd.config.sketch_types.missing_events import AnswerRange, MissingEvents, Reach
 from sketchd.sketches.core.method import Method
 
 SIZES = ("size", "width", "depth")
@@ -97,7 +97,7 @@ class SketchType:
 
     reach: Callable[[MissingEvents], Reach]
     """This returns how far missing events can move each answer."""
-    limits: Callable[[MissingEvents], Limits]
+    limits: Callable[[MissingEvents], AnswerRange]
     """This returns the least and the greatest answer that there can be, whatever events are missing."""
     scales_with_rate: bool
     """If true, the answers of a sampled stream are scaled up, by those methods that can allow for a rate."""

@@ -35,7 +35,7 @@ class Reach(NamedTuple):
     up: Floats | float
 
 
-class Limits(NamedTuple):
+class AnswerRange(NamedTuple):
     least: float
     greatest: float
 
@@ -57,13 +57,13 @@ def unlimited_reach(missing: MissingEvents) -> Reach:
     return Reach(down=np.inf, up=np.inf)
 
 
-def limits_of_sum(missing: MissingEvents) -> Limits:
-    return Limits(least=0 if missing.sums_rows else -np.inf, greatest=np.inf)
+def limits_of_sum(missing: MissingEvents) -> AnswerRange:
+    return AnswerRange(least=0 if missing.sums_rows else -np.inf, greatest=np.inf)
 
 
-def never_negative(missing: MissingEvents) -> Limits:
-    return Limits(least=0, greatest=np.inf)
+def never_negative(missing: MissingEvents) -> AnswerRange:
+    return AnswerRange(least=0, greatest=np.inf)
 
 
-def no_limits(missing: MissingEvents) -> Limits:
-    return Limits(least=-np.inf, greatest=np.inf)
+def no_limits(missing: MissingEvents) -> AnswerRange:
+    return AnswerRange(least=-np.inf, greatest=np.inf)

@@ -7,7 +7,7 @@ from sketchd.config.model.sketch_options import SketchOptions
 from sketchd.config.problems import Problems, YamlPath
 from sketchd.config.sketch_types.base import Display, Export, Leaner, SketchType, Unit, no_unit, unit_of_weight
 from sketchd.config.sketch_types.missing_events import (
-    Limits,
+    AnswerRange,
     MissingEvents,
     Reach,
     limits_of_sum,
@@ -34,9 +34,9 @@ def _reach_of_changes(missing: MissingEvents) -> Reach:
     return Reach(down=most, up=most)
 
 
-def _limits_of_changes(missing: MissingEvents) -> Limits:
+def _limits_of_changes(missing: MissingEvents) -> AnswerRange:
     if missing.sketch.normalize and not missing.is_signed:
-        return Limits(least=-1, greatest=1)
+        return AnswerRange(least=-1, greatest=1)
     return no_limits(missing)
 
 

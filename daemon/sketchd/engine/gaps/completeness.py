@@ -8,13 +8,13 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Floats
 from sketchd.config.compile.sketch_spec import SketchSpec
-from sketchd.engine.gaps.entries import Entry
+from sketchd.engine.gaps.entries import GapEntry, reason_of
 from sketchd.engine.gaps.gaps import FOREVER, Cause, Reason, ShownGap
-from sketchd.engine.gaps.ledger import GapLedger, reason_of
+from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.time.window import ClockedWindow
 from sketchd.sketches.core.updates import Updates
 
-LeftOutRows = Callable[[bool], list[Entry]]
+LeftOutRows = Callable[[bool], list[GapEntry]]
 """This describes the rows that a table has and a sketch cannot count. It is told whether a backfill is under way."""
 
 
@@ -64,7 +64,7 @@ class Completeness:
         if not self.is_signed and self._spec.method.follows_deletions and len(updates):
             self.has_negative_weights = bool(updates.integer.min() < 0 or updates.fraction_e18.min() < 0)
 
-    def open_entries(self) -> list[Entry]:
+    def open_entries(self) -> list[GapEntry]:
         """List the gaps that the answers depend on now."""
         return [entry for entry in self._entries() if reason_of(entry, self._spec) and self._is_in_window(entry)]
 
@@ -108,11 +108,11 @@ class Completeness:
         weight = self._spec.sketch.weight
         return self._spec.stream.has_table and not isinstance(weight, str) and weight > 0
 
-    def _entries(self) -> list[Entry]:
+    def _entries(self) -> list[GapEntry]:
         entries = self._ledger.entries_of(self.name)
         if self._left_out_rows:
             entries += self._left_out_rows(any(entry.is_backfilling for entry in entries))
         return entries
 
-    def _is_in_window(self, entry: Entry) -> bool:
+    def _is_in_window(self, entry: GapEntry) -> bool:
         return entry.gap.until_ms == FOREVER or self.window.pane(entry.gap.until_ms) >= self.window.oldest_read

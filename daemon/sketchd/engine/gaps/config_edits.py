@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 from msgspec.structs import replace
 
-from sketchd.engine.gaps.entries import Rows, Scope
+from sketchd.engine.gaps.entries import RowScope, Scope
 from sketchd.engine.gaps.gaps import Gap, late_start
 from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.gaps.topics_read import Consumed
@@ -24,7 +24,7 @@ def keep_fields(ledger: GapLedger, kept: Collection[str]) -> None:
     ledger.close(lambda entry: bool(entry.missing_fields) and entry.missing_fields.isdisjoint(kept))
     for entry in ledger.entries:
         if entry.missing_fields:
-            entry.scope = Rows(entry.missing_fields.intersection(kept))
+            entry.scope = RowScope(entry.missing_fields.intersection(kept))
 
 
 def follow_topics(ledger: GapLedger, consumed: Consumed, wall_ms: int) -> None:
@@ -36,21 +36,24 @@ def follow_topics(ledger: GapLedger, consumed: Consumed, wall_ms: int) -> None:
         ledger.topics_read[scope] = before.edited(stream.topics, consumed)
         for topic, cursor in before.missed(stream.topics, consumed).items():
             gap = late_start(topic, wall_ms, was_read_elsewhere=True)
-            if isinstance(scope, Rows) and (cursor is None or cursor.reached):
+            if isinstance(scope, RowScope) and (cursor is None or cursor.reached):
                 # The table had left the topic, and a backfill would not replace the rows that have changed meanwhile.
                 ledger.add(replace(gap, until_ms=wall_ms + stream.max_ahead_ms), scope)
             else:
                 ledger.add(gap, scope, cursor)
 
 
-def schedule_backfills(ledger: GapLedger, consumed: Consumed, rebuilt: Collection[str]) -> None:
-    """Stop the backfills that are no longer possible or wanted, and begin those of a table that now are."""
+def schedule_backfills(ledger: GapLedger, consumed: Consumed, rebuilt: str | None) -> None:
+    """Stop the backfills that are no longer possible or wanted, and begin those of a table that now are.
+
+    The sketch that is being `rebuilt` asks for those of its table.
+    """
     for entry in ledger.entries:
         topic = entry.gap.topic
         if not ledger.stream.reads(topic):
             ledger.stop_backfill(entry)
-        elif entry.cursor and isinstance(entry.scope, Rows):
-            entry.is_asked |= any(name in rebuilt for name in ledger.names_in(entry.scope))
+        elif entry.cursor and isinstance(entry.scope, RowScope):
+            entry.is_asked |= rebuilt in ledger.names_in(entry.scope)
             if topic not in consumed or not ledger.is_wanted(entry):
                 ledger.stop_backfill(entry)
             elif not entry.is_backfilling:  # the rows that were deleted since are forgotten, so all is read anew

@@ -3,17 +3,18 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from sketchd.engine.gaps.gaps import BackfillCursor, Gap
+from sketchd.config.compile.sketch_spec import SketchSpec
+from sketchd.engine.gaps.gaps import BEFORE_FIRST_RECORD, BackfillCursor, Cause, Gap, Reason
 
 
 @dataclass(frozen=True, slots=True)
-class Sketches:
+class SketchScope:
     """This is the scope of a gap that the sketches named have."""
 
     names: frozenset[str]
 
     @classmethod
-    def named(cls, *names: str) -> "Sketches":
+    def named(cls, *names: str) -> "SketchScope":
         return cls(frozenset(names))
 
     def includes(self, name: str, fields: Collection[str]) -> bool:
@@ -21,7 +22,7 @@ class Sketches:
 
 
 @dataclass(frozen=True, slots=True)
-class Rows:
+class RowScope:
     """This is the scope of a gap in a table, which every sketch that describes the table has too."""
 
     fields: frozenset[str] = frozenset()
@@ -31,14 +32,14 @@ class Rows:
         return not self.fields or not self.fields.isdisjoint(fields)
 
 
-Scope = Sketches | Rows
+Scope = SketchScope | RowScope
 """A scope `includes` a sketch by the sketch's name, or by the stored fields that it reads."""
 
-WHOLE_ROWS = Rows()
+WHOLE_ROWS = RowScope()
 
 
 @dataclass(eq=False, slots=True)
-class Entry:
+class GapEntry:
     gap: Gap
     scope: Scope
     cursor: BackfillCursor | None = None
@@ -48,7 +49,7 @@ class Entry:
     is_asked: bool = False
     """If this is true, they are read even for a sketch that by default needs no earlier records."""
 
-    def equals_but_for_scope(self, other: "Entry") -> bool:
+    def equals_but_for_scope(self, other: "GapEntry") -> bool:
         return (
             self.gap == other.gap
             and self.cursor == other.cursor
@@ -59,4 +60,16 @@ class Entry:
     @property
     def missing_fields(self) -> frozenset[str]:
         """These are the fields of a table whose values are missing, if its rows themselves are not."""
-        return self.scope.fields if isinstance(self.scope, Rows) else frozenset()
+        return self.scope.fields if isinstance(self.scope, RowScope) else frozenset()
+
+
+def reason_of(entry: GapEntry, spec: SketchSpec) -> Reason:
+    """Return why a gap makes a sketch incomplete, or no reason if it does not."""
+    if entry.gap.cause == Cause.LOST:
+        return Reason.LOST
+    if entry.is_backfilling:
+        return Reason.FILLING
+    if spec.takes_retractions:
+        return Reason.UNMATCHED
+    # Without a window or retractions, the question is about the events since the sketch's start.
+    return Reason.FILLING if spec.sketch.has_window and entry.gap.cause in BEFORE_FIRST_RECORD else Reason(0)

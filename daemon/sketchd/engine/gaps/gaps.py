@@ -55,6 +55,11 @@ class Cause(enum.StrEnum):
     """A table was behind for so long that compaction may have removed tombstones before they were read."""
 
 
+BEFORE_FIRST_RECORD = (Cause.LATE_START, Cause.TRIMMED)
+DELETED_BY_KAFKA = (Cause.LOST, Cause.TRIMMED)
+"""The id of such a gap names its offset, so two with one id are the same."""
+
+
 class OffsetGap(NamedTuple):
     """Says that a source goes on at an offset without having read what comes before it."""
 

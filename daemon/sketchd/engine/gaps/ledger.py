@@ -6,15 +6,21 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from sketchd.config.compile.sketch_spec import SketchSpec, StreamSpec
-from sketchd.engine.gaps.entries import WHOLE_ROWS, Entry, Rows, Scope, Sketches
-from sketchd.engine.gaps.gaps import FOREVER, BackfillCursor, Cause, Gap, GapReport, Reason
+from sketchd.engine.gaps.entries import WHOLE_ROWS, GapEntry, RowScope, Scope, SketchScope, reason_of
+from sketchd.engine.gaps.gaps import (
+    BEFORE_FIRST_RECORD,
+    DELETED_BY_KAFKA,
+    FOREVER,
+    BackfillCursor,
+    Cause,
+    Gap,
+    GapReport,
+)
+from sketchd.engine.gaps.late_starts import LateStartDates
 from sketchd.engine.gaps.topics_read import TopicsRead
 from sketchd.engine.time.stream_clock import StreamClock
 from sketchd.engine.time.window import ClockedWindow
-from sketchd.events.records import NO_TIME
 
-_BEFORE_FIRST_RECORD = (Cause.LATE_START, Cause.TRIMMED)
-_DELETED_BY_KAFKA = (Cause.LOST, Cause.TRIMMED)  # the id of such a gap names its offset
 _MOST_ALIKE = 32
 _MOST_PAST_STARTS = 10_000
 
@@ -37,8 +43,8 @@ class GapLedger:
 
     def __init__(self, stream: StreamSpec, clock: StreamClock, *, can_backfill: bool) -> None:
         self.stream = stream
-        self.entries: list[Entry] = []
-        self.past_starts: list[Entry] = []
+        self.entries: list[GapEntry] = []
+        self.past_starts: list[GapEntry] = []
         """No answer depends on these late starts. A sketch whose `backfill` is switched on reads them after all."""
         self.topics_read: dict[Scope, TopicsRead] = {}
         """This has an entry for the table's rows if there is a table, and otherwise for each sketch."""
@@ -47,6 +53,7 @@ class GapLedger:
         self.has_batches = False
         """This is true once a record has held several events."""
         self._clock = clock
+        self._dates = LateStartDates(clock, stream.max_ahead_ms)
         self._can_backfill = can_backfill
         self._sketches: dict[str, _Listed] = {}
         if stream.has_table:
@@ -56,11 +63,11 @@ class GapLedger:
         """Begin to keep the gaps of a sketch, which reads these stored fields."""
         self._sketches[name] = _Listed(spec, ClockedWindow(spec, self._clock), fields)
         if not self.stream.has_table:
-            self.topics_read[Sketches.named(name)] = TopicsRead(spec.stream.topics)
+            self.topics_read[SketchScope.named(name)] = TopicsRead(spec.stream.topics)
 
     def dismiss(self, name: str) -> None:
         self.close_for([name])
-        self.topics_read.pop(Sketches.named(name), None)
+        self.topics_read.pop(SketchScope.named(name), None)
         del self._sketches[name]
 
     # Reading
@@ -68,15 +75,15 @@ class GapLedger:
     def names_in(self, scope: Scope) -> list[str]:
         return [name for name, listed in self._sketches.items() if scope.includes(name, listed.fields)]
 
-    def entries_of(self, name: str) -> list[Entry]:
+    def entries_of(self, name: str) -> list[GapEntry]:
         """List the gaps that a sketch has, as they bear on that sketch. Its window may have passed some of them."""
         entries = []
         for entry in self.entries:
             if not entry.scope.includes(name, self._sketches[name].fields):
                 continue
-            if isinstance(entry.scope, Rows) and entry.is_backfilling:  # until all is read, any row may be outdated
+            if isinstance(entry.scope, RowScope) and entry.is_backfilling:  # until all is read, any row may be outdated
                 gap = replace(entry.gap, until_ms=FOREVER, only_adds=False)
-                entries.append(Entry(gap, entry.scope, is_backfilling=True))
+                entries.append(GapEntry(gap, entry.scope, is_backfilling=True))
             elif not (entry.missing_fields and entry.gap.only_adds):  # the rows tell which values are unknown
                 entries.append(entry)
         return entries
@@ -84,10 +91,10 @@ class GapLedger:
     def has_late_start(self, name: str) -> bool:
         """Return whether a sketch began after its stream and has not read back, even if no answer depends on that."""
         late_starts = (entry for entry in (*self.entries, *self.past_starts) if entry.gap.cause == Cause.LATE_START)
-        return any(isinstance(entry.scope, Sketches) and name in entry.scope.names for entry in late_starts)
+        return any(isinstance(entry.scope, SketchScope) and name in entry.scope.names for entry in late_starts)
 
     @property
-    def backfills(self) -> list[Entry]:
+    def backfills(self) -> list[GapEntry]:
         return [entry for entry in self.entries if entry.is_backfilling]
 
     def is_adding_rows(self, topic: str | None = None) -> bool:
@@ -101,18 +108,18 @@ class GapLedger:
 
     # Opening gaps
 
-    def learn(self, report: GapReport, *, within: Entry | None = None, scope: Scope | None = None) -> None:
+    def learn(self, report: GapReport, *, within: GapEntry | None = None, scope: Scope | None = None) -> None:
         """Note what a reader has found, for all sketches unless a `scope` is given.
 
         `within` is the entry for which a backfill was reading.
         """
         self.has_batches |= report.has_batches
         for gap in report.opened:
-            only_adds = gap.cause in _BEFORE_FIRST_RECORD and (within is None or within.gap.only_adds)
+            only_adds = gap.cause in BEFORE_FIRST_RECORD and (within is None or within.gap.only_adds)
             found = replace(gap, only_adds=only_adds)
             if within is None:
                 self.add(found, scope or self._whole_scope, report.unread.get(gap.id))
-            elif isinstance(within.scope, Sketches):  # the missing records are no newer than those of the backfill
+            elif isinstance(within.scope, SketchScope):  # the missing records are no newer than those of the backfill
                 self.add(replace(found, until_ms=min(gap.until_ms, within.gap.until_ms)), within.scope)
             elif not (within.missing_fields and only_adds):
                 self.add(found, within.scope)
@@ -133,31 +140,31 @@ class GapLedger:
 
         `earlier_gaps` are those of the stream before a start or a reload. They help to date a late start.
         """
-        if isinstance(scope, Rows):
-            self._add_to_rows(Entry(gap, scope, cursor, is_asked=is_asked))
+        if isinstance(scope, RowScope):
+            self._add_to_rows(GapEntry(gap, scope, cursor, is_asked=is_asked))
             return
         if gap.cause == Cause.LATE_START:
-            gap = self._dated_late_start(gap, earlier_gaps)
+            gap = self._dates.first(gap, [*earlier_gaps, *(entry.gap for entry in self.entries)])
         for name in self.names_in(scope):
-            own = Sketches.named(name)
+            own = SketchScope.named(name)
             if all(entry.gap.id != gap.id for entry in self.entries_of(name)):
                 is_needed = is_asked or self._is_since_start(own, gap.topic, cursor)
-                self.insert(Entry(gap, own, cursor, is_asked=is_needed))
+                self.insert(GapEntry(gap, own, cursor, is_asked=is_needed))
         self.follow_clock()
         self._join_oldest(gap.cause)
 
-    def insert(self, entry: Entry) -> None:
+    def insert(self, entry: GapEntry) -> None:
         """Put in the entry of one sketch, and begin its backfill if the sketch wants that. Equal entries become one."""
         entry.is_backfilling = self.is_wanted(entry)
         _merge_into(self.entries, entry)
 
-    def note_past_start(self, entry: Entry) -> None:
+    def note_past_start(self, entry: GapEntry) -> None:
         """Remember a late start that no answer depends on. Without a cursor, one for each sketch is enough."""
         if entry.cursor or not all(map(self.has_late_start, self.names_in(entry.scope))):
             _merge_into(self.past_starts, entry)
             del self.past_starts[:-_MOST_PAST_STARTS]
 
-    def is_wanted(self, entry: Entry) -> bool:
+    def is_wanted(self, entry: GapEntry) -> bool:
         """Return whether a backfill can close a gap, and some sketch that has the gap wants one."""
         specs = (self._sketches[name].spec for name in self.names_in(entry.scope))
         is_wanted = any(spec.backfills or (entry.is_asked and spec.sketch.backfill is not False) for spec in specs)
@@ -168,11 +175,11 @@ class GapLedger:
     def follow_clock(self) -> None:
         """Date the sketches' late starts by the clock, and drop the gaps that no answer will depend on again."""
         for entry in self.entries[:]:
-            if isinstance(entry.scope, Rows):
+            if isinstance(entry.scope, RowScope):
                 continue
             is_late_start = entry.gap.cause == Cause.LATE_START
             if is_late_start:
-                entry.gap = self._redated(entry)
+                entry.gap = self._dates.again(entry.gap, is_backfilling=entry.is_backfilling)
             listed = {name: self._sketches[name] for name in entry.scope.names}
             passed = {
                 name for name, one in listed.items() if one.window.pane(entry.gap.until_ms) < one.window.oldest_kept
@@ -180,11 +187,11 @@ class GapLedger:
             untouched = {name for name, one in listed.items() if not reason_of(entry, one.spec)} - passed
             _leave_out(self.entries, entry, passed | untouched)
             if is_late_start and passed:
-                self.note_past_start(Entry(entry.gap, Sketches.named(*passed)))
+                self.note_past_start(GapEntry(entry.gap, SketchScope.named(*passed)))
             if is_late_start and untouched:
-                self.note_past_start(Entry(entry.gap, Sketches.named(*untouched), entry.cursor))
+                self.note_past_start(GapEntry(entry.gap, SketchScope.named(*untouched), entry.cursor))
 
-    def stop_backfill(self, entry: Entry) -> None:
+    def stop_backfill(self, entry: GapEntry) -> None:
         """Leave the rest of a backfill's records unread, and its gap open.
 
         A table can read them anew later, and until then the rows that it has read may be outdated. A sketch cannot,
@@ -193,15 +200,15 @@ class GapLedger:
         if not entry.is_backfilling:
             return
         entry.is_backfilling = False
-        if isinstance(entry.scope, Sketches):
+        if isinstance(entry.scope, SketchScope):
             entry.cursor = None
         elif entry.cursor and entry.cursor.reached:
             entry.gap = replace(entry.gap, only_adds=False)
 
-    def close(self, is_closed: Callable[[Entry], bool]) -> None:
+    def close(self, is_closed: Callable[[GapEntry], bool]) -> None:
         self.entries = [entry for entry in self.entries if not is_closed(entry)]
 
-    def close_for(self, names: Collection[str], *, but: Entry | None = None) -> None:
+    def close_for(self, names: Collection[str], *, but: GapEntry | None = None) -> None:
         """Close the gaps that these sketches have of their own, because they are now rightly empty."""
         for entries in (self.entries, self.past_starts):
             for entry in entries[:]:
@@ -210,7 +217,7 @@ class GapLedger:
 
     @property
     def _whole_scope(self) -> Scope:
-        return WHOLE_ROWS if self.stream.has_table else Sketches.named(*self._sketches)
+        return WHOLE_ROWS if self.stream.has_table else SketchScope.named(*self._sketches)
 
     def _is_since_start(self, scope: Scope, topic: str, cursor: BackfillCursor | None) -> bool:
         """Return whether unread records came after a sketch's start. Even one that needs no earlier ones needs those.
@@ -220,35 +227,11 @@ class GapLedger:
         before = self.read_before.get(scope)
         return bool(cursor and cursor.reached) or (before is not None and before.matches_by_pattern(topic))
 
-    def _dated_late_start(self, gap: Gap, earlier_gaps: Iterable[Gap]) -> Gap:
-        """Date a sketch's late start as well as can be done at once."""
-        awaits_clock = self._clock.follows_events and not gap.was_read_elsewhere
-        gap = self._dated_by_event_clock(replace(gap, awaits_clock=awaits_clock))
-        if gap.awaits_clock:
-            return gap
-        # The sketch also lacks the records that the others have lost, and those may be newer than an event clock.
-        others = (*earlier_gaps, *(entry.gap for entry in self.entries))
-        lost_until_ms = [other.until_ms for other in others if other.cause in _DELETED_BY_KAFKA]
-        return replace(gap, until_ms=max([gap.until_ms, *lost_until_ms]))
-
-    def _redated(self, late_start: Entry) -> Gap:
-        gap, clock = late_start.gap, self._clock
-        if clock.follows_events:  # a backfill may be what moves that clock
-            return gap if late_start.is_backfilling else self._dated_by_event_clock(gap)
-        newest_ms = gap.noticed_ms + clock.lead_ms
-        return replace(gap, until_ms=newest_ms) if newest_ms > gap.until_ms else gap
-
-    def _dated_by_event_clock(self, gap: Gap) -> Gap:
-        if not gap.awaits_clock or self._clock.settled_ms == NO_TIME:
-            return gap
-        newest_ms = max([self._clock.settled_ms, *self._clock.unsettled_ms])
-        return replace(gap, until_ms=min(newest_ms, gap.noticed_ms + self.stream.max_ahead_ms), awaits_clock=False)
-
     def _join_oldest(self, cause: Cause) -> None:
         """Join the oldest gaps of a cause where some sketches have too many. That can only make the bounds wider."""
-        alike: dict[Scope, list[Entry]] = {}
+        alike: dict[Scope, list[GapEntry]] = {}
         for entry in self.entries:
-            if entry.gap.cause == cause and entry.cursor is None and isinstance(entry.scope, Sketches):
+            if entry.gap.cause == cause and entry.cursor is None and isinstance(entry.scope, SketchScope):
                 alike.setdefault(entry.scope, []).append(entry)
         for entries in alike.values():
             while len(entries) > _MOST_ALIKE:
@@ -256,7 +239,7 @@ class GapLedger:
                 entries[0].gap = entries[0].gap.joined_with(oldest.gap)
                 self.entries.remove(oldest)
 
-    def _add_to_rows(self, entry: Entry) -> None:
+    def _add_to_rows(self, entry: GapEntry) -> None:
         """Note a gap in the table. It has one entry for each topic's backfill, and one for each kind of other gap."""
         if entry.cursor:
             self._add_unread_rows(entry, entry.cursor)
@@ -267,12 +250,12 @@ class GapLedger:
                 earlier.scope == entry.scope and earlier.gap.cause == gap.cause and earlier.gap.topic == gap.topic
             )
             if is_alike and earlier.cursor is None:
-                if earlier.gap.id != gap.id or gap.cause not in _DELETED_BY_KAFKA:
+                if earlier.gap.id != gap.id or gap.cause not in DELETED_BY_KAFKA:
                     earlier.gap = gap.joined_with(earlier.gap)
                 return
         self.entries.append(entry)
 
-    def _add_unread_rows(self, entry: Entry, cursor: BackfillCursor) -> None:
+    def _add_unread_rows(self, entry: GapEntry, cursor: BackfillCursor) -> None:
         """Note a topic's earlier records. If some were lacking already, all are read anew, up to the later offsets."""
         ahead_ms = self.stream.max_ahead_ms if self.stream.dates_events else 0
         gap = replace(entry.gap, partitions=list(cursor.ends), only_adds=True, until_ms=entry.gap.until_ms + ahead_ms)
@@ -282,7 +265,7 @@ class GapLedger:
             self.stop_backfill(earlier)
             self.entries.remove(earlier)
             lack_only_fields = entry.missing_fields and earlier.missing_fields
-            entry.scope = Rows(entry.missing_fields | earlier.missing_fields) if lack_only_fields else WHOLE_ROWS
+            entry.scope = RowScope(entry.missing_fields | earlier.missing_fields) if lack_only_fields else WHOLE_ROWS
             entry.is_asked = earlier.is_asked
             gap = replace(gap, only_adds=earlier.gap.only_adds)
         entry.gap = gap
@@ -291,33 +274,21 @@ class GapLedger:
         self.entries.append(entry)
 
 
-def reason_of(entry: Entry, spec: SketchSpec) -> Reason:
-    """Return why a gap makes a sketch incomplete, or no reason if it does not."""
-    if entry.gap.cause == Cause.LOST:
-        return Reason.LOST
-    if entry.is_backfilling:
-        return Reason.FILLING
-    if spec.takes_retractions:
-        return Reason.UNMATCHED
-    # Without a window or retractions, the question is about the events since the sketch's start.
-    return Reason.FILLING if spec.sketch.has_window and entry.gap.cause in _BEFORE_FIRST_RECORD else Reason(0)
-
-
-def _merge_into(entries: list[Entry], entry: Entry) -> None:
+def _merge_into(entries: list[GapEntry], entry: GapEntry) -> None:
     for other in entries:
         if (
-            isinstance(other.scope, Sketches)
-            and isinstance(entry.scope, Sketches)
+            isinstance(other.scope, SketchScope)
+            and isinstance(entry.scope, SketchScope)
             and other.equals_but_for_scope(entry)
         ):
-            other.scope = Sketches(other.scope.names | entry.scope.names)
+            other.scope = SketchScope(other.scope.names | entry.scope.names)
             return
     entries.append(entry)
 
 
-def _leave_out(entries: list[Entry], entry: Entry, names: Collection[str]) -> None:
+def _leave_out(entries: list[GapEntry], entry: GapEntry, names: Collection[str]) -> None:
     """Take sketches out of an entry's scope, and the entry out of its list if none is left."""
-    if names and isinstance(entry.scope, Sketches):
-        entry.scope = Sketches(entry.scope.names.difference(names))
+    if names and isinstance(entry.scope, SketchScope):
+        entry.scope = SketchScope(entry.scope.names.difference(names))
         if not entry.scope.names:
             entries.remove(entry)

@@ -13,7 +13,7 @@ from msgspec.structs import asdict
 from sketchd.columnar.arrays import Bytes, State, StateError, stored
 from sketchd.config.model.conditions import compile_regex
 from sketchd.config.model.stream import is_pattern
-from sketchd.engine.gaps.entries import WHOLE_ROWS, Entry, Rows, Sketches
+from sketchd.engine.gaps.entries import WHOLE_ROWS, GapEntry, RowScope, SketchScope
 from sketchd.engine.gaps.gaps import BackfillCursor, Gap
 from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.gaps.topics_read import TopicsRead
@@ -22,11 +22,11 @@ Form = TypeVar("Form")
 
 
 class _StoredGap(Gap, frozen=True, kw_only=True):
-    history: BackfillCursor | None = None
+    cursor: BackfillCursor | None = msgspec.field(default=None, name="history")
 
     @classmethod
     def of(cls, gap: Gap, cursor: BackfillCursor | None) -> "_StoredGap":
-        return cls(**asdict(gap), history=cursor)
+        return cls(**asdict(gap), cursor=cursor)
 
     @property
     def gap(self) -> Gap:
@@ -46,31 +46,31 @@ class SketchGaps(msgspec.Struct):
 
     @classmethod
     def of(cls, ledger: GapLedger, name: str, *, has_negative_weights: bool) -> "SketchGaps":
-        def own(entries: list[Entry]) -> list[Entry]:
-            return [entry for entry in entries if isinstance(entry.scope, Sketches) and name in entry.scope.names]
+        def own(entries: list[GapEntry]) -> list[GapEntry]:
+            return [entry for entry in entries if isinstance(entry.scope, SketchScope) and name in entry.scope.names]
 
         entries = own(ledger.entries)
         declined = [*own(ledger.past_starts), *(one for one in entries if one.cursor and not one.is_backfilling)]
         return cls(
             gaps=list(map(_with_running_cursor, entries)),
             has_negative_weights=has_negative_weights,
-            read=ledger.topics_read.get(Sketches.named(name), TopicsRead(ledger.stream.topics)),
+            read=ledger.topics_read.get(SketchScope.named(name), TopicsRead(ledger.stream.topics)),
             declined=[_StoredGap.of(entry.gap, entry.cursor) for entry in declined],
             has_batches=ledger.has_batches,
         )
 
     def enter_into(self, ledger: GapLedger, name: str) -> None:
         """Give these gaps to a sketch. Backfills stop or begin as its option says, which may have been edited."""
-        scope = Sketches.named(name)
+        scope = SketchScope.named(name)
         ledger.has_batches |= self.has_batches
         if scope in ledger.topics_read:
             ledger.topics_read[scope] = _checked(self.read)
         declined = {one.id: one for one in self.declined}
         for one in self.gaps:
-            cursor = one.history or declined.pop(one.id, one).history
-            ledger.insert(Entry(one.gap, scope, cursor, is_asked=one.history is not None))
+            cursor = one.cursor or declined.pop(one.id, one).cursor
+            ledger.insert(GapEntry(one.gap, scope, cursor, is_asked=one.cursor is not None))
         for one in declined.values():
-            entry = Entry(one.gap, scope, one.history)
+            entry = GapEntry(one.gap, scope, one.cursor)
             if ledger.is_wanted(entry):
                 ledger.insert(entry)
             else:
@@ -100,7 +100,7 @@ class RowGaps(msgspec.Struct):
                 is_asked=entry.is_asked,
             )
             for entry in ledger.entries
-            if isinstance(entry.scope, Rows)
+            if isinstance(entry.scope, RowScope)
         ]
         return cls(ledger.topics_read[WHOLE_ROWS], entries)
 
@@ -108,10 +108,10 @@ class RowGaps(msgspec.Struct):
         ledger.topics_read[WHOLE_ROWS] = _checked(self.read)
         for one in self.entries:
             # A table's backfill that has stopped begins anew, so its offsets are not stored.
-            cursor = one.gap.history or (BackfillCursor(0, {}) if one.can_be_read else None)
-            scope = Rows(frozenset(one.fields))
-            is_backfilling = one.gap.history is not None
-            ledger.entries.append(Entry(one.gap.gap, scope, cursor, is_backfilling, one.is_asked))
+            cursor = one.gap.cursor or (BackfillCursor(0, {}) if one.can_be_read else None)
+            scope = RowScope(frozenset(one.fields))
+            is_backfilling = one.gap.cursor is not None
+            ledger.entries.append(GapEntry(one.gap.gap, scope, cursor, is_backfilling, one.is_asked))
 
 
 def as_array(form: msgspec.Struct) -> Bytes:
@@ -127,7 +127,7 @@ def from_array(state: State, name: str, form: type[Form]) -> Form:
         raise StateError(f"its array {name} is unreadable: {error}") from None
 
 
-def _with_running_cursor(entry: Entry) -> _StoredGap:
+def _with_running_cursor(entry: GapEntry) -> _StoredGap:
     return _StoredGap.of(entry.gap, entry.cursor if entry.is_backfilling else None)
 
 

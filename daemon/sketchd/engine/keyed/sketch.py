@@ -87,7 +87,7 @@ class KeyedSketch:
         """
         self.completeness.note_weights(keyed.updates)
         idle_ms = self._idle_by_events_ms  # a key can then go idle within a batch, so each event has its turn
-        groups = group(keyed, timing, self.window.shape, self._clock.settled_ms, singly=idle_ms is not None)
+        groups = group(keyed, timing, self.window.shape, self._clock.confirmed_ms, singly=idle_ms is not None)
         self.counters.skipped[Skip.LATE] += groups.late
         self.counters.skipped[Skip.FUTURE] += groups.future
         keyed = keyed if groups.kept is None else keyed.take(groups.kept)
@@ -115,22 +115,22 @@ class KeyedSketch:
 
     def slide(self) -> None:
         """Follow the clock: drop the panes and keys that the window has left behind."""
-        shape, settled_ms = self.window.shape, self._clock.settled_ms
+        shape, confirmed_ms = self.window.shape, self._clock.confirmed_ms
         if shape is None:
             return
-        panes = shape.last(settled_ms), shape.last(self._clock.now_ms)
+        panes = shape.last(confirmed_ms), shape.last(self._clock.now_ms)
         if panes != self._last_panes:
             self._last_panes = panes
-            self.store.expire(shape.oldest_held(settled_ms), shape.oldest_remembered(settled_ms))
+            self.store.expire(shape.oldest_held(confirmed_ms), shape.oldest_remembered(confirmed_ms))
 
     def drop_idle(self) -> None:
         """Drop the idle keys. Where a later event could retract an earlier one, only those that are empty go."""
         if idle_ms := self._idle_ms:
-            self.store.drop_unseen(self._clock.settled_ms - idle_ms, only_if_empty=self.completeness.is_signed)
+            self.store.drop_unseen(self._clock.confirmed_ms - idle_ms, only_if_empty=self.completeness.is_signed)
 
     def shed(self, share: float) -> None:
         """Merge this share of the keys into the overflow key. Totals stay whole."""
-        self.counters.shed += self.store.shed(share, self._clock.settled_ms)
+        self.counters.shed += self.store.shed(share, self._clock.confirmed_ms)
 
     # Estimating
 
@@ -223,9 +223,9 @@ class KeyedSketch:
         return reasons
 
     def _shown_keys(self) -> Ints:
-        """Leave out the keys that an unsettled jump of the clock has left behind. They return if it was false."""
+        """Leave out the keys that a provisional jump of the clock has left behind. They return if it was false."""
         keys, now_ms = self.keys.ids(), self._clock.now_ms
-        if now_ms == self._clock.settled_ms or not self.spec.sketch.by:
+        if now_ms == self._clock.confirmed_ms or not self.spec.sketch.by:
             return keys
         if self.window.shape:
             keys = keys[self.keys.newest_pane[keys] >= self.window.shape.oldest_remembered(now_ms)]

@@ -8,7 +8,7 @@ import numpy as np
 from sketchd.columnar.arrays import Hashes
 from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray
-from sketchd.engine.gaps.entries import Entry
+from sketchd.engine.gaps.entries import GapEntry
 from sketchd.engine.time.stream_clock import Timing
 from sketchd.engine.updates.skip_hints import SkipCause
 from sketchd.events.changes.changes import TableChanges
@@ -22,7 +22,7 @@ class TableBatch:
     wall_ms: int
     causes: list[SkipCause]
     """The reasons for which sketches skip rows are added to this."""
-    backfill: Entry | None = None
+    backfill: GapEntry | None = None
     """If a backfill has read the changes, this is the gap that it closes."""
 
     @cached_property

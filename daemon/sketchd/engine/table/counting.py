@@ -35,17 +35,17 @@ _NO_RECORDS = Records.of_values(StringArray.blank(0))
 class ChangeTimes(NamedTuple):
     """Says when each change to some rows was made."""
 
-    settled_ms: int
+    confirmed_ms: int
     arrivals_ms: Ints
     identities: Callable[[], Hashes]
     """This gives hashes that tell the changes to one row apart. Sketches that sample events need them."""
 
     @classmethod
-    def at_once(cls, settled_ms: int, count: int, identity: int) -> "ChangeTimes":
-        return cls(settled_ms, np.full(count, settled_ms), lambda: np.full(count, identity, np.uint64))
+    def at_once(cls, confirmed_ms: int, count: int, identity: int) -> "ChangeTimes":
+        return cls(confirmed_ms, np.full(count, confirmed_ms), lambda: np.full(count, identity, np.uint64))
 
     def take(self, at: Ints) -> "ChangeTimes":
-        return ChangeTimes(self.settled_ms, self.arrivals_ms[at], lambda: self.identities()[at])
+        return ChangeTimes(self.confirmed_ms, self.arrivals_ms[at], lambda: self.identities()[at])
 
 
 def stored_times(timing: Timing, dated: Ints, count: int) -> Values:
@@ -107,8 +107,8 @@ class RowCounter:
 
     def _events(self, rows: ChangedRows, change_times: ChangeTimes) -> tuple[Events, Timing]:
         seed, count = self._plan.seed, len(rows.keys)
-        # A retraction goes by the settled clock, as the panes that are held do.
-        arrivals_ms = np.where(rows.retracted, change_times.settled_ms, change_times.arrivals_ms[rows.changes])
+        # A retraction goes by the confirmed clock, as the panes that are held do.
+        arrivals_ms = np.where(rows.retracted, change_times.confirmed_ms, change_times.arrivals_ms[rows.changes])
         columns = {
             field: Column.from_whole_texts(np.where(kinds == UNKNOWN, np.uint8(ABSENT), kinds), texts, seed)
             for field, (kinds, texts) in zip(self._fields, rows.values, strict=True)

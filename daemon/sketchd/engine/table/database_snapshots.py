@@ -13,12 +13,12 @@ from sketchd.engine.table.row_store import RowHeaders, TableRows
 from sketchd.engine.table.sources import RowSource, RowSources
 from sketchd.events.records import NO_TIME
 
-SETTLED_AFTER_MS = 10_000
+FINAL_AFTER_MS = 10_000
 """If a stream is caught up this long after a snapshot's last row, it has read the rows in all other partitions too."""
 _BEFORE_ALL_US = NO_TIME - 1
 
 
-class DatabaseSnapshot(msgspec.Struct):
+class DatabaseSnapshot(msgspec.Struct, rename={"is_final": "is_settled"}):
     """Describes the last snapshot of one table. Its first and last rows may be read in either order."""
 
     topic: str
@@ -30,7 +30,7 @@ class DatabaseSnapshot(msgspec.Struct):
     unmentioned: int = 0
     """So many rows were older than the snapshot when they were last counted."""
     is_counted: bool = False
-    is_settled: bool = False
+    is_final: bool = False
     """This is true once those rows have been counted or removed, after the whole snapshot was read."""
 
     @property
@@ -41,11 +41,13 @@ class DatabaseSnapshot(msgspec.Struct):
         if self.first_us is None or stamp_us >= self.first_us:
             if self.has_ended and self.last_us is not None and self.last_us <= stamp_us:
                 self.last_us = None  # that was the end of the snapshot before
-            self.first_us, self.seen_ms, self.is_counted, self.is_settled = stamp_us, wall_ms, False, False
+            self.first_us = stamp_us
+            self._note_seen(wall_ms)
 
     def end(self, stamp_us: int, wall_ms: int) -> None:
         if self.last_us is None or stamp_us >= self.last_us:
-            self.last_us, self.seen_ms, self.is_counted, self.is_settled = stamp_us, wall_ms, False, False
+            self.last_us = stamp_us
+            self._note_seen(wall_ms)
 
     def omits(self, sources: RowSources, headers: RowHeaders) -> Mask:
         """Mark the rows of its table that have not been written since it began."""
@@ -56,6 +58,11 @@ class DatabaseSnapshot(msgspec.Struct):
     def count(self, sources: RowSources, rows: TableRows) -> None:
         self.unmentioned = sum(int(np.count_nonzero(self.omits(sources, some))) for some in rows.all_headers())
         self.is_counted = True
+
+    def _note_seen(self, wall_ms: int) -> None:
+        self.seen_ms = wall_ms
+        self.is_counted = False
+        self.is_final = False
 
 
 def backdate_partition(rows: TableRows, sources: RowSources, source: RowSource) -> None:

@@ -10,14 +10,14 @@ from sketchd.columnar.hashing import combine
 from sketchd.columnar.strings import StringArray
 from sketchd.config.compile.table_plan import TIME, TablePlan
 from sketchd.config.model.paths import KEY
-from sketchd.engine.gaps.entries import Entry, Rows
+from sketchd.engine.gaps.entries import GapEntry, RowScope
 from sketchd.engine.gaps.gaps import Cause
 from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.keyed.sketch import KeyedSketch, SketchChange
 from sketchd.engine.table import upsert
 from sketchd.engine.table.batch import TableBatch
 from sketchd.engine.table.counting import ChangeTimes, RowCounter, stored_times
-from sketchd.engine.table.database_snapshots import SETTLED_AFTER_MS, DatabaseSnapshot, backdate_partition
+from sketchd.engine.table.database_snapshots import FINAL_AFTER_MS, DatabaseSnapshot, backdate_partition
 from sketchd.engine.table.faults import FaultWatch
 from sketchd.engine.table.row_format import UNCHANGED, UNKNOWN, Values, encode_rows
 from sketchd.engine.table.row_store import KEY_SPACE, ChangedRows, DeletedRowPolicy, RowHeaders
@@ -73,7 +73,7 @@ class Table:
             if end == KEY_SPACE:
                 del filled[sketch.plan.name]
         rows = self.state.rows.rows_between(first, end)
-        return self._count(rows, ChangeTimes.at_once(self._clock.settled_ms, len(rows.keys), 0), sketches, causes)
+        return self._count(rows, ChangeTimes.at_once(self._clock.confirmed_ms, len(rows.keys), 0), sketches, causes)
 
     def change(self, batch: TableBatch, spare_bytes: Callable[[], int]) -> Iterator[list[SketchChange]]:
         """Apply a batch. `spare_bytes` tells how much more memory the rows may take."""
@@ -83,11 +83,11 @@ class Table:
         new_rows = self._encoded(batch).placed(changes.upserts, len(sources))
         keys, deletes = self._identities(changes, tables), changes.actions != Action.UPSERT
         whole = RowChanges.of(keys, deletes, changes.stamps_us, sources, new_rows)
-        arrivals_ms = np.full(len(keys), self._clock.settled_ms)
+        arrivals_ms = np.full(len(keys), self._clock.confirmed_ms)
         if batch.backfill is None:
             self._faults.check_offsets(batch)
             arrivals_ms[changes.upserts[changes.dated]] = batch.timing.arrivals_ms
-        change_times = ChangeTimes(self._clock.settled_ms, arrivals_ms, lambda: batch.identities)
+        change_times = ChangeTimes(self._clock.confirmed_ms, arrivals_ms, lambda: batch.identities)
         for end in [*np.flatnonzero(changes.actions >= Action.TRUNCATE).tolist(), len(keys)]:
             self._faults.note(batch, Cause.UNKNOWN_ROW, (changes.actions[first:end] == Action.BLIND_DELETE).any())
             at = self._applicable(batch, sources, first + np.flatnonzero(is_usable[first:end]))
@@ -106,9 +106,9 @@ class Table:
         """Do what depends on the time, and not on a record. With `is_last`, no record will follow."""
         if caught_up:
             self.state.evidence.caught_up_ms = wall_ms
-        for snapshot in (one for one in self.state.snapshots if one.has_ended and not one.is_settled):
+        for snapshot in (one for one in self.state.snapshots if one.has_ended and not one.is_final):
             is_read = caught_up and not self._gaps.is_adding_rows(snapshot.topic)
-            snapshot.is_settled = is_read and (is_last or wall_ms >= snapshot.seen_ms + SETTLED_AFTER_MS)
+            snapshot.is_final = is_read and (is_last or wall_ms >= snapshot.seen_ms + FINAL_AFTER_MS)
             yield from self._check_unmentioned(snapshot, is_read=is_read)
 
     def _check_unmentioned(self, snapshot: DatabaseSnapshot, *, is_read: bool) -> Iterator[list[SketchChange]]:
@@ -117,12 +117,12 @@ class Table:
         assert table is not None
         if table.whole_snapshots is False:
             snapshot.unmentioned = 0
-        elif snapshot.is_settled and table.whole_snapshots:
+        elif snapshot.is_final and table.whole_snapshots:
             is_unmentioned = functools.partial(snapshot.omits, state.sources)
             yield from self._remove(is_unmentioned, snapshot.topic, None, (snapshot.first_us or 0) % KEY_SPACE)
             snapshot.unmentioned = 0
-        elif snapshot.is_settled or (is_read and (snapshot.unmentioned or not snapshot.is_counted)):
-            snapshot.count(state.sources, state.rows)  # until it has settled, a slow partition may bring the rest
+        elif snapshot.is_final or (is_read and (snapshot.unmentioned or not snapshot.is_counted)):
+            snapshot.count(state.sources, state.rows)  # until it is final, a slow partition may bring the rest
 
     def _tables(self, changes: TableChanges) -> tuple[Hashes, Mask]:
         """Return each change's table, and mark the changes that name a row.
@@ -178,7 +178,7 @@ class Table:
         due: Ints = at[~is_unplaced]
         return due
 
-    def _mode(self, topic: str, backfill: Entry | None) -> Mode:
+    def _mode(self, topic: str, backfill: GapEntry | None) -> Mode:
         state = self.state
         missing = backfill.missing_fields if backfill else ()
         open_fields = np.array([not missing or field in missing for field in state.fields], np.bool_)
@@ -186,7 +186,7 @@ class Table:
             backfill is not None, self._gaps.is_adding_rows(topic), False, open_fields, state.sources.partitions
         )
 
-    def _sketches_changed_by(self, backfill: Entry | None) -> list[KeyedSketch]:
+    def _sketches_changed_by(self, backfill: GapEntry | None) -> list[KeyedSketch]:
         """List the sketches that lack what a backfill reads. Live changes concern all."""
         return [self._sketches[name] for name in (self._gaps.names_in(backfill.scope) if backfill else self._sketches)]
 
@@ -214,7 +214,7 @@ class Table:
         if batch.backfill is None and batch.changes.owns_topic:
             self._close_gaps_before(truncate)
         state.sources.note(truncate)
-        state.snapshot_of(truncate.source).is_settled = False
+        state.snapshot_of(truncate.source).is_final = False
         yield from self._remove(precede, truncate.source.topic, batch.backfill, identity)
         if not len(state.rows):  # emptying also frees the keys, and forgets which of them have overflowed
             for sketch in self._sketches.values():
@@ -225,9 +225,9 @@ class Table:
         """Forget what was missing from a topic, where a truncate of its only table is known to come after that."""
         topic, table, partition = truncate.source
 
-        def is_before(entry: Entry) -> bool:
+        def is_before(entry: GapEntry) -> bool:
             gap = entry.gap
-            if not isinstance(entry.scope, Rows) or gap.topic != topic or entry.is_backfilling:
+            if not isinstance(entry.scope, RowScope) or gap.topic != topic or entry.is_backfilling:
                 return False
             was_noticed_before = truncate.stamp_us == NO_TIME or 1000 * gap.noticed_ms <= truncate.stamp_us
             return gap.partitions == [partition] or was_noticed_before
@@ -236,7 +236,7 @@ class Table:
             self._gaps.close(is_before)
 
     def _remove(
-        self, choose: Callable[[RowHeaders], Mask], topic: str, backfill: Entry | None, identity: int
+        self, choose: Callable[[RowHeaders], Mask], topic: str, backfill: GapEntry | None, identity: int
     ) -> Iterator[list[SketchChange]]:
         rows = self.state.rows
         for headers in rows.all_headers():
@@ -246,7 +246,7 @@ class Table:
                 keys, np.ones(len(keys), np.bool_), stamps_us, sources, StringArray.blank(len(keys))
             )
             removed, _ = rows.apply(deletes, self._mode(topic, backfill), rows.nbytes)
-            change_times = ChangeTimes.at_once(self._clock.settled_ms, len(keys), identity)
+            change_times = ChangeTimes.at_once(self._clock.confirmed_ms, len(keys), identity)
             yield self._count(removed, change_times, self._sketches_changed_by(backfill), [])
 
     def _count(

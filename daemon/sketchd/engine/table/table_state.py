@@ -8,7 +8,7 @@ import msgspec
 
 from sketchd.columnar.arrays import require
 from sketchd.config.compile.table_plan import TablePlan
-from sketchd.engine.gaps.entries import WHOLE_ROWS, Entry, Sketches
+from sketchd.engine.gaps.entries import WHOLE_ROWS, GapEntry, SketchScope
 from sketchd.engine.gaps.gaps import FOREVER, Cause, Gap, gap_until
 from sketchd.engine.gaps.stored import RowGaps, as_array, from_array
 from sketchd.engine.saved_state import Offsets, SavedTable, StoredInt, TableLayout
@@ -64,17 +64,19 @@ class TableState:
     def layout(self) -> TableLayout:
         return TableLayout(self.definition, self.fields)
 
-    def left_out_of(self, name: str, fields: Collection[str], is_backfilling: bool) -> list[Entry]:
+    def left_out_of(self, name: str, fields: Collection[str], is_backfilling: bool) -> list[GapEntry]:
         """Describe the rows that a sketch of these fields cannot count, or may count wrongly."""
         entries = []
         is_unknown = any(count and field in fields for field, count in zip(self.fields, self.rows.unknown, strict=True))
         if is_unknown and not is_backfilling:
-            entries.append(Entry(_left_out(Cause.UNKNOWN_VALUES, self.evidence.unknown_until_ms), WHOLE_ROWS))
+            entries.append(GapEntry(_left_out(Cause.UNKNOWN_VALUES, self.evidence.unknown_until_ms), WHOLE_ROWS))
         for snapshot in self.snapshots:
             if snapshot.unmentioned:
-                entries.append(Entry(gap_until(Cause.UNMENTIONED_ROWS, snapshot.topic, snapshot.seen_ms), WHOLE_ROWS))
+                entries.append(
+                    GapEntry(gap_until(Cause.UNMENTIONED_ROWS, snapshot.topic, snapshot.seen_ms), WHOLE_ROWS)
+                )
         if name in self.filled:
-            entries.append(Entry(_left_out(Cause.LATE_START, FOREVER), Sketches.named(name), is_backfilling=True))
+            entries.append(GapEntry(_left_out(Cause.LATE_START, FOREVER), SketchScope.named(name), is_backfilling=True))
         return entries
 
     def follow_edit(self, plan: TablePlan, sources: Mapping[str, str], wall_ms: int) -> set[str]:
@@ -90,7 +92,7 @@ class TableState:
         if new:
             self.evidence.unknown_until_ms = wall_ms + plan.stream.max_ahead_ms
         for snapshot in self.snapshots:  # `whole_snapshots` may have been edited
-            snapshot.is_settled = False
+            snapshot.is_final = False
         earlier, self.filled = self.filled, {}
         for name, fields in plan.fields_by_sketch.items():
             if name not in sources and len(self.rows) and not set(fields) & set(new):

@@ -26,18 +26,20 @@ class ClockJumpLog:
     def observe(self, events: Events, timing: Timing) -> None:
         """Look at a batch that the clock has just moved past."""
         clock = self._clock
-        for time_ms in {clock.dismissed_ms, *clock.unsettled_ms} - {NO_TIME}:
+        for time_ms in {clock.dismissed_ms, *clock.provisional_ms} - {NO_TIME}:
             rows = events.rows[timing.times_ms == time_ms]
             if len(rows):
                 self._origins[time_ms] = events.records.envelope.origin(int(rows[-1]))
         if clock.dismissed_ms != NO_TIME:
             self._warn(clock.dismissed_ms)
-        self._origins = {time_ms: origin for time_ms, origin in self._origins.items() if time_ms in clock.unsettled_ms}
+        self._origins = {
+            time_ms: origin for time_ms, origin in self._origins.items() if time_ms in clock.provisional_ms
+        }
 
     def finish(self) -> None:
         """Warn of a jump that the stream ends with."""
         clock = self._clock
-        before_ms, last_ms = sorted([NO_TIME, clock.settled_ms, *clock.unsettled_ms])[-2:]
+        before_ms, last_ms = sorted([NO_TIME, clock.confirmed_ms, *clock.provisional_ms])[-2:]
         if before_ms != NO_TIME and last_ms - before_ms > clock.jump_ms:
             self._warn(last_ms)
 
@@ -45,7 +47,7 @@ class ClockJumpLog:
         origin = self._origins.pop(time_ms, None)
         if origin is None or not self._limit.allows():
             return
-        is_far = time_ms - self._clock.settled_ms > self._clock.jump_ms
+        is_far = time_ms - self._clock.confirmed_ms > self._clock.jump_ms
         when = "more than a window after" if is_far else "in the future, and after"
         if self._clock.now_ms >= time_ms:
             effect = "No event follows it, so windows end there."

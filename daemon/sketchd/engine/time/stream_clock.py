@@ -12,11 +12,11 @@ from sketchd.config.compile.sketch_spec import StreamSpec
 from sketchd.config.model.sketch_options import SketchOptions
 from sketchd.events.records import NO_TIME
 
-EVENTS_TO_SETTLE = 3
+EVENTS_TO_CONFIRM = 3
 """An event clock jumps for good once so many events in a row lie beyond it."""
 _SKEW_MS = 5000  # an event that is dated further ahead of the wall clock comes from a fast clock
 _NEVER = 1 << 61
-_SETTLED, _DISMISSED, _COUNT, _RUN = 0, 1, 2, 3  # the places in the kernel's state
+_CONFIRMED, _DISMISSED, _COUNT, _RUN = 0, 1, 2, 3  # the places in the kernel's state
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,16 +36,16 @@ class StreamClock:
     """Follows the wall clock, or the newest believable event time.
 
     An event far beyond an event clock may be the first after a real gap, or come from a clock that is wrong. Until
-    the next events tell which, the jump is unsettled: windows are shown as of `now_ms`, but nothing is dropped that a
-    window as of `settled_ms` needs. The event itself counts in the pane of its own time either way.
+    the next events tell which, the jump is provisional: windows are shown as of `now_ms`, but nothing is dropped that a
+    window as of `confirmed_ms` needs. The event itself counts in the pane of its own time either way.
     """
 
     def __init__(self, stream: StreamSpec, *, replay: bool = False) -> None:
         """In a replay, every stream is on the event clock."""
         self.follows_events = replay or stream.clock == "event"
-        self.settled_ms = NO_TIME
-        self.unsettled_ms: list[int] = []
-        """These are the times of the last events, if they lie far beyond `settled_ms`."""
+        self.confirmed_ms = NO_TIME
+        self.provisional_ms: list[int] = []
+        """These are the times of the last events, if they lie far beyond `confirmed_ms`."""
         self.dismissed_ms = NO_TIME
         """If the last batch showed a jump to be false, this is the time that it would have led to."""
         self.lead_ms = 0
@@ -60,11 +60,13 @@ class StreamClock:
 
     @property
     def now_ms(self) -> int:
-        """Windows end here. An unsettled jump counts, unless it leads into the future."""
-        if not self.unsettled_ms:
-            return self.settled_ms
-        past_ms = [time_ms for time_ms in self.unsettled_ms if time_ms <= self._wall_ms + _SKEW_MS]
-        return max([self.settled_ms, *past_ms]) if past_ms or self.settled_ms != NO_TIME else min(self.unsettled_ms)
+        """Windows end here. A provisional jump counts, unless it leads into the future."""
+        if not self.provisional_ms:
+            return self.confirmed_ms
+        past_ms = [time_ms for time_ms in self.provisional_ms if time_ms <= self._wall_ms + _SKEW_MS]
+        return (
+            max([self.confirmed_ms, *past_ms]) if past_ms or self.confirmed_ms != NO_TIME else min(self.provisional_ms)
+        )
 
     @property
     def wall_ms(self) -> int:
@@ -79,15 +81,15 @@ class StreamClock:
         """
         return self.follows_events and not self.is_behind
 
-    def resume(self, settled_ms: int, unsettled_ms: Sequence[int] = ()) -> None:
-        self.settled_ms, self.unsettled_ms = settled_ms, list(unsettled_ms)[1 - EVENTS_TO_SETTLE :]
+    def resume(self, confirmed_ms: int, provisional_ms: Sequence[int] = ()) -> None:
+        self.confirmed_ms, self.provisional_ms = confirmed_ms, list(provisional_ms)[1 - EVENTS_TO_CONFIRM :]
 
     def tick(self, wall_ms: int) -> None:
         # Panes that have expired cannot come back, so a small step back is waited out. A large one means that the
         # clock was wrong before, and waiting would make every event late.
         self._wall_ms = wall_ms
-        if not self.follows_events and not 0 < self.settled_ms - wall_ms <= self._max_ahead_ms:
-            self.settled_ms = wall_ms
+        if not self.follows_events and not 0 < self.confirmed_ms - wall_ms <= self._max_ahead_ms:
+            self.confirmed_ms = wall_ms
 
     def observe(self, times_ms: Ints, wall_ms: int) -> Timing:
         """Move the clock past a batch, and return its timing. An event without a time happens now."""
@@ -96,22 +98,27 @@ class StreamClock:
         if self.follows_events:
             arrivals_ms = self._follow(times_ms, ahead)
         else:
-            arrivals_ms = np.full(len(times_ms), self.settled_ms)
+            arrivals_ms = np.full(len(times_ms), self.confirmed_ms)
             if times_ms.max(initial=NO_TIME) > wall_ms + self.lead_ms:
                 self.lead_ms = int(times_ms.max(initial=wall_ms + self.lead_ms, where=~ahead)) - wall_ms
         return Timing(np.where(times_ms == NO_TIME, arrivals_ms, times_ms), arrivals_ms, ahead)
 
-    def follow_other(self, settled_ms: int, unsettled_ms: Sequence[int]) -> None:
+    def follow_other(self, confirmed_ms: int, provisional_ms: Sequence[int]) -> None:
         """Follow another event clock of the same stream, which has seen further events."""
-        times_ms = np.array([settled_ms] * EVENTS_TO_SETTLE + list(unsettled_ms), np.int64)
+        times_ms = np.array([confirmed_ms] * EVENTS_TO_CONFIRM + list(provisional_ms), np.int64)
         self._follow(times_ms, np.zeros(len(times_ms), np.bool_))
 
     def _follow(self, times_ms: Ints, ahead: Mask) -> Ints:
-        state, arrivals_ms = np.zeros(_RUN + EVENTS_TO_SETTLE, np.int64), np.empty(len(times_ms), np.int64)
-        state[: _RUN + len(self.unsettled_ms)] = self.settled_ms, NO_TIME, len(self.unsettled_ms), *self.unsettled_ms
+        state, arrivals_ms = np.zeros(_RUN + EVENTS_TO_CONFIRM, np.int64), np.empty(len(times_ms), np.int64)
+        state[: _RUN + len(self.provisional_ms)] = (
+            self.confirmed_ms,
+            NO_TIME,
+            len(self.provisional_ms),
+            *self.provisional_ms,
+        )
         _follow_events(times_ms, ahead, self.jump_ms, self._step_ms, self._wall_ms + _SKEW_MS, state, arrivals_ms)
-        self.settled_ms, self.dismissed_ms, count, *run_ms = state.tolist()
-        self.unsettled_ms = run_ms[:count]
+        self.confirmed_ms, self.dismissed_ms, count, *run_ms = state.tolist()
+        self.provisional_ms = run_ms[:count]
         return arrivals_ms
 
 
@@ -121,28 +128,28 @@ def _reach_ms(sketch: SketchOptions) -> int | None:
 
 
 @kernel
-def _is_near(time_ms: int, settled_ms: int, jump_ms: int, step_ms: int, future_ms: int) -> bool:
+def _is_near(time_ms: int, confirmed_ms: int, jump_ms: int, step_ms: int, future_ms: int) -> bool:
     """Return whether an event moves the clock without a jump.
 
     One from the future is known to be misdated, so it may move the clock by only a pane.
     """
-    return settled_ms != NO_TIME and time_ms <= settled_ms + (step_ms if time_ms > future_ms else jump_ms)
+    return confirmed_ms != NO_TIME and time_ms <= confirmed_ms + (step_ms if time_ms > future_ms else jump_ms)
 
 
 @kernel
 def _follow_events(
     times_ms: Ints, ahead: Mask, jump_ms: int, step_ms: int, future_ms: int, state: Ints, arrivals_ms: Ints
 ) -> None:
-    """Move the clock in `state` past the events. It has the run of unsettled times in ascending order."""
-    settled_ms, count, run_ms, first = state[_SETTLED], state[_COUNT], state[_RUN:], 0
+    """Move the clock in `state` past the events. It has the run of provisional times in ascending order."""
+    confirmed_ms, count, run_ms, first = state[_CONFIRMED], state[_COUNT], state[_RUN:], 0
     for i in range(len(times_ms)):
         time_ms = times_ms[i]
         if ahead[i] or time_ms == NO_TIME:
-            arrivals_ms[i] = run_ms[0] if count and settled_ms == NO_TIME else settled_ms
+            arrivals_ms[i] = run_ms[0] if count and confirmed_ms == NO_TIME else confirmed_ms
             continue
-        is_near = _is_near(time_ms, settled_ms, jump_ms, step_ms, future_ms)
+        is_near = _is_near(time_ms, confirmed_ms, jump_ms, step_ms, future_ms)
         if is_near:
-            arrivals_ms[i] = settled_ms = max(settled_ms, time_ms)
+            arrivals_ms[i] = confirmed_ms = max(confirmed_ms, time_ms)
             if not count:
                 continue
         else:
@@ -150,13 +157,13 @@ def _follow_events(
             while at and run_ms[at - 1] > time_ms:
                 run_ms[at], at = run_ms[at - 1], at - 1
             run_ms[at], count, arrivals_ms[i] = time_ms, count + 1, time_ms
-            if count < EVENTS_TO_SETTLE:
+            if count < EVENTS_TO_CONFIRM:
                 continue
-            settled_ms = run_ms[count // 2]  # one wrong time among them is not the median
+            confirmed_ms = run_ms[count // 2]  # one wrong time among them is not the median
         beyond = 0
         for j in range(count):
-            if _is_near(run_ms[j], settled_ms, jump_ms, step_ms, future_ms):
-                settled_ms = max(settled_ms, run_ms[j])
+            if _is_near(run_ms[j], confirmed_ms, jump_ms, step_ms, future_ms):
+                confirmed_ms = max(confirmed_ms, run_ms[j])
             else:
                 run_ms[beyond], beyond = run_ms[j], beyond + 1
         if is_near and beyond:
@@ -164,8 +171,8 @@ def _follow_events(
         newest_ms = NO_TIME
         for j in range(first, i + 1):  # now it is known where the clock stood during the run
             newest_ms = max(newest_ms, arrivals_ms[j])
-            arrivals_ms[j] = min(newest_ms, settled_ms)
-        if beyond and time_ms > settled_ms:
+            arrivals_ms[j] = min(newest_ms, confirmed_ms)
+        if beyond and time_ms > confirmed_ms:
             arrivals_ms[i] = time_ms
         count, first = beyond, i
-    state[_SETTLED], state[_COUNT] = settled_ms, count
+    state[_CONFIRMED], state[_COUNT] = confirmed_ms, count

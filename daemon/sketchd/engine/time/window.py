@@ -112,7 +112,7 @@ class ClockedWindow:
     @property
     def oldest_kept(self) -> int:
         """No answer will depend on an earlier pane again, even if the clock's last jump proves false."""
-        return self.shape.oldest_held(self.clock.settled_ms) if self.shape else 0
+        return self.shape.oldest_held(self.clock.confirmed_ms) if self.shape else 0
 
     def pane(self, time_ms: int) -> int:
         return self.shape.pane(time_ms) if self.shape else 0
