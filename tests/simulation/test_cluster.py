@@ -14,6 +14,7 @@ from sketchd.cluster.shards.generations import Generations
 from sketchd.serve.status import StatusHolder
 from tests.simulation.cluster import TRANSACTION_FAULTS, WRITERS, ClusterSimulation
 from tests.simulation.memory_kafka.clients import TRANSACTION_STEPS
+from tests.support.seeds import HAS_ALL_SEEDS, seeds
 
 SEEDS = 100
 _commit, _note_stored, _newest_first = Transactions.commit, Generations.note_stored, snapshot_topic.newest_first
@@ -21,13 +22,15 @@ _commit, _note_stored, _newest_first = Transactions.commit, Generations.note_sto
 
 def test_nothing_is_lost_counted_twice_or_shown_twice():
     faults = Counter()
-    for seed in range(SEEDS):
+    for seed in seeds(SEEDS):
         print("seed", seed)
         faults += ClusterSimulation(seed).run().faults
     in_transactions = itertools.product(TRANSACTION_FAULTS, WRITERS, TRANSACTION_STEPS)
-    assert faults.keys() == {"crash", "freeze", "leave", "reload", "damage", *in_transactions}
+    if HAS_ALL_SEEDS:
+        assert faults.keys() == {"crash", "freeze", "leave", "reload", "damage", *in_transactions}
 
 
+@pytest.mark.slow
 def test_a_seed_runs_the_same_in_every_process(pytestconfig):
     script = "from tests.simulation.cluster import *; print(ClusterSimulation(1).run().history)"
 
@@ -74,6 +77,7 @@ BUGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_found(bug, monkeypatch):
     *planted, symptom = BUGS[bug]

@@ -11,27 +11,31 @@ from sketchd.engine.gaps.stored import SketchGaps
 from sketchd.engine.keyed.overflow_filter import OverflowFilter
 from sketchd.kafka.source.offsets import OffsetTracker
 from tests.simulation.incomplete import IncompleteSimulation
+from tests.support.seeds import HAS_ALL_SEEDS, seeds
 
 SEEDS, CLEAN_SEEDS = 40, 10
 
 
-def seen_in(seeds, **options):
+def seen_in(chosen, **options):
     seen = Counter()
-    for seed in range(seeds):
+    for seed in chosen:
         print("seed", seed)
         seen += IncompleteSimulation(seed, **options).run().seen
     return seen
 
 
 def test_every_interval_holds_the_whole_truth_at_every_refresh_and_the_marks_clear():
-    seen = seen_in(SEEDS)
+    seen = seen_in(seeds(SEEDS))
+    if not HAS_ALL_SEEDS:
+        return
     assert {reason for _, reasons in seen for reason in reasons} == {"filling", "overflowed", "lost", "unmatched"}
     for name in {name for name, _ in seen}:
         assert seen[name, ()] > 0.3 * sum(count for (own, _), count in seen.items() if own == name), name
 
 
 def test_a_clean_stream_has_no_marks_but_on_a_new_sketch_that_has_yet_to_fill():
-    assert {reasons for _, reasons in seen_in(CLEAN_SEEDS, is_clean=True)} == {(), ("filling",)}
+    marks = {reasons for _, reasons in seen_in(seeds(CLEAN_SEEDS), is_clean=True)}
+    assert marks == {(), ("filling",)} if HAS_ALL_SEEDS else marks <= {(), ("filling",)}
 
 
 def nothing(*arguments):
@@ -55,8 +59,9 @@ BUGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_found(bug, monkeypatch):
     monkeypatch.setattr(*BUGS[bug])
     with pytest.raises(AssertionError):
-        seen_in(SEEDS)
+        seen_in(range(SEEDS))

@@ -3,13 +3,15 @@ import pytest
 from sketchd.runtime.loop import Loop
 from sketchd.snapshots.folder import SnapshotError, SnapshotFolder, generations
 from tests.simulation.one_process import Simulation
+from tests.support.seeds import HAS_ALL_SEEDS, seeds
 
 SEEDS = 200
 
 
 def test_nothing_is_lost_or_counted_twice():
-    crashed_in = set().union(*(Simulation(seed).run().disk.crashes_in for seed in range(SEEDS)))
-    assert crashed_in == {"before write", "in write", "before rename", "before sync", "after sync", "before remove"}
+    crashed_in = set().union(*(Simulation(seed).run().disk.crashes_in for seed in seeds(SEEDS)))
+    if HAS_ALL_SEEDS:
+        assert crashed_in == {"before write", "in write", "before rename", "before sync", "after sync", "before remove"}
 
 
 class PrunesFirst(SnapshotFolder):
@@ -41,6 +43,7 @@ class ReadsBetweenOffsetsAndState(Loop):
         self._snapshotter.begin(self.engine.shard, positions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bug", [PrunesFirst, SyncsBeforeRenaming, CommitsFirst, ReadsBetweenOffsetsAndState])
 def test_a_bug_in_the_order_of_the_steps_is_found(bug):
     planted = {"loop_class" if issubclass(bug, Loop) else "folder_class": bug}

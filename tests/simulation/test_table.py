@@ -7,20 +7,23 @@ import pytest
 from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.table.row_store import DeletedRowPolicy
 from tests.simulation.table import SKETCHES, TableSimulation
+from tests.support.seeds import HAS_ALL_SEEDS, seeds
 
 SEEDS = 12
 
 
-def seen_in(seeds):
+def seen_in(chosen):
     seen = Counter()
-    for seed in range(seeds):
+    for seed in chosen:
         print("seed", seed)
         seen += TableSimulation(seed).run().seen
     return seen
 
 
 def test_every_interval_holds_the_true_rows_and_every_sketch_of_a_whole_topic_becomes_exact():
-    seen = seen_in(SEEDS)
+    seen = seen_in(seeds(SEEDS))
+    if not HAS_ALL_SEEDS:
+        return
     assert all(seen[name, ()] and seen[name, ("filling",)] for name in SKETCHES)
     assert {reason for _, reasons in seen for reason in reasons} == {"filling", "lost", "unmatched"}
 
@@ -35,8 +38,9 @@ BUGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_found(bug, monkeypatch):
     monkeypatch.setattr(*BUGS[bug])
     with pytest.raises(AssertionError):
-        seen_in(SEEDS)
+        seen_in(range(SEEDS))

@@ -106,7 +106,8 @@ class ElementEnvelope:
 
     def origin(self, index: int) -> str:
         first, end = np.searchsorted(self.owners, self.owners[index] + np.arange(2))
-        return self.whole.origin(int(self.owners[index])) + f", element {index - first}" * bool(end - first > 1)
+        origin = self.whole.origin(int(self.owners[index]))
+        return f"{origin}, element {index - first}" if end - first > 1 else origin
 
 
 @dataclass(frozen=True, slots=True)

@@ -64,9 +64,9 @@ class StreamClock:
         if not self.provisional_ms:
             return self.confirmed_ms
         past_ms = [time_ms for time_ms in self.provisional_ms if time_ms <= self._wall_ms + _SKEW_MS]
-        return (
-            max([self.confirmed_ms, *past_ms]) if past_ms or self.confirmed_ms != NO_TIME else min(self.provisional_ms)
-        )
+        if past_ms or self.confirmed_ms != NO_TIME:
+            return max([self.confirmed_ms, *past_ms])
+        return min(self.provisional_ms)
 
     @property
     def wall_ms(self) -> int:
@@ -110,12 +110,8 @@ class StreamClock:
 
     def _follow(self, times_ms: Ints, ahead: Mask) -> Ints:
         state, arrivals_ms = np.zeros(_RUN + EVENTS_TO_CONFIRM, np.int64), np.empty(len(times_ms), np.int64)
-        state[: _RUN + len(self.provisional_ms)] = (
-            self.confirmed_ms,
-            NO_TIME,
-            len(self.provisional_ms),
-            *self.provisional_ms,
-        )
+        state[_CONFIRMED], state[_DISMISSED], state[_COUNT] = self.confirmed_ms, NO_TIME, len(self.provisional_ms)
+        state[_RUN : _RUN + len(self.provisional_ms)] = self.provisional_ms
         _follow_events(times_ms, ahead, self.jump_ms, self._step_ms, self._wall_ms + _SKEW_MS, state, arrivals_ms)
         self.confirmed_ms, self.dismissed_ms, count, *run_ms = state.tolist()
         self.provisional_ms = run_ms[:count]
