@@ -1,5 +1,6 @@
 """The kernel cache never serves stale or damaged code, and bounds checks can be switched on."""
 
+import fcntl
 import importlib
 import os
 import shutil
@@ -270,6 +271,24 @@ def test_processes_that_start_at_once_fill_one_cache_together(tiny, tmp_path):
     assert [(racer.communicate(timeout=300)[1], racer.returncode) for racer in racers] == [("", 0)] * 2
     assert [path.suffix for path in (tmp_path / "cache").glob("*/*/*")] == [".kernel"] * len(kinds)
     assert start(tiny, RACE).communicate(" ".join(kinds), timeout=300) == (f"ready\n{len(kinds)}\n", "")
+
+
+def test_of_two_processes_that_need_a_kernel_at_once_only_one_compiles_it(tiny):
+    racers = [start(tiny, RACE), start(tiny, RACE)]
+    assert [racer.stdout.readline() for racer in racers] == ["ready\n"] * 2
+    for racer in racers:
+        print("int64", file=racer.stdin, flush=True)
+    assert sorted(racer.communicate(timeout=300) for racer in racers) == [("0\n", ""), ("1\n", "")]
+
+
+def test_a_process_that_never_ends_its_turn_holds_others_up_only_for_a_while(tiny, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "_LONGEST_WAIT_S", 0.1)
+    folder = Path(tiny.direct._cache.cache_path)
+    folder.mkdir(parents=True)
+    descriptor = os.open(folder, os.O_RDONLY)
+    fcntl.flock(descriptor, fcntl.LOCK_EX)
+    assert [is_loaded(tiny), is_loaded(tiny)] == [False, True]
+    os.close(descriptor)
 
 
 OUT_OF_RANGE = """

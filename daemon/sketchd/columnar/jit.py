@@ -37,5 +37,16 @@ def cache_folder() -> Path:
 def _compile(function: F, options: dict[str, object]) -> F:
     dispatcher = numba.njit(**options)(function)
     if not numba.config.DISABLE_JIT:
-        dispatcher._cache = KernelCache(cache_folder(), function, options)
+        _use_cache(dispatcher, KernelCache(cache_folder(), function, options))
     return cast(F, dispatcher)
+
+
+def _use_cache(dispatcher: Any, cache: KernelCache) -> None:
+    load_or_compile = dispatcher.compile
+
+    def in_turn(signature: object) -> Any:
+        with cache.turn_to_compile(signature, dispatcher.targetctx):
+            return load_or_compile(signature)
+
+    dispatcher._cache = cache
+    dispatcher.compile = in_turn

@@ -9,17 +9,22 @@ VERSION is a digest of the module, all that it imports from its package, and the
 KEY is a digest of VERSION, the function, its argument types, the options, the flags and the CPU. A file holds a
 SHA-256 of the key and the entry, then the entry, and appears by an atomic rename. The checksum detects damage, not
 tampering: whoever can write to the folder can run code.
+
+Processes that lack kernels of one module take turns by a lock on its folder, so that the later ones only load them.
 """
 
 import contextlib
+import fcntl
 import functools
 import hashlib
 import logging
+import os
 import pickle
 import shutil
 import sys
+import time
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,11 +32,14 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import compiler, serialize
+from numba.core.compiler_lock import global_compiler_lock
 
 from sketchd.columnar.source_digest import source_digest
 
 _VERSIONS_KEPT = 16
 _CHECKSUM_BYTES = 32
+_LONGEST_WAIT_S = 15.0  # the process that has the turn may be stopped, or starved of CPU
+_LOOK_EVERY_S = 0.05
 _CODE_FLAGS = (
     "BOUNDSCHECK", "FULL_TRACEBACKS",  # the second makes a failed bounds check print the index
     "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "LLVM_REFPRUNE_PASS", "LLVM_REFPRUNE_FLAGS",
@@ -42,6 +50,8 @@ _CODE_FLAGS = (
 """These settings of `numba.config` change the generated code."""
 
 log = logging.getLogger(__name__)
+
+_own_turns: set[Path] = set()
 
 
 class KernelCache:
@@ -61,6 +71,16 @@ class KernelCache:
     @property
     def cache_path(self) -> str:
         return str(self._folder)
+
+    @contextlib.contextmanager
+    def turn_to_compile(self, signature: object, context: Any) -> Iterator[None]:
+        """Wait while another process compiles this module, and keep others waiting, unless the code is in the cache."""
+        with global_compiler_lock, contextlib.ExitStack() as turn:
+            with contextlib.suppress(OSError):
+                if self._folder not in _own_turns and not self._path(signature, context.codegen()).exists():
+                    self._make_folder()
+                    turn.enter_context(_turn_in(self._folder))
+            yield
 
     def load_overload(self, signature: object, context: Any) -> Any:
         """Return the function as compiled for these argument types, or None if it must be compiled."""
@@ -88,9 +108,7 @@ class KernelCache:
             return
         path, entry = self._path(signature, compiled.codegen), serialize.dumps((signature, compiled._reduce()))
         try:
-            if not self._folder.exists():
-                self._folder.mkdir(parents=True, exist_ok=True)
-                _remove_old_versions(self._folder.parent)
+            self._make_folder()
             _write_atomically(path, _checksum(path, entry) + entry)
         except OSError as error:
             _warn_unwritable(self._root, error.strerror)
@@ -101,6 +119,11 @@ class KernelCache:
             with contextlib.suppress(OSError):
                 path.unlink()
 
+    def _make_folder(self) -> None:
+        if not self._folder.exists():
+            self._folder.mkdir(parents=True, exist_ok=True)
+            _remove_old_versions(self._folder.parent)
+
     def _path(self, signature: object, codegen: Any) -> Path:
         function = self._function
         captured = [serialize.dumps(variable.cell_contents) for variable in function.__closure__ or ()]
@@ -108,6 +131,29 @@ class KernelCache:
         flags = [getattr(numba.config, name, None) for name in _CODE_FLAGS]
         key = _digest(identity, signature, self._options, flags, codegen.magic_tuple())
         return self._folder / f"{function.__name__}-{key}.kernel"
+
+
+@contextlib.contextmanager
+def _turn_in(folder: Path) -> Iterator[None]:
+    """Lock a folder against other processes. After a long wait, go on without the lock: it only saves time."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    _own_turns.add(folder)
+    try:
+        deadline_s = time.monotonic() + _LONGEST_WAIT_S
+        while not _try_lock(descriptor) and time.monotonic() < deadline_s:
+            time.sleep(_LOOK_EVERY_S)
+        yield
+    finally:
+        _own_turns.remove(folder)
+        os.close(descriptor)
+
+
+def _try_lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
 def _digest(*parts: object) -> str:
