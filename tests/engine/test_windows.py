@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from tests.support.engines import NOW_MS, Rig, figures
+from tests.support.seeds import seeds
 
 MINUTE = 60_000
 WINDOWED = "{name: n, type: total, by: [k], window: 3m, step: 1m}"
@@ -76,7 +77,7 @@ def test_an_idle_key_is_dropped_but_not_while_a_backlog_may_hold_its_events():
     assert rig.send({"k": "a"}).estimates("n") == {"a": 1, "b": 2}
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", seeds(5))
 def test_batch_boundaries_and_restores_change_no_answer(seed):
     sketches = (
         WINDOWED,

@@ -14,6 +14,7 @@ from sketchd.engine.gaps.gaps import Cause, OffsetGap
 from sketchd.events.records import MAX_EVENTS_PER_RECORD
 from tests.support.engines import Rig, figures, records_of
 from tests.support.formats import Reading, as_avro, avro_record
+from tests.support.seeds import seeds
 
 
 def some_value(draw, depth=2):
@@ -25,7 +26,7 @@ def some_value(draw, depth=2):
     return [None, True, draw.randrange(99), "".join(draw.choices('a"\\\n[]{},é', k=draw.randrange(5))), "x"][kind]
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", seeds(5))
 def test_any_way_to_write_a_batch_gives_its_events_and_a_broken_one_costs_only_itself(seed):
     draw, records, wanted, broken = random.Random(seed), [], [], 0
     for _ in range(400):
@@ -85,7 +86,7 @@ def test_odd_batches_between_good_neighbours(record, values, rejected):
     assert reading.rejected == rejected or (record[:2] == "{\n" and reading.rejected.total() == 1)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_split_agrees_with_plain_loops(seed):
     draw = random.Random(seed)
 
@@ -128,7 +129,7 @@ def test_an_element_without_a_time_costs_only_itself_and_counters_count_elements
     assert (rig.estimates("n"), stream.events, sum(stream.rejected.values())) == ({(): 3}, 4, 1)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_each_element_agrees_with_plain_loops(seed):
     draw = random.Random(seed)
 

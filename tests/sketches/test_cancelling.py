@@ -79,6 +79,7 @@ for n, method in enumerate({_PORTABLE}):
 """
 
 
+@pytest.mark.slow
 def test_state_from_another_cpu_cancels_here(tmp_path):
     """The other CPU has no vector or fused instructions beyond its architecture's first, in Numba or in NumPy."""
     optional = np.show_config(mode="dicts")["SIMD Extensions"].get("found", [])

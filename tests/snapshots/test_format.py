@@ -43,6 +43,7 @@ def test_the_hash_of_a_text_is_xxh64():
         assert StringArray.of(texts).hashes(seed).tolist() == [xxhash.xxh64_intdigest(text, seed) for text in texts]
 
 
+@pytest.mark.slow
 def test_no_damage_crashes_the_reader_or_makes_it_allocate_without_bound(pytestconfig):
     command = [sys.executable, "-m", "tests.snapshots.fuzz", "1500"]
     ended = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True, timeout=600)

@@ -2,7 +2,10 @@ import json
 import subprocess
 import sys
 
+import pytest
 
+
+@pytest.mark.slow
 def test_no_damage_to_the_state_of_the_lean_methods_crashes_their_kernels(pytestconfig):
     command = [sys.executable, "-m", "tests.snapshots.fuzz", "400", "5"]
     ended = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True, timeout=600)

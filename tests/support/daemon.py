@@ -12,7 +12,7 @@ import yaml
 from tests.support.metrics import Metrics
 from tests.support.process import LOOPBACK, Process, answers_ok, free_port, http_get
 
-_READY_TIMEOUT_S = 180  # a cold start compiles the kernels
+_READY_TIMEOUT_S = 300  # a cold start compiles the kernels, beside other tests that do
 
 
 def config_for(kafka, *streams, **settings):

@@ -7,6 +7,7 @@ from collections import Counter
 import pytest
 
 from tests.support.engines import Rig
+from tests.support.seeds import seeds
 from tests.support.tables import UNCHANGED, Keyed, TableRig
 
 SKETCHES = (
@@ -37,7 +38,7 @@ def assert_agrees(rig, table):
     assert rig.exact("texts") == Counter(row["text"] for row in rows)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_the_sketches_equal_a_dictionary(seed):
     draw, table = random.Random(seed), {}
     rig, ids = TableRig(*SKETCHES, key="$key", retract_when={"gone": True}), draw.choice([3, 100, 3000])
@@ -51,7 +52,7 @@ def test_the_sketches_equal_a_dictionary(seed):
         assert_agrees(rig, table)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_at_the_memory_limit_the_bounds_hold_the_dictionary(seed):
     draw, table, limit_bytes = random.Random(seed), {}, 1 << 20
     rig = TableRig(*SKETCHES, key="$key", retract_when={"gone": True}, settings={"limits": {"memory": limit_bytes}})

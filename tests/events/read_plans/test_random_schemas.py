@@ -9,6 +9,7 @@ from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
 from tests.events.read_plans.comparing import Comparison, damaged, some_fields
 from tests.events.read_plans.random_avro import RandomAvro
 from tests.events.read_plans.random_protobuf import RandomProtobuf
+from tests.support.seeds import seeds
 
 SCHEMAS = int(os.environ.get("SKETCHD_SOAK_SCHEMAS", "40"))
 each_format = pytest.mark.parametrize("random_schema", [RandomAvro, RandomProtobuf], ids=["avro", "protobuf"])
@@ -16,7 +17,7 @@ each_format = pytest.mark.parametrize("random_schema", [RandomAvro, RandomProtob
 
 @each_format
 def test_usual_records_never_reach_the_library(random_schema, tmp_path):
-    for seed in range(SCHEMAS):
+    for seed in seeds(SCHEMAS):
         print("seed", seed)
         schema = random_schema(rng := random.Random(seed), usual=True)
         comparison = Comparison(some_fields(rng, schema.paths), **schema.stream(tmp_path))
@@ -27,7 +28,7 @@ def test_usual_records_never_reach_the_library(random_schema, tmp_path):
 @each_format
 def test_damaged_records_and_rare_types(random_schema, tmp_path):
     """This is the fuzz test of the kernels. The last record of each batch ends where the buffer does."""
-    for seed in range(SCHEMAS):
+    for seed in seeds(SCHEMAS):
         print("seed", seed)
         schema = random_schema(rng := random.Random(-seed), usual=seed % 2)
         comparison = Comparison(some_fields(rng, schema.paths), **schema.stream(tmp_path))
@@ -41,7 +42,7 @@ def test_damaged_records_and_rare_types(random_schema, tmp_path):
 @each_format
 def test_many_schemas_in_one_batch(random_schema, registry):
     client = SchemaRegistryClient(registry)
-    for seed in range(SCHEMAS // 20):
+    for seed in seeds(SCHEMAS // 20):
         rng, kind = random.Random(seed), random_schema.format.upper()
         schemas = [random_schema(rng, usual=True) for _ in range(6)]
         ids = [client.register_schema("events", Schema(schema.text(), kind)) for schema in schemas]

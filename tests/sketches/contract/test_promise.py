@@ -40,6 +40,7 @@ HARD = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "stream", "trials"), HARD)
 def test_the_promise_holds_on_a_hard_stream(name, stream, trials):
     measured = judge(CASES[name], stream, trials)
@@ -47,6 +48,7 @@ def test_the_promise_holds_on_a_hard_stream(name, stream, trials):
     assert not failures(CASES[name], stream, measured)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_no_stream_plainly_breaks_the_promise(name):
     """A few trials cannot prove a fault of coverage, so a stream on which most of them miss is measured in full."""

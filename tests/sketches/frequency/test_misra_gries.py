@@ -9,13 +9,14 @@ from sketchd.sketches.core.sketch_array import SketchArray
 from sketchd.sketches.core.updates import Updates
 from tests.sketches.contract.cases import Case
 from tests.sketches.contract.streams import STREAMS, bursts
+from tests.support.seeds import seeds
 
 
 def sketch_of(method, stream):
     return Case(method, None).feed(Sketch(method), stream)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_every_item_lies_within_bounds_that_are_at_most_the_error_apart(seed):
     """The panes are merged in a random tree, and the weights are equal, in cents, or of very different sizes."""
     random, method, panes = np.random.default_rng(seed), MisraGries(error=0.02), 1 + seed

@@ -48,6 +48,7 @@ def test_a_reservoir_allows_for_the_heavy_event_that_it_missed():
     assert estimates["one"].lower <= 1e6 <= estimates["one"].upper <= estimates["all"].value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [Priority, Importance, Reservoir])
 @pytest.mark.parametrize("count", [101, 104, 115, 150, 400])
 @pytest.mark.parametrize("weights", [np.full(400, 0.1), np.abs(WEIGHTS), WEIGHTS], ids=["equal", "heavy", "signed"])

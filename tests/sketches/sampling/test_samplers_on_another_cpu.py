@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from sketchd import sketches
 from sketchd.sketches import Sketch
@@ -19,6 +20,7 @@ pickle.dump([sketch.save() for sketch in sketches], sys.stdout.buffer)
 """
 
 
+@pytest.mark.slow
 def test_another_cpu_writes_the_same_state_and_its_insertions_cancel_here():
     """`L2Sample` has all the parts of `L0Sample` and `L2Sampling`."""
     optional = np.show_config(mode="dicts")["SIMD Extensions"].get("found", [])
