@@ -7,9 +7,11 @@ import shutil
 
 import pytest
 
+from sketchd.runtime.warmup import warm_up
 from tests.support.broker import Broker, require_java
 from tests.support.daemon import Daemon
 from tests.support.debezium import Debezium, require_debezium
+from tests.support.engines import config_of
 from tests.support.postgres import Postgres, require_postgres
 from tests.support.process import require_programs, skip_unless_installed
 from tests.support.prometheus import Prometheus, require_prometheus
@@ -107,8 +109,14 @@ def start_prometheus(tmp_path):
         yield start
 
 
+@pytest.fixture(scope="session")
+def _common_kernels():
+    """Compile these before a test has begun. Its events could leave their window while its first daemon compiles."""
+    warm_up(config_of("{name: n, type: total}", "{name: users, type: distinct, by: [k], item: u, window: 5m}"))
+
+
 @pytest.fixture
-def start_daemon(tmp_path):
+def start_daemon(tmp_path, _common_kernels):
     """`start_daemon(config)`: a `sketchd run` that is ready."""
     with _starter(Daemon, tmp_path) as start:
         yield start
