@@ -78,6 +78,77 @@ tests:
               summary: "1.5% of the records of stream s are unreadable."
               runbook: docs/alerts.md#sketchdrejecting
 
+  - name: SketchdSkipping
+    interval: 1m
+    input_series:
+      - series: 'sketchd_events_total{instance="a", stream="small"}'
+        values: 0+1000x20
+      - series: 'sketchd_events_total{instance="a", stream="large"}'
+        values: 0+1000000x20
+      - series: 'sketchd_sketch_stream_info{instance="a", sketch="revenue", stream="small"}'
+        values: 1x20
+      - series: 'sketchd_sketch_stream_info{instance="a", sketch="sizes", stream="small"}'
+        values: 1x20
+      - series: 'sketchd_sketch_stream_info{instance="a", sketch="latency", stream="large"}'
+        values: 1x20
+      - series: 'sketchd_skipped_events_total{instance="a", sketch="revenue", reason="not_a_number"}'
+        values: 0+20x20
+      - series: 'sketchd_skipped_events_total{instance="a", sketch="sizes", reason="missing_value"}'
+        values: 0+900x20
+      - series: 'sketchd_skipped_events_total{instance="a", sketch="latency", reason="not_a_number"}'
+        values: 0+20x20
+      - series: 'sketchd_incomplete_keys{instance="a", sketch="latency", reason="unreadable"}'
+        values: 5x20
+    alert_rule_test:
+      - {alertname: SketchdIncomplete, eval_time: 20m}
+      - {alertname: SketchdSkipping, eval_time: 9m}
+      - alertname: SketchdSkipping
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {instance: a, sketch: revenue, stream: small, severity: warning}
+            exp_annotations:
+              summary: "Sketch revenue cannot use the values in 2% of the events."
+              runbook: docs/alerts.md#sketchdskipping
+
+  - name: SketchdMisdated
+    interval: 1m
+    input_series:
+      - series: 'sketchd_events_total{instance="a", stream="local"}'
+        values: 0+1000x20
+      - series: 'sketchd_misdated_events_total{instance="a", stream="local"}'
+        values: 0+1000x20
+      - series: 'sketchd_events_total{instance="a", stream="stragglers"}'
+        values: 0+1000x20
+      - series: 'sketchd_misdated_events_total{instance="a", stream="stragglers"}'
+        values: 0+9x20
+    alert_rule_test:
+      - {alertname: SketchdMisdated, eval_time: 9m}
+      - alertname: SketchdMisdated
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {instance: a, stream: local, severity: warning}
+            exp_annotations:
+              summary: "100% of the new events of stream local are dated outside a window."
+              runbook: docs/alerts.md#sketchdmisdated
+
+  - name: SketchdFieldMissing
+    interval: 1m
+    input_series:
+      - series: 'sketchd_incomplete_keys{instance="a", sketch="errors", reason="missing_field"}'
+        values: 0x2 1x20
+      - series: 'sketchd_incomplete_keys{instance="a", sketch="rare", reason="missing_field"}'
+        values: 1x3 0x20
+    alert_rule_test:
+      - {alertname: SketchdFieldMissing, eval_time: 6m}
+      - {alertname: SketchdIncomplete, eval_time: 20m}
+      - alertname: SketchdFieldMissing
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {instance: a, sketch: errors, reason: missing_field, severity: warning}
+            exp_annotations:
+              summary: "Sketch errors needs a field that events do not have."
+              runbook: docs/alerts.md#sketchdfieldmissing
+
   - name: SketchdSnapshotStale
     interval: 1m
     input_series:

@@ -40,6 +40,36 @@ groups:
           summary: "{{ $value | humanizePercentage }} of the records of stream {{ $labels.stream }} are unreadable."
           runbook: docs/alerts.md#sketchdrejecting
 
+      # The same share as above. Events that only lack a field are left out, because many do so on purpose.
+      - alert: SketchdSkipping
+        expr: |
+          sum without (reason) (rate(sketchd_skipped_events_total{reason!~"missing_.*|late|future"}[5m]))
+            * ignoring (stream) group_right () sketchd_sketch_stream_info
+            / ignoring (sketch) group_left () rate(sketchd_events_total[5m]) > 0.01
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Sketch {{ $labels.sketch }} cannot use the values in {{ $value | humanizePercentage }} of the events."
+          runbook: docs/alerts.md#sketchdskipping
+
+      # The same share again. Events that were only too old while a backlog was read are not counted.
+      - alert: SketchdMisdated
+        expr: rate(sketchd_misdated_events_total[5m]) / rate(sketchd_events_total[5m]) > 0.01
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the new events of stream {{ $labels.stream }} are dated outside a window."
+          runbook: docs/alerts.md#sketchdmisdated
+
+      # A renamed field silences the alerts on its sketches, so this one waits only for a rare field to turn up.
+      - alert: SketchdFieldMissing
+        expr: sketchd_incomplete_keys{reason="missing_field"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Sketch {{ $labels.sketch }} needs a field that events do not have."
+          runbook: docs/alerts.md#sketchdfieldmissing
+
       # Twenty snapshots missed at the default of one in 30 s. Raise this with snapshots.every.
       - alert: SketchdSnapshotStale
         expr: time() - sketchd_snapshot_last_success_timestamp_seconds > 600
@@ -60,9 +90,9 @@ groups:
           runbook: docs/alerts.md#sketchddatagap
 
       # Alerts on an open bound are silent, so this one speaks in their place. A short window heals within the wait,
-      # and so does a retraction that was only read before its event.
+      # and so does a retraction that was only read before its event. Bad input has the alerts above, which bear a trickle.
       - alert: SketchdIncomplete
-        expr: sketchd_incomplete_keys{reason!~"filling|sampled"} > 0
+        expr: sketchd_incomplete_keys{reason!~"filling|sampled|unreadable|missing_field"} > 0
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -182,7 +182,7 @@ def test_steps_whose_window_reaches_into_deleted_records_are_incomplete(run, kaf
         (COUNT | {"by": "k"}, {"ts": START_S}, ["--label", "k=2"], 2, '--label cannot set "k"'),
         (COUNT, {"ts": START_S}, ["--from", "1700000000"], 2, "expected a time such as"),
         (COUNT, {"ts": START_S}, ["--until", "2020-01-01"], 1, "has ended between --from and --until"),
-        (COUNT, {"no": "time"}, [], 1, "there is no readable event"),
+        (COUNT | {"window": "1m"}, {"no": "time"}, [], 1, "there is no readable event"),
         (COUNT | {"type": "moment", "p": 3, "item": "k", "method": "two_pass"}, {}, [], 2, "reads all events twice"),
     ],
 )

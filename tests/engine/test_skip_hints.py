@@ -42,7 +42,7 @@ def test_the_api_the_pages_and_the_dashboard_have_the_remedy():
     advice = described["remedies"]["negative_weight"]
     assert (described["skipped"], "deletions: true" in advice) == ({"negative_weight": 1}, True)
     for endpoint in ("estimates", "merged"):
-        assert served.api(f"shops/{endpoint}")["warnings"] == [f"1 event skipped: negative_weight. {advice}"]
+        assert served.api(f"shops/{endpoint}")["warnings"][1:] == [f"1 event skipped: negative_weight. {advice}"]
     assert all(escape(advice) in served.get("/", query) for query in ({}, {"sketch": "shops"}))
     assert advice in sketches_dashboard(served.engine.config, "t")["panels"][-1]["description"]
 

@@ -62,7 +62,8 @@ def test_an_event_without_a_usable_value_is_skipped_and_the_field_is_named():
     }
     reply = served.api("scanners/estimates")
     assert [series["estimate"] for series in reply["series"]] == [1]
-    assert all('"port"' in warning for warning in reply["warnings"])
+    assert all('"port"' in warning for warning in reply["warnings"][1:])
+    assert reply["warnings"][0].startswith("Some events were unreadable.")
     assert reply["warnings"]
 
 

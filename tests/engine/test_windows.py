@@ -125,3 +125,14 @@ def test_a_straggler_shows_no_drift_in_a_sketch_that_joined_late():
     assert np.isnan(rig.send(at(5), at(5)).estimates("d")[()])
     rig.now_ms += 5 * MINUTE
     assert rig.estimates("d") == {(): 1}
+
+
+@pytest.mark.parametrize("clock", ["wall", "event"])
+@pytest.mark.parametrize("window", ["calendar: day", "window: 6h"])
+def test_idle_drops_no_event_that_is_still_in_the_window(window, clock):
+    rig = Rig(f"{{name: n, type: total, by: [k], idle: 10m, {window}}}", stream={"time": "ts", "clock": clock})
+    for minutes in (0, 30, 60, 90):
+        rig.now_ms = NOW_MS + minutes * MINUTE
+        rig.send(*[{"ts": rig.now_ms, "k": "other"}] * 3).view()
+        rig.send({"ts": rig.now_ms, "k": "shop"})
+    assert rig.estimates("n")["shop"] == 4

@@ -12,7 +12,7 @@ import pytest
 
 from sketchd.engine.gaps.gaps import Cause, OffsetGap
 from sketchd.events.records import MAX_EVENTS_PER_RECORD
-from tests.support.engines import Rig, figures, records_of
+from tests.support.engines import NOW_MS, Rig, figures, records_of
 from tests.support.formats import Reading, as_avro, avro_record
 from tests.support.seeds import seeds
 
@@ -124,7 +124,8 @@ def test_the_limit_is_on_all_the_events_of_a_record():
 
 
 def test_an_element_without_a_time_costs_only_itself_and_counters_count_elements():
-    rig = Rig("{name: n, type: total}", stream={"time": "ts"}).send([{"ts": 1}, {}, {"ts": 2}], [], {"ts": 3})
+    rig, dated = Rig("{name: n, type: total, window: 1m}", stream={"time": "ts"}), {"ts": NOW_MS}
+    rig.send([dated, {}, dated], [], dated)
     [stream] = rig.view().streams
     assert (rig.estimates("n"), stream.events, sum(stream.rejected.values())) == ({(): 3}, 4, 1)
 

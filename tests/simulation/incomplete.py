@@ -70,6 +70,7 @@ class IncompleteSimulation(LoopSimulation):
         of_data = (
             self._burst,
             self._burst,
+            self._garble,
             self._outage,
             self._trim,
             self._repeat,
@@ -104,9 +105,12 @@ class IncompleteSimulation(LoopSimulation):
             self._change_row(self.random.choice(keys))
 
     def _add_event(self, key):
+        self._append(*self._new_event(key))
+
+    def _new_event(self, key):
         partition, draw = self.random.choice(EVENTS), self.random.randrange
         self._events[partition].append({"ts": self._clock.wall_ms(), "k": key, "u": draw(9), "w": draw(1, 99)})
-        self._append(partition, self._events[partition][-1])
+        return partition, self._events[partition][-1]
 
     def _change_row(self, key, *, tells_old_row=True):
         table, id_ = dict(self._tables[-1]), self.random.randrange(12)
@@ -148,6 +152,15 @@ class IncompleteSimulation(LoopSimulation):
         self._run_for(self.random.random() * 12)
         self._produce(range(6))
 
+    def _garble(self):
+        """Send true events that cannot be read: cut off, or with an unusable weight, item or time."""
+        for _ in range(self.random.randint(1, 3)):
+            partition, event = self._new_event(self.random.randrange(4))
+            spoilt = {"w": f"${event['w']}", "u": [event["u"]], "ts": "soon"}
+            field = self.random.choice([*spoilt, None])
+            value = json.dumps(event | {field: spoilt[field]}) if field else json.dumps(event)[:-2]
+            self._kafka.log(*partition).append(None, value.encode(), timestamp_ms=self._clock.wall_ms())
+
     def _trim(self):
         for partition in self.random.sample([*EVENTS, CHANGES], self.random.randint(1, 3)):
             log = self._kafka.log(*partition)
@@ -185,7 +198,8 @@ class IncompleteSimulation(LoopSimulation):
                 assert series.lower <= truth <= series.upper, f"{name}: {series} excludes {truth}"
                 assert series.incomplete or series[1:5] == (truth, 0, truth, truth), f"{name}: {series} is not exact"
                 self.seen[name, series.incomplete] += 1
-            assert has_overflowed or sketch.gaps or not any(truths.values()), f"{name} lacks {truths}, without a sign"
+            has_sign = has_overflowed or sketch.gaps or sketch.lacks_unreadable
+            assert has_sign or not any(truths.values()), f"{name} lacks {truths}, without a sign"
             for reason, count in sketch.incomplete.items():
                 assert count >= sum(reason.labels[0] in series.incomplete for series in shown.values())
             if self._is_clean and not any(gap.is_backfilling for gap in sketch.gaps) and name != "new_unfilled":
@@ -215,7 +229,9 @@ class IncompleteSimulation(LoopSimulation):
             self._run_for(2)
         for sketch in self._holder.status.view.sketches:
             marks = {reason for reason, count in sketch.incomplete.items() if count}
-            assert marks <= ({Reason.LOST} if sketch.plan.name == "all" else set()), f"{sketch.plan.name}: {marks}"
+            assert marks <= ({Reason.LOST, Reason.UNREADABLE} if sketch.plan.name == "all" else set()), (
+                f"{sketch.plan.name}: {marks}"
+            )
 
 
 def _answer(sketch, events):

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from sketchd.engine.gaps import stored
 from sketchd.engine.gaps.stored import SketchGaps
 from sketchd.engine.keyed.overflow_filter import OverflowFilter
+from sketchd.engine.keyed.tallies import Tallies
 from sketchd.kafka.source.offsets import OffsetTracker
 from tests.simulation.incomplete import IncompleteSimulation
 from tests.support.seeds import HAS_ALL_SEEDS, seeds
@@ -28,7 +29,13 @@ def test_every_interval_holds_the_whole_truth_at_every_refresh_and_the_marks_cle
     seen = seen_in(seeds(SEEDS))
     if not HAS_ALL_SEEDS:
         return
-    assert {reason for _, reasons in seen for reason in reasons} == {"filling", "overflowed", "lost", "unmatched"}
+    assert {reason for _, reasons in seen for reason in reasons} == {
+        "filling",
+        "overflowed",
+        "lost",
+        "unmatched",
+        "unreadable",
+    }
     for name in {name for name, _ in seen}:
         assert seen[name, ()] > 0.3 * sum(count for (own, _), count in seen.items() if own == name), name
 
@@ -48,6 +55,8 @@ def without_progress(entry, store=stored._with_running_cursor):
 
 
 BUGS = {
+    "rejected records are not charged": (Tallies, "charge_all", nothing),
+    "unusable values are not charged": (Tallies, "charge", nothing),
     "overflowed keys are forgotten": (OverflowFilter, "add", nothing),
     "the source's gaps are not passed on": (OffsetTracker, "take_gaps", nothing),
     "a snapshot lacks the marks": (SketchGaps, "enter_into", nothing),

@@ -75,7 +75,8 @@ class Reading:
     def __init__(self, *fields, numbers=(), registry=None, **stream):
         by = {f"f{number}": field for number, field in enumerate(fields)}
         weighted = ({"name": f"w{n}", "type": "total", "weight": field} for n, field in enumerate(numbers))
-        config = config_of({"name": "n", "type": "total", "by": by}, *weighted, stream=stream)
+        window = {"window": "1m"} if "time" in stream else {}  # a stream that needs no time rejects no record for it
+        config = config_of({"name": "n", "type": "total", "by": by, **window}, *weighted, stream=stream)
         self.stream = config.settings.streams[0]
         self.decoder = Decoder(self.stream, 1, registry)
         self.rejected = Counter()

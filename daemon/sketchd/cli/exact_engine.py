@@ -9,6 +9,7 @@ from sketchd.columnar.hashing import combine
 from sketchd.columnar.id_table import NO_ID, IdTable
 from sketchd.config.compile.plan import Config
 from sketchd.engine.engine import Engine
+from sketchd.engine.gaps.gaps import BAD_INPUT
 from sketchd.engine.keyed.distance import ComparingSketch
 from sketchd.engine.keyed.sketch import KeyedSketch
 from sketchd.engine.updates.sample_rates import new_array
@@ -98,8 +99,11 @@ class Audit:
 
 
 def audit_sketch(sketch: KeyedSketch, exact_sketch: KeyedSketch) -> Audit:
-    """Compare two sketches that have been refreshed. The overflow key is no real key, and is left out."""
-    view, exact_view, exact_keys = sketch.view(), exact_sketch.view(), exact_sketch.keys.ids()
+    """Compare two sketches that have been refreshed. The overflow key is no real key, and is left out.
+
+    Both lack the events that do not fit the config, so the bounds make no allowance for those.
+    """
+    view, exact_view, exact_keys = sketch.view(BAD_INPUT), exact_sketch.view(BAD_INPUT), exact_sketch.keys.ids()
     if sketch.plan.sketch.by:
         is_overflow = np.arange(len(sketch.keys.changed)) == sketch.keys.overflow_id()
         view = replace(view, estimates=replace(view.estimates, answers=view.estimates.answers.without(is_overflow)))

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from sketchd.columnar.arrays import StateError
 from sketchd.engine.gaps.gaps import Gap
 from sketchd.engine.gaps.stored import RowGaps, SketchGaps, from_array
-from sketchd.engine.old_snapshots import is_of_first_release, load_first_release, load_joined_late
+from sketchd.engine.old_snapshots import is_of_first_release, load_first_release, load_joined_late, with_tallies
 from sketchd.engine.reconcile import Inventory
 from sketchd.engine.saved_state import GAPS_ARRAY, SavedState
 from sketchd.engine.shard import Shard
@@ -71,7 +71,7 @@ class FromSnapshot(EarlierState):
         if is_of_first_release(saved):
             load_first_release(saved, sketch, state.gaps)
             return
-        sketch.load(saved.arrays)
+        sketch.load(with_tallies(saved.arrays))
         state.give_gaps(name, from_array(saved.arrays, GAPS_ARRAY, SketchGaps))
         load_joined_late(saved, sketch, state.gaps)
 

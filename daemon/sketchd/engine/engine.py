@@ -10,7 +10,8 @@ from sketchd.config.model.stream import Stream
 from sketchd.engine.earlier_state import EarlierState, FromMemory, FromSnapshot
 from sketchd.engine.gaps import config_edits
 from sketchd.engine.gaps.entries import WHOLE_ROWS, RowScope, Scope, SketchScope
-from sketchd.engine.gaps.gaps import OffsetGap
+from sketchd.engine.gaps.gaps import NO_REASON, OffsetGap, Reason
+from sketchd.engine.gaps.late_starts import lost_until_ms
 from sketchd.engine.gaps.topics_read import Consumed
 from sketchd.engine.ingest import Ingest, OnRejects
 from sketchd.engine.keyed.sketch import KeyedSketch
@@ -62,8 +63,8 @@ class Engine:
             self.input.apply(batches, wall_ms)
             return
         for batch in batches:
-            for plan, keyed, _ in batch.updates:
-                self.shard.streams[plan.stream.name].sketches[plan.name].count_again(keyed)
+            for extracted in batch.updates:
+                self.sketches[extracted.plan.name].count_again(extracted.keyed)
 
     def note_gaps(self, gaps: Sequence[OffsetGap], wall_ms: int) -> None:
         self.input.note_gaps(gaps, wall_ms)
@@ -75,12 +76,13 @@ class Engine:
         for plan in self.input.plans:
             self.sketches[plan.name].array.rewind()
 
-    def refresh(self, wall_ms: int, *, caught_up: bool = True, each: Each = map) -> View:
-        """Move the windows to now, and estimate."""
+    def refresh(self, wall_ms: int, *, caught_up: bool = True, each: Each = map, ignoring: Reason = NO_REASON) -> View:
+        """Move the windows to now, and estimate. The bounds make no allowance for the reasons in `ignoring`."""
+        self.input.report_fields()
         self.shard.move_to_now(wall_ms, caught_up=caught_up)
         tables = {stream: table.view() for stream, table in self.shard.tables.items()}
         streams = tuple(replace(view, table=tables.get(view.name)) for view in self.input.stream_views())
-        return View(wall_ms, streams, tuple(each(lambda sketch: sketch.view(), self.sketches.values())))
+        return View(wall_ms, streams, tuple(each(lambda sketch: sketch.view(ignoring), self.sketches.values())))
 
     def save(self, names: Collection[str] | None = None, streams: Collection[str] = ()) -> SavedState:
         """Return a copy of everything, or of the sketches named and the tables of `streams`."""
@@ -125,9 +127,13 @@ class Engine:
         for stream in self.config.settings.streams:
             state, new = self._filled_stream(stream, earlier, outcome, wall_ms)
             if new is not None:
-                earlier_gaps = earlier.gaps_of(stream.name)
+                missed_until_ms = max(
+                    lost_until_ms(earlier.gaps_of(stream.name)), min(state.unreadable_until_ms, wall_ms)
+                )
                 is_asked = rebuilt in state.gaps.names_in(new)
-                config_edits.note_new(state.gaps, new, consumed, wall_ms, is_asked=is_asked, earlier_gaps=earlier_gaps)
+                config_edits.note_new(
+                    state.gaps, new, consumed, wall_ms, is_asked=is_asked, missed_until_ms=missed_until_ms
+                )
             config_edits.follow_topics(state.gaps, consumed, wall_ms)
             config_edits.schedule_backfills(state.gaps, consumed, rebuilt)
             self.input.streams[stream.name].gaps.resume(entry.gap for entry in state.gaps.entries)

@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from sketchd.columnar.arrays import Bytes
 from sketchd.config.compile.plan import Plan
 from sketchd.config.model.settings import Settings
 from sketchd.config.model.stream import Stream
+from sketchd.engine.gaps.charges import Charges
 from sketchd.engine.gaps.gaps import GapReport, OffsetGap
 from sketchd.engine.stream_reader import StreamReader
 from sketchd.engine.time.stream_clock import Timing
-from sketchd.engine.updates.extract import KeyedUpdates, Skip, extract_updates
+from sketchd.engine.updates.extract import Extracted, Skip, extract_updates
 from sketchd.engine.updates.skip_hints import SkipCause, SkipLog
 from sketchd.engine.view import StreamView
 from sketchd.events.batch import Events
@@ -24,14 +25,6 @@ from sketchd.events.records import Records
 
 OnRejects = Callable[[Stream, Records, Bytes], None]
 """This is told of each topic's batch that has unreadable records, with every record's Reject, or 0."""
-
-
-class Extracted(NamedTuple):
-    """Holds what a batch of events means to one sketch."""
-
-    plan: Plan
-    keyed: KeyedUpdates
-    skipped: Counter[Skip]
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +39,8 @@ class StreamBatch:
     """A stream with `table` has no updates yet, and adds its causes when the batch is applied."""
     gaps_before: int
     """The source had reported so many gaps when the batch was prepared. All later ones stand behind it in line."""
+    charges: dict[str, list[Charges]] = field(default_factory=dict)
+    """This has the unreadable events by the name of the sketch, once the clock has moved past the batch."""
 
     @property
     def truncates(self) -> bool:
@@ -110,10 +105,11 @@ class Ingest:
         for batch in batches:
             reader = batch.reader
             timing = reader.observe(batch.decoded, wall_ms)
+            batch.charges.update(reader.accountant.charges(batch.decoded, timing, batch.updates))
             self._transport.send(batch, timing)
             if batch.may_close_gaps:
                 self._send_gaps(reader, reader.gaps.following(batch.decoded.events.records, batch.gaps_before))
-            self._send_gaps(reader, reader.gaps.observe(batch.decoded, timing, wall_ms))
+            self._send_gaps(reader, reader.find_gaps(batch.decoded, timing, wall_ms))
             self._log_skips(batch.skip_causes)
             reader.unknown_rates.observe(extracted.keyed.updates for extracted in batch.updates)
             if (reject_codes := batch.decoded.reject_codes).any():
@@ -130,10 +126,12 @@ class Ingest:
         for reader in self.streams.values():
             self._send_gaps(reader, reader.gaps.open(gaps, wall_ms))
 
-    def stream_views(self) -> tuple[StreamView, ...]:
-        """Return the streams' counters, and log what looks like a mistake in the config."""
+    def report_fields(self) -> None:
+        """Tell the sketches which fields the events have, and log what looks like a mistake. Do so at each refresh."""
         for reader in self.streams.values():
-            reader.advise()
+            self._send_gaps(reader, GapReport(fields=reader.advise()))
+
+    def stream_views(self) -> tuple[StreamView, ...]:
         return tuple(reader.view() for reader in self.streams.values())
 
     def _send_gaps(self, reader: StreamReader, report: GapReport) -> None:
@@ -151,16 +149,16 @@ class Ingest:
 def extract(plan: Plan, events: Events, causes: list[SkipCause]) -> Extracted:
     """Extract a sketch's updates, and add to `causes` why it skips any events."""
     by_field: Counter[tuple[Skip, str | None]] = Counter()
-    keyed = extract_updates(plan, events, by_field)
+    keyed, unusable = extract_updates(plan, events, by_field)
     skipped: Counter[Skip] = Counter()
     for (reason, name), count in by_field.items():
         skipped[reason] += count
         causes.append(SkipCause(plan, reason, name))
-    return Extracted(plan, keyed, skipped)
+    return Extracted(plan, keyed, skipped, unusable)
 
 
 def _extract(plan: Plan, decoded: Decoded, causes: list[SkipCause]) -> Extracted:
     whole = extract(plan, decoded.events, causes)
     if decoded.truncated_at is None:
         return whole
-    return whole._replace(keyed=whole.keyed.take(np.flatnonzero(whole.keyed.rows >= decoded.truncated_at)))
+    return whole.of_events(np.arange(len(decoded.events)) >= decoded.truncated_at)

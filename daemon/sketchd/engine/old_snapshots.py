@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from sketchd.columnar.arrays import stored, unnest
+from sketchd.columnar.arrays import State, nest, stored, unnest
 from sketchd.columnar.id_table import NO_ID
 from sketchd.engine.gaps.entries import GapEntry, SketchScope
 from sketchd.engine.gaps.gaps import late_start
 from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.keyed.sketch import KeyedSketch
+from sketchd.engine.keyed.store import TALLIES_PREFIX
+from sketchd.engine.keyed.tallies import Tallies
 from sketchd.engine.saved_state import SavedSketch
 from sketchd.events.records import NO_TIME
 
@@ -22,7 +24,7 @@ def load_first_release(saved: SavedSketch, sketch: KeyedSketch, ledger: GapLedge
     """Load a sketch of release 0.1.0, which did not note missing events, and mark all that may be missing."""
     count = len(stored(saved.arrays, "keys/hashes", np.uint64, None))
     unmarked = {"keys/overflowed_pane": np.full(count, NO_TIME), "missing/overflows/panes": np.zeros(0, np.int64)}
-    sketch.load(saved.arrays | unmarked)
+    sketch.load(with_tallies(saved.arrays | unmarked))
     keys, options, scope = sketch.keys, sketch.spec.sketch, SketchScope.named(sketch.completeness.name)
     ids = keys.ids()
     if _had_joined_late(saved):
@@ -36,6 +38,15 @@ def load_first_release(saved: SavedSketch, sketch: KeyedSketch, ledger: GapLedge
         # Where no key leaves, they are stored in the order in which they came.
         came_late = ids != overflow if options.mean_pane_ms or options.idle_ms else ids > overflow
         keys.overflowed_pane[ids[came_late]] = pane
+
+
+def with_tallies(arrays: State) -> State:
+    """Add the tallies that releases up to 0.2.0 lack. Counting too little can only make bounds wider."""
+    if unnest(TALLIES_PREFIX, arrays):
+        return arrays
+    empty, cells = Tallies(), len(stored(arrays, "cells/key", np.int64, None))
+    empty.reserve(cells)
+    return arrays | nest(TALLIES_PREFIX, empty.save(np.arange(cells)))
 
 
 def load_joined_late(saved: SavedSketch, sketch: KeyedSketch, ledger: GapLedger) -> None:

@@ -54,7 +54,7 @@ class Shard:
             self.apply(state, changes)
 
     def send_gaps(self, stream: str, report: GapReport) -> None:
-        self.streams[stream].gaps.learn(report)
+        self.streams[stream].learn(report)
 
     def apply(self, state: StreamState, changes: Iterable[SketchChange]) -> None:
         """Change a stream's sketches within the limits. Its clock must have moved past the changes already."""
@@ -141,10 +141,12 @@ class Shard:
             if sketch.below_zero.went_below_zero:
                 below_zero.append(sketch)
         idles = bool(sketch.spec.sketch.idle_ms) and sketch.window.clock.tells_idleness
-        if self.helpers and may_wait and not idles:
+        if self.helpers and may_wait and not (idles or change.charges):
             return update
         if update:
             update()
+        for charges in change.charges:
+            sketch.charge(charges, limiter.room(sketch))
         if idles:
             sketch.drop_idle()
         return None

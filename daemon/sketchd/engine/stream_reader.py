@@ -7,11 +7,14 @@ import numpy as np
 from sketchd.config.model.settings import Settings
 from sketchd.config.model.stream import Stream
 from sketchd.engine.gaps.finder import GapFinder
+from sketchd.engine.gaps.gaps import Cause, GapReport, OffsetGap
 from sketchd.engine.time.clock_jumps import ClockJumpLog
 from sketchd.engine.time.stream_clock import StreamClock, Timing
+from sketchd.engine.updates.accounting import Accountant
 from sketchd.engine.updates.sample_rates import UnknownRateLog
 from sketchd.engine.view import StreamView
 from sketchd.events.decoder import Decoded, Decoder
+from sketchd.events.field_presence import Presence
 from sketchd.events.records import NO_TIME, Reject
 
 
@@ -23,6 +26,7 @@ class StreamReader:
         self.decoder = Decoder(stream, settings.seed, settings.schema_registry)
         self.clock = StreamClock(stream, replay=replay)
         self.gaps = GapFinder(stream, is_backfill=is_backfill)
+        self.accountant = Accountant(stream, self.clock, is_live=not (replay or is_backfill))
         self.unknown_rates = UnknownRateLog(stream)
         self._jumps = ClockJumpLog(stream.name, self.clock)
         self._is_replay = replay
@@ -40,18 +44,35 @@ class StreamReader:
         times_ms = events.times_ms if self.stream.needs_time else np.full(len(events), NO_TIME)
         timing = self.clock.observe(times_ms, wall_ms)
         self._jumps.observe(events, timing)
+        self.accountant.observe(decoded)
         return timing
 
-    def advise(self) -> None:
-        """Log what looks like a mistake in the config or the input. A replay has no more events to wait for."""
-        self.decoder.watch.remind(at_end=self._is_replay)
+    def find_gaps(self, decoded: Decoded, timing: Timing, wall_ms: int) -> GapReport:
+        """Report the gaps that a batch shows. A table's unreadable changes are gaps in its rows."""
+        rejected = []
+        if self.stream.table and decoded.reject_codes.any():
+            records, (at, counts) = decoded.events.records, self.accountant.rejected(decoded)
+            for partition in np.unique(records.partitions[at]).tolist():
+                own = records.partitions[at] == partition
+                offset, changes = int(records.offsets[at[own][-1]]), int(min(counts[own].sum(), 1 << 40))
+                rejected.append(
+                    OffsetGap(Cause.REJECTED_CHANGE, records.topic, partition, offset, records.epoch, changes)
+                )
+        return self.gaps.observe(decoded, timing, wall_ms, rejected)
+
+    def advise(self) -> list[tuple[str, Presence]]:
+        """Log what looks like a mistake, and say which fields events have. A replay has no more events to wait for."""
         if self._is_replay:
             self._jumps.finish()
+        return self.decoder.watch.remind(at_end=self._is_replay)
 
     def keep_counters(self, old: "StreamReader") -> None:
         self._events, self._rejected = old._events, old._rejected
+        self.accountant.misdated = old.accountant.misdated
 
     def view(self) -> StreamView:
         rejected = {reason: self._rejected[reason] for reason in Reject}
         clock_ms = None if self.clock.now_ms == NO_TIME else self.clock.now_ms
-        return StreamView(self.stream.name, self._events, rejected, clock_ms, self._has_batches)
+        return StreamView(
+            self.stream.name, self._events, rejected, clock_ms, self._has_batches, misdated=self.accountant.misdated
+        )

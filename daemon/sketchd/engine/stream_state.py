@@ -8,8 +8,9 @@ from collections.abc import Callable, Collection, Iterator
 from sketchd.config.compile.sketch_spec import SketchSpec, StreamSpec
 from sketchd.config.compile.table_plan import TablePlan
 from sketchd.engine.gaps.completeness import Completeness
-from sketchd.engine.gaps.entries import GapEntry, SketchScope
-from sketchd.engine.gaps.gaps import Cause, gap_until
+from sketchd.engine.gaps.entries import GapEntry, Scope, SketchScope
+from sketchd.engine.gaps.field_gaps import follow_backfill, follow_presence
+from sketchd.engine.gaps.gaps import Cause, GapReport, gap_until
 from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.gaps.stored import RowGaps, SketchGaps, as_array
 from sketchd.engine.ingest import StreamBatch
@@ -21,6 +22,7 @@ from sketchd.engine.table.table import Table
 from sketchd.engine.table.table_state import TableState
 from sketchd.engine.time.stream_clock import StreamClock, Timing
 from sketchd.engine.time.window import ClockedWindow
+from sketchd.events.records import NO_TIME
 
 _BELOW_ZERO_PATIENCE_MS = 10_000  # a retraction may be read before the event that it retracts, from another partition
 
@@ -55,6 +57,17 @@ class StreamState:
         self.table = Table(*rows, self.gaps, clock, self.sketches) if rows else None
         self._mode = mode
 
+    @property
+    def unreadable_until_ms(self) -> int:
+        """No unreadable event that a window has been charged with is dated later than this."""
+        ends_ms = [
+            sketch.window.shape.start_ms(pane + 1) - 1
+            for sketch in self.sketches.values()
+            if sketch.window.shape
+            for pane in sketch.store.charged_panes()
+        ]
+        return max(ends_ms, default=NO_TIME)
+
     def add_sketch(self, name: str, spec: SketchSpec, since_ms: int) -> KeyedSketch:
         """Add an empty sketch that has no gaps of its own."""
         fields = self.table.plan.fields_by_sketch[name] if self.table else ()
@@ -85,9 +98,23 @@ class StreamState:
             return
         if batch.truncates:
             self.truncate([extracted.plan.name for extracted in batch.updates], backfill)
-        for plan, _, skipped in batch.updates:
-            self.sketches[plan.name].counters.skipped.update(skipped)
-        yield [SketchChange(self.sketches[plan.name], [(keyed, timing)]) for plan, keyed, _ in batch.updates]
+        changes_to_sketches = []
+        for extracted in batch.updates:
+            name = extracted.plan.name
+            self.sketches[name].counters.skipped.update(extracted.skipped)
+            updates = [(extracted.keyed, timing)]
+            changes_to_sketches.append(SketchChange(self.sketches[name], updates, batch.charges.get(name, ())))
+        yield changes_to_sketches
+
+    def learn(self, report: GapReport, *, within: GapEntry | None = None, scope: Scope | None = None) -> None:
+        """Note what a reader has found, as `GapLedger.learn` does. That includes which fields the events have."""
+        self.gaps.learn(report, within=within, scope=scope)
+        specs = {name: sketch.spec for name, sketch in self.sketches.items()}
+        for field, presence in report.fields:
+            if within:
+                follow_backfill(self.gaps, specs, field, presence, within)
+            else:
+                follow_presence(self.gaps, specs, field, presence, self.clock.now_ms + self.clock.lead_ms)
 
     def truncate(self, names: Collection[str], backfill: GapEntry | None = None) -> None:
         """Make sketches forget all events, and with them those that were missing. A backfill that does so goes on."""

@@ -90,6 +90,8 @@ class SketchView:
     """This counts the keys whose bounds allow for missing events, by reason."""
     gaps: tuple[ShownGap, ...]
     """Every key may lack these events, also one that is not shown."""
+    lacks_unreadable: bool = False
+    """If this is true, so may every key lack some unreadable events."""
 
     @property
     def plan(self) -> Plan:
@@ -114,6 +116,8 @@ class StreamView:
     """The stream's windows end at this time."""
     has_batches: bool = False
     table: TableView | None = None
+    misdated: int = 0
+    """This counts the fresh events that some window has skipped for their date."""
 
 
 @dataclass(frozen=True, slots=True)

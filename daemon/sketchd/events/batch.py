@@ -38,6 +38,8 @@ class Events:
     """If these events are the elements of an array, this holds the outer events and each element's position there."""
     unreported: Mask | None = None
     """Marks the events that retract a row of a `table`. If a sketch skips one, that skip is not reported."""
+    untimed: Mask | None = None
+    """Marks the events whose time field holds no readable time. No sketch with a window may count them."""
     _keys: dict[tuple[str, ...], Hashes] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -47,7 +49,7 @@ class Events:
     def times_ms(self) -> Ints:
         """Return each event's time, or NO_TIME where it has none."""
         own_ms = self.own_times_ms
-        if own_ms is not None and (own_ms != NO_TIME).all():
+        if own_ms is not None and (self.untimed is not None or (own_ms != NO_TIME).all()):
             return own_ms
         stamps_ms = self.records.envelope.timestamps_ms()[self.rows]
         return stamps_ms if own_ms is None else np.where(own_ms == NO_TIME, stamps_ms, own_ms)
@@ -79,7 +81,16 @@ class Events:
         unsigned = tuple(one._replace(events=one.events[at]) for one in self.unsigned)
         unreported = None if self.unreported is None else self.unreported[at]
         return Events(
-            self.records, self.rows[at], columns, None, self.seed, retracted, None, unsigned, (self, at), unreported
+            records=self.records,
+            rows=self.rows[at],
+            columns=columns,
+            own_times_ms=None,
+            seed=self.seed,
+            retracted=retracted,
+            unsigned=unsigned,
+            within=(self, at),
+            unreported=unreported,
+            untimed=None if self.untimed is None else self.untimed[at],
         )
 
     def keys(self, fields: tuple[str, ...]) -> Hashes:

@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints, Mask
+from sketchd.config.model.expected_fields import expected_fields
 from sketchd.config.model.format_catalog import FORMATS
 from sketchd.config.model.paths import HEADER, KEY, TOPIC, holders, is_beside_value, is_in_array, is_in_key, root_of
 from sketchd.config.model.stream import Stream
@@ -17,9 +18,10 @@ from sketchd.events.changes.plain_values import plain_values
 from sketchd.events.changes.reader import ChangeReader, ReadBatch
 from sketchd.events.columns import Column
 from sketchd.events.expressions.fields import DerivedFields
+from sketchd.events.field_presence import Presence
 from sketchd.events.formats.base import handler_of
 from sketchd.events.kinds import SCALAR
-from sketchd.events.missing_fields import EXAMPLES, MissingFieldDetector
+from sketchd.events.missing_fields import MissingFieldDetector
 from sketchd.events.paths import ElementColumns, follow
 from sketchd.events.reader import Rows
 from sketchd.events.record_keys import KeyReader
@@ -44,6 +46,8 @@ class Decoded:
     """So many of its records come before that."""
     changes: TableChanges | None = None
     """On a stream with `table`, the sketches count these. The events are then the new rows that have a time."""
+    fields: list[tuple[str, Presence]] = field(default_factory=list)
+    """This says whether events have each field that a sketch needs, as far as that is known after this batch."""
 
 
 class Decoder:
@@ -56,7 +60,8 @@ class Decoder:
         self._sources = stream.source_fields
         self._derived = DerivedFields(stream, stream.fields, seed)
         in_arrays = [field for field in stream.fields if is_in_array(field) and root_of(field) in stream.value_fields]
-        self.watch = MissingFieldDetector(stream.name, [*stream.value_fields, *in_arrays])
+        expected = {name for sketch in stream.sketches for name in expected_fields(sketch, stream)}
+        self.watch = MissingFieldDetector(stream.name, [*stream.value_fields, *in_arrays], expected)
         outer = (place for field in self._sources if is_beside_value(field) for place in (field, *holders(field)))
         self._outer = [place for place in dict.fromkeys(outer) if not is_in_key(place)]
         self._names_key = any(map(is_in_key, self._sources))
@@ -97,12 +102,10 @@ class Decoder:
         columns = follow(self._sources, read, len(usable), self._seed, into_composites=is_flat)
         if self._stream.follows_table or FORMATS[self._stream.format].retracts:
             columns = {name: plain_values(column) for name, column in columns.items()}
-        if self.watch.unseen:
-            readable = rows.records[usable]
-            seen = ElementColumns({name: column.take(np.flatnonzero(usable)) for name, column in columns.items()})
-            self.watch.observe(seen, len(readable), lambda: self._reader.examples(elements, readable[:EXAMPLES]))
+        fields = self._watch_fields(elements, rows, columns, usable)
         if self._changes is not None:
-            return self._dated(self._changes.read(ReadBatch(records, elements, rows, outer, columns)), rows)
+            changes = self._changes.read(ReadBatch(records, elements, rows, outer, columns))
+            return replace(self._dated(changes, rows), fields=fields)
         columns = self._derived.added_to(columns, len(usable))
         time, positions, retracted = self._stream.time, rows.records, rows.retracted
         times_ms = rows.times_ms if time is None else self._time(columns[time], rows, usable)
@@ -112,11 +115,13 @@ class Decoder:
             times_ms = None if times_ms is None else times_ms[at]
             retracted = None if retracted is None else retracted[at]
         events = Events(elements, positions, ElementColumns(columns), times_ms, self._seed, retracted, retracted)
+        if time is not None and times_ms is not None and times_ms.min(initial=0) == NO_TIME:
+            events.untimed = times_ms == NO_TIME
         if self._stream.retract_when:
             takes_back, events.unsigned = events.judge(self._stream.retract_when)
             events.retracted = takes_back ^ (False if retracted is None else retracted)
         truncated_at = None if rows.truncated_at is None else int(np.searchsorted(positions, rows.truncated_at))
-        return Decoded(events, rows.reject_codes, truncated_at, rows.truncated_at or 0)
+        return Decoded(events, rows.reject_codes, truncated_at, rows.truncated_at or 0, fields=fields)
 
     def examples(self, records: Records, most: int) -> tuple[list[dict[str, Any]], Bytes]:
         """Return the first readable events with all their fields, and the Reject or 0 of all of the batch's."""
@@ -147,6 +152,23 @@ class Decoder:
             np.copyto(rows.reject_codes, elements.refusals, where=elements.refusals > 0)
         return elements, rows
 
+    def _watch_fields(
+        self, elements: Records, rows: Rows, columns: dict[str, Column], usable: Mask
+    ) -> list[tuple[str, Presence]]:
+        """Show the readable rows to the detector. A table's old rows often hold only the key, so they are left out."""
+        if self._stream.table and rows.retracted is not None:
+            usable = usable & ~rows.retracted
+        positions = rows.records
+        if not usable.all():
+            at = np.flatnonzero(usable)
+            positions, columns = positions[at], {name: column.take(at) for name, column in columns.items()}
+        topics = [(part.topic, span.start) for part, span in elements.by_topic()]
+        ends = [*np.searchsorted(positions, [start for _, start in topics[1:]]).tolist(), len(positions)]
+        spans = {topic: slice(start, end) for (topic, _), start, end in zip(topics, [0, *ends], ends, strict=False)}
+        return self.watch.observe(
+            ElementColumns(columns), spans, lambda at: self._reader.examples(elements, positions[at])
+        )
+
     def _dated(self, changes: TableChanges, rows: Rows) -> Decoded:
         """Find the times of a table's new rows. A row without one is stored all the same."""
         at, time = np.arange(len(changes.upserts)), self._stream.time
@@ -166,13 +188,14 @@ class Decoder:
         return self._times.parse(column)
 
     def _time(self, column: Column, rows: Rows, usable: Mask) -> Ints:
-        """Parse the rows' times, mark those without one as unusable, and reject the records left with no row.
+        """Parse the rows' times, and if no sketch can use those without one, mark them as unusable.
 
-        A table's row that had no time was never added, so an update that gives it one only adds.
+        That rejects the records that are left with no row. A table's row that had no time was never added, so an
+        update that gives it one only adds.
         """
         times_ms = self._parse_times(column, usable)
         timeless = np.flatnonzero(usable & (times_ms == NO_TIME))
-        if len(timeless):
+        if len(timeless) and not self._stream.keeps_untimed:
             usable[timeless] = False
             rows.reject_codes[rows.records[timeless]] = self._times.reject_codes(column.take(timeless))
             rows.reject_codes[rows.records[usable]] = 0

@@ -1,15 +1,20 @@
-"""Warns once about each configured field that a stream's first events do not have."""
+"""Finds the configured fields that a stream's events have never had, or no longer have, and warns of them."""
 
 import contextlib
 import difflib
 import json
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from sketchd.columnar.arrays import Ints
 from sketchd.config.model.paths import EACH, is_in_array, root_of
 from sketchd.config.problems import either, quoted
 from sketchd.events.columns import Column
+from sketchd.events.field_presence import ABSENT_RUN, FieldCounts, Presence
+from sketchd.log_limit import LogLimit
 
 ENOUGH_RECORDS = 1000
 ENOUGH_REFRESHES = 5
@@ -17,6 +22,10 @@ EXAMPLES = 50
 _MAX_PATHS = 2000
 _MAX_DEPTH = 8
 _LISTED = 12
+_MOST_TOPICS = 1000
+
+Examples = Callable[[Ints], list[dict[str, Any]]]
+"""This gives the events at some positions, with all their fields."""
 
 log = logging.getLogger(__name__)
 
@@ -46,53 +55,104 @@ def _has_values(column: Column) -> bool:
 
 
 class MissingFieldDetector:
-    """Warns of the configured fields that a stream's first events lack.
+    """Warns of the configured fields that a stream's first events lack, and follows those that its sketches need."""
 
-    It costs nothing once every field has been seen, or its absence reported.
-    """
-
-    def __init__(self, stream: str, fields: Sequence[str]) -> None:
-        self.unseen = list(fields)
-        self.records = 0
-        self._reminders = 0
+    def __init__(self, stream: str, fields: Sequence[str], expected: Collection[str] = ()) -> None:
+        """Some sketch cannot do without the fields that are `expected`."""
+        self.is_quiet = False
+        """If this is true, nothing is logged."""
         self._stream = stream
+        self._fields = fields
+        self._unseen = list(fields)
+        self._has_reported = False
+        self._records = 0
+        self._reminders = 0
         self._paths: dict[str, None] = {}
+        self._expected = [field for field in fields if field in expected]
+        # Each topic is followed apart, because a backlog brings long runs of one, whose events may be of another kind.
+        self._counts: dict[str, dict[str, FieldCounts]] = {
+            field: {} for field in self._expected if not is_in_array(field)
+        }
+        self._log_limit = LogLimit(lines=5)
 
-    def observe(self, columns: Mapping[str, Column], count: int, examples: Callable[[], list[dict[str, Any]]]) -> None:
-        self.unseen = [field for field in self.unseen if not _has_values(columns[field])]
-        if self.unseen and self.records < EXAMPLES:
-            for example in examples():
-                for path, _ in leaves(example):
-                    if len(self._paths) < _MAX_PATHS:
-                        self._paths[path] = None
-        self.records += count
-        if self.records >= ENOUGH_RECORDS:
-            self._report()
+    def observe(
+        self, columns: Mapping[str, Column], topics: Mapping[str, slice], examples: Examples
+    ) -> list[tuple[str, Presence]]:
+        """Look at a batch, whose topics have the events given. Returns what is known of the expected fields."""
+        count = sum(span.stop - span.start for span in topics.values())
+        self._unseen = [field for field in self._unseen if not _has_values(columns[field])]
+        if self._unseen and self._records < EXAMPLES and not self._has_reported:
+            self._paths = _paths_in(examples(np.arange(min(count, EXAMPLES))), self._paths)
+        self._records += count
+        if self._records >= ENOUGH_RECORDS:
+            self._report_unseen()
+        vanished = [field for field in self._counts if self._vanishes(field, columns[field], topics, examples)]
+        return [*((field, Presence.VANISHED) for field in vanished), *self._presences()]
 
-    def remind(self, *, at_end: bool) -> None:
-        """Count a refresh. After a few, report the missing fields even if a slow topic has brought few records."""
-        self._reminders += self.records > 0
+    def remind(self, *, at_end: bool) -> list[tuple[str, Presence]]:
+        """Count a refresh. After a few, report the unseen fields even if a slow topic has brought few records."""
+        self._reminders += self._records > 0
         if at_end or self._reminders >= ENOUGH_REFRESHES:
-            self._report()
+            self._report_unseen()
+        return list(self._presences())
 
-    def _report(self) -> None:
-        """Log the fields that were never seen. A field that was present but always null is not reported."""
-        if self.records:
-            for field in self.unseen:
-                is_array_missing = is_in_array(field) and root_of(field) in self.unseen  # which has its own warning
-                if field.replace(EACH, "[0]") not in self._paths and not is_array_missing:
-                    first = f"any of the first {self.records:,} events" if self.records > 1 else "the first event"
-                    log.warning(
-                        "stream %s: field %s is not in %s.%s", self._stream, quoted(field), first, self._hint(field)
-                    )
-            self.unseen, self._paths = [], {}
+    def _presences(self) -> Iterator[tuple[str, Presence]]:
+        for field in self._expected:
+            if any(counts.has_vanished for counts in self._counts.get(field, {}).values()):
+                yield field, Presence.VANISHED
+            elif field not in self._unseen:
+                yield field, Presence.PRESENT
+            elif self._has_reported and self._is_missing(field):
+                yield field, Presence.UNSEEN
 
-    def _hint(self, field: str) -> str:
-        paths = (path.replace("[0]", EACH) if is_in_array(field) else path for path in self._paths)
-        folded = {path.lower(): path for path in paths}
-        near = [path for path in folded if path.rpartition(".")[2] == field.lower().rpartition(".")[2]]
-        near = list(dict.fromkeys(near + difflib.get_close_matches(field.lower(), folded, cutoff=0.6)))[:3]
-        if near:
-            return f" Did you mean {either(folded[path] for path in near)}?"
-        listed = ", ".join(map(quoted, list(self._paths)[:_LISTED]))
-        return f" They have {listed}{' and more' if len(self._paths) > _LISTED else ''}." if listed else ""
+    def _vanishes(self, field: str, column: Column, topics: Mapping[str, slice], examples: Examples) -> bool:
+        """Count a field in a batch, and return whether it vanishes there."""
+        by_topic, is_in_all, vanishes = self._counts[field], column.kinds.all(), False
+        for topic, span in topics.items():
+            counts = by_topic.get(topic)
+            if counts is None and len(by_topic) < _MOST_TOPICS:
+                counts = by_topic[topic] = FieldCounts()
+            if counts is None:
+                continue
+            if is_in_all:
+                counts.add_present(span.stop - span.start)
+                continue
+            for last in counts.add(column.kinds[span] != 0):
+                vanishes = True
+                if not self.is_quiet and self._log_limit.allows(field):
+                    paths = _paths_in(examples(span.start + np.arange(max(last + 1 - EXAMPLES, 0), last + 1)), {})
+                    where = f"was in most events, and is in none of the last {ABSENT_RUN:,}"
+                    hint = _hint(field, (path for path in paths if path not in self._fields))
+                    log.warning("stream %s: field %s %s.%s", self._stream, quoted(field), where, hint)
+        return vanishes
+
+    def _is_missing(self, field: str) -> bool:
+        """Return false for an unseen field that was there but null, or whose array is missing and so is reported."""
+        is_array_missing = is_in_array(field) and root_of(field) in self._unseen
+        return field.replace(EACH, "[0]") not in self._paths and not is_array_missing
+
+    def _report_unseen(self) -> None:
+        if self._has_reported or not self._records:
+            return
+        self._has_reported = True
+        first = f"any of the first {self._records:,} events" if self._records > 1 else "the first event"
+        for field in () if self.is_quiet else filter(self._is_missing, self._unseen):
+            hint = _hint(field, self._paths)
+            log.warning("stream %s: field %s is not in %s.%s", self._stream, quoted(field), first, hint)
+
+
+def _paths_in(examples: list[dict[str, Any]], known: dict[str, None]) -> dict[str, None]:
+    paths = dict.fromkeys([*known, *(path for example in examples for path, _ in leaves(example))])
+    return dict.fromkeys(list(paths)[:_MAX_PATHS])
+
+
+def _hint(field: str, found: Iterable[str]) -> str:
+    """Name the paths that a missing field may have been meant as, or else list those that were found."""
+    paths = list(found)
+    folded = {path.lower(): path for path in (one.replace("[0]", EACH) if is_in_array(field) else one for one in paths)}
+    near = [path for path in folded if path.rpartition(".")[2] == field.lower().rpartition(".")[2]]
+    near = list(dict.fromkeys(near + difflib.get_close_matches(field.lower(), folded, cutoff=0.6)))[:3]
+    if near:
+        return f" Did you mean {either(folded[path] for path in near)}?"
+    listed = ", ".join(map(quoted, paths[:_LISTED]))
+    return f" They have {listed}{' and more' if len(paths) > _LISTED else ''}." if listed else ""

@@ -41,8 +41,8 @@ def summary(matchers: str) -> PanelLine:
         ),
         stat(
             "Sketches incomplete",
-            "Sketches with keys that lack events. Their estimates are only what was counted.",
-            f'sum(max by (sketch) (sketchd_incomplete_keys{{{matchers}, reason!="sampled"}}) > bool 0)',
+            "Sketches with keys that lack events, unreadable ones aside. Their estimates are what was counted.",
+            f'sum(max by (sketch) (sketchd_incomplete_keys{{{matchers}, reason!~"sampled|unreadable"}}) > bool 0)',
             warn_from=1,
         ),
         stat(

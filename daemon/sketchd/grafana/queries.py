@@ -91,7 +91,7 @@ class SketchQueries:
         if self.plan.method.has_variance:  # a sum is NaN if one instance's variance is, and a maximum is not
             is_incomplete = f"unless ({self._merged('sum', selector('_variance'))}) >= 0"
         else:
-            is_incomplete = f"and ({lower}) == -Inf and ({upper}) == +Inf"
+            is_incomplete = f"and (({upper}) - ({lower})) == +Inf"
         return IntervalQueries(estimate, lower, upper, f"({estimate}) > -Inf {is_incomplete}")
 
     def _merged(self, aggregation: str, series: str, when: str = "") -> str:

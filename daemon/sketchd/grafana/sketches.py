@@ -66,7 +66,10 @@ def _skips(stream: str, plans: Sequence[Plan]) -> Json:
             sketches.setdefault(f"`{reason}`: {remedy(plan, reason)}", []).append(plan.name)
     remedies = (f"- {', '.join(names)}, {advice}" for advice, names in sketches.items())
     description = "\n".join(["Events that the estimates leave out, since each process started.", "", *remedies])
-    counts = f'sketchd_skipped_events_total{{{JOB}, sketch=~"{"|".join(plan.name for plan in plans)}"}} > 0'
+    skipped = f'sketchd_skipped_events_total{{{JOB}, sketch=~"{"|".join(plan.name for plan in plans)}"'
+    # Events that were only too old while a backlog was read are no fault.
+    too_old = f'{skipped}, reason="late"}} unless on (instance) sketchd_misdated_events_total{{{JOB}}} > 0'
+    counts = f"{skipped}}} > 0 unless ({too_old})"
     return panels.lines(f"Skipped events of {stream}", description, {"{{sketch}} {{reason}} {{instance}}": counts})
 
 

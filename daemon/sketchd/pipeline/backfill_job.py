@@ -61,7 +61,7 @@ class BackfillJob:
         self.was_truncated |= batch.truncates
 
     def send_gaps(self, stream: str, report: GapReport) -> None:
-        self.state.gaps.learn(report, within=self.entry)
+        self.state.learn(report, within=self.entry)
 
     def note_progress(self, reached: dict[int, int], live: dict[int, int]) -> None:
         """Move the cursor to the offsets that have been applied. The live stream has been applied up to `live`."""

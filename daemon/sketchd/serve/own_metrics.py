@@ -49,7 +49,8 @@ def _of_cluster(name: str, labels: tuple[str, ...], text: str, read: Callable[[C
 
 def _incomplete(sketch: SketchView, reason: Reason) -> int:
     """Count the incomplete keys. A gap may hide whole keys, so it counts as one even while the sketch holds none."""
-    return max(sketch.incomplete[reason], any(gap.reason == reason for gap in sketch.gaps))
+    is_shared = reason == Reason.UNREADABLE and sketch.lacks_unreadable
+    return max(sketch.incomplete[reason], is_shared or any(gap.reason == reason for gap in sketch.gaps))
 
 
 def _seconds(time_ms: int | None) -> float | None:
@@ -68,6 +69,12 @@ OWN_METRICS = (
         ("stream", "reason"),
         "Unreadable records, and unreadable elements of batches.",
         lambda status: [((s.name, why.name.lower()), n) for s in status.view.streams for why, n in s.rejected.items()],
+    ),
+    OwnMetric(
+        "sketchd_misdated_events_total",
+        ("stream",),
+        "Events that a window has skipped as future, or as late while no backlog was being read.",
+        lambda status: [((s.name,), s.misdated) for s in status.view.streams],
     ),
     OwnMetric(
         "sketchd_dead_letters_total",
@@ -125,6 +132,12 @@ OWN_METRICS = (
             ((s.plan.name, s.plan.sketch.type, s.plan.method.name, s.plan.window), 1) for s in status.view.sketches
         ],
     ),
+    OwnMetric(
+        "sketchd_sketch_stream_info",
+        ("sketch", "stream"),
+        "1 for each configured sketch, with the stream that it reads.",
+        lambda status: [((s.plan.name, s.plan.stream.name), 1) for s in status.view.sketches],
+    ),
     _per_sketch("sketchd_keys", "Keys held, the overflow key included.", lambda s: s.keys),
     OwnMetric(
         "sketchd_overflowed_events_total",
@@ -141,7 +154,7 @@ OWN_METRICS = (
     OwnMetric(
         "sketchd_incomplete_keys",
         ("sketch", "reason"),
-        "Keys that lack events. Their bounds allow for that, and their variance is NaN.",
+        "Keys that lack events. Their bounds allow for that.",
         lambda status: [
             ((s.plan.name, *why.labels), _incomplete(s, why))
             for s in status.view.sketches

@@ -8,7 +8,6 @@ import numpy as np
 from sketchd.columnar.arrays import Floats, Hashes, Ints
 from sketchd.columnar.hashing import combine
 from sketchd.config.model.sketch_options import SketchOptions
-from sketchd.engine.updates.extract import Skip
 from sketchd.engine.view import Estimates, View
 
 EVERY_MS = 2500
@@ -44,8 +43,6 @@ class RecentValues:
 
     def __init__(self) -> None:
         self.points: tuple[RecordedPoint, ...] = ()
-        self.late_at_start: Mapping[str, int] = {}
-        """This counts, by sketch, the events of the first backlog that were older than the window."""
         self._recorded: dict[Estimates, RecordedSeries] = {}
         self._has_caught_up = False
 
@@ -53,7 +50,6 @@ class RecentValues:
         points = self.points
         if caught_up and not self._has_caught_up:  # the climb through the first backlog would flatten every chart
             points, self._has_caught_up = (), True
-            self.late_at_start = {sketch.plan.name: sketch.skipped[Skip.LATE] for sketch in view.sketches}
         if points and view.taken_ms < points[-1].taken_ms:  # the clock was set back
             points = ()
         if points and view.taken_ms // EVERY_MS == points[-1].taken_ms // EVERY_MS:

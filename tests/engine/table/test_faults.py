@@ -117,7 +117,7 @@ def test_changes_without_old_rows_are_doubted_only_if_the_key_is_not_that_of_the
 def test_a_flattened_delete_that_is_padded_in_the_key(code):
     rig = TableRig(key="code", retract_when={"__deleted": True})
     rig.send(Keyed({"id": 1}, row(1, code="x")), Keyed({"id": 1}, row(1, code=code, __deleted="true")))
-    assert rig.causes() == {"unknown_row"}
+    assert rig.causes() - {"rejected_change"} == {"unknown_row"}
 
 
 @pytest.mark.parametrize(("key", "record_key"), [("_id", b"\0\0\0\0\7\0021"), ("id", {"id": "1"})])

@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 
 import fastavro
 import pytest
@@ -121,9 +122,10 @@ def test_a_null_that_a_converter_has_written_is_a_tombstone(value):
     assert TableRig(key="$key").send(Keyed("1", {"status": "open"}), Keyed("1", value)).exact() == {}
 
 
-def test_what_names_no_row_is_rejected_and_costs_nothing_else():
+def test_what_names_no_row_is_rejected_and_the_bounds_allow_for_it():
     rig = TableRig().send({"id": 1, "status": "open"}, {"status": "open"}, {"id": None}, None, Keyed("1", ""), "{")
-    assert (rig.exact(), rig.rejected()) == ({"open": 1}, {"no_key": 3, "empty": 1, "invalid_json": 1})
+    assert (rig.estimates("rows"), rig.rejected()) == ({"open": 1}, {"no_key": 3, "empty": 1, "invalid_json": 1})
+    assert rig.bounds() == {"open": (0, 4)}  # each of the three may have added a row or changed one
 
 
 def test_the_parts_of_a_key_stay_apart_and_numbers_are_compared_by_value():
@@ -181,7 +183,8 @@ def test_an_unchanged_large_column_keeps_its_value(field, value, placeholder, is
 def test_decimals(fee, options, total, format_, key):
     row = {"id": 1, "fee": fee}
     rig = TableRig(FEES, key=key, format=format_, **options).send(row if format_ == "json" else change("c", row))
-    assert (rig.exact("fees").get(()), rig.skipped("fees")) == (total, {} if total else {"not_a_number": 1})
+    assert rig.skipped("fees") == ({} if total else {"not_a_number": 1})
+    assert rig.bounds("fees") == {(): (total, total) if total else (-math.inf, math.inf)}
 
 
 def mongo(op, id_, after=None, before=None):

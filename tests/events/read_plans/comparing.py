@@ -6,6 +6,7 @@ from unittest import mock
 from sketchd.events.decoder import Decoder
 from sketchd.events.formats.schema_handler import SchemaHandler
 from sketchd.events.formats.schema_transcoder import SchemaTranscoder
+from sketchd.events.missing_fields import MissingFieldDetector
 from sketchd.events.records import Reject
 from tests.support.engines import config_of, records_of
 
@@ -25,7 +26,7 @@ class Comparison:
         self.planned = Decoder(stream, 1, registry)
         with mock.patch.object(SchemaHandler, "direct_reader", return_value=None):
             self.oracle = Decoder(stream, 1, registry)
-        self.planned.watch.unseen = self.oracle.watch.unseen = []
+        self.planned.watch = self.oracle.watch = MissingFieldDetector(stream.name, [])
 
     def check(self, values):
         """Assert that both read the same, and return the first field's texts."""

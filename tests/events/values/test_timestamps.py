@@ -135,7 +135,8 @@ def event_clock():
 
 def test_an_event_from_the_future_does_not_empty_a_window(caplog):
     rig = event_clock().send({"t": NOW_MS}, {"t": "2999-01-01"}, *[{"t": NOW_MS}] * 20)
-    assert (rig.estimates("n"), rig.skipped("n"), caplog.messages) == ({(): 21}, {"future": 1}, [])
+    assert (rig.estimates("n"), rig.skipped("n"), len(caplog.messages)) == ({(): 21}, {"future": 1}, 1)
+    assert "dated ahead of the wall clock" in caplog.text
 
 
 def test_a_replay_that_ends_with_such_an_event_says_so(caplog):

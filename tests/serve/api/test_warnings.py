@@ -86,14 +86,15 @@ def test_a_count_below_zero_is_warned_of_before_it_is_a_gap():
 
 
 @pytest.mark.parametrize(
-    "cause", [cause for cause in Cause if cause not in (Cause.UNKNOWN_VALUES, Cause.UNMENTIONED_ROWS)]
+    "cause",
+    [cause for cause in Cause if cause not in (Cause.UNKNOWN_VALUES, Cause.UNMENTIONED_ROWS, Cause.UNSEEN_FIELD)],
 )
 def test_a_gap_may_have_no_topic_and_a_cluster_is_not_told_to_rebuild(cause):
     [sketch] = Served(TOTAL, **RETRACTS).status_holder.status.view.sketches
     sketch = replace(sketch, gaps=(ShownGap(Reason.UNMATCHED, cause, "", None, is_backfilling=False, id=""),))
     [warning] = sketch_warnings(Status(cluster=object()), sketch)
     assert warning.endswith('start another cluster under a new "group.id".')
-    assert "its stream" in warning or cause == Cause.BELOW_ZERO
+    assert "its stream" in warning or cause in (Cause.BELOW_ZERO, Cause.VANISHED_FIELD)
 
 
 def test_a_backfill_needs_no_remedy():

@@ -4,11 +4,7 @@ import re
 import numpy as np
 import pytest
 
-from sketchd.clock import Clock
 from sketchd.engine.gaps.gaps import Cause
-from sketchd.kafka.source.source import SourceProgress
-from sketchd.pipeline.publisher import Publisher
-from sketchd.serve.status import SnapshotStatus
 from sketchd.sketches import HyperLogLog
 from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.sampling.lp_samplers import L0Sample
@@ -76,12 +72,14 @@ def test_subsets_with_open_bounds_have_bars_and_are_not_exact():
 
 def test_late_events_are_a_warning_unless_all_were_in_the_first_backlog_and_others_have_counted():
     old = {"ts": START_MS - 600_000}
-    served = Served({"name": "n", "type": "total", "window": "1m"}, events=[old, old], time="ts")
-    publisher = Publisher(served.status_holder, Clock())
+    served = Served({"name": "n", "type": "total", "window": "1m"}, time="ts")
+    served.engine.shard.set_behind(True)
+    served.ingest([old, old])
 
     def is_warned_after(*events):
         served.ingest(events)
-        publisher.publish(served.status_holder.status.view, SourceProgress(caught_up=True), SnapshotStatus(), {})
-        return "skipped: late" in served.get("/")
+        is_warned = "skipped: late" in served.get("/")
+        assert any("skipped: late" in warning for warning in served.api("n/estimates")["warnings"]) == is_warned
+        return is_warned
 
     assert [is_warned_after(), is_warned_after({"ts": START_MS}), is_warned_after(old)] == [True, False, True]

@@ -50,7 +50,7 @@ def _new_engine(config: Config, sorter: RecordSorter) -> Engine:
     """Make an engine that says nothing of rejects and missing fields, because the sorter has logged them."""
     engine = Engine(config, sorter.first_ms, lambda *rejects: None, replay=True)
     for name, reader in engine.input.streams.items():
-        reader.decoder.watch.unseen = []
+        reader.decoder.watch.is_quiet = True
         # A table's rows can bear any date, so its windows follow the steps, which the engine takes for the wall clock.
         reader.clock.follows_events = not reader.stream.follows_table
         engine.shard.send_gaps(name, sorter.gaps[name])
@@ -63,6 +63,7 @@ def _only(batch: StreamBatch, kept: Mask) -> StreamBatch:
     fewer = Events(events.records, events.rows[kept], ElementColumns({}), events.times_ms[kept], events.seed)
     updates = []
     for extracted in batch.updates:
-        keyed = extracted.keyed.take(np.flatnonzero(kept[extracted.keyed.rows]))
-        updates.append(extracted._replace(keyed=replace(keyed, rows=positions[keyed.rows])))
+        _, keyed, _, unusable = extracted.of_events(kept)
+        unusable = unusable and replace(unusable, rows=positions[unusable.rows])
+        updates.append(extracted._replace(keyed=replace(keyed, rows=positions[keyed.rows]), unusable=unusable))
     return replace(batch, decoded=replace(batch.decoded, events=fewer), updates=updates)

@@ -11,6 +11,7 @@ from sketchd.cli.unit_tests.load import Expectation, UnitTest
 from sketchd.cli.unit_tests.series import SeriesName, samples_in
 from sketchd.clock import Clock
 from sketchd.engine.engine import Engine
+from sketchd.engine.gaps.gaps import BAD_INPUT
 from sketchd.engine.view import View
 from sketchd.pipeline.rejects import RejectLog
 
@@ -39,7 +40,7 @@ def run_test(test: UnitTest, clock: Clock) -> Outcome:
         misses.append(f'{test.origin}: an event is dated {instant_text(stream_clock.now_ms)}, which is after "at".')
     elif test.at_ms is not None:
         stream_clock.resume(test.at_ms)
-    view = engine.refresh(wall_ms)
+    view = engine.refresh(wall_ms, ignoring=BAD_INPUT)  # a bound that a misspelt field has opened would hold any number
     samples = samples_in(b"".join(prometheus_text(view)))
     for expected in test.expectations:
         if found := _miss(expected, samples):

@@ -76,6 +76,7 @@ class MergedView:
             shed=counts[_SHED],
             incomplete={reason: sum(view.incomplete[reason] for view in shown) for reason in Reason},
             gaps=tuple(dict.fromkeys(gap for view in shown for gap in view.gaps)),
+            lacks_unreadable=any(view.lacks_unreadable for view in shown),
         )
 
 

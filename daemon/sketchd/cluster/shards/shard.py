@@ -15,6 +15,7 @@ import numpy as np
 
 from sketchd.cluster.partitioner import Partitioner, overflow_label
 from sketchd.cluster.shuffle.message import ShuffleMessage, StreamProgress
+from sketchd.cluster.shuffle.packed_charges import unpack
 from sketchd.cluster.shuffle.spec_format import read_spec, spec_id_of, write_spec
 from sketchd.cluster.shuffle.update_batch import UpdateBatch
 from sketchd.columnar.archive import NewerFormatError
@@ -104,7 +105,7 @@ class ClusterShard(Shard):
                 raise StateError(f"it says nothing of stream {stream}")
             if progress.truncates:
                 state.truncate(names)
-            state.gaps.learn(progress.gaps, scope=SketchScope.named(*names))
+            state.learn(progress.gaps, scope=SketchScope.named(*names))
             self.apply(state, [self._change_of(name, message, before_ms) for name in names])
 
     def note_lost(self, topic: str, wall_ms: int) -> None:
@@ -157,9 +158,8 @@ class ClusterShard(Shard):
             batches = [UpdateBatch.none()]
         follows_events = sketch.window.clock.follows_events
         timings = (_timing(batch, progress, follows_events, before_ms, message.sent_ms) for batch in batches)
-        return SketchChange(
-            sketch, [(batch.keyed(spec), timing) for batch, timing in zip(batches, timings, strict=True)]
-        )
+        updates = [(batch.keyed(spec), timing) for batch, timing in zip(batches, timings, strict=True)]
+        return SketchChange(sketch, updates, unpack(spec, message.charges.get(origin.spec_id, ())))
 
     def _follow_config(self, message: ShuffleMessage, wall_ms: int) -> set[str]:
         """Take in the sketches that the router has and we lack, and restart those that it lacks.

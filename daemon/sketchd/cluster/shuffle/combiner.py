@@ -1,11 +1,13 @@
 """Gathers one sketch's updates over several batches, and sums them by key, pane and item."""
 
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchd.cluster.partitioner import Partitioner
+from sketchd.cluster.shuffle.packed_charges import charge_bytes
 from sketchd.cluster.shuffle.sampled_batch import SamplingCombiner
 from sketchd.cluster.shuffle.update_batch import EXACT_BELOW, UpdateBatch
 from sketchd.columnar.arrays import Floats, Hashes, Ints, offsets_of
@@ -14,6 +16,7 @@ from sketchd.columnar.id_table import IdTable
 from sketchd.columnar.jit import inline, kernel
 from sketchd.columnar.strings import StringArray
 from sketchd.config.compile.plan import Plan
+from sketchd.engine.gaps.charges import Charges
 from sketchd.engine.keyed.groups import group
 from sketchd.engine.time.stream_clock import Timing
 from sketchd.engine.time.window import Window
@@ -26,7 +29,7 @@ _FREE = -1
 
 def idles_by_events(plan: Plan) -> bool:
     """Return whether a key can go idle between two events of a batch, so that the clock at each of them matters."""
-    return plan.sketch.idle_ms is not None and plan.stream.clock == "event"
+    return plan.sketch.idle_ms is not None and not plan.sketch.has_window and plan.stream.clock == "event"
 
 
 class Combiner:
@@ -42,6 +45,7 @@ class Combiner:
 
     def clear(self) -> None:
         self.nbytes = 0
+        self.charges: list[Charges] = []
         self._table = IdTable()
         self._groups: list[tuple[Ints, StringArray, Ints, Ints]] = []  # id, labels, time, arrival
         self._rows: list[tuple[Ints, Hashes, Floats, Ints]] = []  # group, item, integer, fraction
@@ -71,6 +75,11 @@ class Combiner:
         if self.plan.method.needs_text:
             self._texts.append(updates.texts().compact())
             self.nbytes += self._texts[-1].data.nbytes
+
+    def charge(self, charges: Iterable[Charges]) -> None:
+        for own in charges:
+            self.charges.append(own)
+            self.nbytes += charge_bytes(own)
 
     def by_shard(self) -> dict[int, UpdateBatch]:
         """Return each shard's sums. Groups are in the order of their first events, and so are a group's updates."""

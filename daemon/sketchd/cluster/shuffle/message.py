@@ -6,6 +6,7 @@ fields on the wire are part of the stored format.
 
 import msgspec
 
+from sketchd.cluster.shuffle.packed_charges import PackedCharge
 from sketchd.cluster.shuffle.update_batch import PackedBatch
 from sketchd.columnar.archive import NewerFormatError
 from sketchd.columnar.arrays import StateError
@@ -40,6 +41,8 @@ class ShuffleMessage(msgspec.Struct, rename={"specs": "recipes", "batches": "par
     streams: dict[str, StreamProgress]
     batches: list[tuple[str, PackedBatch]]
     """Each batch follows the spec id of its sketch."""
+    charges: dict[str, list[PackedCharge]] = {}
+    """This has the unreadable events, by the spec id of their sketch."""
 
 
 def write_message(message: ShuffleMessage) -> bytes:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from sketchd.cluster.shuffle.combiner import Combiner, idles_by_events
 from sketchd.cluster.shuffle.message import ShuffleMessage, StreamProgress, write_message
+from sketchd.cluster.shuffle.packed_charges import pack_by_shard
 from sketchd.cluster.shuffle.spec_format import spec_id_of, write_spec
 from sketchd.cluster.shuffle.update_batch import PackedBatch, UpdateBatch
 from sketchd.config.compile.plan import Config, Plan
@@ -17,6 +18,7 @@ from sketchd.engine.view import StreamView
 from sketchd.events.records import NO_TIME
 
 MESSAGE_BYTES = 800_000
+_CHARGE_BYTES = 64_000  # of a message, beside its batches
 _FULL_BYTES = 32 << 20
 
 
@@ -68,23 +70,31 @@ class Outbox:
             progress.provisional_ms = [time_ms for time_ms in clock.provisional_ms if time_ms in own_ms]
             if dated.min() <= newest_ms:  # otherwise all of them are provisional
                 progress.newest_ms = max(newest_ms, progress.newest_ms or newest_ms)
-        for plan, keyed, skipped in batch.updates:
+        for plan, keyed, skipped, _ in batch.updates:
             combiner = self._combiners[self._spec_ids[plan.name]]
             combiner.skipped.update(skipped)
             if batch.truncates:
                 combiner.clear()
             combiner.add(keyed, timing, clock.confirmed_ms)
+            combiner.charge(batch.charges.get(plan.name, ()))
 
     def send_gaps(self, stream: str, report: GapReport) -> None:
         gaps = self._progress[stream].gaps
         gaps.opened += report.opened
         gaps.dated |= report.dated
         gaps.has_batches |= report.has_batches
+        for presence in report.fields:  # the same is reported again and again, and only its last place matters
+            gaps.fields = [*(other for other in gaps.fields if other != presence), presence]
         self._topics.update(gap.topic for gap in report.opened)
 
     def take(self, wall_ms: int) -> list[tuple[int, bytes]]:
         """Empty the outbox into pairs of a shard and a message. If anything was sent, each shard gets at least one."""
         batches = {spec_id: combiner.by_shard() for spec_id, combiner in self._combiners.items()}
+        charges = {
+            spec_id: pack_by_shard(combiner.plan, combiner.charges, self._shards, _CHARGE_BYTES // len(self._combiners))
+            for spec_id, combiner in self._combiners.items()
+            if combiner.charges
+        }
         messages = []
         for shard in range(self._shards if self._topics else 0):
             own = [(id_, self._combiners[id_].plan, of[shard]) for id_, of in batches.items() if shard in of]
@@ -92,6 +102,8 @@ class Outbox:
             for payload in payloads:
                 progress = self._progress_for(first=payload is payloads[0], last=payload is payloads[-1])
                 message = ShuffleMessage(wall_ms, sorted(self._topics), self._specs, progress, payload)
+                if payload is payloads[-1]:
+                    message.charges = {spec_id: by_shard[shard] for spec_id, by_shard in charges.items()}
                 messages.append((shard, write_message(message)))
         self.clear()
         return messages
@@ -135,7 +147,13 @@ class ShuffleIngest(Ingest):
         for reader in self.streams.values():
             reader.clock.resume(NO_TIME)
 
+    def set_behind(self, is_behind: bool) -> None:
+        """Say whether a backlog remains. While it does, an old event is no sign of a wrong date."""
+        for reader in self.streams.values():
+            reader.clock.is_behind = is_behind
+
     def counts(self) -> IngestCounts:
+        self.report_fields()
         return IngestCounts(self.stream_views(), self.outbox.skipped())
 
 

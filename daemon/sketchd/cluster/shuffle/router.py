@@ -70,6 +70,7 @@ class Router:
         self._helpers = contextlib.ExitStack()
         self._intake = Intake(Stages.start(clients.factory.threads, self._helpers), self._clock)
         self._ingest = ShuffleIngest(config, clients.shards, self._rejects)
+        self._ingest.set_behind(True)
         self._outbox = self._ingest.outbox
         self._transactions = Transactions(clients, "router", _TRANSACTION_MS)
         self._membership = Membership(clients, clients.name, self._on_leaving)
@@ -225,6 +226,7 @@ class Router:
         self._report_due_s = self._clock.monotonic_s() + _REPORT_S
         progress, lost = self._intake.progress(self._source) if self._source else SourceProgress(), self._lost.copy()
         lost.update(progress.lost)
+        self._ingest.set_behind(not progress.caught_up)
         metadata = self._monitor.metadata
         has_no_input = metadata is not None and not metadata.watermarks
         has_offsets = self._membership.has_joined and not self._starts and (self._source is not None or not self._share)

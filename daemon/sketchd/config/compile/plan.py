@@ -8,6 +8,7 @@ from typing import Any
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.config.model.conditions import fields_in
 from sketchd.config.model.derived import Lineage, lineage
+from sketchd.config.model.expected_fields import ExpectedField, expected_fields
 from sketchd.config.model.paths import HEADER, is_beside_value
 from sketchd.config.model.settings import Settings
 from sketchd.config.model.state_effects import InDefinition, Usage, state_effects
@@ -129,6 +130,10 @@ class Plan(SketchSpec):
     def fields(self) -> frozenset[str]:
         """Return the fields of a record that the sketch's state depends on."""
         return frozenset(self.lineage.sources)
+
+    @cached_property
+    def expected_fields(self) -> dict[str, ExpectedField]:
+        return expected_fields(self.sketch, self.stream)
 
     @cached_property
     def definition(self) -> dict[str, Any]:

@@ -3,11 +3,13 @@
 import hashlib
 import json
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
 from sketchd.config.compile.catalog import type_of
+from sketchd.config.model.expected_fields import ExpectedField
 from sketchd.config.model.sketch_options import SketchOptions
 from sketchd.config.model.stream import Stream, reads_topic
 from sketchd.config.sketch_types.base import Export, SketchType
@@ -65,6 +67,11 @@ class SketchSpec(ABC):
     @abstractmethod
     def counts_rows(self) -> bool:
         """This is true if a cell is known to count things that are there, so that it cannot be negative."""
+
+    @property
+    def expected_fields(self) -> Mapping[str, ExpectedField]:
+        """The sketch is known to need these fields of a record."""
+        return {}
 
     @property
     def fingerprint(self) -> str:

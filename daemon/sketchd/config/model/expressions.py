@@ -84,14 +84,14 @@ class Expression:
 
     @property
     def fields(self) -> list[str]:
-        return [node.text for node in self._nodes() if node.operation == "field"]
+        return [node.text for node in self.nodes() if node.operation == "field"]
 
     @property
     def numeric_fields(self) -> list[str]:
         """List the fields that are computed with, or compared with a number."""
         return [
             operand.text
-            for node in self._nodes()
+            for node in self.nodes()
             if node.operation in _ON_NUMBERS or (node.operation in _COMPARING and node._has_number)
             for operand in node.operands
             if operand.operation == "field"
@@ -108,10 +108,10 @@ class Expression:
     def _has_number(self) -> bool:
         return any(operand.is_number for operand in self.operands)
 
-    def _nodes(self) -> Iterator["Expression"]:
+    def nodes(self) -> Iterator["Expression"]:
         yield self
         for operand in self.operands:
-            yield from operand._nodes()
+            yield from operand.nodes()
 
 
 def parse_expression(text: object) -> Expression:

@@ -267,6 +267,11 @@ class Stream(Section):
         return any(sketch.has_window or sketch.idle_ms for sketch in self.sketches)
 
     @property
+    def keeps_untimed(self) -> bool:
+        """Return whether an event without a readable time is of any use. If not, its record is rejected."""
+        return self.table is not None or not all(sketch.has_window for sketch in self.sketches)
+
+    @property
     def dates_events(self) -> bool:
         """Return whether events have a time of their own, and do not go by Kafka's timestamps."""
         return self.time is not None or FORMATS[self.format].has_times

@@ -98,7 +98,7 @@ class SketchType:
     reach: Callable[[MissingEvents], Reach]
     """This returns how far missing events can move each answer."""
     limits: Callable[[MissingEvents], AnswerRange]
-    """This returns the least and the greatest answer that there can be, whatever events are missing."""
+    """This returns the least and the greatest answer that there can be, whichever events are the missing ones."""
     scales_with_rate: bool
     """If true, the answers of a sampled stream are scaled up, by those methods that can allow for a rate."""
 

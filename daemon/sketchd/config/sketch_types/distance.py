@@ -1,10 +1,15 @@
 """Declares the type `distance`, which measures how far the items' weights are from those of another window or key."""
 
+from typing import cast
+
+import numpy as np
+
 from sketchd import sketches
 from sketchd.config.model.sketch_options import SketchOptions
 from sketchd.config.problems import Problems, YamlPath
 from sketchd.config.sketch_types.base import Display, Export, SketchType, no_unit, one_band
-from sketchd.config.sketch_types.missing_events import never_negative, unlimited_reach
+from sketchd.config.sketch_types.missing_events import MissingEvents, Reach, never_negative, reach_of_norm
+from sketchd.sketches.moments.distance import Distance
 
 
 def _check(sketch: SketchOptions, path: YamlPath, problems: Problems) -> bool:
@@ -21,6 +26,15 @@ def _check(sketch: SketchOptions, path: YamlPath, problems: Problems) -> bool:
     return True
 
 
+def _reach(missing: MissingEvents) -> Reach:
+    """Move a distance both ways, because a missing event can be on either side of the comparison."""
+    p = cast(Distance, missing.array.method).p
+    if not missing.sketch.normalize:
+        return reach_of_norm(missing, Reach(down=missing.moved, up=missing.moved), p=p, is_norm=True)
+    most = 2 * missing.changed_share if p >= 1 else np.inf  # what some shares gain, the others lose
+    return Reach(down=most, up=most)
+
+
 DISTANCE = SketchType(
     help="Distance of {item}, in {weight}, from {against}",
     methods=(sketches.AmsDistance, sketches.GaussianDistance, sketches.StableDistance),
@@ -28,7 +42,7 @@ DISTANCE = SketchType(
     optional=("p", "normalize", "noise", "randomness", "error"),
     check=_check,
     unfilled_window_reading="a distance",
-    reach=unlimited_reach,
+    reach=_reach,
     limits=never_negative,
     scales_with_rate=False,
     export=Export.GAUGES,

@@ -1,15 +1,34 @@
 """Declares the type `entropy`, which measures how evenly the weight is spread over the items."""
 
+import numpy as np
+
 from sketchd import sketches
 from sketchd.config.sketch_types.base import Display, Export, SketchType, no_unit, one_band
-from sketchd.config.sketch_types.missing_events import never_negative, unlimited_reach
+from sketchd.config.sketch_types.missing_events import MissingEvents, Reach, never_negative
+
+
+def _reach(missing: MissingEvents) -> Reach:
+    """Move an entropy H by what mixing in, or taking out, the share s of n other items can do to it.
+
+    A mixture has an entropy from (1 − s) H to (1 − s) H + s log n + h(s), where h is that of a coin with the bias s.
+    """
+    is_small = missing.changed_share < 0.5
+    share = np.where(is_small, missing.changed_share, 0.5).clip(1e-300)
+    coin = -share * np.log2(share) - (1 - share) * np.log1p(-share) / np.log(2)
+    of_others = share * np.log2(missing.counts.clip(1)) + coin
+    of_own = share * missing.answers.upper / (1 - share)
+    adds, removes = missing.added > 0, missing.removed > 0
+    down = np.where(adds, of_own, 0) + np.where(removes, of_others, 0)
+    up = np.where(adds, of_others / (1 - share), 0) + np.where(removes, of_own, 0)
+    return Reach(down=np.where(is_small, down, np.inf), up=np.where(is_small, up, np.inf))
+
 
 ENTROPY = SketchType(
     help="Entropy in bits of {item}",
     methods=(sketches.Entropy,),
     required=("item",),
     optional=("error",),
-    reach=unlimited_reach,
+    reach=_reach,
     limits=never_negative,
     scales_with_rate=False,
     export=Export.GAUGES,

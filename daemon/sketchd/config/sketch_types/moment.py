@@ -1,14 +1,14 @@
 """Declares the type `moment`, which sums the p-th powers of the items' weights."""
 
-import numpy as np
-
 from sketchd import sketches
 from sketchd.config.sketch_types.base import Display, Export, Leaner, SketchType, no_unit, one_band
-from sketchd.config.sketch_types.missing_events import MissingEvents, Reach, never_negative
+from sketchd.config.sketch_types.missing_events import MissingEvents, Reach, never_negative, reach_of_norm
 
 
 def _reach(missing: MissingEvents) -> Reach:
-    return Reach(down=np.inf if missing.is_signed else 0, up=np.inf)
+    """Where an item's weight may be negative, any event can raise its size or lower it."""
+    weights = Reach(missing.moved, missing.moved) if missing.is_signed else Reach(missing.removed, missing.added)
+    return reach_of_norm(missing, weights, p=missing.sketch.p or 2, is_norm=missing.sketch.norm)
 
 
 MOMENT = SketchType(

@@ -1,13 +1,31 @@
 """Declares the type `quantile`, which gives percentiles of a field."""
 
+import numpy as np
+
 from sketchd import sketches
 from sketchd.config.model.sketch_options import SketchOptions
 from sketchd.config.sketch_types.base import Bands, Display, Export, SketchType, unit_of_value
-from sketchd.config.sketch_types.missing_events import no_limits, unlimited_reach
+from sketchd.config.sketch_types.missing_events import AnswerRange, MissingEvents, no_limits, unlimited_reach
+from sketchd.sketches.quantiles.rank_shifts import percentile_ranges
+from sketchd.sketches.sample_rate.sampled_array import SampledArray
 
 
 def _bands(sketch: SketchOptions, method: sketches.DDSketch) -> Bands:
     return Bands(legend="p{{percentile}}", names=[f"p{percentile:.15g}" for percentile in method.percentiles])
+
+
+def _limits(missing: MissingEvents) -> AnswerRange:
+    """Move each percentile by as many ranks as there is missing weight. A sample's ranks are not certain enough."""
+    at = np.flatnonzero(np.isfinite(missing.moved))
+    if isinstance(missing.array, SampledArray) or not len(at):
+        return no_limits(missing)
+    _, firsts = np.unique(missing.answers.sketch_index[at], return_index=True)
+    keys = at[firsts]  # each key has all of its percentiles, in their order
+    groups = missing.cells_of(missing.answers.sketch_index[keys])
+    ranges = percentile_ranges(missing.array, groups, missing.added[keys], missing.removed[keys])
+    least, greatest = np.full(len(missing.counts), -np.inf), np.full(len(missing.counts), np.inf)
+    least[at], greatest[at] = (values.ravel() for values in ranges)
+    return AnswerRange(least, greatest)
 
 
 QUANTILE = SketchType(
@@ -16,7 +34,7 @@ QUANTILE = SketchType(
     required=("value",),
     optional=("percentiles", "error"),
     reach=unlimited_reach,
-    limits=no_limits,
+    limits=_limits,
     scales_with_rate=True,
     export=Export.GAUGES,
     queries=("merged",),

@@ -15,7 +15,6 @@ from sketchd.config.sketch_types.missing_events import (
     no_limits,
     reach_of_distinct_count,
     reach_of_sum,
-    unlimited_reach,
 )
 
 
@@ -29,8 +28,8 @@ def _check(sketch: SketchOptions, path: YamlPath, problems: Problems) -> bool:
 def _reach_of_changes(missing: MissingEvents) -> Reach:
     """Move a change both ways, because a missing event can be on either side of the comparison."""
     if missing.sketch.normalize:
-        return unlimited_reach(missing)
-    most = missing.counts * max(missing.most_added, missing.most_removed)
+        return Reach(down=missing.changed_share, up=missing.changed_share)
+    most = missing.moved
     return Reach(down=most, up=most)
 
 

@@ -15,8 +15,8 @@ from sketchd.sketches.distinct.turnover import PARTS
 
 def _reach(missing: MissingEvents) -> Reach:
     """Move each part by one for each missing event, which can be on either side but cannot undo a return."""
-    is_returning = missing.labels.hashes(0) == StringArray.of(["returning"]).hashes(0)
-    return Reach(down=np.where(is_returning, 0, missing.counts), up=missing.counts)
+    is_returning = missing.answers.label.hashes(0) == StringArray.of(["returning"]).hashes(0)
+    return Reach(down=np.where(is_returning, missing.retractions, missing.counts), up=missing.counts)
 
 
 def _bands(sketch: SketchOptions, method: Method[Any]) -> Bands:

@@ -1,49 +1,99 @@
 """Moves the bounds of answers as far as missing events could take them, by the rules of the sketch's type."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sketchd.columnar.arrays import Floats
+from sketchd.columnar.arrays import Floats, Ints, Mask
 from sketchd.config.compile.plan import Plan
 from sketchd.config.sketch_types.missing_events import MissingEvents
+from sketchd.engine.gaps.charges import ADDED, REMOVED, REMOVING, UNWEIGHED, events_in
+from sketchd.engine.gaps.completeness import Lack
+from sketchd.engine.gaps.gaps import Reason
 from sketchd.sketches.core.answers import Answers
+from sketchd.sketches.core.sketch_array import Groups, SketchArray
+
+FEW = 1e-3
+"""While missing events are under this share of those that they could be among, they are taken to be like the others."""
 
 
-def widened(plan: Plan, answers: Answers, missing: Floats, *, signed: bool) -> Answers:
-    """Return answers that allow for up to missing[i] absent events in answer i. That number may be infinite.
+@dataclass(frozen=True, kw_only=True)
+class Counted:
+    """Says what some keys of a sketch have counted, which tells how much a missing event can matter."""
 
-    With `signed`, an absent event may have a negative weight. The estimates stay, and so does each bound that the
-    absent events cannot cross.
+    events: Floats
+    weights: Floats
+    """These two have an entry for each key."""
+    all_events: float
+    """This counts the events of all keys of the sketch."""
+    lowest_weight: float
+    highest_weight: float
+    array: SketchArray
+    cells_of: Callable[[Ints], Groups]
+
+
+def widened(plan: Plan, answers: Answers, lack: Lack, counted: Counted) -> Answers:
+    """Return answers that allow for what their keys lack.
+
+    The estimates stay, and so does each bound that the missing events cannot cross. The variance becomes NaN, except
+    where unreadable events are all that is missing and have opened no bound.
     """
-    at = np.flatnonzero(missing)
+    at = np.flatnonzero(lack.reasons[answers.sketch_index])
     if not len(at):
         return answers
-    most_added, most_removed = _weight_of_one_event(plan, signed=signed)
-    events = MissingEvents(
-        sketch=plan.sketch,
-        counts=missing[at],
-        labels=answers.label.take(at),
-        is_signed=signed,
-        most_added=most_added,
-        most_removed=most_removed,
-        sums_rows=plan.counts_rows and plan.stream.follows_table,
-    )
-    reach, limits = plan.sketch_type.reach(events), plan.sketch_type.limits(events)
-    variance, lower, upper = answers.variance.copy(), answers.lower.copy(), answers.upper.copy()
-    variance[at] = np.nan
+    missing = _missing_events(plan, answers.take(at), lack, counted)
+    reach, limits = plan.sketch_type.reach(missing), plan.sketch_type.limits(missing)
+    lower, upper = answers.lower.copy(), answers.upper.copy()
     lower[at] = np.clip(_moved(lower[at], -reach.down, unknown=-np.inf), limits.least, limits.greatest)
     upper[at] = np.clip(_moved(upper[at], reach.up, unknown=np.inf), limits.least, limits.greatest)
-    noise = None if answers.noise is None else np.where(missing > 0, np.nan, answers.noise)
+    is_open = np.zeros(len(answers), np.bool_)
+    is_only_unreadable = lack.reasons[missing.answers.sketch_index] == Reason.UNREADABLE.value
+    is_open[at] = ~(is_only_unreadable & np.isfinite(lower[at]) & np.isfinite(upper[at]))
+    variance = np.where(is_open, np.nan, answers.variance)
+    noise = None if answers.noise is None else np.where(is_open, np.nan, answers.noise)
     return replace(answers, variance=variance, lower=lower, upper=upper, noise=noise)
 
 
-def _weight_of_one_event(plan: Plan, *, signed: bool) -> tuple[float, float]:
-    """Return the most weight that one absent event can add, and the most that it can remove."""
+def _missing_events(plan: Plan, answers: Answers, lack: Lack, counted: Counted) -> MissingEvents:
+    keys = answers.sketch_index
+    own = lack.own_amounts(keys)
+    amounts = own + lack.shared
+    are_few = _are_few(events_in(own), counted.events[keys]) & _are_few(events_in(lack.shared), counted.all_events)
+    most_added, most_removed = _weight_of_one_event(plan, counted, is_signed=lack.is_signed)
+    weight, unweighed = plan.sketch.weight, amounts[:, UNWEIGHED]
+    # Only a few events can be taken to have weights like those seen.
+    like_seen = np.where(are_few | (unweighed == 0), unweighed, np.inf) if isinstance(weight, str) else unweighed
+    only_rises = not (isinstance(weight, str) or weight < 0 or plan.stream.retracts or lack.is_signed)
+    return MissingEvents(
+        sketch=plan.sketch,
+        answers=answers,
+        counts=events_in(amounts),
+        retractions=amounts[:, REMOVING] + (unweighed if lack.is_signed else 0),
+        added=amounts[:, ADDED] + (like_seen * most_added if most_added else 0),
+        removed=amounts[:, REMOVED] + (like_seen * most_removed if most_removed else 0),
+        moved=amounts[:, ADDED] + amounts[:, REMOVED] + like_seen * max(most_added, most_removed),
+        are_few=are_few,
+        weights=counted.weights[keys],
+        is_signed=lack.is_signed,
+        sums_rows=only_rises or (plan.counts_rows and plan.stream.follows_table),
+        array=counted.array,
+        cells_of=counted.cells_of,
+    )
+
+
+def _are_few(missing: Floats, among: Floats | float) -> Mask:
+    few: Mask = (missing == 0) | (missing < FEW * among)
+    return few
+
+
+def _weight_of_one_event(plan: Plan, counted: Counted, *, is_signed: bool) -> tuple[float, float]:
+    """Return the most weight that an event of unknown weight can add, and the most that it can remove."""
     weight = plan.sketch.weight
     if isinstance(weight, str):
-        return np.inf, (np.inf if signed else 0)
-    if plan.stream.retracts and (signed or not plan.stream.table):
+        largest = max(counted.highest_weight, -counted.lowest_weight) or 1  # only an open bound rests on the 1
+        return largest, (largest if is_signed else 0)
+    if plan.stream.retracts and (is_signed or not plan.stream.table):
         return abs(weight), abs(weight)
     return max(weight, 0), max(-weight, 0)
 

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.columnar.arrays import Bytes, Floats
+from sketchd.columnar.arrays import Bytes, Floats, Ints, Mask
 from sketchd.config.compile.sketch_spec import SketchSpec
+from sketchd.engine.gaps.charges import REMOVED, REMOVING, UNWEIGHED, no_amounts
 from sketchd.engine.gaps.entries import GapEntry, reason_of
-from sketchd.engine.gaps.gaps import FOREVER, Cause, Reason, ShownGap
+from sketchd.engine.gaps.gaps import FOREVER, NO_REASON, Cause, Gap, Reason, ShownGap
 from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.time.window import ClockedWindow
 from sketchd.sketches.core.updates import Updates
@@ -18,15 +20,32 @@ LeftOutRows = Callable[[bool], list[GapEntry]]
 """This describes the rows that a table has and a sketch cannot count. It is told whether a backfill is under way."""
 
 
-class Lack(NamedTuple):
-    """Says what each of some keys lacks."""
+class KeyCharges(NamedTuple):
+    """Has the unreadable events in the windows of some keys."""
+
+    own: Floats | None
+    shared: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lack:
+    """Says what each of some keys lacks, in the amounts of a charge. Those may be infinite."""
 
     reasons: Bytes
     """This has the value of each key's Reason."""
-    events: Floats
-    """Each key lacks at most so many events. That may be infinite."""
+    shared: Floats
+    """Any of the keys may lack these."""
+    charged: Floats | None
+    """This has a row for each key with what only that key lacks. It is None if all rows would be 0."""
+    is_unbounded: Mask
+    """This marks the keys that may also lack any number of events."""
     is_signed: bool
-    """If this is true, the missing events could also lower an answer."""
+    """If this is true, an event of unknown weight could also lower an answer."""
+
+    def own_amounts(self, keys: Ints) -> Floats:
+        amounts = no_amounts(len(keys)) if self.charged is None else self.charged[keys]
+        amounts[self.is_unbounded[keys], UNWEIGHED] = np.inf
+        return amounts
 
 
 class Completeness:
@@ -78,22 +97,39 @@ class Completeness:
                 records=entry.gap.records,
                 is_backfilling=entry.is_backfilling,
                 id=entry.gap.id,
+                field=entry.gap.field,
             )
             for entry in self.open_entries()
         )
 
-    def lack_of(self, own_reasons: Bytes) -> Lack:
-        """Return all that some keys lack, given the value of the Reason that each has apart from the gaps."""
-        entries, reasons, events = self.open_entries(), Reason(0), 0.0
+    def lack_of(self, own_reasons: Bytes, charges: KeyCharges, ignoring: Reason = NO_REASON) -> Lack:
+        """Return all that some keys lack, given the reasons and the charges that each has apart from the gaps."""
+        charged, shared = (None, no_amounts(1)[0]) if Reason.UNREADABLE in ignoring else charges
+        entries = [entry for entry in self.open_entries() if reason_of(entry, self._spec) not in ignoring]
+        only_lacks_rows = self._counts_rows_up and not own_reasons.any() and not shared.any()
+        only_lacks_rows = only_lacks_rows and all(entry.gap.only_adds for entry in entries)
+        reason = Reason.UNREADABLE if shared.any() else NO_REASON
         for entry in entries:
-            reasons |= reason_of(entry, self._spec)
-            events += math.inf if entry.gap.records is None or not self._counts_a_record_once else entry.gap.records
-        only_lacks_rows = self._counts_rows_up and not own_reasons.any() and all(one.gap.only_adds for one in entries)
+            reason |= reason_of(entry, self._spec)
+            shared = shared + self._amounts_of(entry.gap)
+        reasons = own_reasons | np.uint8(reason.value)
+        if charged is not None:
+            reasons[charged.any(axis=1)] |= Reason.UNREADABLE.value
         return Lack(
-            reasons=own_reasons | np.uint8(reasons.value),
-            events=np.where(own_reasons > 0, np.inf, events),
+            reasons=reasons,
+            shared=shared,
+            charged=charged,
+            is_unbounded=own_reasons > 0,
             is_signed=self.is_signed and not only_lacks_rows,
         )
+
+    def _amounts_of(self, gap: Gap) -> Floats:
+        amounts: Floats = no_amounts(1)[0]
+        is_counted = self._counts_a_record_once or (gap.cause == Cause.REJECTED_CHANGE and not self._spec.sketch.array)
+        amounts[UNWEIGHED] = gap.records if gap.records is not None and is_counted else math.inf
+        if gap.field and not gap.only_adds:
+            amounts[[REMOVING, REMOVED]] = math.inf
+        return amounts
 
     @property
     def _counts_a_record_once(self) -> bool:

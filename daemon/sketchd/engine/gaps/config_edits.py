@@ -1,22 +1,22 @@
 """Brings a stream's ledger into line with its config, after a start, a reload or a rebuild."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 from msgspec.structs import replace
 
 from sketchd.engine.gaps.entries import RowScope, Scope
-from sketchd.engine.gaps.gaps import Gap, late_start
+from sketchd.engine.gaps.gaps import late_start
 from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.gaps.topics_read import Consumed
 
 
 def note_new(
-    ledger: GapLedger, scope: Scope, consumed: Consumed, wall_ms: int, *, is_asked: bool, earlier_gaps: Sequence[Gap]
+    ledger: GapLedger, scope: Scope, consumed: Consumed, wall_ms: int, *, is_asked: bool, missed_until_ms: int
 ) -> None:
     """Note that new sketches, rows or fields lack all that has been consumed of the stream's topics."""
     for topic, cursor in consumed.items():
         if ledger.stream.reads(topic):
-            ledger.add(late_start(topic, wall_ms), scope, cursor, is_asked=is_asked, earlier_gaps=earlier_gaps)
+            ledger.add(late_start(topic, wall_ms), scope, cursor, is_asked=is_asked, missed_until_ms=missed_until_ms)
 
 
 def keep_fields(ledger: GapLedger, kept: Collection[str]) -> None:

@@ -6,6 +6,13 @@ from dataclasses import dataclass
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.gaps.gaps import BEFORE_FIRST_RECORD, BackfillCursor, Cause, Gap, Reason
 
+_OWN_REASONS = {
+    Cause.LOST: Reason.LOST,
+    Cause.REJECTED_CHANGE: Reason.UNREADABLE,
+    Cause.UNSEEN_FIELD: Reason.MISSING_FIELD,
+    Cause.VANISHED_FIELD: Reason.MISSING_FIELD,
+}
+
 
 @dataclass(frozen=True, slots=True)
 class SketchScope:
@@ -65,8 +72,8 @@ class GapEntry:
 
 def reason_of(entry: GapEntry, spec: SketchSpec) -> Reason:
     """Return why a gap makes a sketch incomplete, or no reason if it does not."""
-    if entry.gap.cause == Cause.LOST:
-        return Reason.LOST
+    if entry.gap.cause in _OWN_REASONS:
+        return _OWN_REASONS[entry.gap.cause]
     if entry.is_backfilling:
         return Reason.FILLING
     if spec.takes_retractions:

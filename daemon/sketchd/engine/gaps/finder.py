@@ -69,10 +69,14 @@ class GapFinder:
             if remembered.number >= reported_before or any(_lies_after(part, records) for part in remembered.parts)
         )
 
-    def observe(self, decoded: Decoded, timing: Timing, wall_ms: int) -> GapReport:
-        """Open a gap if the batch has changes that cannot be retracted, and date the gaps that it follows."""
-        not_retracted = self._grouped(_not_retracted(decoded)) if self._stream.retracts else []
-        report = _joined(self._open(parts, wall_ms) for parts in not_retracted)
+    def observe(self, decoded: Decoded, timing: Timing, wall_ms: int, rejected: Iterable[OffsetGap] = ()) -> GapReport:
+        """Open a gap if the batch has changes that cannot be retracted, and date the gaps that it follows.
+
+        `rejected` describes the batch's unreadable changes to a table.
+        """
+        not_retracted = _not_retracted(decoded) if self._stream.retracts else []
+        report = _joined(self._open(parts, wall_ms) for parts in self._grouped([*not_retracted, *rejected]))
+        report.fields = decoded.fields
         report.has_batches = decoded.events.records.is_split
         places = {records.topic: at for records, at in decoded.events.records.by_topic()} if self._undated else {}
         for id_, (topic, before) in list(self._undated.items()):

@@ -7,6 +7,7 @@ import msgspec
 from msgspec.structs import replace
 
 from sketchd.engine.saved_state import Offsets, StoredInt
+from sketchd.events.field_presence import Presence
 from sketchd.events.records import NO_TIME
 
 FOREVER = 1 << 62
@@ -22,10 +23,17 @@ class Reason(enum.Flag):
     UNMATCHED = enum.auto()
     SAMPLED = enum.auto()
     UNKNOWN_RATE = enum.auto()
+    UNREADABLE = enum.auto()
+    MISSING_FIELD = enum.auto()
 
     @property
     def labels(self) -> tuple[str, ...]:
         return tuple(str(reason.name).lower() for reason in self)
+
+
+BAD_INPUT = Reason.UNREADABLE | Reason.MISSING_FIELD
+"""For these reasons the events have arrived, but do not fit the config."""
+NO_REASON = Reason(0)
 
 
 class Cause(enum.StrEnum):
@@ -53,6 +61,12 @@ class Cause(enum.StrEnum):
     """A new snapshot of a database's table has not mentioned some rows, which may have been deleted unseen."""
     EXPIRED_DELETES = enum.auto()
     """A table was behind for so long that compaction may have removed tombstones before they were read."""
+    REJECTED_CHANGE = enum.auto()
+    """A record with a change to a table was unreadable."""
+    UNSEEN_FIELD = enum.auto()
+    """No event has had a field yet. The gap closes as soon as one has, because the field is then only rare."""
+    VANISHED_FIELD = enum.auto()
+    """A field was in most events, and then in none for a long time."""
 
 
 BEFORE_FIRST_RECORD = (Cause.LATE_START, Cause.TRIMMED)
@@ -111,7 +125,9 @@ class Gap(msgspec.Struct, frozen=True, kw_only=True, rename=_STORED_NAMES):
     partitions: list[StoredInt] = []
     """The missing records are in these partitions. The list is empty if that is not known."""
     only_adds: bool = False
-    """If this is true, a table lacks rows, but has none that it should not have."""
+    """If this is true, events or rows are missing, but none is counted that should not be."""
+    field: str = ""
+    """The events lack this field, if that is the cause."""
     dating: Dating | None = None
     """This is set while `until_ms` may yet come down to the dates of the records after the gap."""
     awaits_clock: bool = False
@@ -149,9 +165,11 @@ class GapReport(msgspec.Struct):
     """If this is true, a record has held several events, so the number of lost records does not bound them."""
     unread: dict[str, BackfillCursor] = {}
     """This has the records that a backfill could read for each late start, by the gap's id."""
+    fields: list[tuple[str, Presence]] = []
+    """This says, in order, what has become known of whether events have the fields that sketches need."""
 
     def __bool__(self) -> bool:
-        return bool(self.opened or self.dated or self.has_batches)
+        return bool(self.opened or self.dated or self.has_batches or self.fields)
 
 
 class ShownGap(NamedTuple):
@@ -164,6 +182,7 @@ class ShownGap(NamedTuple):
     is_backfilling: bool
     id: str
     """This is the same on every shard that knows of the gap."""
+    field: str = ""
 
 
 def sum_if_known(counts: list[int | None]) -> int | None:

@@ -14,15 +14,15 @@ class LateStartDates:
         self._clock = clock
         self._max_ahead_ms = max_ahead_ms
 
-    def first(self, gap: Gap, others: Iterable[Gap]) -> Gap:
-        """Date a new late start as well as can be done at once. `others` are the gaps of its stream."""
+    def first(self, gap: Gap, missed_until_ms: int) -> Gap:
+        """Date a new late start as well as can be done at once.
+
+        The sketch also lacks the events that the stream's others have missed, up to `missed_until_ms`. Those may be
+        newer than an event clock, because they have not moved it.
+        """
         awaits_clock = self._clock.follows_events and not gap.was_read_elsewhere
         gap = self._by_event_clock(replace(gap, awaits_clock=awaits_clock))
-        if gap.awaits_clock:
-            return gap
-        # The sketch also lacks the records that the others have lost, and those may be newer than an event clock.
-        lost_until_ms = [other.until_ms for other in others if other.cause in DELETED_BY_KAFKA]
-        return replace(gap, until_ms=max([gap.until_ms, *lost_until_ms]))
+        return gap if gap.awaits_clock else replace(gap, until_ms=max(gap.until_ms, missed_until_ms))
 
     def again(self, gap: Gap, *, is_backfilling: bool) -> Gap:
         """Date a late start by what the clock has learned since."""
@@ -36,3 +36,8 @@ class LateStartDates:
             return gap
         newest_ms = max([self._clock.confirmed_ms, *self._clock.provisional_ms])
         return replace(gap, until_ms=min(newest_ms, gap.noticed_ms + self._max_ahead_ms), awaits_clock=False)
+
+
+def lost_until_ms(gaps: Iterable[Gap]) -> int:
+    """Return the latest time of a record among these gaps that Kafka had deleted before it was read."""
+    return max((gap.until_ms for gap in gaps if gap.cause in DELETED_BY_KAFKA), default=NO_TIME)

@@ -1,6 +1,6 @@
 """Keeps all gaps of one stream: those of its sketches, and those of its table's rows."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -16,10 +16,11 @@ from sketchd.engine.gaps.gaps import (
     Gap,
     GapReport,
 )
-from sketchd.engine.gaps.late_starts import LateStartDates
+from sketchd.engine.gaps.late_starts import LateStartDates, lost_until_ms
 from sketchd.engine.gaps.topics_read import TopicsRead
 from sketchd.engine.time.stream_clock import StreamClock
 from sketchd.engine.time.window import ClockedWindow
+from sketchd.events.records import NO_TIME
 
 _MOST_ALIKE = 32
 _MOST_PAST_STARTS = 10_000
@@ -52,6 +53,8 @@ class GapLedger:
         """Of those that had been reading before the last start or reload, this has the topics of that time."""
         self.has_batches = False
         """This is true once a record has held several events."""
+        self.seen_fields: set[str] = set()
+        """Events have had these fields, which have not vanished since."""
         self._clock = clock
         self._dates = LateStartDates(clock, stream.max_ahead_ms)
         self._can_backfill = can_backfill
@@ -134,17 +137,17 @@ class GapLedger:
         cursor: BackfillCursor | None = None,
         *,
         is_asked: bool = False,
-        earlier_gaps: Iterable[Gap] = (),
+        missed_until_ms: int = NO_TIME,
     ) -> None:
         """Note a gap. If reading the records of `cursor` would close it, they are read for those who want that.
 
-        `earlier_gaps` are those of the stream before a start or a reload. They help to date a late start.
+        A late start lasts at least until `missed_until_ms`, and as long as the losses in this ledger.
         """
         if isinstance(scope, RowScope):
             self._add_to_rows(GapEntry(gap, scope, cursor, is_asked=is_asked))
             return
         if gap.cause == Cause.LATE_START:
-            gap = self._dates.first(gap, [*earlier_gaps, *(entry.gap for entry in self.entries)])
+            gap = self._dates.first(gap, max(missed_until_ms, lost_until_ms(entry.gap for entry in self.entries)))
         for name in self.names_in(scope):
             own = SketchScope.named(name)
             if all(entry.gap.id != gap.id for entry in self.entries_of(name)):
@@ -175,7 +178,7 @@ class GapLedger:
     def follow_clock(self) -> None:
         """Date the sketches' late starts by the clock, and drop the gaps that no answer will depend on again."""
         for entry in self.entries[:]:
-            if isinstance(entry.scope, RowScope):
+            if isinstance(entry.scope, RowScope) or entry.gap.until_ms == FOREVER:
                 continue
             is_late_start = entry.gap.cause == Cause.LATE_START
             if is_late_start:
@@ -231,7 +234,7 @@ class GapLedger:
         """Join the oldest gaps of a cause where some sketches have too many. That can only make the bounds wider."""
         alike: dict[Scope, list[GapEntry]] = {}
         for entry in self.entries:
-            if entry.gap.cause == cause and entry.cursor is None and isinstance(entry.scope, SketchScope):
+            if entry.gap.cause == cause and _can_be_joined(entry):
                 alike.setdefault(entry.scope, []).append(entry)
         for entries in alike.values():
             while len(entries) > _MOST_ALIKE:
@@ -272,6 +275,10 @@ class GapLedger:
         entry.cursor = cursor
         entry.is_backfilling = self.is_wanted(entry)
         self.entries.append(entry)
+
+
+def _can_be_joined(entry: GapEntry) -> bool:
+    return isinstance(entry.scope, SketchScope) and entry.cursor is None and entry.gap.until_ms != FOREVER
 
 
 def _merge_into(entries: list[GapEntry], entry: GapEntry) -> None:

@@ -43,6 +43,7 @@ class SketchGaps(msgspec.Struct):
     declined: list[_StoredGap]
     """These are the late starts that are not being backfilled, with their cursors. They need not be among `gaps`."""
     has_batches: bool = False
+    seen_fields: list[str] = []
 
     @classmethod
     def of(cls, ledger: GapLedger, name: str, *, has_negative_weights: bool) -> "SketchGaps":
@@ -57,12 +58,14 @@ class SketchGaps(msgspec.Struct):
             read=ledger.topics_read.get(SketchScope.named(name), TopicsRead(ledger.stream.topics)),
             declined=[_StoredGap.of(entry.gap, entry.cursor) for entry in declined],
             has_batches=ledger.has_batches,
+            seen_fields=sorted(ledger.seen_fields),
         )
 
     def enter_into(self, ledger: GapLedger, name: str) -> None:
         """Give these gaps to a sketch. Backfills stop or begin as its option says, which may have been edited."""
         scope = SketchScope.named(name)
         ledger.has_batches |= self.has_batches
+        ledger.seen_fields.update(self.seen_fields)
         if scope in ledger.topics_read:
             ledger.topics_read[scope] = _checked(self.read)
         declined = {one.id: one for one in self.declined}

@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from sketchd.columnar.arrays import Bytes, Ints, State, stored
+from sketchd.columnar.arrays import Bytes, Floats, Ints, State, stored
 from sketchd.columnar.id_table import NO_ID
 from sketchd.columnar.strings import StringArray, unpack
 from sketchd.config.compile.sketch_spec import SketchSpec
@@ -92,6 +92,10 @@ class AgainstPrevious(ComparingSketch):
     def _estimate_changed(self) -> Answers:
         return self._compare(self.keys.changed_ids())
 
+    def _by_key(self, by_cell: Floats) -> Floats:
+        before = self._sum_of_panes(by_cell, self.window.oldest_read, self.window.panes[0] - 1)
+        return np.concatenate([super()._by_key(by_cell), before[None]])
+
 
 class AgainstKey(ComparingSketch):
     """A key's reference has the labels that `against` names, and the key's own for the rest."""
@@ -115,6 +119,12 @@ class AgainstKey(ComparingSketch):
             references = self._references(keys)
             reasons[keys[references != NO_ID]] |= reasons[references[references != NO_ID]]
         return reasons
+
+    def _by_key(self, by_cell: Floats) -> Floats:
+        [own], keys = super()._by_key(by_cell), self.keys.ids()
+        references, theirs = self._references(keys), np.zeros_like(own)
+        theirs[keys[references != NO_ID]] = own[references[references != NO_ID]]
+        return np.stack([own, theirs])
 
     def _references(self, keys: Ints) -> Ints:
         sketch, seed, fields = self.spec.sketch, self.spec.method.seed, key_fields(self.spec)

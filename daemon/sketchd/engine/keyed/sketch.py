@@ -2,29 +2,33 @@
 
 import functools
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.columnar.arrays import Bytes, Ints, State
+from sketchd.columnar.arrays import Bytes, Floats, Ints, State
 from sketchd.columnar.id_table import NO_ID
 from sketchd.config.compile.plan import Plan
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.gaps.below_zero import BelowZeroDetector
-from sketchd.engine.gaps.completeness import Completeness
-from sketchd.engine.gaps.gaps import Reason
+from sketchd.engine.gaps.bounds import Counted
+from sketchd.engine.gaps.charges import Charges, summed
+from sketchd.engine.gaps.completeness import Completeness, KeyCharges
+from sketchd.engine.gaps.gaps import NO_REASON, Reason
 from sketchd.engine.gaps.sampling import sampling_reasons
 from sketchd.engine.keyed.cells import Cells
 from sketchd.engine.keyed.estimate_cache import EstimateCache
 from sketchd.engine.keyed.groups import Groups, group
 from sketchd.engine.keyed.keys import NEVER_IDLE, Keys
 from sketchd.engine.keyed.store import CellStore
+from sketchd.engine.keyed.tallies import EVENTS, WEIGHT
 from sketchd.engine.time.stream_clock import Timing
 from sketchd.engine.updates.extract import KeyedUpdates, Skip
 from sketchd.engine.updates.sample_rates import have_same_design
 from sketchd.engine.view import KEY_LIMITS, SketchView
+from sketchd.events.records import NO_TIME
 from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.core.sketch_array import SketchArray
 
@@ -96,15 +100,26 @@ class KeyedSketch:
         counts &= groups.pane >= self.window.oldest_kept
         cell_of_group = np.full(len(keys), NO_ID)
         cell_of_group[counts] = self.store.assign(keys[counts], groups.pane[counts])
-        cells, updates = cell_of_group[groups.of_event], keyed.updates
+        cells, updates, events = cell_of_group[groups.of_event], keyed.updates, keyed.events
         if not (counts.all() and updates.integer.all()):
             # A sampled event of weight 0 still shows that others were dropped.
             matters = (updates.integer != 0) | (updates.fraction_e18 != 0) | self.spec.stream.is_sampled
             at = np.flatnonzero((cells != NO_ID) & matters)
-            cells, updates = cells[at], updates.take(at)
+            cells, updates, events = cells[at], updates.take(at), None if events is None else events[at]
         if keyed.events is None:  # updates that were summed on their way are no longer in their order
             self.below_zero.follow(self.store, cells, updates)
-        return functools.partial(self.array.update, cells, updates)
+        return functools.partial(self.store.update, cells, updates, events)
+
+    def charge(self, charges: Charges, room: Mapping[str, int]) -> None:
+        """Note unreadable events. A key that has had only such events is admitted too, so that its bounds show."""
+        at = np.flatnonzero(charges.panes >= self.window.oldest_kept)
+        panes, amounts, labels = charges.panes[at], charges.amounts[at], charges.labels
+        if charges.keys is None or labels is None:
+            self.store.tallies.charge_all(panes, amounts)
+        elif len(at):
+            keys, _ = self.store.admit(charges.keys[at], panes, labels.take(at).take, self._most_new_keys(room))
+            self.store.touch(keys, np.full(len(keys), self._clock.confirmed_ms), panes, NEVER_IDLE)
+            self.store.tallies.charge(self.store.assign(keys, panes), amounts)
 
     def count_again(self, keyed: KeyedUpdates) -> None:
         """Add a batch in the second pass. The first pass has admitted the keys, and there is no window."""
@@ -121,12 +136,15 @@ class KeyedSketch:
         panes = shape.last(confirmed_ms), shape.last(self._clock.now_ms)
         if panes != self._last_panes:
             self._last_panes = panes
+            undated = self.store.tallies.charged_to_all.pop(shape.pane(NO_TIME), None)
+            if undated is not None:  # they came before the first event that had a time
+                self.store.tallies.charge_all(np.array([shape.pane(self._clock.now_ms)]), undated[None])
             self.store.expire(shape.oldest_held(confirmed_ms), shape.oldest_remembered(confirmed_ms))
 
     def drop_idle(self) -> None:
-        """Drop the idle keys. Where a later event could retract an earlier one, only those that are empty go."""
+        """Drop the idle keys. One that has events stays if they are in its window, or could be retracted."""
         if idle_ms := self._idle_ms:
-            self.store.drop_unseen(self._clock.confirmed_ms - idle_ms, only_if_empty=self.completeness.is_signed)
+            self.store.drop_unseen(self._clock.confirmed_ms - idle_ms, only_if_empty=self._keeps_events)
 
     def shed(self, share: float) -> None:
         """Merge this share of the keys into the overflow key. Totals stay whole."""
@@ -148,14 +166,35 @@ class KeyedSketch:
             reasons[keys] |= self._sampling_reasons(keys)
         return reasons
 
-    def view(self) -> SketchView:
-        """Return the present view. It estimates anew only the keys that have changed."""
+    def charges(self) -> KeyCharges:
+        """Return the unreadable events that the answers depend on, by key id."""
+        tallies = self.store.tallies
+        own = self._by_key(np.maximum(tallies.charged, 0)).sum(axis=0) if len(tallies.charged) else None
+        return KeyCharges(own, tallies.shared_between(self.window.oldest_read, self.window.panes[1]))
+
+    def counted(self) -> Counted:
+        """Return what the keys have counted, by key id."""
+        sides = self._by_key(self.store.tallies.counted)
+        lowest_weight, highest_weight = self.store.tallies.weight_range.tolist()
+        return Counted(
+            events=sides[:, :, EVENTS].sum(axis=0),
+            weights=sides[:, :, WEIGHT].min(axis=0),
+            all_events=float(sides[0, :, EVENTS].sum()),
+            lowest_weight=lowest_weight,
+            highest_weight=highest_weight,
+            array=self.array,
+            cells_of=self.window_cells,
+        )
+
+    def view(self, ignoring: Reason = NO_REASON) -> SketchView:
+        """Return the present view, whose bounds allow for all but some reasons. It estimates only changed keys."""
         if self.keys.changed.any():
             self._cache.update(self.keys, self._estimate_changed())
         keys = self._shown_keys()
-        lack = self.completeness.lack_of(self.own_reasons())
+        charges = self.charges()
+        lack = self.completeness.lack_of(self.own_reasons(), charges, ignoring)
         return SketchView(
-            estimates=self._cache.publish(self.plan, lack, keys),
+            estimates=self._cache.publish(self.plan, lack, self.counted, keys),
             keys=len(keys),
             memory_bytes=self.cost_bytes,
             since_ms=self.since_ms,
@@ -165,6 +204,7 @@ class KeyedSketch:
             shed=self.counters.shed,
             incomplete={reason: int(np.count_nonzero(lack.reasons[keys] & reason.value)) for reason in Reason},
             gaps=self.completeness.shown_gaps(),
+            lacks_unreadable=bool(charges.shared.any()),
         )
 
     # Storing
@@ -196,18 +236,32 @@ class KeyedSketch:
     @property
     def _idle_by_events_ms(self) -> int | None:
         """A pause of this length between two of a key's events empties the key."""
-        return self._idle_ms if self._clock.tells_idleness and not self.completeness.is_signed else None
+        return self._idle_ms if self._clock.tells_idleness and not self._keeps_events else None
+
+    @property
+    def _keeps_events(self) -> bool:
+        return self.window.shape is not None or self.completeness.is_signed
 
     def _admit(self, keyed: KeyedUpdates, groups: Groups, room: Mapping[str, int]) -> Ints:
         """Return each group's key, which is the overflow key where there is no room."""
-        tightest = min(room, key=room.__getitem__)
-        # A key that was admitted late would have its events in two keys in the first pass, and in one in the second.
-        most = 0 if self.spec.method.passes > 1 and self.counters.overflowed.total() else room[tightest]
-        hashes = keyed.keys[groups.first]
+        hashes, most = keyed.keys[groups.first], self._most_new_keys(room)
         keys, refused = self.store.admit(hashes, groups.pane, lambda at: keyed.labels_at(groups.first[at]), most)
         if refused.any():
-            self.counters.overflowed[tightest] += keyed.count(refused[groups.of_event])
+            self.counters.overflowed[min(room, key=room.__getitem__)] += keyed.count(refused[groups.of_event])
         return keys
+
+    def _most_new_keys(self, room: Mapping[str, int]) -> int:
+        # A key that was admitted late would have its events in two keys in the first pass, and in one in the second.
+        return 0 if self.spec.method.passes > 1 and self.counters.overflowed.total() else min(room.values())
+
+    def _by_key(self, by_cell: Floats) -> Floats:
+        """Add up the rows of each key's cells. The result has a table by key id for each side of a comparison."""
+        return self._sum_of_panes(by_cell, *self.window.panes)[None]
+
+    def _sum_of_panes(self, by_cell: Floats, first: int, last: int) -> Floats:
+        cells = self.cells.ids()
+        cells = cells[(self.cells.pane[cells] >= first) & (self.cells.pane[cells] <= last)]
+        return summed(self.cells.key[cells], by_cell[cells], len(self.keys.changed))
 
     def _estimate_changed(self) -> Answers:
         keys = self.keys.changed_ids()
@@ -239,3 +293,4 @@ class SketchChange(NamedTuple):
 
     sketch: KeyedSketch
     updates: Iterable[tuple[KeyedUpdates, Timing]]
+    charges: Sequence[Charges] = ()

@@ -9,11 +9,13 @@ from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.keyed.cells import Cells, hold_anything
 from sketchd.engine.keyed.keys import NEVER_IDLE, Keys
 from sketchd.engine.keyed.overflow_filter import OverflowFilter
+from sketchd.engine.keyed.tallies import Tallies
 from sketchd.engine.updates.sample_rates import new_array
 from sketchd.events.records import NO_TIME
-from sketchd.sketches.core.updates import TextSource
+from sketchd.sketches.core.updates import TextSource, Updates
 
 _ARRAY_PREFIX = "bank"  # the stored name of the SketchArray
+TALLIES_PREFIX = "tallies"
 _OVERFLOWS_PREFIX = "missing/overflows"
 
 
@@ -28,13 +30,16 @@ class CellStore:
         self.cells = Cells()
         self.array = new_array(spec)
         self.overflows = OverflowFilter(spec.sketch.max_keys)
+        self.tallies = Tallies()
         self._has_labels = bool(spec.sketch.by)
         if not self._has_labels:
             self.keys.admit_overflow()
 
     @property
     def nbytes(self) -> int:
-        return self.keys.nbytes + self.cells.nbytes + self.array.used_bytes + self.overflows.nbytes
+        return (
+            self.keys.nbytes + self.cells.nbytes + self.array.used_bytes + self.overflows.nbytes + self.tallies.nbytes
+        )
 
     def admit(self, hashes: Hashes, panes: Ints, labels_at: TextSource, room: int) -> tuple[Ints, Mask]:
         """Return each key's id, or the overflow key's after `room` new ones, and mark which got the latter."""
@@ -61,7 +66,18 @@ class CellStore:
         """Return the cell of each key and pane, ready to be updated."""
         cells = self.cells.assign(keys, panes)
         self.array.reserve(self.cells.capacity)
+        self.tallies.reserve(self.cells.capacity)
         return cells
+
+    def update(self, cells: Ints, updates: Updates, events: Ints | None) -> None:
+        """Count updates. Each stands for one event, unless `events` says for how many."""
+        self.array.update(cells, updates)
+        self.tallies.count(cells, updates, events)
+
+    def charged_panes(self) -> set[int]:
+        """Return the panes that have unreadable events."""
+        cells = self.cells.ids()
+        return {*self.tallies.charged_to_all, *self.cells.pane[cells[self.tallies.are_charged(cells)]].tolist()}
 
     def mark_changed(self) -> None:
         self.keys.changed[self.keys.ids()] = True
@@ -73,8 +89,10 @@ class CellStore:
         self._clear(cells[self.cells.pane[cells] < oldest_held])
         self.drop(keys[self.keys.newest_pane[keys] < oldest_remembered])
         self.overflows.forget_before(oldest_held)
+        self.tallies.forget_before(oldest_held)
 
     def drop_unseen(self, since_ms: int, *, only_if_empty: bool) -> None:
+        """Drop the keys that have had no event since a time."""
         keys = self.keys.ids()
         keys = keys[self.keys.seen_ms[keys] < since_ms]
         self.drop(self._empty_among(keys) if only_if_empty else keys)
@@ -88,6 +106,7 @@ class CellStore:
     def clear(self) -> None:
         self.drop(self.keys.ids())
         self.overflows.clear()
+        self.tallies.charged_to_all.clear()
 
     def shed(self, share: float, now_ms: int) -> int:
         """Merge this share of the keys into the overflow key, those unseen for longest first. Returns their number."""
@@ -100,7 +119,9 @@ class CellStore:
         into, panes = np.full(len(cells), overflow), self.cells.pane[cells]
         self.overflows.add(self.keys.hashes(self.cells.key[cells]), panes)
         self.keys.touch(into, np.full(len(cells), now_ms), panes, NEVER_IDLE)
-        self.array.merge(self.assign(into, panes), self.array, cells)
+        targets = self.assign(into, panes)
+        self.array.merge(targets, self.array, cells)
+        self.tallies.merge(targets, cells)
         self.drop(keys)
         self.array.compact()
         return len(keys)
@@ -112,6 +133,7 @@ class CellStore:
             "cells/key": np.searchsorted(keys, self.cells.key[cells]),
             "cells/pane": self.cells.pane[cells],
             **nest(_OVERFLOWS_PREFIX, self.overflows.save()),
+            **nest(TALLIES_PREFIX, self.tallies.save(cells)),
             **nest(_ARRAY_PREFIX, self.array.save(cells)),
         }
 
@@ -123,11 +145,12 @@ class CellStore:
         cells = self.assign(keys[key], stored(state, "cells/pane", np.int64, len(key)))
         require(len(self.cells.ids()) == len(cells), "a cell is stored twice")
         self.array.load(cells, unnest(_ARRAY_PREFIX, state))
+        self.tallies.load(cells, unnest(TALLIES_PREFIX, state))
         self.overflows.load(unnest(_OVERFLOWS_PREFIX, state))
 
     def take_over(self, old: "CellStore") -> None:
         """Go on with the arrays of a store that is not used again."""
-        self.keys, self.cells, self.array = old.keys, old.cells, old.array
+        self.keys, self.cells, self.array, self.tallies = old.keys, old.cells, old.array, old.tallies
         self.overflows.load(old.overflows.save())
         self.keys.changed[:] = True
 
@@ -136,7 +159,8 @@ class CellStore:
         keys = keys[~self.keys.is_known_nonempty[keys]]
         if len(keys):
             cells, _ = self.cells.of(keys, NO_TIME, -NO_TIME)
-            self.keys.is_known_nonempty[self.cells.key[cells[hold_anything(self.array, cells)]]] = True
+            is_used = hold_anything(self.array, cells) | self.tallies.are_charged(cells)
+            self.keys.is_known_nonempty[self.cells.key[cells[is_used]]] = True
         return keys[~self.keys.is_known_nonempty[keys]]
 
     def _empty(self, keys: Ints) -> None:
@@ -147,4 +171,5 @@ class CellStore:
         self.keys.changed[self.cells.key[cells]] = True
         self.keys.is_known_nonempty[self.cells.key[cells]] = False
         self.array.clear(cells)
+        self.tallies.clear(cells)
         self.cells.release(cells)

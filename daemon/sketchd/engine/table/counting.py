@@ -97,12 +97,13 @@ class RowCounter:
                 events, timing = self._events(rows.take(at), change_times)
             else:
                 events, timing = of_all = of_all or self._events(rows, change_times)
-            _, keyed, skipped = extract(sketch.plan, events, causes)
+            _, keyed, skipped, unusable = extract(sketch.plan, events, causes)
             sketch.counters.skipped.update(skipped)
             assert events.retracted is not None
             keyed = replace(keyed, events=(~events.retracted[keyed.rows]).astype(np.int64))
             times_ms = timing.times_ms if sketch.plan.sketch.has_window else None
-            changes.append(SketchChange(sketch, [(_without_cancelled(keyed, times_ms), timing)]))
+            charges = unusable.charges(timing, sketch.window.shape) if unusable else []
+            changes.append(SketchChange(sketch, [(_without_cancelled(keyed, times_ms), timing)], charges))
         return changes
 
     def _events(self, rows: ChangedRows, change_times: ChangeTimes) -> tuple[Events, Timing]:

@@ -31,6 +31,13 @@ class Timing:
     shared: dict[Hashable, Any] = field(default_factory=dict)
     """One sketch leaves here what it has worked out from these times, for the others."""
 
+    @property
+    def oldest_ms(self) -> int:
+        if "oldest" not in self.shared:
+            self.shared["oldest"] = int(self.times_ms.min(initial=_NEVER))
+        oldest_ms: int = self.shared["oldest"]
+        return oldest_ms
+
 
 class StreamClock:
     """Follows the wall clock, or the newest believable event time.

@@ -4,6 +4,7 @@ import enum
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from sketchd.columnar.strings import StringArray, pack
 from sketchd.config.compile.plan import Plan
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.updates.sample_rates import rates_of, sampled_updates
+from sketchd.engine.updates.unusable import UnusableEvents, amounts_of
 from sketchd.events.batch import Events
 from sketchd.events.expressions.truth import Undecided
 from sketchd.events.kinds import ABSENT, COMPOSITE
@@ -42,6 +44,10 @@ class Skip(enum.StrEnum):
     FUTURE = enum.auto()
 
 
+ABSENT_FIELD = (Skip.MISSING_ITEM, Skip.MISSING_WEIGHT, Skip.MISSING_VALUE)
+"""Events often lack a field on purpose, so an answer does not lack those that are skipped for these reasons."""
+
+
 @dataclass(frozen=True, slots=True)
 class KeyedUpdates:
     """Holds updates, each with its key."""
@@ -69,11 +75,28 @@ class KeyedUpdates:
         return int(np.count_nonzero(marked) if self.events is None else self.events[marked].sum())
 
 
+class Extracted(NamedTuple):
+    """Holds what a batch of events means to one sketch."""
+
+    plan: Plan
+    keyed: KeyedUpdates
+    skipped: Counter[Skip]
+    unusable: UnusableEvents | None
+
+    def of_events(self, kept: Mask) -> "Extracted":
+        """Return only what the marked events of the batch mean."""
+        keyed, unusable = self.keyed, self.unusable
+        unusable = unusable and unusable.take(np.flatnonzero(kept[unusable.rows]))
+        return self._replace(keyed=keyed.take(np.flatnonzero(kept[keyed.rows])), unusable=unusable)
+
+
 class EventFilter:
     """Marks the events that still count. Each of the others is counted under the first reason that applies to it."""
 
     def __init__(self, events: Events, kept: Mask, skipped: Counter[tuple[Skip, str | None]]) -> None:
         self.kept = kept
+        self.unusable: Mask | None = None
+        """This marks the events that would have counted but for a value that is present and unusable."""
         self._columns = events.columns
         self._unreported = events.unreported
         self._skipped = skipped
@@ -83,6 +106,8 @@ class EventFilter:
             reported = self.kept if self._unreported is None else self.kept & ~self._unreported
             if count := int(np.count_nonzero(mask & reported)):
                 self._skipped[reason, field] += count
+            if reason not in ABSENT_FIELD and (dropped := mask & self.kept).any():
+                self.unusable = dropped if self.unusable is None else self.unusable | dropped
             self.kept &= ~mask
 
     def drop_undecided(self, tests: Iterable[Undecided]) -> None:
@@ -117,12 +142,16 @@ def key_fields(spec: SketchSpec) -> tuple[str, ...]:
     return tuple(sorted(spec.sketch.by.values()))
 
 
-def extract_updates(plan: Plan, events: Events, skipped: Counter[tuple[Skip, str | None]]) -> KeyedUpdates:
-    """Extract a sketch's updates, and count in `skipped` the events that it cannot use, by reason and field."""
+def extract_updates(
+    plan: Plan, events: Events, skipped: Counter[tuple[Skip, str | None]]
+) -> tuple[KeyedUpdates, UnusableEvents | None]:
+    """Extract a sketch's updates and its unusable events. `skipped` counts all that it skips, by reason and field."""
     if plan.sketch.array:
         events = events.of_elements(plan.sketch.array)
     where = events.judge(plan.sketch.where)
     kept_events = EventFilter(events, where.may_hold, skipped)
+    if plan.sketch.has_window and events.untimed is not None:
+        kept_events.drop(Skip.NO_TIME, None, events.untimed)
     kept_events.drop_undecided((*where.undecided, *events.unsigned))
     items, text_at = _items(plan, events, kept_events)
     for field in plan.sketch.distinct_fields:
@@ -141,12 +170,39 @@ def extract_updates(plan: Plan, events: Events, skipped: Counter[tuple[Skip, str
     rows = np.arange(len(events)) if events.within is None else events.within[1]
     updates = Updates.of(items, weights, text_at)
     keyed = KeyedUpdates(rows=rows, keys=events.keys(fields), labels_at=labels_at, updates=updates)
+    unusable = None if kept_events.unusable is None else _unusable(plan, events, keyed, kept_events.unusable)
     if not kept_events.kept.all():
         keyed = keyed.take(np.flatnonzero(kept_events.kept))
     if rates is None:
-        return keyed
+        return keyed, unusable
     sampled = sampled_updates(plan, keyed.updates, rates=rates[kept_events.kept], keys=keyed.keys, rows=keyed.rows)
-    return replace(keyed, updates=sampled)
+    return replace(keyed, updates=sampled), unusable
+
+
+def _unusable(plan: Plan, events: Events, of_all: KeyedUpdates, marked: Mask) -> UnusableEvents:
+    """Collect what can be read of the marked events. `of_all` has the key of every event."""
+    at, weight = np.flatnonzero(marked), plan.sketch.weight
+    if isinstance(weight, str):
+        column = events.columns[weight].take(at)
+        weights = np.where(np.abs(column.numbers) <= _largest_weight(plan), column.numbers, np.nan)
+        weights[(column.kinds == ABSENT) & (True if column.invalid is None else ~column.invalid)] = 0
+    else:
+        weights = np.full(len(at), weight)
+    retracts = np.zeros(len(at), np.bool_) if events.retracted is None else events.retracted[at]
+    either_sign = np.any([np.zeros(len(at), np.bool_), *(test.events[at] for test in events.unsigned)], axis=0)
+    if plan.retracts_in_place and plan.stream.follows_table:  # the row was as unusable when it was added
+        amounts = amounts_of(weights, either_sign) * np.where(retracts, -1, 1)[:, None]
+        if plan.sketch.has_window and events.untimed is not None:  # but its pane is not known
+            amounts[retracts & events.untimed[at]] = 0
+    else:
+        amounts = amounts_of(np.where(retracts, -weights, weights), either_sign)
+    has_key = np.ones(len(at), np.bool_)
+    for field in key_fields(plan):
+        label = events.columns[field].take(at)
+        has_key &= (label.kinds != COMPOSITE) & (label.texts.lengths <= MAX_LABEL_BYTES)
+    keyed = of_all.take(at)
+    unusable = UnusableEvents(keyed.rows, amounts, keyed.keys, has_key, keyed.labels_at)
+    return unusable.take(np.flatnonzero(amounts.any(axis=1)))
 
 
 def _weights(plan: Plan, events: Events, kept_events: EventFilter) -> Floats:

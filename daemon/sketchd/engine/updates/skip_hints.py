@@ -4,13 +4,16 @@ import logging
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from sketchd.config.compile.catalog import TYPES
 from sketchd.config.compile.plan import Plan
 from sketchd.config.model.conditions import COMPARISONS, Conditions, tests_in
 from sketchd.config.model.format_catalog import FORMATS
 from sketchd.config.model.stream import Stream
 from sketchd.config.problems import either, quoted
-from sketchd.engine.updates.extract import Skip
+from sketchd.engine.updates.extract import ABSENT_FIELD, Skip
+from sketchd.engine.view import SketchView, View
 from sketchd.log_limit import LogLimit
 
 _MISSING = 'Field {fields} is missing or null. Check its name, or leave such events out with "exists" in "where".'
@@ -33,14 +36,13 @@ _REMEDIES = {
     ),
     Skip.TOO_LONG: "Field {fields} holds more than 64 KiB. Use a shorter field.",
     Skip.NEGATIVE_WEIGHT: "Method {method} cannot follow negative weights or retractions. {deletions}",
-    Skip.NO_TIME: 'These rows have no time that can be read. Check the stream\'s "time" and "time_format".',
+    Skip.NO_TIME: 'They have no readable time. Check "time", and set "time_format" if the day may be the month.',
     Skip.LATE: 'They are older than the window. After a catch-up that is normal; otherwise check "time" and "clock".',
     Skip.FUTURE: 'They are dated ahead of the wall clock. Check the producer\'s clock, "timezone" and "max_ahead".',
 }
 _DECIMALS = (
     'If Debezium sends decimals as base64, give their "scales" on the stream, or set decimal.handling.mode=string. '
 )
-_ORDINARY = (Skip.MISSING_ITEM, Skip.MISSING_WEIGHT, Skip.MISSING_VALUE)
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +66,7 @@ class SkipLog:
 
     def __call__(self, causes: Iterable[SkipCause]) -> None:
         for plan, reason, field in causes:
-            if reason not in _ORDINARY and self._limit.allows((plan.name, reason, field)):
+            if reason not in ABSENT_FIELD and self._limit.allows((plan.name, reason, field)):
                 log.warning("sketch %s: events are skipped as %s. %s", plan.name, reason, remedy(plan, reason, field))
 
 
@@ -79,12 +81,18 @@ def remedy(plan: Plan, reason: Skip, field: str | None = None) -> str:
     )
 
 
-def skip_notes(plan: Plan, skipped: Mapping[Skip, int]) -> list[str]:
-    """Write a note for each reason under which a sketch has skipped events."""
+def skip_notes(view: View, sketch: SketchView) -> list[str]:
+    """Write a note for each reason under which a sketch has skipped events.
+
+    Events that were too old while a backlog was read are no fault, unless the sketch has counted nothing else.
+    """
+    plan = sketch.plan
+    has_fresh = any(stream.misdated for stream in view.streams if stream.name == plan.stream.name)
+    is_late_notable = has_fresh or not np.nan_to_num(sketch.estimates.answers.estimate).any()
     return [
         f"{count:,} {'event' if count == 1 else 'events'} skipped: {reason}. {remedy(plan, reason)}"
-        for reason, count in skipped.items()
-        if count
+        for reason, count in sketch.skipped.items()
+        if count and (reason != Skip.LATE or is_late_notable)
     ]
 
 
@@ -102,7 +110,7 @@ def possible_skips(plan: Plan) -> list[Skip]:
     may_be_negative = plan.stream.retracts or isinstance(plan.sketch.weight, str) or plan.sketch.weight < 0
     fieldless = {
         Skip.NEGATIVE_WEIGHT: may_be_negative and not plan.method.follows_deletions,
-        Skip.NO_TIME: plan.sketch.has_window and bool(plan.stream.table and plan.stream.time),
+        Skip.NO_TIME: plan.sketch.has_window and bool(plan.stream.time) and plan.stream.keeps_untimed,
         Skip.LATE: plan.sketch.has_window,
         Skip.FUTURE: plan.sketch.has_window,
     }

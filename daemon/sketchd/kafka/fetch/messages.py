@@ -44,7 +44,7 @@ class Needs(NamedTuple):
         messages = any(s.format_needs_messages or s.dead_letter or s.source_fields != s.value_fields for s in streams)
         return cls(
             messages=messages,
-            timestamps=messages or any(stream.needs_time and not stream.time for stream in streams),
+            timestamps=messages or any(stream.needs_time for stream in streams),
             headers=messages and any(map(_may_read_headers, streams)),
             originals=any(stream.dead_letter for stream in streams),
         )

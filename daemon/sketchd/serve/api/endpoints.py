@@ -123,7 +123,7 @@ def answer(status_holder: StatusHolder, path: str, parameters: Parameters) -> Js
             if not status.caught_up:
                 warnings.append(BEHIND)
             warnings += [*sketch_warnings(status, sketch), *lost_warnings(status, sketch)]
-            warnings += skip_notes(sketch.plan, sketch.skipped)
+            warnings += skip_notes(status.view, sketch)
             return {"sketch": name, **reply, "warnings": warnings}
     raise HttpError("there is no such path. Start at /api/v1/sketches.", HTTPStatus.NOT_FOUND)
 

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator
 
 from sketchd.config.compile.plan import Plan
 from sketchd.config.compile.sampling_notes import unknown_rate_remedy
-from sketchd.engine.gaps.gaps import Cause, Reason, ShownGap, sum_if_known
+from sketchd.config.problems import quoted
+from sketchd.engine.gaps.gaps import BAD_INPUT, Cause, Reason, ShownGap, sum_if_known
 from sketchd.engine.keyed.keys import OVERFLOW
 from sketchd.engine.view import SketchView
 from sketchd.serve.status import Status
@@ -22,6 +23,9 @@ _MISSING = {
     Cause.UNORDERED: "Changes to one row of {topic} were in several partitions, and their order is not known.",
     Cause.UNMENTIONED_ROWS: "The last snapshot in {topic} lacks some rows, which may have been deleted unseen.",
     Cause.EXPIRED_DELETES: "Compaction may have removed deletes from {topic} while sketchd was over a day behind.",
+    Cause.REJECTED_CHANGE: "Some changes in {topic} were unreadable, so some rows may be missing or outdated.",
+    Cause.UNSEEN_FIELD: "No event has had the field {field} yet.",
+    Cause.VANISHED_FIELD: "The field {field} was in most events, and then in none of a thousand or more.",
 }
 _PREVENTION = {
     Cause.LOST: "Keep the retention above your longest outage.",
@@ -29,6 +33,8 @@ _PREVENTION = {
     Cause.TABLE_FULL: 'Raise "limits.memory".',
     Cause.UNKNOWN_ROW: 'Make the key in "table" that of the records, as in key: $key.',
     Cause.UNORDERED: "Key the records by the row's key. A table that is truncated needs a topic of one partition.",
+    Cause.REJECTED_CHANGE: "The log names the rejected records.",
+    Cause.VANISHED_FIELD: "If it was renamed, the log suggests the new name. Read both names with coalesce().",
 }
 
 
@@ -45,7 +51,17 @@ def sketch_warnings(status: Status, sketch: SketchView) -> Iterator[str]:
             yield f"{missing} {_LASTING} Make room for more keys, then {_refill(plan, in_cluster=in_cluster)}."
     if (keys := sketch.incomplete[Reason.UNMATCHED]) and all(gap.reason != Reason.UNMATCHED for gap in sketch.gaps):
         yield f"A count is below zero in {keys:,} of {sketch.keys:,} keys. That passes if the retracted events arrive."
+    yield from _unreadable_warnings(sketch)
     yield from _sampling_warnings(sketch)
+
+
+def _unreadable_warnings(sketch: SketchView) -> Iterator[str]:
+    keys = sketch.incomplete[Reason.UNREADABLE]
+    end = f" {_until_passed(sketch.plan)}" if sketch.plan.sketch.has_window else ""
+    if sketch.lacks_unreadable:
+        yield f"Some events were unreadable or misdated, and could belong to any key. The bounds allow for them{end}."
+    elif keys and all(gap.reason != Reason.UNREADABLE for gap in sketch.gaps):
+        yield f"Some events were unreadable. The bounds of {keys:,} of {sketch.keys:,} keys allow for them{end}."
 
 
 def _sampling_warnings(sketch: SketchView) -> Iterator[str]:
@@ -91,7 +107,7 @@ def what_is_missing(gap: ShownGap) -> str:
     topic = gap.topic or "its stream"
     if gap.cause == Cause.LOST and gap.records:
         return lost_offsets(topic, gap.records)
-    return _MISSING[gap.cause].format(topic=topic)
+    return _MISSING[gap.cause].format(topic=topic, field=quoted(gap.field))
 
 
 def _outlook(plan: Plan, gap: ShownGap, *, in_cluster: bool) -> str:
@@ -101,12 +117,16 @@ def _outlook(plan: Plan, gap: ShownGap, *, in_cluster: bool) -> str:
     refill, has_window = _refill(plan, in_cluster=in_cluster), plan.sketch.has_window
     if gap.cause == Cause.UNKNOWN_VALUES:
         return "Each counts once it is written again, as a new snapshot of the database's table does for all."
+    if gap.cause == Cause.UNSEEN_FIELD:
+        return 'Check its name. If events lack it on purpose, say so with "exists" in "where".'
     if gap.cause == Cause.UNMENTIONED_ROWS:
         return 'In "table", set "whole_snapshots" to true to remove them, or to false if it was of only some rows.'
     end = f"Answers are incomplete {_until_passed(plan)}." if has_window else _LASTING
     sentences = [end, _PREVENTION.get(gap.cause)]
     if gap.cause == Cause.LATE_START and not (has_window and in_cluster):
         sentences.append(f"To read them, {refill}.")
+    elif not has_window and gap.reason in BAD_INPUT:
+        sentences.append(f"Once the config fits the records, {refill}.")
     elif not has_window:
         sentences.append(f"Once Kafka holds the whole history, {refill}.")
     return " ".join(filter(None, sentences))

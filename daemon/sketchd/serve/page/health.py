@@ -1,11 +1,10 @@
 """Works out the event rate and the notices that the status page shows about the daemon and its sketches."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
 from sketchd.columnar.arrays import Floats
-from sketchd.engine.updates.extract import Skip
 from sketchd.engine.updates.skip_hints import skip_notes
 from sketchd.engine.view import SketchView
 from sketchd.serve.api.listing import OVERFLOWING, has_overflow
@@ -41,20 +40,13 @@ def daemon_notices(status: Status) -> Iterator[str]:
         yield "The last reload failed, so the config before it goes on. The log says why."
 
 
-def sketch_notices(status: Status, sketch: SketchView, late_at_start: int | None) -> Iterator[str]:
+def sketch_notices(status: Status, sketch: SketchView) -> Iterator[str]:
     yield from sketch_warnings(status, sketch)
     if has_overflow(sketch.estimates):
         limits = [limit for limit, count in sketch.overflowed.items() if count]
         yield " ".join([OVERFLOWING, *(f"See {limit}." for limit in limits)])
     yield from shortfalls(sketch)
-    yield from skip_notes(sketch.plan, _notable_skips(sketch, late_at_start))
-
-
-def _notable_skips(sketch: SketchView, late_at_start: int | None) -> Mapping[Skip, int]:
-    """Leave out the late events of the first backlog, if none has followed and the sketch has counted others."""
-    is_past = sketch.skipped[Skip.LATE] == late_at_start
-    has_counted = np.nan_to_num(sketch.estimates.answers.estimate).any()
-    return {**sketch.skipped, Skip.LATE: 0} if is_past and has_counted else sketch.skipped
+    yield from skip_notes(status.view, sketch)
 
 
 def shortfalls(sketch: SketchView) -> Iterator[str]:

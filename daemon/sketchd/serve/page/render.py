@@ -28,7 +28,7 @@ _FORM = ("where", "group_by")
 def render(status_holder: StatusHolder, parameters: Parameters, now_ms: int) -> tuple[HTTPStatus, str]:
     status = status_holder.status
     points = tuple(point for point in status_holder.recent_values.points if point.taken_ms < status.view.taken_ms)
-    past = ChartData(points, status.view.taken_ms, status_holder.recent_values.late_at_start)
+    past = ChartData(points, status.view.taken_ms)
     shared = {"status": status, "now_ms": now_ms, "span_ms": charts.span_ms(past.times_ms), "query": parameters.query}
     try:
         name = parameters.one("sketch") if status.view.sketches else ""

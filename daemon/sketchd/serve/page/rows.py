@@ -1,6 +1,5 @@
 """Selects the series of one sketch that a page shows, the largest keys first."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,15 +25,12 @@ class Listing:
     """This many series were found, on all pages together."""
     page: int
     pages: int
-    late_at_start: int | None
-    """So many of the sketch's late events were in the first backlog, if that has been read."""
 
 
 @dataclass(frozen=True, slots=True)
 class ChartData:
     points: tuple[RecordedPoint, ...]
     now_ms: int
-    late_at_start: Mapping[str, int]
 
     @property
     def times_ms(self) -> Ints:
@@ -50,7 +46,7 @@ class ChartData:
         times_ms, all_series = self.times_ms, estimates.take(shown).series()
         beside = values if sketch.plan.sketch_type.display.has_common_scale else None
         rows = [SeriesRow(series, draw(times_ms, values[:, index], beside)) for index, series in enumerate(all_series)]
-        return Listing(sketch, rows, len(at), page, pages, self.late_at_start.get(sketch.plan.name))
+        return Listing(sketch, rows, len(at), page, pages)
 
 
 def _found(estimates: Estimates, search: str) -> Mask:

@@ -13,9 +13,10 @@ _LARGEST = u64(2**64 - 1)
 def find_percentiles(lengths: Ints, ranks: Words, weights: Floats, shares: Floats) -> Words:
     """Find, for each list and share, the least rank with that share of the weight at or below it.
 
-    Only positive weights count. An empty list gives 0.
+    `shares` is one row for all lists, or has a row for each. Only positive weights count. An empty list gives 0.
     """
-    found = np.zeros((len(lengths), len(shares)), np.uint64)
+    found = np.zeros((len(lengths), shares.shape[-1]), np.uint64)
+    shares = np.broadcast_to(shares, found.shape).copy()
     scratch = np.empty(1 << _MOST_BITS), np.empty((1 << _MOST_BITS, 2), np.uint64)
     _find(offsets_of(lengths), ranks, weights, shares, *scratch, found)
     return found
@@ -45,9 +46,9 @@ def _find(
         for i in range(len(mine)):
             if my_weights[i] > 0:
                 total, least, greatest = total + my_weights[i], min(least, mine[i]), max(greatest, mine[i])
-        for column in range(len(shares) if total else 0):
-            wanted = shares[column] * total * (1 - 4e-16)  # 7% of 100 must not be a hair over 7
-            low, high = greatest if shares[column] == 1 else least, greatest
+        for column in range(found.shape[1] if total else 0):
+            wanted = shares[run, column] * total * (1 - 4e-16)  # 7% of 100 must not be a hair over 7
+            low, high = greatest if shares[run, column] == 1 else least, greatest
             while low < high:  # narrow down to the bin in which the weight is reached
                 _fill_bins(mine, my_weights, low, high, bins, edges)
                 chosen, before = 0, 0.0

@@ -1,0 +1,68 @@
+"""Works out which fields of a record a sketch cannot do without, and what their absence does to its answers."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from sketchd.config.model.conditions import ANY, Conditions, fields_in, tests_in
+from sketchd.config.model.derived import derived_holder
+from sketchd.config.model.expressions import Expression
+from sketchd.config.model.paths import root_of
+from sketchd.config.model.sketch_options import SketchOptions
+from sketchd.config.model.stream import Stream
+
+_ALLOWING_ABSENCE = ("coalesce", "is_null")
+
+
+class ExpectedField(NamedTuple):
+    only_skips: bool
+    """If true, an event without the field is left out. Otherwise it may count where it should not."""
+    may_be_rare: bool
+    """If true, it is no fault that no event has had the field yet."""
+
+
+def expected_fields(sketch: SketchOptions, stream: Stream) -> dict[str, ExpectedField]:
+    """Return the fields that a sketch reads, but for those that the config tests for absence or gives a default."""
+    conditions = [sketch.where, stream.retract_when, *sketch.subsets.values()]
+    tested = [field for entries in conditions for field in _tested_for_absence(entries)]
+    optional = {*tested, *_sources(tested, stream)}
+    own = set(_sources(sketch.fields, stream))
+    of_sign = set(_sources(fields_in(stream.retract_when), stream))
+    negated = [field for entries in conditions for field in _negated(entries)]
+    computed = [field for field in sketch.fields if derived_holder(root_of(field), stream.derived)]
+    misleading = of_sign.union(_sources([*sketch.by.values(), *sketch.keep, *negated, *computed], stream))
+    return {
+        field: ExpectedField(only_skips=field not in misleading, may_be_rare=field not in own)
+        for field in sorted((own | of_sign) - optional)
+    }
+
+
+def _sources(fields: Iterable[str], stream: Stream, within: str | None = None) -> Iterator[str]:
+    """Yield the fields of a record that these need. A path into an array stands for both itself and the array."""
+    for field in fields:
+        name = derived_holder(root_of(field), stream.derived, within)
+        if name is None:
+            yield from (root_of(field), field)
+        else:
+            yield from _sources(_needed_by(stream.derived[name]), stream, name)
+
+
+def _needed_by(expression: Expression) -> set[str]:
+    nodes = list(expression.nodes())
+    optional = {field for node in nodes if node.operation in _ALLOWING_ABSENCE for field in node.fields}
+    return set(expression.fields) - optional
+
+
+def _tested_for_absence(conditions: Conditions) -> Iterator[str]:
+    for field, test, operand in tests_in(conditions):
+        if test == "exists" or (test in ("eq", "ne", "in") and None in operand):
+            yield field
+
+
+def _negated(conditions: Conditions) -> Iterator[str]:
+    """Yield the fields whose absence may make these conditions hold."""
+    for field, condition in conditions.items():
+        for test, operand in condition.tests.items():
+            if test == ANY:
+                yield from (inner for alternative in operand for inner in _negated(alternative))
+            elif test in ("ne", "not"):
+                yield from fields_in({field: condition})

@@ -1,0 +1,54 @@
+"""Describes unreadable events in the terms by which bounds move. They are charged to a pane, and to one key or all.
+
+A charge is a row of five amounts, which can be added up. The amounts are stored and sent in this order.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchd.columnar.arrays import Floats, Hashes, Ints, sum_by
+from sketchd.columnar.strings import StringArray
+
+UNWEIGHED, ADDING, ADDED, REMOVING, REMOVED = range(5)
+"""These are the events of unknown weight, those that add a known weight with its sum, and those that remove one."""
+AMOUNTS = 5
+
+
+def no_amounts(rows: int) -> Floats:
+    return np.zeros((rows, AMOUNTS))
+
+
+def unweighed(events: Floats) -> Floats:
+    """Return the amounts of so many events of which nothing is known."""
+    amounts = no_amounts(len(events))
+    amounts[:, UNWEIGHED] = events
+    return amounts
+
+
+def events_in(amounts: Floats) -> Floats:
+    events: Floats = amounts[..., UNWEIGHED] + amounts[..., ADDING] + amounts[..., REMOVING]
+    return events
+
+
+def summed(group: Ints, amounts: Floats, groups: int) -> Floats:
+    """Add up the rows of each group."""
+    return np.column_stack([sum_by(group, column, groups) for column in amounts.T])
+
+
+@dataclass(frozen=True, slots=True)
+class Charges:
+    """Holds some charges of one sketch."""
+
+    panes: Ints
+    amounts: Floats
+    """An amount is negative where a table has retracted a row that was unreadable."""
+    keys: Hashes | None = None
+    """This is None if the events could belong to any key."""
+    labels: StringArray | None = None
+    """These are the packed labels of the keys."""
+
+    @classmethod
+    def to_all_keys(cls, panes: Ints, amounts: Floats) -> "Charges":
+        distinct, group = np.unique(panes, return_inverse=True)
+        return cls(distinct, summed(group, amounts, len(distinct)))

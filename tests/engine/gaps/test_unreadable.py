@@ -1,0 +1,219 @@
+"""The bounds allow for rejected records and unusable values, and stay of use while those are few."""
+
+import json
+import math
+import random
+
+import pytest
+
+from sketchd.engine.gaps.gaps import Cause, OffsetGap
+from tests.support.cluster import Shards
+from tests.support.engines import NOW_MS, Rig, config_of, figures, records_of
+from tests.support.seeds import seeds
+from tests.support.served import Served
+from tests.support.tables import TableRig, change
+
+INF, MINUTE = math.inf, 60_000
+CUT_OFF = '{"amount": 20, "note": "cut of'
+REVENUE = "{name: x, type: total, weight: amount, by: [shop]}"
+AMOUNTS = [{"shop": "a", "amount": 10}, {"shop": "a", "amount": "$30"}, {"shop": "b", "amount": 7}]
+
+
+def bounds(source, name="x"):
+    return {key: (one.lower, one.upper, *one.incomplete) for key, one in figures(source.view(), name).items()}
+
+
+def test_an_unusable_value_is_charged_to_its_key_even_if_that_has_no_other_event():
+    rig = Rig(REVENUE).send(*AMOUNTS, {"shop": "c", "amount": "1,200.00"}, {"shop": "d"})
+    assert bounds(rig) == {"a": (10, INF, "unreadable"), "b": (7, 7), "c": (0, INF, "unreadable")}
+    assert math.isnan(figures(rig.view(), "x")["a"].variance)
+
+
+def test_an_event_whose_key_is_unusable_is_charged_to_all_keys_with_its_weight():
+    rig = Rig(REVENUE).send(AMOUNTS[0], AMOUNTS[2], {"shop": ["a"], "amount": 5})
+    assert bounds(rig) == {"a": (10, 15, "unreadable"), "b": (7, 12, "unreadable")}
+    assert figures(rig.view(), "x")["a"].variance == 0
+
+
+def test_one_cut_off_record_among_many_leaves_the_answers_of_use():
+    sketches = "{name: n, type: total}", "{name: x, type: total, weight: amount}"
+    rig = Rig(*sketches, "{name: q, type: quantile, value: amount, percentiles: [99]}")
+    rig.send(*[{"amount": 10}] * 9000, CUT_OFF, *[{"amount": 30}] * 1000)
+    assert bounds(rig, "n") == {(): (10_000, 10_001, "unreadable")}
+    assert bounds(rig) == {(): (120_000, 120_030, "unreadable")}
+    assert bounds(rig, "q") == {"99": (30, 30, "unreadable")}
+    assert bounds(rig.send(*[CUT_OFF] * 10)) == {(): (120_000, INF, "unreadable")}
+
+
+def test_percentiles_move_by_ranks_and_open_only_where_those_leave_the_data():
+    rig = Rig("{name: x, type: quantile, value: ms, percentiles: [0, 50, 95, 100]}")
+    rig.send(*({"ms": ms} for ms in range(1, 91)), *[{"ms": "1,500"}] * 10)
+    assert {key: found[:2] for key, found in bounds(rig).items()} == {
+        "0": (-INF, 1),
+        "50": (40, 50),
+        "95": (85, INF),
+        "100": (90, INF),
+    }
+
+
+def test_an_undecided_condition_may_have_held():
+    rig = Rig("{name: x, type: total, where: {ms: {gt: 1000}}}").send({"ms": 20}, {"ms": 2000}, {"ms": "1,500"})
+    assert bounds(rig) == {(): (1, 2, "unreadable")}
+
+
+def test_an_ignored_refund_lowers_the_lower_bounds_by_its_amount():
+    rig = Rig("{name: x, type: top, item: shop, weight: amount}")
+    rig.send({"shop": "a", "amount": 100}, {"shop": "a", "amount": -90})
+    assert bounds(rig) == {"a": (10, 100, "unreadable")}
+
+
+def test_tombstones_heartbeats_and_absent_fields_are_no_missing_events():
+    assert bounds(Rig(REVENUE).send(AMOUNTS[0], "", "null", {"shop": "a"})) == {"a": (10, 10)}
+    changes = Rig("{name: x, type: total}", stream={"format": "debezium"})
+    assert bounds(changes.send(change("c", {"id": 1}), {"ts_ms": 1}, "")) == {(): (1, 1)}
+
+
+def test_a_rejected_record_counts_as_the_largest_record_and_a_rejected_element_as_one():
+    rig = Rig("{name: x, type: total}").send([{}] * 5, [{}, 7])
+    assert bounds(rig) == {(): (6, 7, "unreadable")}
+    assert bounds(rig.send("[{")) == {(): (6, 12, "unreadable")}
+
+
+def test_a_rejected_record_of_a_sampled_stream_stands_for_the_highest_rate():
+    def upper(*more):
+        rig = Rig("{name: x, type: total}", stream={"sample_rate": "rate"}).send({"rate": 2}, {"rate": 10}, *more)
+        return figures(rig.view(), "x")[()].upper
+
+    assert upper(CUT_OFF) == pytest.approx(upper() + 10)
+
+
+def test_a_trickle_leaves_the_window_as_it_came():
+    rig = Rig("{name: x, type: total, window: 5m, step: 1m}")
+    for _ in range(100):
+        rig.now_ms += MINUTE
+        rig.send({}, CUT_OFF)
+    [(lower, upper, _)] = bounds(rig).values()
+    assert upper == 2 * lower
+    rig.now_ms += 10 * MINUTE
+    assert bounds(rig) == {(): (0, 0)}
+
+
+def test_a_rejected_record_before_the_first_event_of_an_event_clock_counts():
+    rig = Rig("{name: x, type: total, window: 5m}", stream={"time": "ts", "clock": "event"}).send(CUT_OFF)
+    assert bounds(rig.send(*[{"ts": NOW_MS - 60 * MINUTE}] * 3)) == {(): (3, 4, "unreadable")}
+
+
+def test_the_charges_survive_a_restart_and_end_with_a_truncate():
+    rig = TableRig(REVENUE, key=None, format="debezium").send(*(change("c", row) for row in AMOUNTS), CUT_OFF)
+    before = bounds(rig)
+    assert before == bounds(rig.restart()) == dict.fromkeys("ab", (-INF, INF, "unreadable"))
+    assert bounds(rig.send(change("t"), change("c", AMOUNTS[0]))) == {"a": (10, 10)}
+
+
+@pytest.mark.parametrize("key", ["id", None])
+def test_a_row_is_known_again_when_it_is_written_again(key):
+    bad, good = ({"id": 1, "shop": "a", "amount": amount} for amount in ("$30", 30))
+    rig = TableRig(REVENUE, key=key, format="debezium").send(change("c", bad))
+    assert bounds(rig) == {"a": (-INF, INF, "unreadable")}
+    assert bounds(rig.restart().send(change("u", good, bad))) == {"a": (30, 30)}
+
+
+def test_a_rejected_change_moves_a_tables_counts_by_one_row_also_in_a_later_sketch():
+    rig = TableRig().send({"id": 1, "status": "open"}, {"id": 2, "status": "open"}, '{"id": 1, "status": "pa')
+    assert bounds(rig, "rows") == {"open": (1, 3, "unreadable")}
+    rig.restart("{name: rows, type: total, by: [status]}", "{name: x, type: total}").fill()
+    assert bounds(rig) == {(): (1, 3, "unreadable")}
+
+
+def test_a_sketch_without_a_window_needs_no_time():
+    rig = Rig("{name: all, type: total}", "{name: x, type: total, window: 5m}", stream={"time": "ts"})
+    rig.send({"ts": NOW_MS}, {"ts": "02/03/2026 10:00"}, {"ts": None}, {})
+    assert (bounds(rig, "all"), bounds(rig)) == ({(): (4, 4)}, {(): (1, 4, "unreadable")})
+    assert rig.skipped("x") == {"no_time": 3}
+
+
+@pytest.mark.parametrize("hours", [-5, 2])
+def test_local_times_without_a_zone_are_logged_and_marked(hours, caplog):
+    rig = Rig("{name: x, type: total, window: 5m}", stream={"time": "ts"})
+    for _ in range(50):
+        rig.send({"ts": NOW_MS + hours * 60 * MINUTE})
+    assert bounds(rig) == {(): (0, 50, "unreadable")}
+    assert rig.view().streams[0].misdated == 50
+    [line] = caplog.messages
+    assert "timezone" in line
+
+
+def test_stragglers_and_an_old_backlog_leave_no_mark(caplog):
+    rig, old = Rig("{name: x, type: total, window: 5m}", stream={"time": "ts"}), {"ts": NOW_MS - 60 * MINUTE}
+    rig.engine.shard.set_behind(True)
+    assert (bounds(rig.send(*[old] * 500)), rig.view().streams[0].misdated, caplog.messages) == ({(): (0, 0)}, 0, [])
+    assert bounds(rig.send(*[{"ts": NOW_MS}] * 100, *[old] * 20)) == {(): (100, 100)}
+
+
+def test_the_api_adds_up_what_the_keys_lack_and_counts_what_any_may_lack_once():
+    count = {"name": "x", "type": "total", "by": ["k"], "where": {"ms": {"gt": 0}}}
+    served = Served(count, events=[{"k": "a", "ms": 1}, {"k": "a", "ms": "?"}, {"k": "b", "ms": "?"}, CUT_OFF])
+    [merged] = served.api("x/merged")["series"]
+    assert (merged["lower"], merged["upper"], merged["incomplete"]) == (1, 4, ["unreadable"])
+
+
+@pytest.mark.parametrize("keys", [5, 3000])
+def test_a_cluster_charges_the_same_keys_or_else_all_keys_of_a_shard(keys):
+    sketch = "{name: x, type: total, by: [k], max_keys: 5000, window: 5m, where: {ms: {gt: 0}}}"
+    events = [*({"k": k, "ms": ms} for k in range(keys) for ms in (1, "?")), {"k": "clean", "ms": 1}, CUT_OFF]
+    shards, one = Shards(config_of(sketch, cluster={"shards": 2})), Rig(sketch).send(*events)
+    shards.send(
+        shards.router(), *(records_of([event], at) for at, event in enumerate(events[:3])), records_of(events[3:], 3)
+    )
+    shards.hand_over()
+    expected, found = bounds(one), bounds(shards)
+    assert expected["clean"] == (1, 2, "unreadable")
+    if keys == 5:
+        assert found == expected
+    assert all(found[key][0] == lower and upper <= found[key][1] < INF for key, (lower, upper, _) in expected.items())
+
+
+QUESTIONS = [
+    "type: total, weight: w",
+    "type: quantile, value: w, percentiles: [1, 50, 99]",
+    "type: quantile, value: v, weight: w, percentiles: [1, 50, 99]",
+    "type: moment, item: u, p: 2",
+    "type: moment, item: u, p: 0.5, weight: w",
+    "type: moment, item: u, p: 1.5, norm: true, weight: w",
+    "type: entropy, item: u",
+    "type: entropy, item: u, weight: w, deletions: true",
+    "type: distance, item: u, by: [k], against: {k: 0}, p: 1, normalize: true",
+    "type: distance, item: u, by: [k], against: {k: 0}, p: 2, weight: w",
+    "type: distance, item: u, by: [k], against: {k: 0}, p: 0.5",
+    "type: top, item: u, k: 5, by: [k], against: {k: 0}, normalize: true",
+]
+
+
+@pytest.mark.parametrize("is_lost", [False, True])
+@pytest.mark.parametrize("seed", seeds(4))
+def test_with_a_few_events_missing_every_bound_is_finite_and_holds_the_answer_with_them(seed, is_lost):
+    draw = random.Random(seed)
+    events = [
+        {
+            "k": draw.randrange(2),
+            "u": min(draw.randrange(5), draw.randrange(5)),
+            "w": draw.randint(1, 50),
+            "v": draw.random(),
+        }
+        for _ in range(6000)
+    ]
+    extreme = {"k": draw.randrange(2), "u": draw.choice([0, 4, "new"]), "w": 50, "v": draw.choice([-1, 2])}
+    missing = [extreme | ({"u": f"new {n}"} if seed % 2 else {}) for n in range(5)]
+    sketches = [f"{{name: s{number}, {question}}}" for number, question in enumerate(QUESTIONS)]
+    whole, lacking = Rig(*sketches).send(*events, *missing), Rig(*sketches).send(*events)
+    if is_lost:
+        lacking.engine.note_gaps([OffsetGap(Cause.LOST, "events", 0, 6005, 0, 5)], NOW_MS)
+    else:
+        lacking.send(*(json.dumps(event)[:-1] for event in missing))
+    truths, found = whole.view(), lacking.view()
+    for number, question in enumerate(QUESTIONS):
+        true = figures(truths, f"s{number}")
+        for key, series in figures(found, f"s{number}").items():
+            assert -INF < series.lower <= series.upper < INF, question
+            if key in true:
+                assert series.lower <= true[key].lower <= true[key].upper <= series.upper, (question, key)
