@@ -107,7 +107,7 @@ class AnyKafka:
             return self.watermark(OFFSET_END) == 0
 
 
-@pytest.fixture(params=["in memory", "real"])
+@pytest.fixture(params=["in memory", pytest.param("real", marks=pytest.mark.server)])
 def log(request, tmp_path):
     """Gives an AnyKafka, whose `start_member` runs `wait_to_be_frozen` in another process."""
     with contextlib.ExitStack() as cleanup:
