@@ -123,6 +123,25 @@ def test_500_open_carts_outlast_idle_and_their_key_leaves_once_all_are_closed(op
     assert "shop" not in later().estimates("n")
 
 
+@pytest.mark.parametrize("in_cluster", [False, True])
+@pytest.mark.parametrize("values", [10, 20_000])
+@pytest.mark.parametrize("was_added", [False, True])
+def test_percentiles_are_unmatched_by_deletes_of_values_that_were_never_added(was_added, values, in_cluster):
+    sketch = "{name: n, type: quantile, value: v, by: [k], percentiles: [50]}"
+    events = [{"k": "a", "v": 100 + 100 * n / values} for n in range(values)]
+    events += [{"k": "a", "v": 900}] * 3 * was_added + [{"k": "a", "v": 900, "closed": True}] * 3
+    if in_cluster:
+        daemon = Shards(config_of(sketch, stream=CARTS, cluster={"shards": 2}))
+        daemon.send(daemon.router(), records_of(events))
+    else:
+        daemon = Rig(sketch, stream=CARTS).send(*events)
+    median = figures(daemon.view(), "n")["a", "50"]
+    if was_added:
+        assert (median.incomplete, 135 < median.lower <= median.upper < 155) == ((), True)
+    else:
+        assert (median.incomplete, median.lower, median.upper) == (("unmatched",), -math.inf, math.inf)
+
+
 def test_an_idle_key_of_percentiles_leaves_only_when_it_is_empty():
     rig = Rig("{name: n, type: quantile, value: v, by: [k], idle: 1m}", stream=CARTS)
     rig.send(*({"k": k, "v": v} for k in "ab" for v in range(20_000)))

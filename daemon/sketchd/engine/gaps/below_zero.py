@@ -1,5 +1,7 @@
 """Finds counts that have gone below zero, which shows that an event was retracted but never counted."""
 
+from typing import cast
+
 import numpy as np
 
 from sketchd.columnar.arrays import Floats, Ints, Mask, sum_by
@@ -10,16 +12,18 @@ from sketchd.engine.gaps.gaps import Cause
 from sketchd.engine.keyed.keys import Keys
 from sketchd.engine.keyed.store import CellStore
 from sketchd.events.records import NO_TIME
-from sketchd.sketches.core.sketch_array import SketchArray
+from sketchd.sketches.core.sketch_array import SketchArray, chunks
+from sketchd.sketches.core.sparse import Entries
 from sketchd.sketches.core.updates import Updates
+from sketchd.sketches.quantiles.ddsketch import BucketStore, DDSketch
 
 _ROUNDING = 1e-6  # of one event's weight
 
 
 class BelowZeroDetector:
-    """Finds negative counts in one sketch's totals, or among the items of its sparse cells.
+    """Finds negative counts in one sketch's totals, among the items of its sparse cells, or in a quantile's buckets.
 
-    A dense cell no longer lists its items, so it is not looked at.
+    Other dense cells are not looked at.
     """
 
     def __init__(self, spec: SketchSpec, completeness: Completeness) -> None:
@@ -86,9 +90,18 @@ def lowest_total(array: SketchArray, cells: Ints, weights: Floats) -> float:
 def _are_negative(array: SketchArray, cells: Ints) -> Mask:
     if array.method.reads == "weights":
         return _totals(array, cells) < 0
-    entries = array.entries(cells)
-    marked: Mask = sum_by(entries.sketch_index, entries.updates.weights < 0, len(cells)) > 0
+    marked = _have_negative_weight(array.entries(cells))
+    if isinstance(array.method, DDSketch):
+        each = np.arange(len(cells))
+        dense = np.flatnonzero(array.dense_groups(cells, each, len(cells)))
+        for at in chunks(dense, np.full(len(cells), array.method.dense_bytes)):
+            buckets = cast(BucketStore, array.dense_sums(cells[at], each[: len(at)], len(at)))
+            marked[at] = _have_negative_weight(buckets.entries())
     return marked
+
+
+def _have_negative_weight(entries: Entries) -> Mask:
+    return sum_by(entries.sketch_index, entries.updates.weights < 0, len(entries.lengths)) > 0
 
 
 def _totals(array: SketchArray, cells: Ints) -> Floats:
