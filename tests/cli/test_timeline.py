@@ -117,6 +117,13 @@ def test_a_window_ends_at_its_sample(run, closed):
     assert history(output) == {60: 2, 120: 3, 180: 4}
 
 
+def test_a_comparison_with_the_window_before_ends_at_its_sample(run):
+    events = [{"ts": START_S + 60 * minute + 30, "k": "a"} for minute in (0, 1, 2, 3, 4, 4, 4)]
+    drift = COUNT | {"type": "distance", "item": "k", "window": "2m", "step": "1m", "against": "previous"}
+    distances = history(run(config_of(drift, time="ts"), events))
+    assert (distances[240], distances[300]) == (0, 2)
+
+
 def test_a_key_goes_idle_between_two_steps(run):
     events = [{"ts": START_S + s, "k": "a"} for s in (3500, 10, 3590, 20)]
     output = run(config_of(COUNT | {"by": "k", "idle": "5m"}, time="ts"), events, every="1h")

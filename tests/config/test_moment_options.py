@@ -51,13 +51,6 @@ def test_an_error_names_what_would_work(options, message):
         config_of(options)
 
 
-def test_an_open_window_against_a_full_one_is_warned_of():
-    options = "type: distance, against: previous, window: 5m"
-    assert "closed: true" in config_of(options).warnings[0]
-    assert not config_of(f"{options}, closed: true").warnings
-    assert not config_of(f"{options}, normalize: true").warnings
-
-
 def test_state_outlives_a_change_of_reference_or_scaling_but_not_of_randomness():
     def fingerprint(options):
         return config_of(f"type: distance, p: 1, by: [v], {options}").plans[0].fingerprint

@@ -184,9 +184,7 @@ def test_a_config_that_cannot_be_answered_says_why(sketch, message):
         config_of(sketch)
 
 
-def test_an_open_window_is_warned_of_and_the_fifth_gauge_has_its_name_to_itself():
-    assert "reads as a fall" in config_of(CHANGE | {"closed": False}).warnings[0]
-    assert "more gone than new" in config_of(USERS | {"closed": False}).warnings[0]
+def test_the_fifth_gauge_has_its_name_to_itself():
     other = {"name": "drift_noise", "type": "total"}
     assert len(config_of(DRIFT | {"noise": False}, other).plans) == 2
     with pytest.raises(ConfigError, match="also exports sketch_drift_noise"):

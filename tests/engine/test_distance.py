@@ -70,7 +70,7 @@ def test_a_sliding_window_and_its_predecessor_share_no_pane():
     drift = Driver(against="previous", window="2m", step="1m", p=1)
     for minute in range(5):
         drift.send(60 * minute, {"a": 10**minute})
-    assert drift.values() == {"": 11_000 - 110}
+    assert drift.values() == {"": 1100 - 11}
 
 
 @pytest.mark.parametrize(("normalize", "change"), [(False, 4), (True, None)])
@@ -100,6 +100,15 @@ def test_each_key_follows_its_own_reference():
     assert drift.values()["api/canary"] == 5
     drift.send(100, {"a": 1}, service="web", version="stable")  # by now the reference of api is idle, and leaves
     assert drift.values() == {"api/canary": None, "web/stable": 0}
+
+
+def test_a_reference_returns_when_the_jump_that_left_it_behind_proves_false():
+    drift = Driver(idle="1m", **CANARY)
+    drift.send(0, dict.fromkeys(range(25), 1), service="api", version="stable")
+    drift.send(600, {0: 1}, service="api", version="canary")
+    assert drift.values() == {"api/canary": None}
+    drift.send(0, {0: 1}, service="web", version="stable")
+    assert drift.values() == {"api/canary": pytest.approx(24**0.5), "api/stable": 0, "web/stable": 0}
 
 
 @pytest.mark.parametrize(("method", "p"), [("ams", 2), ("gaussian", 2), ("stable", 2), ("stable", 1)])

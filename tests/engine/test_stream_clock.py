@@ -1,10 +1,12 @@
-"""An event clock follows a real gap, and no single event from a wrong clock, in one process and in a cluster."""
+"""An event clock follows a real gap, and not a few events from a wrong clock, in one process and in a cluster."""
+
+import json
 
 import pytest
 
 from sketchd.engine.engine import Engine
 from tests.support.cluster import Shards
-from tests.support.engines import NOW_MS, config_of, figures, records_of
+from tests.support.engines import NOW_MS, Rig, config_of, figures, records_of
 
 MINUTE, HOUR = 60_000, 3_600_000
 COUNT, ON_EVENTS = "{name: n, type: total, by: [k], window: 5m}", {"time": "ts", "clock": "event"}
@@ -52,6 +54,34 @@ def test_one_event_from_a_fast_clock_empties_no_window(counts, position, fast_ms
     assert counts(times_ms) == {"a": 12}
 
 
+@pytest.mark.parametrize("before", [0, 5, 30])
+@pytest.mark.parametrize("fast_minutes", [[10] * 3, [10] * 9, [10, 20, 30, 40]])
+def test_a_few_misdated_events_empty_no_window(counts, before, fast_minutes):
+    start_ms = NOW_MS - HOUR
+    misdated_ms = [start_ms + minutes * MINUTE for minutes in fast_minutes]
+    assert counts([start_ms] * before + misdated_ms + [start_ms + 1000] * 12) == {"a": before + 12}
+
+
+@pytest.mark.parametrize("run", [in_one_process, in_a_cluster])
+@pytest.mark.parametrize("packing", [[3], [1, 1, 1], [2, 2], [19]])
+@pytest.mark.parametrize("start_ms", [NOW_MS - HOUR, NOW_MS])
+def test_it_does_not_matter_how_they_are_packed_into_records(run, packing, start_ms):
+    in_line = records_of([{"ts": start_ms, "k": "a"}] * 30)
+    misdated = records_of(json.dumps([{"ts": start_ms + 10 * MINUTE, "k": "a"}] * events) for events in packing)
+    assert figures(run([in_line, misdated, in_line], COUNT), "n")["a"].estimate == 60
+
+
+def test_a_fast_clock_that_dates_a_minority_of_the_events_never_wins(counts):
+    start_ms = NOW_MS - HOUR
+    times_ms = [start_ms + n + 10 * MINUTE * (n % 8 in (1, 2, 3)) for n in range(80)]
+    assert counts(times_ms) == {"a": 50}
+
+
+def test_in_sparse_data_a_few_misdated_events_drop_nothing(counts):
+    sparse_ms = [NOW_MS - hours * HOUR for hours in range(40, 24, -1)]
+    assert counts(sparse_ms + [NOW_MS] * 9 + [sparse_ms[-1]] * 10) == {"a": 11}
+
+
 @pytest.mark.parametrize("fast_ms", [3 * MINUTE, 10 * MINUTE])
 def test_an_event_from_the_future_moves_nothing_even_as_the_last(counts, fast_ms):
     assert counts([NOW_MS - 4 * MINUTE] * 5 + [NOW_MS, NOW_MS + fast_ms]) == {"a": 6}
@@ -69,6 +99,27 @@ def test_a_real_gap_moves_the_window_from_its_first_event(counts, after_gap):
 
 def test_a_straggler_after_a_real_gap_is_late(counts):
     assert counts([NOW_MS - HOUR] * 5 + [NOW_MS] * 3 + [NOW_MS - HOUR]) == {"a": 3}
+
+
+@pytest.mark.parametrize(("stragglers", "age_ms"), [(1, HOUR), (4, 24 * HOUR)])
+def test_stragglers_do_not_keep_a_real_gap_from_being_confirmed(stragglers, age_ms):
+    rig = Rig(COUNT, stream=ON_EVENTS).send(*[{"ts": NOW_MS - HOUR, "k": "old"}] * 30)
+    rig.send(*([{"ts": NOW_MS, "k": "new"}] * 2 + [{"ts": NOW_MS - age_ms, "k": "old"}] * stragglers) * 25)
+    assert rig.estimates("n") == {"new": 50}
+    assert rig.engine.shard.streams["events"].clock.confirmed_ms == NOW_MS
+
+
+def test_a_long_sparse_stream_is_followed_and_its_keys_leave(counts):
+    times_ms = [NOW_MS - hours * HOUR for hours in range(60, 0, -1)]
+    sketch = "{name: n, type: total, by: [k], window: 5m, max_keys: 25}"
+    assert counts(times_ms, range(60), sketch) == {"59": 1}
+
+
+def test_the_router_of_a_straggler_does_not_undo_the_first_events_of_another():
+    shards = Shards(config_of(COUNT, stream=ON_EVENTS, cluster={"shards": 3}))
+    for times_ms in ([NOW_MS] * 3, [NOW_MS - HOUR]):
+        shards.send(shards.router(), records_of({"ts": ts, "k": "a"} for ts in times_ms))
+    assert shards.estimates("n") == {"a": 3}
 
 
 def test_a_stream_of_nothing_but_gaps_is_followed(counts):

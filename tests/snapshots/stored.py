@@ -17,12 +17,13 @@ from tests.support.engines import NOW_MS, records_of
 
 FORMATS = Path(__file__).with_name("formats")
 HALF = 10_000
+FIRST_MS = 1_600_000_000_000
 
 
 def events(start, count=HALF):
     def event(n):
         key, item = ("small", n % 3) if n % 1000 < 2 else ("large", n * 7919 % 100_003 if n % 4 else n % 24 // 8)
-        return {"ts": 1_600_000_000_000 + n, "k": key, "i": item, "w": (1 + n % 9) / 4}
+        return {"ts": FIRST_MS + n, "k": key, "i": item, "w": (1 + n % 9) / 4}
 
     return records_of(map(event, range(start, start + count)), start)
 

@@ -8,7 +8,7 @@ import xxhash
 
 from sketchd.columnar.strings import StringArray
 from sketchd.config.compile.catalog import TYPES
-from tests.snapshots.stored import FORMATS, HALF, estimates, events, new_engine, stored_snapshot
+from tests.snapshots.stored import FIRST_MS, FORMATS, HALF, estimates, events, new_engine, stored_snapshot
 from tests.support.engines import NOW_MS
 
 NAMES = sorted(path.stem for path in FORMATS.glob("*.yaml"))
@@ -21,9 +21,13 @@ def test_a_stored_snapshot_loads_whole_and_goes_on_counting(name):
     assert engine.restore(snapshot.state).sources.keys() == engine.sketches.keys()
     engine.ingest(events(HALF), NOW_MS)
     expected = json.loads((FORMATS / f"{name}.json").read_text())
-    assert estimates(engine) == {
-        sketch: pytest.approx(series, rel=1e-9, nan_ok=True) for sketch, series in expected.items()
+    found = estimates(engine)
+    # The recorded comparisons with `previous` include the last pane, which they now do only once it has ended.
+    engine.shard.streams["events"].clock.resume(FIRST_MS + 2 * HALF)
+    found |= {
+        name: series for name, series in estimates(engine).items() if engine.sketches[name].spec.sketch.panes_before
     }
+    assert found == {sketch: pytest.approx(series, rel=1e-9, nan_ok=True) for sketch, series in expected.items()}
 
 
 def test_every_method_that_can_be_stored_is_there_in_both_forms():

@@ -49,7 +49,7 @@ class SavedState:
     """This has the clock of each stream that follows its events."""
     sketches: dict[str, SavedSketch] = field(default_factory=dict)
     provisional_ms: dict[str, list[int]] = field(default_factory=dict)
-    """For each such clock, this has the times of the last events if they lie far beyond it. See `StreamClock`."""
+    """For each such clock, this has the times of the recent events that lie far beyond it. See `StreamClock`."""
     read_topics: list[str] | None = field(default_factory=list)
     """A shard of a cluster has had events from these topics. Release 0.1.0 did not store them."""
     tables: dict[str, SavedTable] = field(default_factory=dict)

@@ -133,11 +133,11 @@ def test_a_shard_that_gets_no_keys_follows_the_event_clock():
 def test_late_events_are_counted_one_by_one_wherever_they_are_found_late():
     shards = Shards(config_of("{name: n, type: total, window: 10s}", stream=BY_EVENTS, cluster={"shards": 2}))
     ahead, behind = shards.router(), shards.router()
-    shards.send(ahead, records_of([{"ts": NOW_MS}] * 3 + [{"ts": NOW_MS + 10**7}]))
+    shards.send(ahead, records_of([{"ts": NOW_MS}] * 30 + [{"ts": NOW_MS + 10**7}]))
     shards.send(behind, records_of([{"ts": NOW_MS - 60_000}] * 5 + [{"ts": NOW_MS - 120_000}] * 2))
     assert shards.view(behind).sketches[0].skipped["late"] == 7
     assert shards.view(ahead).sketches[0].skipped["future"] == 1
-    assert shards.estimates("n") == {(): 3}
+    assert shards.estimates("n") == {(): 30}
 
 
 def test_a_hot_key_costs_the_shuffle_one_update_per_item():

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from sketchd.engine.gaps.gaps import Reason
+from sketchd.engine.time.stream_clock import EVENTS_TO_CONFIRM
 from tests.support.cluster import Shards
 from tests.support.engines import NOW_MS, Rig, config_of, figures, records_of
 
@@ -114,7 +115,7 @@ def test_500_open_carts_outlast_idle_and_their_key_leaves_once_all_are_closed(op
 
     def later(*events):
         rig.now_ms += 2 * MINUTE
-        rig.send(*[{"k": "other", "cart": 0, "ts": rig.now_ms}] * 3).view()
+        rig.send(*[{"k": "other", "cart": 0, "ts": rig.now_ms}] * EVENTS_TO_CONFIRM).view()
         return rig.send(*(event | {"ts": rig.now_ms} for event in events))
 
     later(*({"k": "shop", "cart": n} for n in range(500)))

@@ -42,7 +42,7 @@ def _view(engine: Engine, now_ms: int, *, closed: bool) -> View:
     for state in engine.shard.streams.values():
         state.clock.resume(now_ms)
     return engine.refresh(
-        now_ms, each=lambda view, all_: [view(one) for one in all_ if one.plan.sketch.closed == closed]
+        now_ms, each=lambda view, all_: [view(one) for one in all_ if one.plan.sketch.has_closed_window == closed]
     )
 
 

@@ -46,7 +46,7 @@ def run_test(test: UnitTest, clock: Clock) -> Outcome:
         if found := _miss(expected, samples):
             wanted = "to be absent" if expected.value is None else f"to be {_figure(expected.value)}"
             misses.append(f"{expected.origin}: expected {expected.series} {wanted}, but {found}.")
-    if misses and test.at_ms is None and any(plan.sketch.closed for plan in test.config.plans):
+    if misses and test.at_ms is None and any(plan.sketch.has_closed_window for plan in test.config.plans):
         misses.append('A closed window leaves out the step of the newest event. To count that, set "at" after it.')
     return Outcome(misses, view)
 

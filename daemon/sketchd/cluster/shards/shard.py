@@ -278,7 +278,8 @@ def _timing(batch: UpdateBatch, progress: StreamProgress, follows_events: bool, 
     The message does not say when that event arrived. That was no later than its sending, or than the newest event.
     """
     earliest_ms = NO_TIME if progress.earliest_ms is None else progress.earliest_ms
-    arrival_ms = min(sent_ms, progress.newest_ms or sent_ms) if follows_events else sent_ms
+    newest_ms = max([progress.newest_ms or sent_ms, *progress.provisional_ms])
+    arrival_ms = min(sent_ms, newest_ms) if follows_events else sent_ms
     times_ms, arrivals_ms = np.append(batch.times_ms, earliest_ms), np.append(batch.arrivals_ms, arrival_ms)
     return Timing(
         times_ms, np.maximum(arrivals_ms, before_ms if follows_events else NO_TIME), np.zeros(len(times_ms), np.bool_)

@@ -26,7 +26,7 @@ class StreamProgress(msgspec.Struct, rename={"truncates": "empties", "provisiona
     truncates: bool = False
     """If this is true, the stream's sketches are emptied before this message's updates."""
     provisional_ms: list[StoredInt] = []
-    """The events end with these times, which would make an event clock jump."""
+    """These are the provisional times of the router's event clock, also those that it has sent before."""
     gaps: GapReport = msgspec.field(default_factory=GapReport)
 
 

@@ -12,7 +12,7 @@ from sketchd.cluster.shuffle.update_batch import PackedBatch, UpdateBatch
 from sketchd.config.compile.plan import Config, Plan
 from sketchd.engine.gaps.gaps import GapReport
 from sketchd.engine.ingest import Ingest, OnRejects, StreamBatch
-from sketchd.engine.time.stream_clock import EVENTS_TO_CONFIRM, Timing
+from sketchd.engine.time.stream_clock import Timing
 from sketchd.engine.updates.extract import Skip
 from sketchd.engine.view import StreamView
 from sketchd.events.records import NO_TIME
@@ -65,10 +65,8 @@ class Outbox:
         if stream.needs_time and len(dated := timing.times_ms[~timing.ahead & (timing.times_ms != NO_TIME)]):
             earliest_ms, newest_ms = int(dated.min()), clock.confirmed_ms if clock.follows_events else int(dated.max())
             progress.earliest_ms = min(earliest_ms, progress.earliest_ms or earliest_ms)
-            # The shards were sent the earlier of the provisional times with their own events.
-            own_ms = [*progress.provisional_ms, *dated[-EVENTS_TO_CONFIRM:].tolist()]
-            progress.provisional_ms = [time_ms for time_ms in clock.provisional_ms if time_ms in own_ms]
-            if dated.min() <= newest_ms:  # otherwise all of them are provisional
+            progress.provisional_ms = list(clock.provisional_ms)
+            if newest_ms != NO_TIME:
                 progress.newest_ms = max(newest_ms, progress.newest_ms or newest_ms)
         for plan, keyed, skipped, _ in batch.updates:
             combiner = self._combiners[self._spec_ids[plan.name]]

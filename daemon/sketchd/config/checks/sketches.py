@@ -162,11 +162,6 @@ def _check_against(sketch: SketchOptions, meant: Collection[str | None], path: Y
             problems.error(at, '"against: previous" needs a "window". Add one, or compare with a key: {label: value}.')
         else:
             problems.error(at, f'type {quoted(sketch.type)} compares a "window" with the one before. Add one.')
-    elif not (sketch.closed or sketch.normalize):
-        reading = TYPES[sketch.type].unfilled_window_reading
-        message = f"the window is still filling and the one before is full, so steady traffic reads as {reading}."
-        other = ' or "normalize: true"' if "normalize" in TYPES[sketch.type].options else ""
-        problems.warn(at, f'{message} Set "closed: true"{other}.')
 
 
 def _check_options(sketch: SketchOptions, meant: Collection[str | None], path: YamlPath, problems: Problems) -> bool:

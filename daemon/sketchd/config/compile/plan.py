@@ -87,7 +87,7 @@ class Plan(SketchSpec):
     def _help_period(self) -> str:
         """Return the words of the help text that say which time the sketch covers."""
         if self.sketch.calendar:
-            period = f"{'last' if self.sketch.closed else 'this'} {self.window}"
+            period = f"{'last' if self.sketch.has_closed_window else 'this'} {self.window}"
             period = {"this day": "today", "last day": "yesterday"}.get(period, period)
             return f", {period} in {self.stream.timezone or 'UTC'}"
         return self.sketch_type.help_window.format(window=self.window) if self.sketch.window_ms else ""
@@ -95,8 +95,8 @@ class Plan(SketchSpec):
     @property
     def panes_held(self) -> int:
         """Return how many panes of a key may hold state at once, not counting those in the future."""
-        open_panes = 1 if self.sketch.closed else 0  # a closed window leaves out the pane that is filling
-        return self.sketch.panes_before + self.sketch.panes + open_panes
+        filling_panes = 1 if self.sketch.has_closed_window else 0
+        return self.sketch.panes_before + self.sketch.panes + filling_panes
 
     @property
     def most_keys(self) -> int:

@@ -116,7 +116,8 @@ class SketchOptions(Section):
         default=None, description="Instead of `window`: the present day, week or month in the stream's `timezone`."
     )
     closed: Annotated[bool, InDefinition()] = Field(
-        default=False, description="Report the latest complete panes, without the open one."
+        default=False,
+        description="Report the latest complete panes, without the open one. `against: previous` always does.",
     )
     max_keys: Annotated[Count, KeepsState()] = Field(
         default=1000, description="Further keys share the key __overflow__."
@@ -196,13 +197,21 @@ class SketchOptions(Section):
         return bool(self.window_ms or self.calendar)
 
     @property
+    def has_closed_window(self) -> bool:
+        """Return whether the window leaves out the pane that is filling.
+
+        One that is compared with the window before always does, because steady traffic would otherwise read as a fall.
+        """
+        return self.closed or self.against == "previous"
+
+    @property
     def mean_pane_ms(self) -> int | None:
         """Return the length of a pane, which for a calendar window is only the mean."""
         return CALENDAR_MS[self.calendar] if self.calendar else self.pane_ms
 
     @property
     def pane_ms(self) -> int | None:
-        """Return `step`, or its default: a fifth of a sliding window, and all of a closed one."""
+        """Return `step`, or its default: a fifth of the window, or all of it with `closed: true`."""
         if self.step_ms or not self.window_ms:
             return self.step_ms
         return self.window_ms if self.closed or self.window_ms % DEFAULT_PANES else self.window_ms // DEFAULT_PANES

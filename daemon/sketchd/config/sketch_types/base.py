@@ -90,8 +90,6 @@ class SketchType:
     """These attributes of a sketch's options have another default than for other types."""
     check: Callable[[SketchOptions, YamlPath, Problems], bool] = lambda sketch, path, problems: True
     """This reports breaches of the type's own rules, and returns whether a method can be built."""
-    unfilled_window_reading: str = "a change"
-    """Steady traffic reads as this if a window that is still filling is compared with the full one before."""
     variants: Mapping[str, "SketchType"] = field(default_factory=dict)
     """This maps each option that changes the question to the declaration of the new question."""
 

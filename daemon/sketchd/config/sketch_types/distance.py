@@ -41,7 +41,6 @@ DISTANCE = SketchType(
     required=("item", "against"),
     optional=("p", "normalize", "noise", "randomness", "error"),
     check=_check,
-    unfilled_window_reading="a distance",
     reach=_reach,
     limits=never_negative,
     scales_with_rate=False,

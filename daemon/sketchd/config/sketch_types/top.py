@@ -52,7 +52,6 @@ _BY_WEIGHT = SketchType(
     required=("item",),
     optional=("k", "error", "distinct", "against", "normalize"),
     check=_check,
-    unfilled_window_reading="a fall",
     reach=reach_of_sum,
     limits=limits_of_sum,
     scales_with_rate=True,

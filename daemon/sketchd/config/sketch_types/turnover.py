@@ -30,7 +30,6 @@ TURNOVER = SketchType(
     required=("item",),
     optional=("against", "error"),
     defaults={"against": "previous"},
-    unfilled_window_reading="more gone than new",
     reach=_reach,
     limits=never_negative,
     scales_with_rate=False,

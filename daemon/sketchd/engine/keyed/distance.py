@@ -25,6 +25,7 @@ from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.core.comparison import Comparison, Side
 
 _NEVER = (1 << 63) - 1
+_FIRST_KEPT_PANE = "first_kept_pane"
 
 
 class ComparingSketch(KeyedSketch, ABC):
@@ -48,6 +49,9 @@ class AgainstPrevious(ComparingSketch):
 
     A daemon may have joined the stream at any moment, so they must reach its first hundredth. A replay has all the
     events there are, and its first pane will do.
+
+    Without `closed: true`, releases up to 0.2.0 compared a window that was still filling, and so dropped each pane one
+    step sooner. In their state, the window before counts once it has moved past the panes that may be gone.
     """
 
     def __init__(self, spec: SketchSpec, completeness: Completeness, since_ms: int, *, is_replay: bool) -> None:
@@ -56,6 +60,7 @@ class AgainstPrevious(ComparingSketch):
         self._grace_ms = self._panes.step_ms if is_replay else -(-self._panes.step_ms * self._panes.panes // 100)
         self._skips_to_end = spec.stream.start == "latest" and not is_replay
         self._earliest_ms = _NEVER
+        self._first_kept_pane = NO_TIME  # an earlier release may have dropped the panes before this one
         self._has_previous = False
 
     def place(self, keyed: KeyedUpdates, timing: Timing, room: Mapping[str, int]) -> Update:
@@ -68,21 +73,33 @@ class AgainstPrevious(ComparingSketch):
 
     def slide(self) -> None:
         super().slide()
-        start_ms = self._panes.start_ms(self._panes.oldest_held(self._clock.now_ms))
-        if (self._earliest_ms < start_ms + self._grace_ms) != self._has_previous:
+        if self._clock.confirmed_ms != NO_TIME:
+            self._first_kept_pane = min(self._first_kept_pane, self.window.oldest_kept + 1)
+        oldest = self.window.oldest_read
+        reaches_back = self._earliest_ms < self._panes.start_ms(oldest) + self._grace_ms
+        if (reaches_back and oldest >= self._first_kept_pane) != self._has_previous:
             self._has_previous = not self._has_previous
             self.store.mark_changed()
 
     def take_over(self, old: KeyedSketch, *, share: bool) -> None:
         super().take_over(old, share=share)
-        self._earliest_ms = cast(AgainstPrevious, old)._earliest_ms
+        assert isinstance(old, AgainstPrevious)
+        self._earliest_ms, self._first_kept_pane = old._earliest_ms, old._first_kept_pane
 
     def save(self) -> State:
-        return super().save() | {"earliest_ms": np.array([self._earliest_ms], np.int64)}
+        return super().save() | {
+            "earliest_ms": np.array([self._earliest_ms], np.int64),
+            _FIRST_KEPT_PANE: np.array([self._first_kept_pane], np.int64),
+        }
 
     def load(self, state: State) -> None:
         super().load(state)
         self._earliest_ms = int(stored(state, "earliest_ms", np.int64, 1)[0])
+        if _FIRST_KEPT_PANE in state:
+            self._first_kept_pane = int(stored(state, _FIRST_KEPT_PANE, np.int64, 1)[0])
+        elif not self.spec.sketch.closed and self._earliest_ms != _NEVER:
+            # The clock is not set yet. With it, `slide` finds the empty panes before this one that were kept too.
+            self._first_kept_pane = int(self.cells.pane[self.cells.ids()].min(initial=_NEVER))
 
     def other_side(self, keys: Ints) -> tuple[Ints, Side, Ints]:
         keys, now_ms = keys if self._has_previous else keys[:0], self._clock.now_ms
@@ -98,7 +115,20 @@ class AgainstPrevious(ComparingSketch):
 
 
 class AgainstKey(ComparingSketch):
-    """A key's reference has the labels that `against` names, and the key's own for the rest."""
+    """A key's reference has the labels that `against` names, and the key's own for the rest.
+
+    A reference that a provisional jump of the clock has left behind counts as absent, as it does once it is dropped.
+    """
+
+    _jumped_to_ms: int | None = None  # where the provisional jump led at the last slide
+
+    def slide(self) -> None:
+        super().slide()
+        now_ms = self._clock.now_ms
+        jumped_to_ms = None if now_ms == self._clock.confirmed_ms else now_ms
+        if jumped_to_ms != self._jumped_to_ms:
+            self._jumped_to_ms = jumped_to_ms
+            self.store.mark_changed()
 
     def _estimate_changed(self) -> Answers:
         keys, changed = self.keys.ids(), self.keys.changed
@@ -133,4 +163,5 @@ class AgainstKey(ComparingSketch):
             np.repeat(StringArray.of([fixed[field]]).hashes(seed), len(keys)) if field in fixed else own.hashes(seed)
             for field, own in zip(fields, unpack(self.keys.labels(keys), len(fields)), strict=True)
         ]
-        return self.keys.find(key_hashes(hashes, len(keys)))
+        references = self.keys.find(key_hashes(hashes, len(keys)))
+        return np.where(np.isin(references, self._shown_keys()), references, NO_ID)

@@ -1,5 +1,6 @@
 """Keeps the clock that a stream's windows follow."""
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,8 +13,8 @@ from sketchd.config.compile.sketch_spec import StreamSpec
 from sketchd.config.model.sketch_options import SketchOptions
 from sketchd.events.records import NO_TIME
 
-EVENTS_TO_CONFIRM = 3
-"""An event clock jumps for good once so many events in a row lie beyond it."""
+EVENTS_TO_CONFIRM = 20
+"""Once so many times are provisional, an event clock moves to their median. So fewer than half cannot mislead it."""
 _SKEW_MS = 5000  # an event that is dated further ahead of the wall clock comes from a fast clock
 _NEVER = 1 << 61
 _CONFIRMED, _DISMISSED, _COUNT, _RUN = 0, 1, 2, 3  # the places in the kernel's state
@@ -45,6 +46,9 @@ class StreamClock:
     An event far beyond an event clock may be the first after a real gap, or come from a clock that is wrong. Until
     the next events tell which, the jump is provisional: windows are shown as of `now_ms`, but nothing is dropped that a
     window as of `confirmed_ms` needs. The event itself counts in the pane of its own time either way.
+
+    The events decide by majority. Each one beyond the jump adds its time to the provisional ones, and each that is in
+    line with the earlier events takes one away. It does not matter how they are packed into records or batches.
     """
 
     def __init__(self, stream: StreamSpec, *, replay: bool = False) -> None:
@@ -52,7 +56,7 @@ class StreamClock:
         self.follows_events = replay or stream.clock == "event"
         self.confirmed_ms = NO_TIME
         self.provisional_ms: list[int] = []
-        """These are the times of the last events, if they lie far beyond `confirmed_ms`."""
+        """These are the times of recent events that lie far beyond `confirmed_ms`, in ascending order."""
         self.dismissed_ms = NO_TIME
         """If the last batch showed a jump to be false, this is the time that it would have led to."""
         self.lead_ms = 0
@@ -111,9 +115,18 @@ class StreamClock:
         return Timing(np.where(times_ms == NO_TIME, arrivals_ms, times_ms), arrivals_ms, ahead)
 
     def follow_other(self, confirmed_ms: int, provisional_ms: Sequence[int]) -> None:
-        """Follow another event clock of the same stream, which has seen further events."""
-        times_ms = np.array([confirmed_ms] * EVENTS_TO_CONFIRM + list(provisional_ms), np.int64)
-        self._follow(times_ms, np.zeros(len(times_ms), np.bool_))
+        """Follow another event clock of the same stream, which has seen further events.
+
+        It may name the same provisional times again, so only that clock confirms them. A jump that it knows nothing of
+        is dismissed, unless it has seen too few events to tell.
+        """
+        reach_ms = max([confirmed_ms, *provisional_ms]) + self.jump_ms
+        own_ms = [time_ms for time_ms in self.provisional_ms if time_ms <= reach_ms]
+        if confirmed_ms == NO_TIME and len(provisional_ms) <= len(self.provisional_ms) - len(own_ms):
+            own_ms = self.provisional_ms
+        times_ms = sorted((Counter(own_ms) | Counter(provisional_ms)).elements())[1 - EVENTS_TO_CONFIRM :]
+        self.resume(max(self.confirmed_ms, confirmed_ms))
+        self._follow(np.array(times_ms, np.int64), np.zeros(len(times_ms), np.bool_))
 
     def _follow(self, times_ms: Ints, ahead: Mask) -> Ints:
         state, arrivals_ms = np.zeros(_RUN + EVENTS_TO_CONFIRM, np.int64), np.empty(len(times_ms), np.int64)
@@ -140,42 +153,73 @@ def _is_near(time_ms: int, confirmed_ms: int, jump_ms: int, step_ms: int, future
 
 
 @kernel
+def _insert(run_ms: Ints, count: int, time_ms: int) -> int:
+    """Add a time to the `count` ascending ones of a run, and return its place."""
+    at = count
+    while at and run_ms[at - 1] > time_ms:
+        run_ms[at] = run_ms[at - 1]
+        at -= 1
+    run_ms[at] = time_ms
+    return at
+
+
+@kernel
+def _remove(run_ms: Ints, count: int, at: int) -> None:
+    for later in range(at + 1, count):
+        run_ms[later - 1] = run_ms[later]
+
+
+@kernel
+def _last_jump(run_ms: Ints, count: int, jump_ms: int, step_ms: int, future_ms: int) -> int:
+    """Return the place of the first time after a run's last jump. The run itself begins with a jump."""
+    at = count - 1
+    while at and _is_near(run_ms[at], run_ms[at - 1], jump_ms, step_ms, future_ms):
+        at -= 1
+    return at
+
+
+@kernel
 def _follow_events(
     times_ms: Ints, ahead: Mask, jump_ms: int, step_ms: int, future_ms: int, state: Ints, arrivals_ms: Ints
 ) -> None:
     """Move the clock in `state` past the events. It has the run of provisional times in ascending order."""
-    confirmed_ms, count, run_ms, first = state[_CONFIRMED], state[_COUNT], state[_RUN:], 0
+    confirmed_ms, count, run_ms = state[_CONFIRMED], state[_COUNT], state[_RUN:]
+    has_jumped = count > 0
     for i in range(len(times_ms)):
         time_ms = times_ms[i]
-        if ahead[i] or time_ms == NO_TIME:
-            arrivals_ms[i] = run_ms[0] if count and confirmed_ms == NO_TIME else confirmed_ms
-            continue
-        is_near = _is_near(time_ms, confirmed_ms, jump_ms, step_ms, future_ms)
-        if is_near:
-            arrivals_ms[i] = confirmed_ms = max(confirmed_ms, time_ms)
-            if not count:
-                continue
-        else:
-            first, at = first if count else i, count
-            while at and run_ms[at - 1] > time_ms:
-                run_ms[at], at = run_ms[at - 1], at - 1
-            run_ms[at], count, arrivals_ms[i] = time_ms, count + 1, time_ms
-            if count < EVENTS_TO_CONFIRM:
-                continue
-            confirmed_ms = run_ms[count // 2]  # one wrong time among them is not the median
-        beyond = 0
-        for j in range(count):
-            if _is_near(run_ms[j], confirmed_ms, jump_ms, step_ms, future_ms):
-                confirmed_ms = max(confirmed_ms, run_ms[j])
+        if not (ahead[i] or time_ms == NO_TIME):
+            if _is_near(time_ms, confirmed_ms, jump_ms, step_ms, future_ms):
+                is_in_line = time_ms >= confirmed_ms - jump_ms
+                confirmed_ms = max(confirmed_ms, time_ms)
             else:
-                run_ms[beyond], beyond = run_ms[j], beyond + 1
-        if is_near and beyond:
-            state[_DISMISSED], beyond = run_ms[beyond - 1], 0
-        newest_ms = NO_TIME
-        for j in range(first, i + 1):  # now it is known where the clock stood during the run
-            newest_ms = max(newest_ms, arrivals_ms[j])
-            arrivals_ms[j] = min(newest_ms, confirmed_ms)
-        if beyond and time_ms > confirmed_ms:
-            arrivals_ms[i] = time_ms
-        count, first = beyond, i
+                at = _insert(run_ms, count, time_ms)
+                count, has_jumped = count + 1, True
+                follows_one = at > 0 and time_ms - run_ms[at - 1] <= jump_ms
+                precedes_one = at + 1 < count and run_ms[at + 1] - time_ms <= jump_ms
+                is_in_line = follows_one or precedes_one
+                if count == EVENTS_TO_CONFIRM:
+                    confirmed_ms = run_ms[(count - 1) // 2]
+            while count and _is_near(run_ms[0], confirmed_ms, jump_ms, step_ms, future_ms):
+                confirmed_ms = max(confirmed_ms, run_ms[0])
+                _remove(run_ms, count, 0)
+                count -= 1
+            if count and is_in_line:
+                at = _last_jump(run_ms, count, jump_ms, step_ms, future_ms)
+                if time_ms < run_ms[at]:
+                    if at == count - 1:
+                        state[_DISMISSED] = run_ms[at]
+                    _remove(run_ms, count, at)
+                    count -= 1
+        arrivals_ms[i] = run_ms[count - 1] if count else confirmed_ms
     state[_CONFIRMED], state[_COUNT] = confirmed_ms, count
+    if has_jumped:
+        _take_back_jumps(times_ms, ahead, run_ms[0] if confirmed_ms == NO_TIME else confirmed_ms, arrivals_ms)
+
+
+@kernel
+def _take_back_jumps(times_ms: Ints, ahead: Mask, confirmed_ms: int, arrivals_ms: Ints) -> None:
+    """Take the jumps that were dismissed out of the arrivals. One that is still provisional makes no event late."""
+    lowest_ms = _NEVER
+    for i in range(len(times_ms) - 1, -1, -1):
+        lowest_ms = min(lowest_ms, arrivals_ms[i])
+        arrivals_ms[i] = min(lowest_ms, confirmed_ms if ahead[i] else max(confirmed_ms, times_ms[i]))

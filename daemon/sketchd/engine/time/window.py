@@ -64,7 +64,7 @@ class Window:
     def of(cls, spec: SketchSpec) -> "Window | None":
         sketch, step_ms = spec.sketch, spec.sketch.mean_pane_ms
         calendar = CalendarPanes(sketch.calendar, spec.stream.timezone or "UTC") if sketch.calendar else None
-        return cls(step_ms, sketch.panes, sketch.closed, sketch.panes_before, calendar) if step_ms else None
+        return cls(step_ms, sketch.panes, sketch.has_closed_window, sketch.panes_before, calendar) if step_ms else None
 
     def pane(self, time_ms: Times) -> Times:
         if self.calendar is None:
