@@ -43,8 +43,9 @@ def test_a_key_that_gets_its_place_after_a_burst_is_at_least_what_it_shows_also_
 
 
 def test_the_mark_leaves_the_window_with_the_events_that_overflowed_and_their_memory_is_freed():
-    sketch, stream = "{name: n, type: total, by: [k], window: 3m, step: 1m, max_keys: 10, idle: 30s}", {"time": "ts"}
+    sketch, stream = "{name: n, type: total, by: [k], window: 3m, step: 1m, max_keys: 10}", {"time": "ts"}
     rig, marks = Rig(sketch, stream=stream).send(*(event | {"ts": NOW_MS} for event in (*ONE_OFFS, {"k": "shop"}))), []
+    rig = restarted(rig, sketch.replace("10", "11"), stream=stream)
     for _ in range(7):
         rig.now_ms += 31_000 if not marks else 29_000
         rig.view()

@@ -50,7 +50,8 @@ class Tallies:
     def are_charged(self, cells: Ints) -> Mask:
         if not len(self.charged):
             return np.zeros(len(cells), np.bool_)
-        return np.count_nonzero(self.charged[cells], axis=1) > 0
+        marked: Mask = np.count_nonzero(self.charged[cells], axis=1) > 0
+        return marked
 
     def shared_between(self, first_pane: int, last_pane: int) -> Floats:
         """Return the sum of the amounts that these panes have charged to all keys."""
