@@ -216,3 +216,11 @@ def test_the_external_sort_is_stable_across_runs(different_keys, monkeypatch):
         chunks = [chunk["row"].to_pylist() for chunk in sort.chunks()]
     assert max(map(len, chunks)) <= 500
     assert [row for chunk in chunks for row in chunk] == np.argsort(keys, kind="stable").tolist()
+
+
+def test_the_bounds_of_each_step_allow_once_for_the_rejected_records_so_far(run):
+    first, second = ({"ts": START_S + seconds} for seconds in (1, 61))
+    output = run(config_of(COUNT, time="ts"), [first, '{"ts": "cut of', [first, 7, second], {"ts": START_S + 121}])
+    assert history(output) == {60: 2, 120: 3}
+    assert history(output, "sketch_n_upper")[120] - history(output, "sketch_n_upper")[60] == 2
+    assert history(output, "sketch_n_upper")[60] > 2

@@ -136,7 +136,7 @@ class Engine:
                 )
             config_edits.follow_topics(state.gaps, consumed, wall_ms)
             config_edits.schedule_backfills(state.gaps, consumed, rebuilt)
-            self.input.streams[stream.name].gaps.resume(entry.gap for entry in state.gaps.entries)
+            self.input.streams[stream.name].resume(state.gaps)
             self.shard.streams[stream.name] = state
         return outcome
 

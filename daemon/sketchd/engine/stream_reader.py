@@ -8,6 +8,7 @@ from sketchd.config.model.settings import Settings
 from sketchd.config.model.stream import Stream
 from sketchd.engine.gaps.finder import GapFinder
 from sketchd.engine.gaps.gaps import Cause, GapReport, OffsetGap
+from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.time.clock_jumps import ClockJumpLog
 from sketchd.engine.time.stream_clock import StreamClock, Timing
 from sketchd.engine.updates.accounting import Accountant
@@ -44,21 +45,28 @@ class StreamReader:
         times_ms = events.times_ms if self.stream.needs_time else np.full(len(events), NO_TIME)
         timing = self.clock.observe(times_ms, wall_ms)
         self._jumps.observe(events, timing)
-        self.accountant.observe(decoded)
         return timing
 
     def find_gaps(self, decoded: Decoded, timing: Timing, wall_ms: int) -> GapReport:
         """Report the gaps that a batch shows. A table's unreadable changes are gaps in its rows."""
         rejected = []
         if self.stream.table and decoded.reject_codes.any():
-            records, (at, counts) = decoded.events.records, self.accountant.rejected(decoded)
+            records, (at, counts) = decoded.events.records, self.accountant.sizes.rejected(decoded)
             for partition in np.unique(records.partitions[at]).tolist():
                 own = records.partitions[at] == partition
-                offset, changes = int(records.offsets[at[own][-1]]), int(min(counts[own].sum(), 1 << 40))
+                offset, total = int(records.offsets[at[own][-1]]), counts[own].sum()
+                changes = int(total) if np.isfinite(total) else None
                 rejected.append(
                     OffsetGap(Cause.REJECTED_CHANGE, records.topic, partition, offset, records.epoch, changes)
                 )
-        return self.gaps.observe(decoded, timing, wall_ms, rejected)
+        report = self.gaps.observe(decoded, timing, wall_ms, rejected)
+        report.largest_record = self.accountant.sizes.largest_record if report.has_batches else 0
+        return report
+
+    def resume(self, ledger: GapLedger) -> None:
+        """Go on from what an earlier reader of the stream has found out."""
+        self.gaps.resume(entry.gap for entry in ledger.entries)
+        self.accountant.sizes.largest_record = max(self.accountant.sizes.largest_record, ledger.largest_record)
 
     def advise(self) -> list[tuple[str, Presence]]:
         """Log what looks like a mistake, and say which fields events have. A replay has no more events to wait for."""

@@ -110,11 +110,11 @@ class StreamState:
         """Note what a reader has found, as `GapLedger.learn` does. That includes which fields the events have."""
         self.gaps.learn(report, within=within, scope=scope)
         specs = {name: sketch.spec for name, sketch in self.sketches.items()}
-        for field, presence in report.fields:
+        for id_, presence in report.fields:
             if within:
-                follow_backfill(self.gaps, specs, field, presence, within)
+                follow_backfill(self.gaps, specs, id_, presence, within)
             else:
-                follow_presence(self.gaps, specs, field, presence, self.clock.now_ms + self.clock.lead_ms)
+                follow_presence(self.gaps, specs, id_, presence, self.clock.now_ms + self.clock.lead_ms)
 
     def truncate(self, names: Collection[str], backfill: GapEntry | None = None) -> None:
         """Make sketches forget all events, and with them those that were missing. A backfill that does so goes on."""

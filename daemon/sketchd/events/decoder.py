@@ -47,7 +47,7 @@ class Decoded:
     changes: TableChanges | None = None
     """On a stream with `table`, the sketches count these. The events are then the new rows that have a time."""
     fields: list[tuple[str, Presence]] = field(default_factory=list)
-    """This says whether events have each field that a sketch needs, as far as that is known after this batch."""
+    """This says whether events have each `ExpectedField`, by its id,, as far as that is known after this batch."""
 
 
 class Decoder:
@@ -60,8 +60,8 @@ class Decoder:
         self._sources = stream.source_fields
         self._derived = DerivedFields(stream, stream.fields, seed)
         in_arrays = [field for field in stream.fields if is_in_array(field) and root_of(field) in stream.value_fields]
-        expected = {name for sketch in stream.sketches for name in expected_fields(sketch, stream)}
-        self.watch = MissingFieldDetector(stream.name, [*stream.value_fields, *in_arrays], expected)
+        expected = {id_: one for sketch in stream.sketches for id_, one in expected_fields(sketch, stream).items()}
+        self.watch = MissingFieldDetector(stream.name, [*stream.value_fields, *in_arrays], expected.values())
         outer = (place for field in self._sources if is_beside_value(field) for place in (field, *holders(field)))
         self._outer = [place for place in dict.fromkeys(outer) if not is_in_key(place)]
         self._names_key = any(map(is_in_key, self._sources))

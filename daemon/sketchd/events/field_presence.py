@@ -1,16 +1,20 @@
-"""Follows how often the events of one topic have a field, to notice when it vanishes."""
+"""Follows how often events have a field that a sketch needs, to notice when it vanishes."""
 
 import enum
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from sketchd.columnar.arrays import Mask
+from sketchd.columnar.arrays import Ints, Mask
+from sketchd.config.model.expected_fields import ExpectedField
+from sketchd.events.columns import Column
+from sketchd.events.conditions import judge
 
 ABSENT_RUN = 1000
 """A field has vanished if it was in most events, and then in none of so many."""
 _LEAST_PRESENT = 100
 _REMEMBERED_EVENTS = 10_000
+_MOST_TOPICS = 1000
 
 
 class Presence(enum.StrEnum):
@@ -63,3 +67,54 @@ class FieldCounts:
         self._present = self._present * share + present
         self._events = self._events * share + self._run + events
         self._run = 0
+
+
+class FieldWatch:
+    """Counts one expected field. It keeps the topics apart, because a backlog brings long runs of each."""
+
+    def __init__(self, expected: ExpectedField) -> None:
+        self.id = expected.id
+        self.field = expected.field
+        self.is_needed = False
+        """This is true once an event has met the guard."""
+        self._guard = expected.guard
+        self._counts: dict[str, FieldCounts] = {}
+
+    @property
+    def has_vanished(self) -> bool:
+        return any(counts.has_vanished for counts in self._counts.values())
+
+    def observe(self, columns: Mapping[str, Column], topics: Mapping[str, slice]) -> Iterator[tuple[str, Ints]]:
+        """Count a batch. For each time that the field vanishes, yield the topic and the events up to that run's end."""
+        count = len(columns[self.field].kinds)
+        owners, is_present = _values_of(columns[self.field])
+        if owners is None and is_present.all():  # the usual case needs no look at the guard
+            self.is_needed |= count > 0
+            for topic, span in topics.items():
+                self._counts_of(topic).add_present(span.stop - span.start)
+            return
+        owners = np.arange(count) if owners is None else owners
+        if self._guard:
+            is_concerned = judge(self._guard, columns, count).holds[owners]
+            owners, is_present = owners[is_concerned], is_present[is_concerned]
+        self.is_needed |= len(owners) > 0
+        for topic, span in topics.items():
+            own = slice(*np.searchsorted(owners, [span.start, span.stop]))
+            for last in self._counts_of(topic).add(is_present[own]):
+                yield topic, owners[own][: last + 1]
+
+    def forget(self, topic: str) -> None:
+        self._counts.pop(topic, None)
+
+    def _counts_of(self, topic: str) -> FieldCounts:
+        if topic not in self._counts and len(self._counts) < _MOST_TOPICS:
+            self._counts[topic] = FieldCounts()
+        return self._counts.get(topic) or FieldCounts()
+
+
+def _values_of(column: Column) -> tuple[Ints | None, Mask]:
+    """Mark the events that have a value. For a path into arrays, mark the elements, and give the event of each."""
+    if column.listed is None:
+        return None, column.kinds != 0
+    inner, is_present = _values_of(column.listed.values)
+    return column.listed.owners if inner is None else column.listed.owners[inner], is_present

@@ -4,16 +4,17 @@ import contextlib
 import difflib
 import json
 import logging
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from sketchd.columnar.arrays import Ints
+from sketchd.config.model.expected_fields import ExpectedField
 from sketchd.config.model.paths import EACH, is_in_array, root_of
 from sketchd.config.problems import either, quoted
 from sketchd.events.columns import Column
-from sketchd.events.field_presence import ABSENT_RUN, FieldCounts, Presence
+from sketchd.events.field_presence import ABSENT_RUN, FieldWatch, Presence
 from sketchd.log_limit import LogLimit
 
 ENOUGH_RECORDS = 1000
@@ -22,7 +23,6 @@ EXAMPLES = 50
 _MAX_PATHS = 2000
 _MAX_DEPTH = 8
 _LISTED = 12
-_MOST_TOPICS = 1000
 
 Examples = Callable[[Ints], list[dict[str, Any]]]
 """This gives the events at some positions, with all their fields."""
@@ -57,7 +57,7 @@ def _has_values(column: Column) -> bool:
 class MissingFieldDetector:
     """Warns of the configured fields that a stream's first events lack, and follows those that its sketches need."""
 
-    def __init__(self, stream: str, fields: Sequence[str], expected: Collection[str] = ()) -> None:
+    def __init__(self, stream: str, fields: Sequence[str], expected: Iterable[ExpectedField] = ()) -> None:
         """Some sketch cannot do without the fields that are `expected`."""
         self.is_quiet = False
         """If this is true, nothing is logged."""
@@ -68,11 +68,7 @@ class MissingFieldDetector:
         self._records = 0
         self._reminders = 0
         self._paths: dict[str, None] = {}
-        self._expected = [field for field in fields if field in expected]
-        # Each topic is followed apart, because a backlog brings long runs of one, whose events may be of another kind.
-        self._counts: dict[str, dict[str, FieldCounts]] = {
-            field: {} for field in self._expected if not is_in_array(field)
-        }
+        self._watches = [FieldWatch(one) for one in expected if one.field in fields]
         self._log_limit = LogLimit(lines=5)
 
     def observe(
@@ -86,8 +82,8 @@ class MissingFieldDetector:
         self._records += count
         if self._records >= ENOUGH_RECORDS:
             self._report_unseen()
-        vanished = [field for field in self._counts if self._vanishes(field, columns[field], topics, examples)]
-        return [*((field, Presence.VANISHED) for field in vanished), *self._presences()]
+        vanished = [watch for watch in self._watches if self._vanishes(watch, columns, topics, examples)]
+        return [*((watch.id, Presence.VANISHED) for watch in vanished), *self._presences()]
 
     def remind(self, *, at_end: bool) -> list[tuple[str, Presence]]:
         """Count a refresh. After a few, report the unseen fields even if a slow topic has brought few records."""
@@ -97,33 +93,29 @@ class MissingFieldDetector:
         return list(self._presences())
 
     def _presences(self) -> Iterator[tuple[str, Presence]]:
-        for field in self._expected:
-            if any(counts.has_vanished for counts in self._counts.get(field, {}).values()):
-                yield field, Presence.VANISHED
-            elif field not in self._unseen:
-                yield field, Presence.PRESENT
-            elif self._has_reported and self._is_missing(field):
-                yield field, Presence.UNSEEN
+        for watch in self._watches:
+            if watch.has_vanished:
+                yield watch.id, Presence.VANISHED
+            elif watch.field not in self._unseen:
+                yield watch.id, Presence.PRESENT
+            elif self._has_reported and watch.is_needed and self._is_missing(watch.field):
+                yield watch.id, Presence.UNSEEN
 
-    def _vanishes(self, field: str, column: Column, topics: Mapping[str, slice], examples: Examples) -> bool:
-        """Count a field in a batch, and return whether it vanishes there."""
-        by_topic, is_in_all, vanishes = self._counts[field], column.kinds.all(), False
-        for topic, span in topics.items():
-            counts = by_topic.get(topic)
-            if counts is None and len(by_topic) < _MOST_TOPICS:
-                counts = by_topic[topic] = FieldCounts()
-            if counts is None:
+    def _vanishes(
+        self, watch: FieldWatch, columns: Mapping[str, Column], topics: Mapping[str, slice], examples: Examples
+    ) -> bool:
+        """Count a field in a batch, and return whether it vanishes there. One that is only null does not."""
+        field, vanishes = watch.field, False
+        for topic, events in list(watch.observe(columns, topics)):
+            paths = _paths_in(examples(np.unique(events[-EXAMPLES:])), {})
+            if field.replace(EACH, "[0]") in paths:
+                watch.forget(topic)
                 continue
-            if is_in_all:
-                counts.add_present(span.stop - span.start)
-                continue
-            for last in counts.add(column.kinds[span] != 0):
-                vanishes = True
-                if not self.is_quiet and self._log_limit.allows(field):
-                    paths = _paths_in(examples(span.start + np.arange(max(last + 1 - EXAMPLES, 0), last + 1)), {})
-                    where = f"was in most events, and is in none of the last {ABSENT_RUN:,}"
-                    hint = _hint(field, (path for path in paths if path not in self._fields))
-                    log.warning("stream %s: field %s %s.%s", self._stream, quoted(field), where, hint)
+            vanishes = True
+            if not self.is_quiet and self._log_limit.allows(field):
+                where = f"was in most events, and is in none of the last {ABSENT_RUN:,}"
+                hint = _hint(field, (path for path in paths if path not in self._fields))
+                log.warning("stream %s: field %s %s.%s", self._stream, quoted(field), where, hint)
         return vanishes
 
     def _is_missing(self, field: str) -> bool:

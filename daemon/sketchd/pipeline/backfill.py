@@ -89,7 +89,7 @@ class Backfill:
         source = self._open_backfill(settings, tracker, ends, job.oldest_needed_ms())
         log.info("reading the history of topic %s for %s", topic, job.names)
         ingest = Ingest(settings, job.plans, job, lambda *rejects: None, is_backfill=True)
-        ingest.streams[stream.name].gaps.resume(entry.gap for entry in job.state.gaps.entries)
+        ingest.streams[stream.name].resume(job.state.gaps)
         self._running = job, ingest, source
 
     def _advance(

@@ -9,7 +9,7 @@ import pytest
 from sketchd.events.field_presence import FieldCounts
 from tests.support.cluster import Shards
 from tests.support.engines import NOW_MS, Rig, config_of, figures, records_of
-from tests.support.tables import TableRig
+from tests.support.tables import TableRig, change
 
 INF = math.inf
 ERRORS = "{name: x, type: total, where: {status: {gte: 500}}}"
@@ -100,3 +100,26 @@ def test_the_counts_do_not_depend_on_the_batches(seed):
         return found, counts.has_vanished
 
     assert vanishings(7) == vanishings(500) == vanishings(len(is_present))
+
+
+def test_a_field_that_is_renamed_inside_an_array_is_noticed(caplog):
+    rig = Rig("{name: x, type: total, weight: 'items[].price'}")
+    rig.send(*[{"items": [{"price": 1}] * 2}] * 100, *[{"items": []}] * 2000)
+    assert bounds(rig) == (200, 200)
+    assert bounds(rig.send(*[{"items": [{"prize": 1}] * 2}] * 500)) == (200, INF, "missing_field")
+    assert 'Did you mean "items[].prize"?' in caplog.text
+
+
+@pytest.mark.parametrize("is_table", [False, True])
+def test_a_run_of_nulls_is_no_vanished_field(is_table):
+    rig = TableRig("{name: x, type: total, by: [carrier]}", key="id" if is_table else None, format="debezium")
+    rig.send(*(change("c", {"id": n, "carrier": "ups" if n < 2000 else None}) for n in range(3500)))
+    assert bounds(rig, key="ups") == (2000, 2000)
+
+
+def test_only_the_events_that_meet_the_sketchs_conditions_need_the_field():
+    buys, views = [{"type": "buy", "amount": 1}] * 200, [{"type": "view"}] * 1500
+    rig = Rig("{name: x, type: total, weight: amount, where: {type: buy}}")
+    assert bounds(rig.send(*views)) == (0, 0)
+    assert bounds(rig.send(*buys, *views, *buys)) == (400, 400)
+    assert bounds(rig.send(*[{"type": "buy", "total": 1}, {"type": "view"}] * 1000)) == (400, INF, "missing_field")

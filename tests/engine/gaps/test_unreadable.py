@@ -217,3 +217,83 @@ def test_with_a_few_events_missing_every_bound_is_finite_and_holds_the_answer_wi
             assert -INF < series.lower <= series.upper < INF, question
             if key in true:
                 assert series.lower <= true[key].lower <= true[key].upper <= series.upper, (question, key)
+
+
+def test_the_rest_of_a_batch_that_was_cut_off_may_have_been_as_large_as_the_others_also_after_a_restart():
+    batch = json.dumps([{"n": n} for n in range(100, 600)])
+    rig = TableRig("{name: x, type: total}", key=None).send(batch).restart().send(batch[:200])
+    [(lower, upper, _)] = bounds(rig).values()
+    assert (lower, upper) == (516, 1000)
+
+
+def test_a_rejected_batch_is_of_any_size_until_one_has_been_read():
+    rig = Rig("{name: x, type: total}", stream={"split": "events"}).send('{"events": [{')
+    assert bounds(rig) == {(): (0, INF, "unreadable")}
+
+
+@pytest.mark.parametrize("key", ["id", None])
+def test_a_rejected_update_may_turn_a_weight_into_its_opposite(key):
+    rig = TableRig("{name: x, type: total, weight: w}", key=key, format="debezium")
+    rig.send(*(change("c", {"id": n, "w": 100 if n % 2 else -100}) for n in range(2000)), CUT_OFF)
+    assert bounds(rig) == {(): (-200, 200, "unreadable")}
+
+
+def test_the_retraction_of_a_row_that_was_never_charged_hides_no_later_one():
+    bad, good = ({"id": 1, "shop": "a", "amount": amount} for amount in ("$30", 30))
+    rig = TableRig(REVENUE).send(bad)
+    rig.engine.sketches["x"].store.tallies.charged[:] = 0  # as in the state of release 0.2.0
+    assert bounds(rig.send(good).send(bad | {"id": 2})) == {"a": (-INF, INF, "unreadable")}
+
+
+def test_the_charges_of_repaired_rows_leave_no_rounding():
+    rig = TableRig(REVENUE).send(*({"id": n, "shop": [], "amount": n / 10} for n in (1, 2)))
+    for n in (1, 2):
+        rig.send({"id": n, "shop": "a", "amount": 1})
+    assert bounds(rig) == {"a": (2, 2)}
+
+
+def test_one_misdated_event_does_not_move_rejected_records_out_of_the_window():
+    rig = TableRig("{name: x, type: total, window: 5m}", key=None, time="ts")
+    rig.send(*[{"ts": NOW_MS}] * 100, {"ts": NOW_MS - 60 * MINUTE}).send(CUT_OFF).send(CUT_OFF, {"ts": NOW_MS * 2})
+    assert bounds(rig) == {(): (100, 102, "unreadable")}
+
+
+def test_the_last_events_of_yesterday_leave_no_mark_on_today():
+    rig = Rig("{name: x, type: total, calendar: day}", stream={"time": "ts"})
+    rig.now_ms = NOW_MS + 16 * 60 * MINUTE + 1000
+    assert bounds(rig.send(*[{"ts": rig.now_ms - 2000}] * 600)) == {(): (0, 0)}
+    assert rig.skipped("x") == {"late": 600}
+
+
+@pytest.mark.parametrize("window", ["", ", window: 5m"])
+def test_a_rejected_record_is_one_among_all_events_of_the_stream(window):
+    rig = Rig(f"{{name: x, type: total, weight: w, where: {{k: rare}}{window}}}")
+    assert bounds(rig.send(*[{"k": "usual"}] * 2000, {"k": "rare", "w": 7}, CUT_OFF)) == {(): (7, 14, "unreadable")}
+
+
+def test_a_sampled_sum_of_a_field_rises_by_its_largest_scaled_weight():
+    def upper(*more):
+        rig = Rig("{name: x, type: total, weight: w}", stream={"sample_rate": 100}).send(*[{"w": 3}] * 2000, *more)
+        return figures(rig.view(), "x")[()].upper
+
+    assert upper(CUT_OFF) == pytest.approx(upper() + 300)
+
+
+def test_a_cluster_goes_by_the_largest_weight_and_not_by_the_largest_sum():
+    events = [*({"shop": n % 3, "amount": 10} for n in range(6000)), CUT_OFF]
+    shards = Shards(config_of(REVENUE, cluster={"shards": 3}))
+    shards.send(shards.router(), records_of(events))
+    assert bounds(shards) == bounds(Rig(REVENUE).send(*events)) == dict.fromkeys("012", (20_000, 20_010, "unreadable"))
+
+
+def test_an_event_whose_label_cannot_be_computed_may_belong_to_any_key():
+    rig = Rig("{name: x, type: total, by: [class]}", stream={"fields": {"class": "status // 100"}})
+    assert bounds(rig.send({"status": 500}, {"status": "503 Busy"}))["5"] == (1, 2, "unreadable")
+
+
+def test_a_row_that_has_no_time_yet_is_no_missing_event():
+    rig = TableRig(
+        "{name: x, type: total, window: 1h}", "{name: n, type: total}", key=None, format="debezium", time="t"
+    )
+    rig.send(change("c", {"id": 1, "t": None}), change("u", {"id": 1, "t": NOW_MS}, {"id": 1, "t": None}))
+    assert bounds(rig) == {(): (1, 1)}

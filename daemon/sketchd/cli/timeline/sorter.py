@@ -106,6 +106,8 @@ class RecordSorter:
         at, times_ms = np.arange(len(records)), record_times_ms
         if not stream.follows_table:
             at, times_ms = self._entries(decoded, self.times_of(stream, decoded, record_times_ms))
+            rejected = np.setdiff1d(decoded.events.records.owners[decoded.reject_codes > 0], at)  # answers lack them
+            at, times_ms = np.append(at, rejected), np.append(times_ms, record_times_ms[rejected])
         if len(known_ms := times_ms[times_ms != NO_TIME]):
             self.first_ms = min(self.first_ms, int(known_ms.min()))
             self.last_ms = max(self.last_ms, int(known_ms.max()))

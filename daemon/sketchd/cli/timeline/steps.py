@@ -29,6 +29,9 @@ def views_by_step(config: Config, sorter: RecordSorter, steps: range) -> Iterato
             for stream, records, record_times_ms in batches:
                 [batch] = engine.input.prepare(records, into=stream.name)
                 is_due = sorter.times_of(stream, batch.decoded, record_times_ms) // every_ms == own_step
+                # A record may be given in several steps, and its rejected elements count in the last of them.
+                last_steps = record_times_ms[batch.decoded.events.records.owners] // every_ms
+                batch.decoded.reject_codes[last_steps != own_step] = 0
                 engine.input.apply([batch if is_due.all() else _only(batch, is_due)], wall_ms)
             due = next(pending, None)
         end_ms = (step + 1) * every_ms
@@ -61,6 +64,7 @@ def _only(batch: StreamBatch, kept: Mask) -> StreamBatch:
     """Cut a batch down to some of its events. Their updates have been extracted, so their fields are not needed."""
     events, positions = batch.decoded.events, np.cumsum(kept) - 1
     fewer = Events(events.records, events.rows[kept], ElementColumns({}), events.times_ms[kept], events.seed)
+    fewer.untimed = None if events.untimed is None else events.untimed[kept]
     updates = []
     for extracted in batch.updates:
         _, keyed, _, unusable = extracted.of_events(kept)

@@ -158,7 +158,10 @@ class ClusterShard(Shard):
             batches = [UpdateBatch.none()]
         follows_events = sketch.window.clock.follows_events
         timings = (_timing(batch, progress, follows_events, before_ms, message.sent_ms) for batch in batches)
-        updates = [(batch.keyed(spec), timing) for batch, timing in zip(batches, timings, strict=True)]
+        keyed = (
+            replace(batch.keyed(spec), weight_range=message.weight_ranges.get(origin.spec_id)) for batch in batches
+        )
+        updates = list(zip(keyed, timings, strict=True))
         return SketchChange(sketch, updates, unpack(spec, message.charges.get(origin.spec_id, ())))
 
     def _follow_config(self, message: ShuffleMessage, wall_ms: int) -> set[str]:

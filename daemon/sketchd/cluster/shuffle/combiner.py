@@ -46,6 +46,8 @@ class Combiner:
     def clear(self) -> None:
         self.nbytes = 0
         self.charges: list[Charges] = []
+        self.weight_range = 0.0, 0.0
+        """These are the lowest and the highest weight of an event, if a field gives that. Their sums do not tell."""
         self._table = IdTable()
         self._groups: list[tuple[Ints, StringArray, Ints, Ints]] = []  # id, labels, time, arrival
         self._rows: list[tuple[Ints, Hashes, Floats, Ints]] = []  # group, item, integer, fraction
@@ -70,6 +72,9 @@ class Combiner:
         updates = keyed.updates
         self._rows.append((ids[batch.of_event], updates.items, updates.integer, updates.fraction_e18))
         self.nbytes += _ROW_BYTES * len(updates)
+        if isinstance(self.plan.sketch.weight, str):
+            weights, (lowest, highest) = updates.weights, self.weight_range
+            self.weight_range = float(weights.min(initial=lowest)), float(weights.max(initial=highest))
         if self._sampling:
             self.nbytes += self._sampling.add(updates, ids[batch.of_event], self._table.capacity)
         if self.plan.method.needs_text:

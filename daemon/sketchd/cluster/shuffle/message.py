@@ -4,6 +4,8 @@ A record is the 7 bytes "SKETCHD", one byte of format version, and a ShuffleMess
 fields on the wire are part of the stored format.
 """
 
+from typing import Annotated
+
 import msgspec
 
 from sketchd.cluster.shuffle.packed_charges import PackedCharge
@@ -15,6 +17,8 @@ from sketchd.engine.saved_state import StoredInt
 
 FORMAT_VERSION = 1
 _MAGIC = b"SKETCHD"
+
+_Weight = Annotated[float, msgspec.Meta(gt=-1e250, lt=1e250)]
 
 
 class StreamProgress(msgspec.Struct, rename={"truncates": "empties", "provisional_ms": "unsettled_ms"}):
@@ -43,6 +47,8 @@ class ShuffleMessage(msgspec.Struct, rename={"specs": "recipes", "batches": "par
     """Each batch follows the spec id of its sketch."""
     charges: dict[str, list[PackedCharge]] = {}
     """This has the unreadable events, by the spec id of their sketch."""
+    weight_ranges: dict[str, tuple[_Weight, _Weight]] = {}
+    """For the sketches whose weight is a field, this has the lowest and the highest weight among the summed events."""
 
 
 def write_message(message: ShuffleMessage) -> bytes:

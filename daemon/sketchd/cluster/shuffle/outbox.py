@@ -81,6 +81,7 @@ class Outbox:
         gaps.opened += report.opened
         gaps.dated |= report.dated
         gaps.has_batches |= report.has_batches
+        gaps.largest_record = max(gaps.largest_record, report.largest_record)
         for presence in report.fields:  # the same is reported again and again, and only its last place matters
             gaps.fields = [*(other for other in gaps.fields if other != presence), presence]
         self._topics.update(gap.topic for gap in report.opened)
@@ -93,6 +94,7 @@ class Outbox:
             for spec_id, combiner in self._combiners.items()
             if combiner.charges
         }
+        ranges = {spec_id: one.weight_range for spec_id, one in self._combiners.items() if any(one.weight_range)}
         messages = []
         for shard in range(self._shards if self._topics else 0):
             own = [(id_, self._combiners[id_].plan, of[shard]) for id_, of in batches.items() if shard in of]
@@ -100,6 +102,7 @@ class Outbox:
             for payload in payloads:
                 progress = self._progress_for(first=payload is payloads[0], last=payload is payloads[-1])
                 message = ShuffleMessage(wall_ms, sorted(self._topics), self._specs, progress, payload)
+                message.weight_ranges = ranges
                 if payload is payloads[-1]:
                     message.charges = {spec_id: by_shard[shard] for spec_id, by_shard in charges.items()}
                 messages.append((shard, write_message(message)))

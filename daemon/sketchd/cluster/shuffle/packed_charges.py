@@ -12,7 +12,7 @@ from sketchd.columnar.id_table import IdTable
 from sketchd.columnar.strings import StringArray
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.gaps.charges import AMOUNTS, Charges, summed
-from sketchd.engine.keyed.tallies import is_in_range
+from sketchd.engine.keyed.tallies import are_amounts
 from sketchd.engine.saved_state import StoredInt
 from sketchd.events.batch import key_hashes
 
@@ -61,7 +61,7 @@ def unpack(spec: SketchSpec, rows: Sequence[PackedCharge]) -> list[Charges]:
         if not part:
             continue
         panes, amounts = np.array([row.pane for row in part], np.int64), np.array([row.amounts for row in part])
-        require(is_in_range(amounts), "a count of unreadable events is out of range")
+        require(are_amounts(amounts), "a count of unreadable events is out of range")
         if part[0].labels is None:
             charges.append(Charges(panes, amounts))
         else:

@@ -70,7 +70,7 @@ class SketchSpec(ABC):
 
     @property
     def expected_fields(self) -> Mapping[str, ExpectedField]:
-        """The sketch is known to need these fields of a record."""
+        """The sketch is known to need these fields of a record, by their ids."""
         return {}
 
     @property

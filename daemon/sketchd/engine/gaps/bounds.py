@@ -8,7 +8,7 @@ import numpy as np
 from sketchd.columnar.arrays import Floats, Ints, Mask
 from sketchd.config.compile.plan import Plan
 from sketchd.config.sketch_types.missing_events import MissingEvents
-from sketchd.engine.gaps.charges import ADDED, REMOVED, REMOVING, UNWEIGHED, events_in
+from sketchd.engine.gaps.charges import ADDED, AMONG, REMOVED, REMOVING, UNWEIGHED, events_in
 from sketchd.engine.gaps.completeness import Lack
 from sketchd.engine.gaps.gaps import Reason
 from sketchd.sketches.core.answers import Answers
@@ -59,20 +59,22 @@ def _missing_events(plan: Plan, answers: Answers, lack: Lack, counted: Counted) 
     keys = answers.sketch_index
     own = lack.own_amounts(keys)
     amounts = own + lack.shared
-    are_few = _are_few(events_in(own), counted.events[keys]) & _are_few(events_in(lack.shared), counted.all_events)
+    all_events = max(counted.all_events, lack.shared[AMONG])
+    are_few = _are_few(events_in(own), counted.events[keys]) & _are_few(events_in(lack.shared), all_events)
     most_added, most_removed = _weight_of_one_event(plan, counted, is_signed=lack.is_signed)
     weight, unweighed = plan.sketch.weight, amounts[:, UNWEIGHED]
     # Only a few events can be taken to have weights like those seen.
     like_seen = np.where(are_few | (unweighed == 0), unweighed, np.inf) if isinstance(weight, str) else unweighed
+    per_change = 2 if plan.stream.follows_table else 1  # an update both retracts a row and adds one
     only_rises = not (isinstance(weight, str) or weight < 0 or plan.stream.retracts or lack.is_signed)
     return MissingEvents(
         sketch=plan.sketch,
         answers=answers,
-        counts=events_in(amounts),
+        counts=events_in(amounts) + (unweighed if per_change > 1 else 0),
         retractions=amounts[:, REMOVING] + (unweighed if lack.is_signed else 0),
         added=amounts[:, ADDED] + (like_seen * most_added if most_added else 0),
         removed=amounts[:, REMOVED] + (like_seen * most_removed if most_removed else 0),
-        moved=amounts[:, ADDED] + amounts[:, REMOVED] + like_seen * max(most_added, most_removed),
+        moved=amounts[:, ADDED] + amounts[:, REMOVED] + like_seen * per_change * max(most_added, most_removed),
         are_few=are_few,
         weights=counted.weights[keys],
         is_signed=lack.is_signed,
@@ -92,6 +94,7 @@ def _weight_of_one_event(plan: Plan, counted: Counted, *, is_signed: bool) -> tu
     weight = plan.sketch.weight
     if isinstance(weight, str):
         largest = max(counted.highest_weight, -counted.lowest_weight) or 1  # only an open bound rests on the 1
+        largest *= 2 if plan.stream.follows_table else 1  # an update may turn a weight into its opposite
         return largest, (largest if is_signed else 0)
     if plan.stream.retracts and (is_signed or not plan.stream.table):
         return abs(weight), abs(weight)

@@ -1,6 +1,6 @@
 """Describes unreadable events in the terms by which bounds move. They are charged to a pane, and to one key or all.
 
-A charge is a row of five amounts, which can be added up. The amounts are stored and sent in this order.
+A charge is a row of six amounts, which can be added up. The amounts are stored and sent in this order.
 """
 
 from dataclasses import dataclass
@@ -10,9 +10,13 @@ import numpy as np
 from sketchd.columnar.arrays import Floats, Hashes, Ints, sum_by
 from sketchd.columnar.strings import StringArray
 
-UNWEIGHED, ADDING, ADDED, REMOVING, REMOVED = range(5)
-"""These are the events of unknown weight, those that add a known weight with its sum, and those that remove one."""
-AMOUNTS = 5
+UNWEIGHED, ADDING, ADDED, REMOVING, REMOVED, AMONG = range(6)
+"""These are the events of unknown weight, those that add a known weight with its sum, and those that remove one.
+
+The last is for rejected records. It counts the stream's events among which they came, whether the sketch
+reads those or not.
+"""
+AMOUNTS = 6
 
 
 def no_amounts(rows: int) -> Floats:

@@ -163,10 +163,12 @@ class GapReport(msgspec.Struct):
     """This has the progress in dating gaps, by their ids."""
     has_batches: bool = False
     """If this is true, a record has held several events, so the number of lost records does not bound them."""
+    largest_record: StoredInt = 0
+    """If so, a record has held up to this many events."""
     unread: dict[str, BackfillCursor] = {}
     """This has the records that a backfill could read for each late start, by the gap's id."""
     fields: list[tuple[str, Presence]] = []
-    """This says, in order, what has become known of whether events have the fields that sketches need."""
+    """This says, in order, what has become known of whether events have each `ExpectedField`, by its id."""
 
     def __bool__(self) -> bool:
         return bool(self.opened or self.dated or self.has_batches or self.fields)

@@ -53,8 +53,10 @@ class GapLedger:
         """Of those that had been reading before the last start or reload, this has the topics of that time."""
         self.has_batches = False
         """This is true once a record has held several events."""
+        self.largest_record = 0
+        """If so, a record has held up to this many events."""
         self.seen_fields: set[str] = set()
-        """Events have had these fields, which have not vanished since."""
+        """These are the ids of the expected fields that events have had, and that have not vanished since."""
         self._clock = clock
         self._dates = LateStartDates(clock, stream.max_ahead_ms)
         self._can_backfill = can_backfill
@@ -117,6 +119,7 @@ class GapLedger:
         `within` is the entry for which a backfill was reading.
         """
         self.has_batches |= report.has_batches
+        self.largest_record = max(self.largest_record, report.largest_record)
         for gap in report.opened:
             only_adds = gap.cause in BEFORE_FIRST_RECORD and (within is None or within.gap.only_adds)
             found = replace(gap, only_adds=only_adds)

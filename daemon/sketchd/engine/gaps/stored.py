@@ -17,6 +17,7 @@ from sketchd.engine.gaps.entries import WHOLE_ROWS, GapEntry, RowScope, SketchSc
 from sketchd.engine.gaps.gaps import BackfillCursor, Gap
 from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.gaps.topics_read import TopicsRead
+from sketchd.engine.saved_state import StoredInt
 
 Form = TypeVar("Form")
 
@@ -43,6 +44,7 @@ class SketchGaps(msgspec.Struct):
     declined: list[_StoredGap]
     """These are the late starts that are not being backfilled, with their cursors. They need not be among `gaps`."""
     has_batches: bool = False
+    largest_record: StoredInt = 0
     seen_fields: list[str] = []
 
     @classmethod
@@ -58,6 +60,7 @@ class SketchGaps(msgspec.Struct):
             read=ledger.topics_read.get(SketchScope.named(name), TopicsRead(ledger.stream.topics)),
             declined=[_StoredGap.of(entry.gap, entry.cursor) for entry in declined],
             has_batches=ledger.has_batches,
+            largest_record=ledger.largest_record,
             seen_fields=sorted(ledger.seen_fields),
         )
 
@@ -65,6 +68,7 @@ class SketchGaps(msgspec.Struct):
         """Give these gaps to a sketch. Backfills stop or begin as its option says, which may have been edited."""
         scope = SketchScope.named(name)
         ledger.has_batches |= self.has_batches
+        ledger.largest_record = max(ledger.largest_record, self.largest_record)
         ledger.seen_fields.update(self.seen_fields)
         if scope in ledger.topics_read:
             ledger.topics_read[scope] = _checked(self.read)

@@ -108,7 +108,7 @@ class KeyedSketch:
             cells, updates, events = cells[at], updates.take(at), None if events is None else events[at]
         if keyed.events is None:  # updates that were summed on their way are no longer in their order
             self.below_zero.follow(self.store, cells, updates)
-        return functools.partial(self.store.update, cells, updates, events)
+        return functools.partial(self.store.update, cells, updates, events, keyed.weight_range)
 
     def charge(self, charges: Charges, room: Mapping[str, int]) -> None:
         """Note unreadable events. A key that has had only such events is admitted too, so that its bounds show."""
@@ -169,7 +169,7 @@ class KeyedSketch:
     def charges(self) -> KeyCharges:
         """Return the unreadable events that the answers depend on, by key id."""
         tallies = self.store.tallies
-        own = self._by_key(np.maximum(tallies.charged, 0)).sum(axis=0) if len(tallies.charged) else None
+        own = self._by_key(tallies.charged).sum(axis=0) if len(tallies.charged) else None
         return KeyCharges(own, tallies.shared_between(self.window.oldest_read, self.window.panes[1]))
 
     def counted(self) -> Counted:

@@ -9,7 +9,7 @@ from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.keyed.cells import Cells, hold_anything
 from sketchd.engine.keyed.keys import NEVER_IDLE, Keys
 from sketchd.engine.keyed.overflow_filter import OverflowFilter
-from sketchd.engine.keyed.tallies import Tallies
+from sketchd.engine.keyed.tallies import Tallies, WeightRange
 from sketchd.engine.updates.sample_rates import new_array
 from sketchd.events.records import NO_TIME
 from sketchd.sketches.core.updates import TextSource, Updates
@@ -69,10 +69,10 @@ class CellStore:
         self.tallies.reserve(self.cells.capacity)
         return cells
 
-    def update(self, cells: Ints, updates: Updates, events: Ints | None) -> None:
-        """Count updates. Each stands for one event, unless `events` says for how many."""
+    def update(self, cells: Ints, updates: Updates, events: Ints | None, weights: WeightRange | None) -> None:
+        """Count updates. Where they are sums, `events` says of how many, and `weights` how large those were."""
         self.array.update(cells, updates)
-        self.tallies.count(cells, updates, events)
+        self.tallies.count(cells, updates, events, weights)
 
     def charged_panes(self) -> set[int]:
         """Return the panes that have unreadable events."""

@@ -4,9 +4,11 @@ import numpy as np
 
 from sketchd.columnar.arrays import Floats, Ints, Mask, State, grown, require, stored
 from sketchd.columnar.jit import kernel
-from sketchd.engine.gaps.charges import AMOUNTS, events_in, no_amounts
+from sketchd.engine.gaps.charges import AMOUNTS, UNWEIGHED, events_in, no_amounts
 from sketchd.sketches.core.fixed_point import ONE
 from sketchd.sketches.core.updates import Updates
+
+WeightRange = tuple[float, float]
 
 EVENTS, WEIGHT = range(2)
 _EVERY_UPDATE = np.zeros(0, np.int64)
@@ -33,19 +35,22 @@ class Tallies:
         if len(self.charged):
             self.charged = grown(self.charged, cells)
 
-    def count(self, cells: Ints, updates: Updates, events: Ints | None) -> None:
-        """Note updates. Each stands for one event, unless `events` says for how many."""
+    def count(self, cells: Ints, updates: Updates, events: Ints | None, weights: WeightRange | None) -> None:
+        """Note updates. Where they are sums, `events` says of how many, and `weights` how large those were."""
+        lowest, highest = self.weight_range.tolist()
         events = _EVERY_UPDATE if events is None else events
         _count(self.counted, self.weight_range, cells, updates.integer, updates.fraction_e18, events)
+        if weights is not None:
+            self.weight_range[:] = min(lowest, weights[0]), max(highest, weights[1])
 
     def charge(self, cells: Ints, amounts: Floats) -> None:
         self.charged = grown(self.charged, len(self.counted))
         np.add.at(self.charged, cells, amounts)
-        self.charged[cells[events_in(self.charged[cells]) == 0]] = 0  # sums that have cancelled leave no rounding
+        self.charged[cells] = _without_surplus(self.charged[cells])
 
     def charge_all(self, panes: Ints, amounts: Floats) -> None:
         for pane, row in zip(panes.tolist(), amounts, strict=True):
-            self.charged_to_all[pane] = self.charged_to_all.get(pane, 0) + row
+            [self.charged_to_all[pane]] = _without_surplus(self.charged_to_all.get(pane, 0) + row[None])
 
     def are_charged(self, cells: Ints) -> Mask:
         if not len(self.charged):
@@ -56,7 +61,7 @@ class Tallies:
     def shared_between(self, first_pane: int, last_pane: int) -> Floats:
         """Return the sum of the amounts that these panes have charged to all keys."""
         rows = [row for pane, row in self.charged_to_all.items() if first_pane <= pane <= last_pane]
-        total: Floats = np.maximum(np.reshape(rows, (-1, AMOUNTS)), 0).sum(axis=0)
+        total: Floats = np.reshape(rows, (-1, AMOUNTS)).sum(axis=0)
         return total
 
     def merge(self, into: Ints, cells: Ints) -> None:
@@ -93,7 +98,7 @@ class Tallies:
         charged = stored(state, "charged", np.float64, len(at), AMOUNTS)
         shared = stored(state, "shared", np.float64, len(panes), AMOUNTS)
         require(((at >= 0) & (at < len(cells))).all(), "unreadable events belong to no cell")
-        are_sound = all(map(is_in_range, (counted, weight_range, charged, shared)))
+        are_sound = (np.abs(np.append(counted, weight_range)) < 1e250).all() and are_amounts(charged, shared)
         require(are_sound, "a count of events is out of range")
         self.counted[cells] = counted
         self.weight_range[:] = weight_range
@@ -102,9 +107,16 @@ class Tallies:
         self.charge_all(panes, shared)
 
 
-def is_in_range(figures: Floats) -> bool:
-    """Return whether stored or received figures are numbers that can be added up without an overflow."""
-    return bool((np.abs(figures) < 1e250).all())
+def are_amounts(*arrays: Floats) -> bool:
+    """Return whether stored or received figures can be added up. Only a number of events may be infinite."""
+    return all(((np.abs(one) < 1e250) | ((one == np.inf) & (np.arange(AMOUNTS) == UNWEIGHED))).all() for one in arrays)
+
+
+def _without_surplus(amounts: Floats) -> Floats:
+    """Drop what retractions have left: the rounding of sums, and those of rows that were never charged."""
+    amounts = np.maximum(amounts, 0)
+    amounts[events_in(amounts) == 0] = 0
+    return amounts
 
 
 @kernel

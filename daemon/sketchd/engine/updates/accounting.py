@@ -2,30 +2,27 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from sketchd.columnar.arrays import Floats, Ints
-from sketchd.columnar.strings import StringArray
 from sketchd.config.compile.plan import Plan
 from sketchd.config.model.stream import Stream
-from sketchd.engine.gaps.charges import Charges, unweighed
+from sketchd.engine.gaps.charges import AMONG, Charges, unweighed
 from sketchd.engine.time.record_times import RecordTimes
 from sketchd.engine.time.stream_clock import StreamClock, Timing
 from sketchd.engine.time.window import Window
 from sketchd.engine.updates.extract import Extracted
+from sketchd.engine.updates.record_sizes import RecordSizes
 from sketchd.events.batch import Events
 from sketchd.events.decoder import Decoded
-from sketchd.events.records import MAX_EVENTS_PER_RECORD, Reject
 from sketchd.log_limit import LogLimit
 from sketchd.sketches.sample_rate.design import MAX_RATE
 
-_HOLD_NO_EVENT = [Reject.EMPTY, Reject["NOT_A_CHANGE"]]  # tombstones and heartbeats
-_HAVE_THEIR_OWN_GAP = [Reject["CANNOT_RETRACT"], Reject["CANNOT_TRUNCATE"]]
-_ANY_NUMBER = 1e15
 _LEAST_MISDATED = 10
 _RECENT_EVENTS = 1000
+_USUAL_DELAY_MS = 15 * 60_000  # at midnight, the last events of a calendar window come late without any fault
 _MISDATED_ADVICE = {
     "older than the window": 'Check the producer\'s clock, "time" and "timezone", or lengthen the window.',
     "dated ahead of the wall clock": 'Check the producer\'s clock, "timezone" and "max_ahead".',
@@ -58,98 +55,76 @@ class _RecentDates:
         return due
 
 
-class Accountant:
-    """Finds the unreadable events of each batch: in rejected records, in unusable values, and under wrong dates.
+@dataclass(slots=True)
+class _Books:
+    """Holds what is remembered of one sketch."""
 
-    A rejected record is taken to have held no more events than the largest record that was read.
-    """
+    window: Window | None
+    since_ms: int
+    events: int = 0
+    """The stream has had so many events since `since_ms`, when all keys were last charged."""
+    dates: _RecentDates = field(default_factory=_RecentDates)
+
+    def charge_all(self, times_ms: Ints, events: Floats, now_ms: int) -> Charges:
+        """Charge unreadable events to all keys, and say among how many of the stream's events they came."""
+        window, amounts = self.window, unweighed(events)
+        length_ms = window.step_ms * window.panes if window else np.inf
+        amounts[-1, AMONG] = self.events * min(1, length_ms / max(now_ms - self.since_ms, 1))
+        self.events, self.since_ms = 0, now_ms
+        return Charges.to_all_keys(window.pane(times_ms) if window else np.zeros(len(events), np.int64), amounts)
+
+
+class Accountant:
+    """Finds the unreadable events of each batch: in rejected records, in unusable values, and under wrong dates."""
 
     def __init__(self, stream: Stream, clock: StreamClock, *, is_live: bool) -> None:
         """Only where `is_live` is an event that is older than a window a sign of a wrong date."""
         self.misdated = 0
         """This counts the fresh events that some window has skipped for their date."""
+        self.sizes = RecordSizes(stream)
         self._stream = stream
         self._clock = clock
         self._is_live = is_live
         self._record_times = RecordTimes(stream, clock)
-        self._largest_record = 0 if stream.expects_batches else 1
-        self._longest_arrays: dict[str, int] = {}
-        self._highest_rate = 0.0
-        self._dates: dict[str, _RecentDates] = {}
+        self._books: dict[str, _Books] = {}
         self._log_limit = LogLimit()
-
-    def observe(self, decoded: Decoded) -> None:
-        """Note how many events the records of a batch stand for."""
-        events, rate = decoded.events, self._stream.sample_rate
-        self._record_times.observe(events)
-        if events.records.is_split and len(events):
-            self._largest_record = max(self._largest_record, int(np.bincount(events.records.owners).max()))
-        elif len(events):
-            self._largest_record = max(self._largest_record, 1)
-        if isinstance(rate, str) and rate in events.columns:
-            rates = events.columns[rate].numbers
-            self._highest_rate = float(rates.max(initial=self._highest_rate, where=(rates >= 1) & (rates <= MAX_RATE)))
-
-    def rejected(self, decoded: Decoded) -> tuple[Ints, Floats]:
-        """Return the positions of the rejected records that may have held events, and how many each may have held."""
-        codes, records = decoded.reject_codes, decoded.events.records
-        at = np.flatnonzero(codes)
-        at = at[(at >= decoded.void_records) & ~np.isin(codes[at], [*_HOLD_NO_EVENT, *_HAVE_THEIR_OWN_GAP])]
-        is_keyless_tombstone = (codes[at] == Reject.NO_KEY) & (records.values.lengths[at] == 0)
-        is_null = (codes[at] == Reject.NOT_AN_OBJECT) & (
-            records.values.take(at).hashes(0) == StringArray.of(["null"]).hashes(0)
-        )
-        at = at[~(is_keyless_tombstone | is_null)]
-        # One element among several is one event. A record that is rejected as a whole may have been a batch.
-        is_whole = np.bincount(records.owners)[records.owners[at]] == 1
-        most = np.where(codes[at] == Reject.TOO_MANY_EVENTS, _ANY_NUMBER, self._largest_record or _ANY_NUMBER)
-        return at, np.where(is_whole, most, 1.0)
 
     def charges(self, decoded: Decoded, timing: Timing, updates: Sequence[Extracted]) -> dict[str, list[Charges]]:
         """Return the charges of a batch that the clock has moved past, by the name of each sketch that has any."""
-        at, counts = self.rejected(decoded) if decoded.reject_codes.any() else (np.zeros(0, np.int64), np.zeros(0))
-        times_ms, dated = self._record_times.of(decoded.events, at), self._dated(decoded.events, timing)
+        events, now_ms = decoded.events, self._clock.now_ms
+        self.sizes.observe(events)
+        self._record_times.observe(events, timing)
+        at, counts = self.sizes.rejected(decoded)
+        times_ms, dated = self._record_times.of(events, timing, at), self._dated(events, timing)
         charges: dict[str, list[Charges]] = {}
         most_misdated = 0
         for extracted in updates:
-            plan, own = extracted.plan, list[Charges]()
-            window, elements = Window.of(plan), self._most_elements(extracted)
+            plan, rows, own = extracted.plan, extracted.keyed.rows, list[Charges]()
+            books = self._books.get(plan.name) or self._books.setdefault(plan.name, _Books(Window.of(plan), now_ms))
+            books.events += len(events)
+            # The weights that a sketch has seen are scaled by their rates already.
+            rate = 1 if isinstance(plan.sketch.weight, str) and plan.is_scaled else self.sizes.rate
+            most_updates = self.sizes.most_updates(extracted)
             if len(at):
-                own.append(_to_all_keys(window, times_ms, counts * elements * self._rate))
+                own.append(books.charge_all(times_ms, counts * most_updates * rate, now_ms))
             if extracted.unusable is not None:
-                own += extracted.unusable.charges(dated, window, self._rate)
-            if window:
-                misdated = sum(self._misdated(plan, window, timing, extracted.keyed.rows))
+                own += extracted.unusable.charges(dated, books.window, min(self.sizes.rate, MAX_RATE))
+            if books.window:
+                misdated = sum(self._misdated(plan, books.window, timing, rows))
                 most_misdated = max(most_misdated, misdated)
-                if due := self._dates.setdefault(plan.name, _RecentDates()).add(len(extracted.keyed.rows), misdated):
-                    own.append(_to_all_keys(window, np.array([self._clock.now_ms]), np.array([due * self._rate])))
+                if due := books.dates.add(len(rows), misdated):
+                    own.append(books.charge_all(np.array([now_ms]), np.array([due * rate]), now_ms))
             if own:
                 charges[plan.name] = own
         self.misdated += most_misdated
         return charges
-
-    @property
-    def _rate(self) -> float:
-        """An event stands for at most so many."""
-        rate = self._stream.sample_rate
-        return (self._highest_rate or MAX_RATE) if isinstance(rate, str) else rate or 1
-
-    def _most_elements(self, extracted: Extracted) -> int:
-        """Return the most updates that one event has given a sketch."""
-        if not extracted.plan.sketch.array:
-            return 1
-        longest = max(
-            int(np.bincount(extracted.keyed.rows).max(initial=0)), self._longest_arrays.get(extracted.plan.name, 0)
-        )
-        self._longest_arrays[extracted.plan.name] = longest
-        return longest or MAX_EVENTS_PER_RECORD
 
     def _dated(self, events: Events, timing: Timing) -> Timing:
         """Give the events that have no readable time that of their records."""
         if events.untimed is None:
             return timing
         times_ms = timing.times_ms.copy()
-        times_ms[events.untimed] = self._record_times.of(events, events.rows[events.untimed])
+        times_ms[events.untimed] = self._record_times.of(events, timing, events.rows[events.untimed])
         return Timing(times_ms, timing.arrivals_ms, timing.ahead)
 
     def _misdated(self, plan: Plan, window: Window, timing: Timing, rows: Ints) -> Iterator[int]:
@@ -158,7 +133,9 @@ class Accountant:
             yield self._logged(plan, "dated ahead of the wall clock", int(np.count_nonzero(timing.ahead[rows])))
         are_fresh = self._is_live and not self._clock.is_behind and not (self._stream.retracts and self._stream.time)
         if are_fresh and len(rows) and window.pane(timing.oldest_ms) < window.oldest_held(self._clock.now_ms):
-            is_late = window.pane(timing.times_ms[rows]) < window.oldest_held(timing.arrivals_ms[rows])
+            times_ms, arrivals_ms = timing.times_ms[rows], timing.arrivals_ms[rows]
+            is_late = window.pane(times_ms) < window.oldest_held(arrivals_ms)
+            is_late &= arrivals_ms - times_ms > min(window.step_ms * window.panes, _USUAL_DELAY_MS)
             yield self._logged(plan, "older than the window", int(np.count_nonzero(is_late)))
 
     def _logged(self, plan: Plan, fault: str, events: int) -> int:
@@ -167,7 +144,3 @@ class Accountant:
                 "sketch %s: new events are skipped, because they are %s. %s", plan.name, fault, _MISDATED_ADVICE[fault]
             )
         return events
-
-
-def _to_all_keys(window: Window | None, times_ms: Ints, events: Floats) -> Charges:
-    return Charges.to_all_keys(window.pane(times_ms) if window else np.zeros(len(events), np.int64), unweighed(events))

@@ -60,6 +60,8 @@ class KeyedUpdates:
     updates: Updates
     events: Ints | None = None
     """Where updates were summed on their way, or retract a table's rows, this says how many events each counts as."""
+    weight_range: tuple[float, float] | None = None
+    """Where updates were summed, these are the lowest and the highest weight of an event, if they are known."""
 
     def take(self, at: Ints) -> "KeyedUpdates":
         return KeyedUpdates(
@@ -68,6 +70,7 @@ class KeyedUpdates:
             labels_at=lambda inner: self.labels_at(at[inner]),
             updates=self.updates.take(at),
             events=None if self.events is None else self.events[at],
+            weight_range=self.weight_range,
         )
 
     def count(self, marked: Mask) -> int:
@@ -106,9 +109,13 @@ class EventFilter:
             reported = self.kept if self._unreported is None else self.kept & ~self._unreported
             if count := int(np.count_nonzero(mask & reported)):
                 self._skipped[reason, field] += count
-            if reason not in ABSENT_FIELD and (dropped := mask & self.kept).any():
-                self.unusable = dropped if self.unusable is None else self.unusable | dropped
+            if reason not in ABSENT_FIELD:
+                self.note_unusable(mask)
             self.kept &= ~mask
+
+    def note_unusable(self, mask: Mask | None) -> None:
+        if mask is not None and (marked := mask & self.kept).any():
+            self.unusable = marked if self.unusable is None else self.unusable | marked
 
     def drop_undecided(self, tests: Iterable[Undecided]) -> None:
         for test in tests:
@@ -163,6 +170,7 @@ def extract_updates(
     fields = key_fields(plan)
     for field in fields:
         kept_events.drop_unusable_texts(field, MAX_LABEL_BYTES)
+        kept_events.note_unusable(events.columns[field].invalid)  # they count under an empty label, not their own
 
     def labels_at(at: Ints) -> StringArray:
         return pack([events.columns[field].texts.take(at) for field in fields], len(at))
@@ -192,14 +200,15 @@ def _unusable(plan: Plan, events: Events, of_all: KeyedUpdates, marked: Mask) ->
     either_sign = np.any([np.zeros(len(at), np.bool_), *(test.events[at] for test in events.unsigned)], axis=0)
     if plan.retracts_in_place and plan.stream.follows_table:  # the row was as unusable when it was added
         amounts = amounts_of(weights, either_sign) * np.where(retracts, -1, 1)[:, None]
-        if plan.sketch.has_window and events.untimed is not None:  # but its pane is not known
-            amounts[retracts & events.untimed[at]] = 0
     else:
         amounts = amounts_of(np.where(retracts, -weights, weights), either_sign)
+    if plan.stream.follows_table and plan.sketch.has_window and events.untimed is not None:
+        amounts[events.untimed[at]] = 0  # a row may well have no time yet, and is then in no window
     has_key = np.ones(len(at), np.bool_)
     for field in key_fields(plan):
         label = events.columns[field].take(at)
         has_key &= (label.kinds != COMPOSITE) & (label.texts.lengths <= MAX_LABEL_BYTES)
+        has_key &= True if label.invalid is None else ~label.invalid
     keyed = of_all.take(at)
     unusable = UnusableEvents(keyed.rows, amounts, keyed.keys, has_key, keyed.labels_at)
     return unusable.take(np.flatnonzero(amounts.any(axis=1)))
