@@ -112,7 +112,7 @@ class Engine:
     def take_over(self, old: "Engine", consumed: Consumed | None = None) -> Reconciliation:
         """Go on from a running engine, which must not be used afterwards."""
         for name in self.input.streams.keys() & old.input.streams.keys():
-            self.input.streams[name].keep_counters(old.input.streams[name])
+            self.input.streams[name].take_over(old.input.streams[name])
         return self._resume(FromMemory(old.shard), consumed or {}, self._started_ms)
 
     def rebuild(self, name: str, consumed: Consumed, wall_ms: int) -> Reconciliation:

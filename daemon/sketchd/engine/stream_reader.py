@@ -74,7 +74,9 @@ class StreamReader:
             self._jumps.finish()
         return self.decoder.watch.remind(at_end=self._is_replay)
 
-    def keep_counters(self, old: "StreamReader") -> None:
+    def take_over(self, old: "StreamReader") -> None:
+        """Go on from the stream's reader under the config before. Its counters go on too."""
+        self.gaps.take_over(old.gaps)
         self._events, self._rejected = old._events, old._rejected
         self.accountant.misdated = old.accountant.misdated
 

@@ -3,7 +3,7 @@
 from sketchd.engine.engine import Engine
 from sketchd.engine.gaps.gaps import BackfillCursor, Cause, OffsetGap
 from sketchd.pipeline.backfill_job import jobs_of
-from tests.support.engines import NOW_MS, Rig, config_of
+from tests.support.engines import NOW_MS, Rig, config_of, records_of
 
 MINUTE = 60_000
 CONSUMED = {"events": BackfillCursor(0, {0: 50})}
@@ -67,3 +67,24 @@ def test_a_new_sketch_lacks_the_lost_events_of_one_that_a_restart_sets_aside():
     new = Rig("{name: short, type: total, window: 1m, backfill: false}", stream=by_events)
     new.engine.restore(rig.engine.save(), CONSUMED)
     assert [gap.cause for gap in new.send(*[{"ts": NOW_MS}] * 3).sketch("short").gaps] == [Cause.LATE_START]
+
+
+def test_a_joined_gap_lasts_as_long_as_the_newest_of_its_parts():
+    topics = [f"t{number:02}" for number in range(40)]
+    rig = Rig(SHORT, stream={"topics": topics, "time": "ts"})
+    rig.engine.note_gaps([OffsetGap(Cause.LOST, topic, 0, 100, 0, 100) for topic in topics], NOW_MS)
+    for topic in topics:
+        time_ms = NOW_MS - (1000 if topic == "t00" else 60 * MINUTE)
+        rig.engine.ingest(records_of([{"ts": time_ms}], 100, topic=topic), NOW_MS)
+    assert [gap.cause for gap in rig.sketch("short").gaps] == [Cause.LOST]
+
+
+def test_later_sketches_do_not_push_out_what_an_earlier_one_could_still_backfill(monkeypatch):
+    monkeypatch.setattr("sketchd.engine.gaps.ledger._MOST_PAST_STARTS", 1)
+    rig, sketches = Rig(LONG), [LONG]
+    for weight in (1, 2, 3):
+        sketches.append(f"{{name: s{weight}, type: total, weight: {weight}}}")
+        rig.now_ms += MINUTE
+        restarted(rig, *sketches)
+    restarted(rig, LONG, "{name: s1, type: total, weight: 1, backfill: true}")
+    assert [job.names for job in jobs_of(rig.engine.shard)] == ["s1"]

@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+from sketchd.engine.engine import Engine
 from sketchd.engine.gaps.gaps import Cause, OffsetGap
 from tests.support.cluster import Shards
 from tests.support.engines import NOW_MS, Rig, config_of, figures, records_of
@@ -63,3 +64,11 @@ def test_a_router_keeps_the_order_too(is_sent_first):
     assert bounds(shards.view()) == (1, math.inf, ("lost",))
     shards.send(router, records_of(CHANGES, first_offset=103))
     assert bounds(shards.view()) == (1, 1, ())
+
+
+def test_a_gap_keeps_its_place_across_a_reload(rig):
+    rig.engine.note_gaps(lost(), NOW_MS)
+    old, rig.engine = rig.engine, Engine(rig.engine.config, NOW_MS, lambda *rejects: None)
+    rig.engine.take_over(old)
+    rig.engine.ingest(records_of(CHANGES), NOW_MS)
+    assert bounds(rig.view()) == (1, math.inf, ("lost",))

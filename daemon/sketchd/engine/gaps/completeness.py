@@ -11,9 +11,10 @@ from sketchd.columnar.arrays import Bytes, Floats, Ints, Mask
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.gaps.charges import REMOVED, REMOVING, UNWEIGHED, no_amounts
 from sketchd.engine.gaps.entries import GapEntry, reason_of
-from sketchd.engine.gaps.gaps import FOREVER, NO_REASON, Cause, Gap, Reason, ShownGap
+from sketchd.engine.gaps.gaps import NO_REASON, Cause, Gap, Reason, ShownGap
 from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.time.window import ClockedWindow
+from sketchd.events.records import NO_TIME
 from sketchd.sketches.core.updates import Updates
 
 LeftOutRows = Callable[[bool], list[GapEntry]]
@@ -85,7 +86,9 @@ class Completeness:
 
     def open_entries(self) -> list[GapEntry]:
         """List the gaps that the answers depend on now."""
-        return [entry for entry in self._entries() if reason_of(entry, self._spec) and self._is_in_window(entry)]
+        entries = self._entries()
+        from_ms = self.window.read_from_ms if entries else NO_TIME
+        return [entry for entry in entries if entry.gap.until_ms >= from_ms and reason_of(entry, self._spec)]
 
     def shown_gaps(self) -> tuple[ShownGap, ...]:
         """Describe the open gaps in a form that does not change afterwards."""
@@ -149,6 +152,3 @@ class Completeness:
         if self._left_out_rows:
             entries += self._left_out_rows(any(entry.is_backfilling for entry in entries))
         return entries
-
-    def _is_in_window(self, entry: GapEntry) -> bool:
-        return entry.gap.until_ms == FOREVER or self.window.pane(entry.gap.until_ms) >= self.window.oldest_read

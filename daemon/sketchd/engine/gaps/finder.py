@@ -49,6 +49,11 @@ class GapFinder:
         self._undated |= {gap.id: (gap.topic, gap.dating) for gap in own if gap.dating}
         self._undated = dict(list(self._undated.items())[-_MOST_UNDATED:])
 
+    def take_over(self, old: "GapFinder") -> None:
+        """Keep the places in line of the gaps that an earlier finder has opened. Batches may wait across a reload."""
+        self.reported = old.reported
+        self._recent.extend(one for one in old._recent if self._stream.reads(one.parts[0].topic))
+
     def open(self, offset_gaps: Iterable[OffsetGap], wall_ms: int) -> GapReport:
         """Turn a source's gaps into one for each topic and cause."""
         reports = []

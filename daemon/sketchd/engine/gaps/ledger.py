@@ -23,7 +23,7 @@ from sketchd.engine.time.window import ClockedWindow
 from sketchd.events.records import NO_TIME
 
 _MOST_ALIKE = 32
-_MOST_PAST_STARTS = 10_000
+_MOST_PAST_STARTS = 10_000  # for each sketch, which has one for each topic
 
 
 class _Listed(NamedTuple):
@@ -130,7 +130,7 @@ class GapLedger:
             elif not (within.missing_fields and only_adds):
                 self.add(found, within.scope)
         for entry in self.entries if report.dated else ():
-            if entry.gap.id in report.dated:
+            if entry.gap.dating and entry.gap.id in report.dated:  # a joined gap keeps the latest date of its parts
                 entry.gap = entry.gap.dated(report.dated[entry.gap.id])
 
     def add(
@@ -151,12 +151,13 @@ class GapLedger:
             return
         if gap.cause == Cause.LATE_START:
             gap = self._dates.first(gap, max(missed_until_ms, lost_until_ms(entry.gap for entry in self.entries)))
+        same = [entry for entry in self.entries if entry.gap.id == gap.id]
         for name in self.names_in(scope):
-            own = SketchScope.named(name)
-            if all(entry.gap.id != gap.id for entry in self.entries_of(name)):
+            if not any(entry.scope.includes(name, ()) for entry in same):
+                own = SketchScope.named(name)
                 is_needed = is_asked or self._is_since_start(own, gap.topic, cursor)
                 self.insert(GapEntry(gap, own, cursor, is_asked=is_needed))
-        self.follow_clock()
+        self._follow_clock([entry for entry in self.entries if entry.gap.id == gap.id])
         self._join_oldest(gap.cause)
 
     def insert(self, entry: GapEntry) -> None:
@@ -168,7 +169,7 @@ class GapLedger:
         """Remember a late start that no answer depends on. Without a cursor, one for each sketch is enough."""
         if entry.cursor or not all(map(self.has_late_start, self.names_in(entry.scope))):
             _merge_into(self.past_starts, entry)
-            del self.past_starts[:-_MOST_PAST_STARTS]
+            del self.past_starts[: -_MOST_PAST_STARTS * len(self._sketches)]
 
     def is_wanted(self, entry: GapEntry) -> bool:
         """Return whether a backfill can close a gap, and some sketch that has the gap wants one."""
@@ -180,22 +181,7 @@ class GapLedger:
 
     def follow_clock(self) -> None:
         """Date the sketches' late starts by the clock, and drop the gaps that no answer will depend on again."""
-        for entry in self.entries[:]:
-            if isinstance(entry.scope, RowScope) or entry.gap.until_ms == FOREVER:
-                continue
-            is_late_start = entry.gap.cause == Cause.LATE_START
-            if is_late_start:
-                entry.gap = self._dates.again(entry.gap, is_backfilling=entry.is_backfilling)
-            listed = {name: self._sketches[name] for name in entry.scope.names}
-            passed = {
-                name for name, one in listed.items() if one.window.pane(entry.gap.until_ms) < one.window.oldest_kept
-            }
-            untouched = {name for name, one in listed.items() if not reason_of(entry, one.spec)} - passed
-            _leave_out(self.entries, entry, passed | untouched)
-            if is_late_start and passed:
-                self.note_past_start(GapEntry(entry.gap, SketchScope.named(*passed)))
-            if is_late_start and untouched:
-                self.note_past_start(GapEntry(entry.gap, SketchScope.named(*untouched), entry.cursor))
+        self._follow_clock(self.entries[:])
 
     def stop_backfill(self, entry: GapEntry) -> None:
         """Leave the rest of a backfill's records unread, and its gap open.
@@ -232,6 +218,22 @@ class GapLedger:
         """
         before = self.read_before.get(scope)
         return bool(cursor and cursor.reached) or (before is not None and before.matches_by_pattern(topic))
+
+    def _follow_clock(self, entries: list[GapEntry]) -> None:
+        kept_from_ms = {name: listed.window.kept_from_ms for name, listed in self._sketches.items()} if entries else {}
+        for entry in entries:
+            if isinstance(entry.scope, RowScope):
+                continue
+            is_late_start = entry.gap.cause == Cause.LATE_START
+            if is_late_start:
+                entry.gap = self._dates.again(entry.gap, is_backfilling=entry.is_backfilling)
+            passed = {name for name in entry.scope.names if entry.gap.until_ms < kept_from_ms[name]}
+            untouched = {name for name in entry.scope.names - passed if not reason_of(entry, self._sketches[name].spec)}
+            _leave_out(self.entries, entry, passed | untouched)
+            if is_late_start and passed:
+                self.note_past_start(GapEntry(entry.gap, SketchScope.named(*passed)))
+            if is_late_start and untouched:
+                self.note_past_start(GapEntry(entry.gap, SketchScope.named(*untouched), entry.cursor))
 
     def _join_oldest(self, cause: Cause) -> None:
         """Join the oldest gaps of a cause where some sketches have too many. That can only make the bounds wider."""
@@ -287,7 +289,8 @@ def _can_be_joined(entry: GapEntry) -> bool:
 def _merge_into(entries: list[GapEntry], entry: GapEntry) -> None:
     for other in entries:
         if (
-            isinstance(other.scope, SketchScope)
+            other.gap.id == entry.gap.id
+            and isinstance(other.scope, SketchScope)
             and isinstance(entry.scope, SketchScope)
             and other.equals_but_for_scope(entry)
         ):

@@ -11,6 +11,7 @@ from sketchd.columnar.arrays import Ints
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.config.model.reading_values import CALENDAR_MS, parse_zone
 from sketchd.engine.time.stream_clock import StreamClock
+from sketchd.events.records import NO_TIME
 
 Times = TypeVar("Times", int, Ints)
 
@@ -114,5 +115,12 @@ class ClockedWindow:
         """No answer will depend on an earlier pane again, even if the clock's last jump proves false."""
         return self.shape.oldest_held(self.clock.confirmed_ms) if self.shape else 0
 
-    def pane(self, time_ms: int) -> int:
-        return self.shape.pane(time_ms) if self.shape else 0
+    @property
+    def kept_from_ms(self) -> int:
+        """That pane starts at this time. It is NO_TIME for as long as all panes are kept."""
+        return self.shape.start_ms(self.oldest_kept) if self.shape and self.clock.confirmed_ms != NO_TIME else NO_TIME
+
+    @property
+    def read_from_ms(self) -> int:
+        """The answers depend on the events from this time on, or on all if it is NO_TIME."""
+        return self.shape.start_ms(self.oldest_read) if self.shape and self.clock.now_ms != NO_TIME else NO_TIME
