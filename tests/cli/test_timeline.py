@@ -220,6 +220,6 @@ def test_the_external_sort_is_stable_across_runs(different_keys, monkeypatch):
 
 def test_the_bounds_of_each_step_allow_once_for_the_rejected_records_so_far(run):
     first, second = ({"ts": START_S + seconds} for seconds in (1, 61))
-    output = run(config_of(COUNT, time="ts"), [first, '{"ts": "cut of', [first, 7, second], {"ts": START_S + 121}])
+    output = run(config_of(COUNT, time="ts"), [first, "no event", first, second, "no event", {"ts": START_S + 121}])
     assert history(output) == {60: 2, 120: 3, 180: 4}
-    assert history(output, "sketch_n_upper") == {60: 5, 120: 7, 180: 8}  # the cut record may have been a batch of three
+    assert history(output, "sketch_n_upper") == {60: 3, 120: 5, 180: 6}

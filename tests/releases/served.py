@@ -10,7 +10,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.support.cluster import cluster_config, exported_shards
 from tests.support.daemon import config_for
 
-_EVENTS = [*({"k": k, "u": u, "w": 1.5 + u} for k in "abcdef" for u in range(5)), {"k": "a"}, "not JSON"]
+# The last record is rejected, but is no missing event. One that is would open bounds, which JSON gives as null.
+_EVENTS = [*({"k": k, "u": u, "w": 1.5 + u} for k in "abcdef" for u in range(5)), {"k": "a"}, ""]
 _TYPES = {dict: "object", list: "array", str: "string", bool: "boolean", int: "number", float: "number"}
 _WITHOUT_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 

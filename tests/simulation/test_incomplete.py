@@ -73,4 +73,4 @@ BUGS = {
 def test_a_planted_bug_is_found(bug, monkeypatch):
     monkeypatch.setattr(*BUGS[bug])
     with pytest.raises(AssertionError):
-        seen_in(range(SEEDS))
+        seen_in(range(SEEDS), is_clean="backfill" in bug)  # other faults end most backfills, or hide their errors
