@@ -44,6 +44,7 @@ def test_the_incident_moves_the_panels_and_fires_an_alert(tmp_path, start_promet
             quiet = estimates(prometheus)
             assert not prometheus.query('ALERTS{alertname=~"WebTrafficDrifted|WebSlow"} or ALERTS{alertstate="firing"}')
         metrics = http_get(f"http://{address}/metrics")
+        assert b'sketchd_misdated_events_total{stream="requests"} 0' in metrics
         linted = subprocess.run(["promtool", "check", "metrics"], input=metrics, capture_output=True)
         [alert] = prometheus.wait_for(DRIFTED)
         page = http_get(f"http://{address}/").decode()

@@ -38,45 +38,45 @@ def demo(listen: Address, duration: int | None, send_to: str | None) -> None:
     """Run the daemon on an embedded broker with generated web traffic, and show its estimates beside the truth."""
     start_logging()
     duration_s = (duration or math.inf) / 1000
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # in a container, nothing else would end the process
     try:
-        if send_to:
-            _send(send_to, duration_s)
-        else:
-            _run(listen, duration_s)
+        with contextlib.suppress(KeyboardInterrupt):
+            if send_to:
+                _send(send_to, duration_s)
+            else:
+                _run(listen, duration_s)
     except SendError as error:
         raise click.ClickException(str(error)) from None
 
 
 def _send(brokers: str, duration_s: float) -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # in a container, nothing else would end the process
-    with contextlib.suppress(KeyboardInterrupt):
-        sender, incident = Sender(brokers), False
-        log.info("writing about %d requests a second to %s; Ctrl-C stops", REQUESTS_PER_S, TOPIC)
-        for elapsed_s, _ in sender.ticks(duration_s):
-            if is_incident(elapsed_s) != incident:
-                incident = not incident
-                log.info(_INCIDENT if incident else "the incident is over")
+    sender, incident = Sender(brokers), False
+    log.info("writing about %d requests a second to %s; Ctrl-C stops", REQUESTS_PER_S, TOPIC)
+    for elapsed_s, _ in sender.ticks(duration_s):
+        if is_incident(elapsed_s) != incident:
+            incident = not incident
+            log.info(_INCIDENT if incident else "the incident is over")
 
 
 def _run(listen: Address, duration_s: float) -> None:
     with tempfile.TemporaryDirectory(prefix="sketchd-demo-") as state, ThreadPoolExecutor(1) as pool, plain_failures():
-        session = Demo(listen, Path(state))
+        session = Demo(listen, Path(state), duration_s)
         shown: list[Future[None]] = []
         try:
-            session.daemon.run(lambda: shown.append(pool.submit(_show, session, duration_s)))
+            session.daemon.run(lambda: shown.append(pool.submit(_show, session)))
         finally:
             session.daemon.stop()
         shown[0].result()
 
 
-def _show(session: Demo, duration_s: float) -> None:
+def _show(session: Demo) -> None:
     """Show the table. A terminal has it redrawn in place, and a pipe gets it now and then and at the end."""
     try:
         out = console()
         out.print(f"\nOpen {session.daemon.url}/ to watch. An incident comes after 20 s. Ctrl-C stops the demo.\n")
         next_s = 0.0
         with Live(console=out, auto_refresh=False, redirect_stderr=False) as live:
-            for report in session.reports(duration_s):
+            for report in session.reports():
                 live.update(_screen(report), refresh=True)
                 if not sys.stdout.isatty() and report.elapsed_s >= next_s:
                     out.print(_screen(report), "")

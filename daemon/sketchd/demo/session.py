@@ -1,5 +1,6 @@
 """Feeds the embedded broker, and compares what the daemon publishes with the exact answers."""
 
+import itertools
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from sketchd.demo.truth import Requests, exact_answer
 from sketchd.engine.time.window import Window
 from sketchd.engine.view import Series, View
 from sketchd.runtime.daemon import Daemon
-from sketchd.serve.recent_values import RecentValues
+from sketchd.runtime.warmup import warm_up
 
 _TIMEOUT_S = 60.0
 _KEPT_MS = 30_000
@@ -31,23 +32,27 @@ class DemoReport:
 
 
 class Demo:
-    def __init__(self, listen: Address, state: Path) -> None:
+    def __init__(self, listen: Address, state: Path, duration_s: float) -> None:
         self._sender = Sender(None)
         environment = {"BROKERS": self._sender.address, "LISTEN": str(listen), "STATE": str(state)}
         environment["SEED"] = str(time.time_ns())
         text = resources.files("sketchd.demo").joinpath("web.yaml").read_bytes()
-        self.daemon = Daemon(parse_config(text, file="web.yaml", environment=environment))
+        config = parse_config(text, file="web.yaml", environment=environment)
+        # The past is sent before the daemon starts, which would otherwise take it for misdated new events. Compiling
+        # comes first, so that it is still recent by then.
+        warm_up(config)
+        ticks = self._sender.ticks(duration_s, _PAST_MS)
+        self._ticks = itertools.chain([next(ticks)], ticks)
+        self.daemon = Daemon(config)
         self._recent: list[WebRequest] = []
 
-    def reports(self, duration_s: float) -> Iterator[DemoReport]:
+    def reports(self) -> Iterator[DemoReport]:
         """Send traffic and yield one report a second, while the daemon runs in another thread."""
-        for tick, (elapsed_s, requests) in enumerate(self._sender.ticks(duration_s, _PAST_MS)):
+        for elapsed_s, requests in self._ticks:
             from_ms = time.time_ns() // 1_000_000 - _KEPT_MS
             self._recent = [request for request in self._recent if request["ts"] > from_ms] + requests
             if view := self._view_of_all():
                 yield DemoReport(elapsed_s, self._sender.sent, is_incident(elapsed_s), list(self._compare(view)))
-            if tick == 0:
-                self.daemon.status_holder.recent_values = RecentValues()  # without the moment before the traffic
             if self.daemon.stopping:
                 return
 

@@ -139,7 +139,7 @@ class Accountant:
             yield self._logged(plan, "older than the window", int(np.count_nonzero(is_late)))
 
     def _logged(self, plan: Plan, fault: str, events: int) -> int:
-        if events and self._log_limit.allows((plan.name, fault)):
+        if events and self._log_limit.allows(fault):
             log.warning(
                 "sketch %s: new events are skipped, because they are %s. %s", plan.name, fault, _MISDATED_ADVICE[fault]
             )
