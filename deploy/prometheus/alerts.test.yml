@@ -341,6 +341,12 @@ tests:
         values: 399x4 401x5
       - series: 'sketch_latency{instance="a", job="j", percentile="99"}'
         values: 405x10
+      - series: 'sketch_requests_lower{instance="a", job="j", service="shop"}'
+        values: 300x7 299x2
+      - series: 'sketch_requests_lower{instance="b", job="j", service="shop"}'
+        values: 300x7 299x2
+      - series: 'sketch_requests_lower{instance="a", job="j", service="search"}'
+        values: 200x10
       - series: 'sketch_latency_lower{instance="b", job="j", percentile="99"}'
         values: 900x10
       - series: 'sketchd_caught_up{instance="a", job="j"}'
@@ -349,6 +355,7 @@ tests:
         values: 0x10
     alert_rule_test:
       - {alertname: WebSlow, eval_time: 4m}
+      - {alertname: WebSlow, eval_time: 9m}
       - alertname: WebSlow
         eval_time: 7m
         exp_alerts:
@@ -379,6 +386,27 @@ tests:
             exp_annotations:
               summary: "shop has at most 99 visitors."
               runbook: docs/alerts.md#alerts-on-estimates
+
+  - name: WebVisitorsGone goes on when the series has gone, unless events may be missing
+    interval: 1m
+    input_series:
+      - series: 'sketch_visitors{instance="a", job="j", service="shop"}'
+        values: 0x3 stale
+      - series: 'sketch_visitors_upper{instance="a", job="j", service="shop"}'
+        values: 0x3 stale
+      - series: 'sketchd_incomplete_keys{instance="a", job="j", sketch="visitors", reason="lost"}'
+        values: 0x20 1x5
+      - series: 'sketchd_caught_up{instance="a", job="j"}'
+        values: 1x25
+    alert_rule_test:
+      - alertname: WebVisitorsGone
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: j, service: shop, severity: warning}
+            exp_annotations:
+              summary: "shop has at most 0 visitors."
+              runbook: docs/alerts.md#alerts-on-estimates
+      - {alertname: WebVisitorsGone, eval_time: 22m}
 
   - name: Alerts on estimates are quiet while a bound is open, and fire on a true 0
     interval: 1m

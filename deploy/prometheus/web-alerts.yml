@@ -24,20 +24,28 @@ groups:
           summary: "The mix of paths on {{ $labels.service }} has changed."
           runbook: docs/alerts.md#alerts-on-drift
 
-      # The usual is 150 ms.
+      # The usual is 150 ms. Of fewer than 500 requests, the slowest 1% are a handful, which should page nobody.
       - alert: WebSlow
         expr: |
           max by (job) (sketch_latency_lower{percentile="99"} > 400 and on (job, instance) sketchd_caught_up == 1)
+          and sum by (job) (max by (job, service) (sketch_requests_lower)) >= 500
         for: 5s
         labels: {severity: warning}
         annotations:
           summary: 'The slowest 1% of requests take at least {{ $value | printf "%.0f" }} ms.'
           runbook: docs/alerts.md#alerts-on-estimates
 
-      # Too little takes the upper bound. A service without events leaves /metrics, which absent() would catch.
+      # Too little takes the upper bound. A service without events leaves /metrics, which must not resolve the alert.
+      # So one that was there in the last day counts as 0, unless the sketch may be lacking its events.
       - alert: WebVisitorsGone
         expr: |
           min by (job, service) (sketch_visitors_upper < 100 and on (job, instance) sketchd_caught_up == 1)
+          or (
+            0 * group by (job, service) (last_over_time(sketch_visitors[1d]))
+            unless on (job, service) sketch_visitors
+            unless on (job) sketchd_incomplete_keys{sketch="visitors", reason!="unreadable"} > 0
+            and on (job) min by (job) (sketchd_caught_up) == 1
+          )
         for: 30s
         labels: {severity: warning}
         annotations:
