@@ -297,3 +297,10 @@ def test_a_row_that_has_no_time_yet_is_no_missing_event():
     )
     rig.send(change("c", {"id": 1, "t": None}), change("u", {"id": 1, "t": NOW_MS}, {"id": 1, "t": None}))
     assert bounds(rig) == {(): (1, 1)}
+
+
+def test_an_event_without_a_time_does_not_date_the_gap_before_it():
+    rig = Rig("{name: x, type: total, window: 5m}", "{name: n, type: total}", stream={"time": "ts", "clock": "event"})
+    rig.send(*[{"ts": NOW_MS - 60 * MINUTE}] * 20)
+    rig.engine.note_gaps([OffsetGap(Cause.LOST, "events", 0, 20, 0, 5)], NOW_MS)
+    assert bounds(rig.send({"ts": "soon"}).send(*[{"ts": NOW_MS}] * 20)) == {(): (20, 25, "lost")}

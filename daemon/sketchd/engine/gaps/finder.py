@@ -125,6 +125,8 @@ class GapFinder:
     def _date(self, dating: Dating, decoded: Decoded, timing: Timing, of_topic: slice) -> Dating:
         records, rows = decoded.events.records, decoded.events.rows
         is_usable = (rows >= of_topic.start) & (rows < of_topic.stop) & (timing.times_ms != NO_TIME) & ~timing.ahead
+        if decoded.events.untimed is not None:  # those go by the clock, which may be far behind
+            is_usable &= ~decoded.events.untimed
         partitions, offsets = records.partitions[rows], records.offsets[rows]
         undated, until_ms = dict(dating.offsets), dating.until_ms
         for number in undated.keys() & set(np.flatnonzero(np.bincount(partitions)).tolist()):
