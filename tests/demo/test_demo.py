@@ -52,7 +52,10 @@ def test_the_incident_moves_the_panels_and_fires_an_alert(tmp_path, start_promet
             loud = estimates(prometheus)
             for dashboard in DASHBOARDS.values():
                 for title, _, results in Viewer(dashboard, prometheus).panels():
-                    assert all(results), f"a query of the panel {title} has no data"
+                    if title == "Skipped events of requests":  # those that were too old at the start are no fault
+                        assert not any(results)
+                    else:
+                        assert all(results), f"a query of the panel {title} has no data"
             assert Viewer(DASHBOARDS["web"], prometheus).marks() == {}
         check_the_api_examples(address)
         assert demo.stop() == 0

@@ -304,3 +304,10 @@ def test_an_event_without_a_time_does_not_date_the_gap_before_it():
     rig.send(*[{"ts": NOW_MS - 60 * MINUTE}] * 20)
     rig.engine.note_gaps([OffsetGap(Cause.LOST, "events", 0, 20, 0, 5)], NOW_MS)
     assert bounds(rig.send({"ts": "soon"}).send(*[{"ts": NOW_MS}] * 20)) == {(): (20, 25, "lost")}
+
+
+def test_a_rejected_element_has_the_time_of_its_own_records_events():
+    rig = TableRig("{name: x, type: total, window: 5m}", key=None, time="ts")
+    old = {"ts": NOW_MS - 60 * MINUTE}
+    rig.send([old, 7, old], *[{"ts": NOW_MS}] * 20)
+    assert bounds(rig) == {(): (20, 20)}

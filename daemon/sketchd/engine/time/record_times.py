@@ -51,4 +51,8 @@ class RecordTimes:
             later_by_ms = np.where(has_stamp, stamps_ms[at] - stamps_ms[rows[beside]], 0)
             by_neighbours_ms = (own_ms[beside] + later_by_ms).max(axis=0)
             times_ms = np.where(has_stamp, np.maximum(by_stamp_ms, by_neighbours_ms), by_neighbours_ms)
+            # The events of an element's own record are the best evidence, and the same however batches are cut.
+            is_sibling = events.records.owners[rows[beside]] == events.records.owners[at]
+            by_siblings_ms = np.where(is_sibling, own_ms[beside], NO_TIME).max(axis=0)
+            times_ms = np.where(is_sibling.any(axis=0), by_siblings_ms, times_ms)
         return np.minimum(times_ms, self._clock.wall_ms)
