@@ -1,3 +1,3 @@
 """Streaming sketches from Kafka to Prometheus."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -27,7 +27,7 @@ _RESTRICTIONS = {
     ": exclusiveMaximum": operator.ge,
 }
 
-# These facts have changed on purpose, to these values. docs/upgrading.md has the step for each.
+# These facts have changed on purpose, to these values. CHANGELOG.md has the step for each.
 _CORRECTED = {"GET /api/v1/sketches/drift/estimates: field .series[].noise": "null"}  # unknown without a window
 
 
