@@ -1,8 +1,8 @@
 """Describes a question about a range of time, and the ways in which one is refused."""
 
 import datetime
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 MAX_STEPS = 2000
@@ -40,8 +40,12 @@ class Question:
     end: Moment = NOW
     step_ms: int | None = None
     """Each step of this length from the start on gets sums of its own."""
+    spans_ms: Sequence[tuple[int, int]] = ()
+    """These starts and ends take the place of even steps. Both ascend, but spans may overlap or leave time out."""
     selections: Sequence[Mapping[str, Sequence[str]]] = ({},)
     """Each selects the keys that have, for each label named, one of its values."""
+    tests: Mapping[str, Callable[[str], bool]] = field(default_factory=dict)
+    """A key is in no selection unless its value of each of these labels passes the test."""
     group_by: Sequence[str] = ()
     """The keys of a selection are added up in one group for each value of these labels."""
 
@@ -53,6 +57,8 @@ class Question:
         if start_ms >= end_ms:
             raise RangeError('"from" must be before "to".')
         end_ms = min(end_ms, now_ms)
+        if self.spans_ms:
+            return [*(first_ms for first_ms, _ in self.spans_ms if first_ms < end_ms), end_ms]
         starts_ms = range(start_ms, end_ms, self.step_ms or end_ms)
         if len(starts_ms) > MAX_STEPS:
             raise RangeError(f'that is {len(starts_ms):,} steps, and the limit is {MAX_STEPS:,}. Use a longer "step".')

@@ -10,7 +10,7 @@ from sketchd.columnar.arrays import StateError
 from sketchd.config.model.values import format_size
 from sketchd.engine.recording.bookmark import Hole, Why
 from sketchd.history.file import HistoryFile, Pane
-from sketchd.history.panes import Chunk, Period, Summary, places_of
+from sketchd.history.panes import KEY_BYTES, Chunk, Period, Summary, places_of
 from sketchd.history.present import Present
 from sketchd.history.question import Question, RangeError, UnavailableError
 from sketchd.history.sums import RangeSums
@@ -19,6 +19,7 @@ MAX_SECONDS = 5.0
 MAX_SUMS = 200_000
 _ANSWER_BYTES = 100  # while it is worked out
 _MOST_KEYS_LOOKED_UP = 8
+_PORTION_BYTES = 4 << 20
 _ADVICE = 'Ask for fewer keys, for a longer "step", or for a shorter range.'
 _MOVED_ON = "the history file is not in line with the sketch just now. Try again shortly."
 
@@ -31,10 +32,12 @@ def read_range(path: Path, present: Present, question: Question, memory_bytes: i
 
     def add(period: Period, summary: Summary, chunks: Iterable[Chunk]) -> None:
         steps = sums.steps_of(period)
+        if not steps:
+            return
         for step in steps:
             sums.add_summary(summary, step)
-        for chunk, step in ((chunk, step) for chunk in chunks for step in steps):
-            sums.add_chunk(chunk, step)
+        for chunk, some in ((one, some) for one in chunks for some in _portions(steps, one)):
+            sums.add_chunk(chunk, some)
             if clock.monotonic_s() > due_s:
                 raise RangeError(f"this range takes more than {MAX_SECONDS:g} seconds to read. {_ADVICE}")
             if sums.groups * sums.steps > MAX_SUMS:
@@ -51,6 +54,12 @@ def read_range(path: Path, present: Present, question: Question, memory_bytes: i
             _add_written(file, present, sums, add)
     sums.finish()
     return sums
+
+
+def _portions(steps: range, chunk: Chunk) -> Iterator[range]:
+    """Divide the steps that a chunk is added to, so that the limits are checked before it takes much memory."""
+    size = max(_PORTION_BYTES // max(len(chunk.cells) * (chunk.array.method.dense_bytes + KEY_BYTES), 1), 1)
+    return (steps[first : first + size] for first in range(0, len(steps), size))
 
 
 def _add_written(

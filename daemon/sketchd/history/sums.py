@@ -51,6 +51,10 @@ class RangeSums:
         self.question = question
         self.edges_ms = np.array(present.edges_ms)
         self.steps = len(self.edges_ms) - 1
+        ends_ms = [end_ms for _, end_ms in question.spans_ms[: self.steps]] or present.edges_ms[1:]
+        self.ends_ms = np.minimum(ends_ms, self.edges_ms[-1])
+        """Step i lasts from edges_ms[i] up to just before ends_ms[i]."""
+        self._cuts_ms = np.union1d(self.edges_ms, self.ends_ms)
         self.clock_ms = present.clock_ms
         self.holes: list[Hole] = []
         """These overlap the range."""
@@ -85,11 +89,11 @@ class RangeSums:
         return np.concatenate(hashes)
 
     def steps_of(self, period: Period) -> range:
-        first = int(np.searchsorted(self.edges_ms, period.start_ms, side="right")) - 1
-        return range(max(first, 0), min(int(np.searchsorted(self.edges_ms, period.end_ms)), self.steps))
+        first = int(np.searchsorted(self.ends_ms, period.start_ms, side="right"))
+        return range(first, min(int(np.searchsorted(self.edges_ms, period.end_ms)), self.steps))
 
     def cuts(self, period: Period) -> bool:
-        return bool(((self.edges_ms > period.start_ms) & (self.edges_ms < period.end_ms)).any())
+        return bool(((self._cuts_ms > period.start_ms) & (self._cuts_ms < period.end_ms)).any())
 
     def add_holes(self, holes: Sequence[Hole]) -> None:
         self.holes += [hole for hole in holes if hole.from_ms < self.edges_ms[-1] and hole.until_ms >= self.edges_ms[0]]
@@ -97,26 +101,29 @@ class RangeSums:
     def add_summary(self, summary: Summary, step: int) -> None:
         self._summaries[step] += summary
 
-    def add_chunk(self, chunk: Chunk, step: int) -> None:
-        """Add the keys of a pane that overlaps a step."""
-        store, (start_ms, end_ms) = self._store, self.edges_ms[step : step + 2]
+    def add_chunk(self, chunk: Chunk, steps: range) -> None:
+        """Add the keys of a pane to some steps that it overlaps."""
+        store, numbers = self._store, np.array(steps)[:, None]
+        start_ms, end_ms = self.edges_ms[numbers], self.ends_ms[numbers]
         columns = dict(zip(self._fields, unpack(chunk.labels, len(self._fields)), strict=True))
         oldest_ms, newest_ms = chunk.times_ms.T
-        has_events = (oldest_ms < end_ms) & (newest_ms >= start_ms)
+        has_events = (oldest_ms < end_ms) & (newest_ms >= start_ms)  # these have a row for each step
         matters = has_events | chunk.charged.any(axis=1) | (chunk.spared > 0)
+        for label, test in self.question.tests.items():
+            matters &= np.array([test(value) for value in columns[self.plan.sketch.by[label]].to_strings()], np.bool_)
         sides = np.where(oldest_ms < start_ms, _AT_START, np.where(newest_ms >= end_ms, _AT_END, _INSIDE))
-        panes = step * _PANES_PER_STEP + np.where(has_events, sides, _INSIDE)
+        panes = numbers * _PANES_PER_STEP + np.where(has_events, sides, _INSIDE)
         for selection, wanted in enumerate(self._wanted):
             is_chosen = matters.copy()
             for field, values in wanted.items():
                 is_chosen &= (columns[field].hashes(self.plan.method.seed)[:, None] == values).any(axis=1)
-            if not len(at := np.flatnonzero(is_chosen)):
+            if not len(at := np.nonzero(is_chosen)[1]):
                 continue
             self._keys[selection].assign(chunk.hashes[at])
             groups = self._groups_of(selection, [columns[field].take(at) for field in self._grouped], len(at))
-            cells = store.assign(groups, panes[at])
-            if has_events[at].any():
-                chunk.add_into(store, cells[has_events[at]], at[has_events[at]])
+            cells, counts = store.assign(groups, panes[is_chosen]), has_events[is_chosen]
+            if counts.any():
+                chunk.add_into(store, cells[counts], at[counts])
             if chunk.charged.any():
                 store.tallies.charge(cells, chunk.charged[at])
             self._spared = grown(self._spared, store.cells.capacity)
@@ -150,7 +157,7 @@ class RangeSums:
         ids = ids[cells.oldest_ms[ids] <= cells.newest_ms[ids]]
         ids = ids[np.lexsort((cells.pane[ids], self._sum_of(ids)))]
         steps, oldest_ms, newest_ms = cells.pane[ids] // _PANES_PER_STEP, cells.oldest_ms[ids], cells.newest_ms[ids]
-        inside_ms = np.minimum(newest_ms + 1, self.edges_ms[steps + 1]) - np.maximum(oldest_ms, self.edges_ms[steps])
+        inside_ms = np.minimum(newest_ms + 1, self.ends_ms[steps]) - np.maximum(oldest_ms, self.edges_ms[steps])
         return SpanCells(ids, self._sum_of(ids), self.steps * self.groups, inside_ms / (newest_ms + 1 - oldest_ms))
 
     def in_parts(self) -> tuple[CellStore, SpanCells]:
@@ -233,7 +240,7 @@ class RangeSums:
     def _has_overflowed(self) -> Mask:
         """This marks the sums that may lack events of the overflow key. Only one key can tell that it does not."""
         ids, overflows = self._store.cells.ids(), [summary.overflows for summary in self._summaries]
-        is_everything = np.array([not (wanted or self._grouped) for wanted in self._wanted])
+        is_everything = np.array([not (wanted or self._grouped or self.question.tests) for wanted in self._wanted])
         is_one_key = np.array(
             [all(len(wanted.get(f, ())) == 1 or f in self._grouped for f in self._fields) for wanted in self._wanted]
         )
