@@ -4,7 +4,7 @@
 #   {"ts": 1767225600000, "service": "billing", "route": "/invoices/{id}", "status": 200, "duration_ms": 41.5,
 #    "tenant": "acme", "user": "u17"}
 #
-# docs/monitoring-an-api.md has the queries, and deploy/prometheus/api-alerts.yml the alert.
+# docs/jobs/api-monitoring.md has the queries, and deploy/prometheus/api-alerts.yml the alert.
 
 kafka:
   bootstrap.servers: ${KAFKA_BROKERS:-localhost:9092}

@@ -590,7 +590,7 @@ tests:
             exp_labels: {job: j, service: leak, severity: critical}
             exp_annotations:
               summary: "leak is using up its error budget: 1% of its requests fail."
-              runbook: docs/monitoring-an-api.md#when-it-pages
+              runbook: docs/jobs/api-monitoring.md#when-it-pages
       - alertname: ApiErrorBudgetBurning
         eval_time: 85m
         exp_alerts:
@@ -598,7 +598,7 @@ tests:
           - exp_labels: {job: j, service: outage, severity: critical}
             exp_annotations:
               summary: "outage is using up its error budget: 5% of its requests fail."
-              runbook: docs/monitoring-an-api.md#when-it-pages
+              runbook: docs/jobs/api-monitoring.md#when-it-pages
       - {alertname: ApiErrorBudgetBurning, eval_time: 135m, exp_alerts: [*leak]}
 
   # A request a minute. One fails in "one", and six in "six", which two replicas count.

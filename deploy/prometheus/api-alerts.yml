@@ -37,4 +37,4 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.service }} is using up its error budget: {{ $value | humanizePercentage }} of its requests fail."
-          runbook: docs/monitoring-an-api.md#when-it-pages
+          runbook: docs/jobs/api-monitoring.md#when-it-pages

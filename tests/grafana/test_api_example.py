@@ -57,7 +57,7 @@ def test_every_panel_and_every_query_of_the_manual_answers(start_prometheus):
     assert failing == {str(n): n / 100 for n in range(10, TENANTS)}
     assert slow == {str(n): 10 * (n + 1) for n in range(10, TENANTS)}
 
-    queries = re.findall(r"(?m)^\| [^|]+ \| `(.+)` \|$", (ROOT / "docs/monitoring-an-api.md").read_text())
-    assert len(queries) == 7
+    queries = re.findall(r"(?m)^\| [^|]+ \| `(.+)` \|$", (ROOT / "docs/jobs/api-monitoring.md").read_text())
+    assert len(queries) == 5
     for query in queries:
         assert min(sample.value for sample in prometheus.query(query)) > 0, query
