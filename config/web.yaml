@@ -22,13 +22,14 @@ streams:
     time: ts # without this, the Kafka record's timestamp
     sketches:
       # Exact, and here to compare the others with.
-      - {<<: *recent, name: requests, type: total, by: [service]}
+      # "retain" keeps a history, which answers for any range of time.
+      - {<<: *recent, name: requests, type: total, by: [service], retain: 7d}
 
       # With "kmv" in place of the default method, the API can tell how many visitors two services share.
-      - {<<: *recent, name: visitors, type: distinct, method: kmv, by: [service], item: user.id, error: 0.03}
+      - {<<: *recent, name: visitors, type: distinct, method: kmv, by: [service], item: user.id, error: 0.03, retain: 7d}
 
       # Ten series, however many paths there are.
-      - {<<: *recent, name: hot_paths, type: top, item: path, k: 10}
+      - {<<: *recent, name: hot_paths, type: top, item: path, k: 10, retain: 7d}
 
       # The sum of each user's requests, squared. It leaps when one client hammers the site.
       - {<<: *recent, name: skew, type: moment, p: 2, item: user.id}

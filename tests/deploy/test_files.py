@@ -11,6 +11,7 @@ from packaging.version import Version
 
 from sketchd import __version__
 from sketchd.config.load.loader import load_config
+from sketchd.grafana.layout import HISTORY_NAME
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 BASE = DEPLOY / "kubernetes/base"
@@ -48,6 +49,12 @@ def test_prometheus_scrapes_where_the_composed_daemon_listens(monkeypatch):
     assert job["static_configs"] == [{"targets": [f"sketchd:{settings.server.listen.port}"]}]
     assert (settings.server.listen.host, settings.kafka["bootstrap.servers"]) == ("", "kafka:9092")
     assert settings.server.auth == "none"
+    _, history = read(DEPLOY / "grafana/provisioning/datasources/prometheus.yaml")["datasources"]
+    assert (history["name"], history["url"]) == (
+        HISTORY_NAME,
+        f"http://sketchd:{settings.server.listen.port}/prometheus",
+    )
+    assert '"${history}"' in (DEPLOY / "grafana/dashboards/web.json").read_text()
 
 
 def test_the_kubernetes_resources_follow_their_schemas_and_fit_the_image():

@@ -3,6 +3,7 @@ import contextlib
 import errno
 import gzip
 import http.client
+import re
 import socket
 import ssl
 
@@ -13,10 +14,12 @@ from sketchd.config.model.values import Address, parse_address
 from sketchd.serve.access import Access, AccessError, Caller
 from sketchd.serve.connections import MAX_CONNECTIONS
 from sketchd.serve.routes import Routes
-from sketchd.serve.server import HttpServer, ListenError
+from sketchd.serve.server import MAX_FORM_BYTES, HttpServer, ListenError
 from sketchd.serve.status import Status, StatusHolder
 from tests.support.certificates import Authority
 from tests.support.process import LOOPBACK
+
+RULES, FORM = "/prometheus/api/v1/rules", "Content-Type: application/x-www-form-urlencoded"
 
 
 @contextlib.contextmanager
@@ -144,6 +147,43 @@ def test_one_connection_serves_many_requests_and_each_needs_credentials(tmp_path
             response, _ = answered(client, path, method, Authorization="Bearer t0ken", Accept_Encoding="gzip")
             assert (response.status, client.sock) == (status, first)
         assert answered(client)[0].status == 401
+
+
+def posted(port, path, headers, body=b""):
+    """All that the server sends for a POST, after which the client sends nothing more."""
+    with socket.create_connection((LOOPBACK, port), 30) as client:
+        client.sendall(f"POST {path} HTTP/1.1\r\n{headers}\r\n\r\n".encode() + body)
+        client.shutdown(socket.SHUT_WR)
+        return client.makefile("rb").read()
+
+
+@pytest.mark.parametrize(
+    ("path", "headers", "status"),
+    [
+        (RULES, f"{FORM}\r\nContent-Length: 3", 200),
+        (RULES, f"{FORM}\r\nContent-Length: 3\r\nHost: rebound.example", 403),
+        (RULES, f"{FORM}\r\nContent-Length: 4", 400),
+        (RULES, f"{FORM}\r\nContent-Length: {MAX_FORM_BYTES + 1}", 413),
+        (RULES, f"{FORM}\r\nContent-Length: -3", 411),
+        (RULES, f"{FORM}\r\nContent-Length: 3\r\nContent-Length: 0", 411),
+        (RULES, f"{FORM}\r\nTransfer-Encoding: chunked", 411),
+        (RULES, "Content-Type: application/json\r\nContent-Length: 3", 415),
+        ("/metrics", f"{FORM}\r\nContent-Length: 3", 405),
+    ],
+)
+def test_only_the_query_api_takes_a_form_and_only_a_small_one(path, headers, status):
+    with serving() as port:
+        sent = posted(port, path, headers, b"a=b")
+    assert (sent.startswith(b"HTTP/1.1 %d" % status), sent.count(b"HTTP/1.1 ")) == (True, 1)
+
+
+def test_the_query_api_needs_the_credentials_and_keeps_the_connection(tmp_path):
+    (tmp_path / "token").write_text("secret")
+    headers, second = f"{FORM}\r\nContent-Length: 3", f"a=bGET {RULES} HTTP/1.1\r\n\r\n".encode()
+    with serving(auth=Auth(bearer_token_file=tmp_path / "token")) as port:
+        assert posted(port, RULES, headers, b"a=b").startswith(b"HTTP/1.1 401")
+        sent = posted(port, RULES, f"{headers}\r\nAuthorization: Bearer secret", second)
+    assert re.findall(rb"HTTP/1.1 (\d+)", sent) == [b"200", b"401"]
 
 
 def test_a_requests_body_is_not_taken_for_the_next_request():

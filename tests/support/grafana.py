@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jsonschema
 
-from sketchd.grafana.panels import INCOMPLETE
+from sketchd.grafana.panels import HISTORY, INCOMPLETE
 from tests.support.cache import cached_folder, run_quietly
 
 _PROJECT = Path(__file__).with_name("grafana_schema")
@@ -62,7 +62,10 @@ def panels_of(dashboard):
 
 
 class Viewer:
-    """Opens a dashboard on a Prometheus as Grafana would. `chosen` has values for variables."""
+    """Opens a dashboard on a Prometheus as Grafana would. `chosen` has values for variables.
+
+    The panels that ask sketchd itself are left out.
+    """
 
     def __init__(self, dashboard, prometheus, **chosen):
         self._dashboard, self._prometheus = dashboard, prometheus
@@ -87,7 +90,7 @@ class Viewer:
         return {title: results[0] for title, _, results in shown if any(results)}
 
     def _shown(self, is_wanted):
-        for panel in panels_of(self._dashboard):
+        for panel in (one for one in panels_of(self._dashboard) if one["datasource"] != HISTORY):
             targets = list(filter(is_wanted, panel["targets"]))
             variable = f"${{{panel.get('repeat')}}}"
             for value in self.options[panel["repeat"]] if "repeat" in panel else [""]:
@@ -95,8 +98,7 @@ class Viewer:
                 yield panel["title"].replace(variable, value), panel, results
 
     def query(self, expression, scoped=None):
-        texts = self._texts | (scoped or {})
-        return self._prometheus.query(re.sub(r"\$\{\w+\}|\$__\w+", lambda match: texts[match[0]], expression))
+        return self._prometheus.query(filled_in(expression, self._texts | (scoped or {})))
 
     def _run(self, target, scoped):
         samples = self.query(target["expr"], scoped)
@@ -114,12 +116,21 @@ class Viewer:
         return sorted(re.search(variable["regex"][1:-1], f"{{{text}}} 1.5 1700000000000")[1] for text in texts)
 
 
+def filled_in(expression, texts):
+    return re.sub(r"\$\{\w+\}|\$__\w+", lambda match: texts[match[0]], expression)
+
+
+def any_of(values):
+    """The text of a variable of which these values are chosen."""
+    return f"({'|'.join(map(_escaped, values))})"
+
+
 def _text(variable, options, chosen):
     if not variable.get("multi"):
         return chosen or options[0]
     if chosen is None and "allValue" in variable:
         return variable["allValue"]
-    return f"({'|'.join(map(_escaped, chosen or options))})"
+    return any_of(chosen or options)
 
 
 def _escaped(value):

@@ -8,6 +8,8 @@ from sketchd.grafana.panels import DATASOURCE, Json
 
 SCHEMA_VERSION = 42
 JOB = 'job="${job}"'
+HISTORY_NAME = "sketchd history"
+"""The name of a data source begins like this if it is sketchd's own query API."""
 _COLUMNS = 24
 _HEIGHTS = {"row": 1, "stat": 3, "timeseries": 8, "table": 8, "heatmap": 8}
 _ALL = {"text": ["All"], "value": ["$__all"]}
@@ -24,7 +26,7 @@ def dashboard(
     for heading, section in sections.items():
         lines += [[{"type": "row", "title": heading, "collapsed": False, "panels": []}]] if heading else []
         lines += section
-    source = {"type": "datasource", "name": "datasource", "label": "Data source", "query": "prometheus"}
+    source = _source("datasource", "Data source", f"/^(?!{HISTORY_NAME})/i")
     others = {"type": "dashboards", "title": "sketchd", "tags": ["sketchd"], "icon": "dashboard", "tooltip": ""}
     return {
         "uid": _uid(title),
@@ -41,6 +43,15 @@ def dashboard(
         "templating": {"list": [source, *variables]},
         "panels": _placed(lines),
     }
+
+
+def history_source() -> Json:
+    return _source("history", "History", f"/^{HISTORY_NAME}/i")
+
+
+def _source(name: str, label: str, regex: str) -> Json:
+    """Define a variable for the data sources whose names match. Prometheus and sketchd are of one type."""
+    return {"type": "datasource", "name": name, "label": label, "query": "prometheus", "regex": regex}
 
 
 def one_of(name: str, label: str, query: str) -> Json:

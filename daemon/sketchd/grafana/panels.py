@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 Json = dict[str, Any]
 
 DATASOURCE = {"type": "prometheus", "uid": "${datasource}"}
+HISTORY = {"type": "prometheus", "uid": "${history}"}
+"""This data source is sketchd's own query API."""
 INCOMPLETE = "incomplete"
 """This is the id of the query that finds a panel's incomplete estimates. It has no result while all is well."""
 NOISE = "noise"
 COLORS = ("#5794F2", "#FF9830", "#73BF69", "#B877D9", "#F2495C", "#2BB8AA", "#E0B400", "#8F9BB3")
+_HEADINGS = ("Estimate", "At least", "At most", "Lacks events")
 
 
 class IntervalQueries(NamedTuple):
@@ -119,8 +122,31 @@ def ranking(
     queries = {"A": interval.estimate, "B": interval.lower, "C": interval.upper}
     queries[INCOMPLETE] = f"({interval.incomplete}) > bool -Inf"
     targets = [_target(name, query, instant=True) | {"format": "table"} for name, query in queries.items()]
-    headings = ("Estimate", "At least", "At most", "Lacks events")
-    columns = {f"Value #{name}": heading for name, heading in zip(queries, headings, strict=True)}
+    columns = {f"Value #{name}": heading for name, heading in zip(queries, _HEADINGS, strict=True)}
+    return _table(title, description, targets, labels, columns, unit, signed=signed)
+
+
+def range_table(
+    title: str, description: str, query: str, metrics: Sequence[str], labels: Sequence[str], unit: str
+) -> Json:
+    """Build a table of one query of the history, whose metrics are the estimate and, if it has any, its bounds."""
+    columns = dict(zip(metrics, _HEADINGS, strict=False))
+    panel = _table(title, description, [_target("A", query, instant=True)], labels, columns, unit, signed=False)
+    panel["transformations"].insert(0, {"id": "labelsToFields", "options": {"valueLabel": "__name__"}})
+    return panel | {"datasource": HISTORY}
+
+
+def _table(
+    title: str,
+    description: str,
+    targets: list[Json],
+    labels: Sequence[str],
+    columns: Mapping[str, str],
+    unit: str,
+    *,
+    signed: bool,
+) -> Json:
+    """Build a table with a row for each set of labels. `columns` maps the fields of the results to their headings."""
     options = {"showHeader": True, "frameIndex": 0, "sortBy": [{"displayName": "Estimate", "desc": True}]}
     panel = _panel("table", title, description, targets, {}, options)
     organized = {
@@ -141,7 +167,7 @@ def ranking(
         bar = {"unit": unit, "custom.cellOptions": {"type": "color-text"}} | colors
     bound = {"unit": unit, "custom.width": 100}  # a unit for all columns would reformat items that look like numbers
     mark = {"mappings": [{"type": "value", "options": {"1": {"text": "Yes"}}}], "custom.width": 110}
-    styles = zip(headings, (bar, bound, bound, mark), strict=True)
+    styles = zip(columns.values(), (bar, bound, bound, mark), strict=False)
     panel["fieldConfig"]["overrides"] = [_override(column, style) for column, style in styles]
     return panel
 

@@ -18,6 +18,15 @@ def label_variable(label: str) -> str:
     return f"by_{label}"
 
 
+def merged_in_range(metrics: Sequence[str], labels: Sequence[str]) -> str:
+    """Ask sketchd itself for the dashboard's time range, with the keys merged that these labels' variables select.
+
+    One query has the estimate and its bounds, so that the history is read once.
+    """
+    matchers = [f'__name__=~"{"|".join(metrics)}"', *map(_chosen, labels)]
+    return f"merge by (__name__) ({{{', '.join(matchers)}}}[$__range])"
+
+
 def incomplete_by_reason(matchers: str, labels: str) -> str:
     """Query the incomplete keys for each reason that has some. A sketch with none gives a 0 without a reason."""
     keys = f"sketchd_incomplete_keys{{{matchers}}}"
@@ -70,7 +79,7 @@ class SketchQueries:
         return IntervalQueries(*(self._among(query, largest) for query in self.selected()))
 
     def selector(self, suffix: str) -> str:
-        matchers = [JOB, *(f'{label}=~"${{{label_variable(label)}}}"' for label in self.plan.sketch.by)]
+        matchers = [JOB, *map(_chosen, self.plan.sketch.by)]
         return f"{self.plan.metric}{suffix}{{{', '.join(matchers)}}}"
 
     def _key_selector(self, suffix: str) -> str:
@@ -106,6 +115,10 @@ class SketchQueries:
 
     def _among(self, query: str, chosen: str) -> str:
         return f"({query}) and on ({', '.join(self.plan.metric_labels)}) {chosen}"
+
+
+def _chosen(label: str) -> str:
+    return f'{label}=~"${{{label_variable(label)}}}"'
 
 
 def _by(labels: Sequence[str]) -> str:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from sketchd.config.compile.plan import Config, Plan
+from sketchd.config.compile.range_metrics import plan_of_ranges, range_metrics
 from sketchd.config.compile.sampling_notes import sampling_note
 from sketchd.config.model.export import KeyChoice
 from sketchd.config.sketch_types.base import Bands
@@ -12,7 +13,7 @@ from sketchd.grafana import health, layout, panels
 from sketchd.grafana.counters import counter_panels
 from sketchd.grafana.layout import JOB, PanelLine
 from sketchd.grafana.panels import Json
-from sketchd.grafana.queries import SketchQueries, incomplete_by_reason, label_variable
+from sketchd.grafana.queries import SketchQueries, incomplete_by_reason, label_variable, merged_in_range
 
 _TABLE_ROWS = 100
 _LINES = 10
@@ -21,20 +22,25 @@ _TIME_UNITS = {"ms": "ms", "millis": "ms", "seconds": "s", "us": "µs", "micros"
 
 def sketches_dashboard(config: Config, title: str) -> Json:
     sections: dict[str, Sequence[PanelLine]] = {"": [health.summary(JOB)]}
+    ranges = [_range_panel(plan, _key_labels(config.plans)) for plan in config.plans if plan.sketch.retain_ms]
     for stream in config.settings.streams:
         plans = config.plans_of(stream)
         sections[f"Stream {stream.name}"] = (
             [[_incomplete(plans)], *_lines(plans, config), [_skips(stream.name, plans)]] if plans else []
         )
+    variables = _variables(config.plans)
+    if ranges:
+        sections["The whole time range"] = layout.side_by_side(ranges, 3)
+        variables.insert(0, layout.history_source())
     description = "Estimates from sketchd, each inside its interval. Made by `sketchd dashboard`."
-    return layout.dashboard(title, description, _variables(config.plans), sections)
+    return layout.dashboard(title, description, variables, sections)
 
 
 def _variables(plans: Sequence[Plan]) -> list[Json]:
     names = "|".join(plan.name for plan in plans)
     variables = [layout.one_of("job", "Job", f'label_values(sketchd_sketch_info{{sketch=~"{names}"}}, job)')]
     plans = [plan for plan in plans if plan.sketch.export]
-    for label in dict.fromkeys(label for plan in plans for label in plan.sketch.by):
+    for label in _key_labels(plans):
         metrics = "|".join(_one_series_a_key(plan) for plan in plans if label in plan.sketch.by)
         values = f'label_values({{__name__=~"{metrics}", {JOB}}}, {label})'
         variables.append(layout.any_of(label_variable(label), label, values))
@@ -42,6 +48,25 @@ def _variables(plans: Sequence[Plan]) -> list[Json]:
         variables.append(layout.fixed_choices("keys", "Largest keys", ("4", "8", "16", "32")))
         variables += [layout.each_of(q.key_variable, q.largest_keys("${keys}"), q.key_label) for q in repeating]
     return variables
+
+
+def _key_labels(plans: Sequence[Plan]) -> list[str]:
+    """List the labels that get a variable. Its values come from Prometheus."""
+    return list(dict.fromkeys(label for plan in plans if plan.sketch.export for label in plan.sketch.by))
+
+
+def _range_panel(plan: Plan, variables: Sequence[str]) -> Json:
+    """Build the table of a retained sketch's answers for the time picker's range."""
+    shown, names = plan_of_ranges(plan), range_metrics(plan)
+    metrics = [names[suffix] for suffix in ("", "_lower", "_upper") if suffix in names]
+    query = merged_in_range(metrics, [label for label in plan.sketch.by if label in variables])
+    keys = ", with the selected keys merged" if plan.sketch.by else ""
+    description = (
+        f"Sketch {plan.name} over the whole time range{keys}. If it lacks events, the panel has a warning. "
+        f'This needs sketchd as a data source whose name begins with "{layout.HISTORY_NAME}".'
+    )
+    labels = [label for label in shown.metric_labels if label not in plan.sketch.by]
+    return panels.range_table(f"{plan.name} in the time range", description, query, metrics, labels, _unit(plan))
 
 
 def _one_series_a_key(plan: Plan) -> str:

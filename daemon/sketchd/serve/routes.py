@@ -1,8 +1,9 @@
 """Maps the path of each request to its response."""
 
+import contextlib
 import logging
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from http import HTTPStatus
 from importlib import resources
@@ -14,6 +15,7 @@ from sketchd.serve.api import endpoints, ranges
 from sketchd.serve.api.parameters import Parameters
 from sketchd.serve.errors import HttpError
 from sketchd.serve.metrics import Format, MetricsPage
+from sketchd.serve.promql import endpoints as promql
 from sketchd.serve.rate_limit import RequestLimiter, TimeBudget
 from sketchd.serve.status import Status, StatusHolder
 
@@ -49,6 +51,19 @@ class Response:
         return cls(status, "application/json", [msgspec.json.format(msgspec.json.encode(value)), b"\n"])
 
 
+@contextlib.contextmanager
+def _turn(limiter: RequestLimiter) -> Iterator[None]:
+    """Wait for a query's turn. Whatever goes wrong in it is raised as an HttpError."""
+    try:
+        with limiter.turn():
+            yield
+    except HttpError:
+        raise
+    except Exception:
+        log.exception("a query failed")
+        raise HttpError("the query failed. The log says why.", HTTPStatus.INTERNAL_SERVER_ERROR) from None
+
+
 class Routes:
     def __init__(self, status_holder: StatusHolder) -> None:
         self._status_holder = status_holder
@@ -73,6 +88,8 @@ class Routes:
                 return Response.text(HTTPStatus.OK, text, _STATIC_TYPES[PurePath(request.path).suffix])
             case path if f"{path}/".startswith(f"{_API}/"):
                 return self._api(path[len(_API) + 1 :], Parameters(request.query))
+            case path if path.startswith(promql.PREFIX):
+                return self._promql(path.removeprefix(promql.PREFIX), Parameters(request.query))
         return Response.text(HTTPStatus.NOT_FOUND, f"There is no such page. Try /, /metrics or {_API}/sketches.")
 
     def _metrics(self, request: Request, status: Status) -> Response:
@@ -83,13 +100,18 @@ class Routes:
 
     def _api(self, path: str, parameters: Parameters) -> Response:
         try:
-            with (self._range_limiter if ranges.is_range(parameters) else self._limiter).turn():
+            with _turn(self._range_limiter if ranges.is_range(parameters) else self._limiter):
                 return Response.json(HTTPStatus.OK, endpoints.answer(self._status_holder, path, parameters))
         except HttpError as error:
             return Response.json(error.status, {"error": str(error), **error.details})
-        except Exception:
-            log.exception("a query failed")
-            return Response.json(HTTPStatus.INTERNAL_SERVER_ERROR, {"error": "the query failed. The log says why."})
+
+    def _promql(self, path: str, parameters: Parameters) -> Response:
+        try:
+            with _turn(self._range_limiter):
+                reply = promql.answer(self._status_holder, path, parameters)
+                return Response(HTTPStatus.OK, "application/json", [msgspec.json.encode(reply)])
+        except HttpError as error:
+            return Response.json(error.status, promql.refusal(error))
 
     def _page(self, parameters: Parameters) -> Response:
         from sketchd.serve.page.render import render  # Jinja2 would slow every start

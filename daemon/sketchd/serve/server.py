@@ -3,12 +3,14 @@
 import errno
 import io
 import logging
+import re
 import socket
 import socketserver
 import sys
 import threading
 import zlib
 from collections.abc import Iterable, Iterator
+from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from typing import Any, cast
 from urllib.parse import parse_qs
@@ -16,9 +18,13 @@ from urllib.parse import parse_qs
 from sketchd.config.model.values import Address
 from sketchd.serve.access import Access, Caller
 from sketchd.serve.connections import REQUEST_TIMEOUT_S, Connections, Stage
+from sketchd.serve.errors import HttpError
 from sketchd.serve.negotiation import weighted_entries
+from sketchd.serve.promql import endpoints as promql
 from sketchd.serve.routes import Request, Response, Routes
 
+MAX_FORM_BYTES = 64 << 10  # as much as a request line may have
+_FORM = "application/x-www-form-urlencoded"
 _BACKLOG = 1024
 _SCRAPER_HEADER = "X-Prometheus-Scrape-Timeout-Seconds"
 _SECURITY_HEADERS = {
@@ -117,21 +123,60 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         path, _, query = self.path.partition("?")
-        # A request's body is never read, and would be taken for the next request.
+        # A body that is not read would be taken for the next request.
         has_body = "Transfer-Encoding" in self.headers or set(self.headers.get_all("Content-Length", [])) - {"0"}
-        self.close_connection |= bool(has_body) or self.request_version < "HTTP/1.1"
-        caller = Caller(self.client_address[0], self.headers.get("Host"), self.headers.get("Authorization", ""))
-        if refusal := self.server.access.refusal(path, caller):
-            self.close_connection = True
-            self._send(Response.text(refusal.status, refusal.reason), dict(refusal.headers))
-        else:
-            self.server.connections.enter(self.connection, Stage.ANSWERING)
-            is_scraper = _SCRAPER_HEADER in self.headers
-            scraper = f"{self.client_address[0]} {self._header('User-Agent')}" if is_scraper else None
-            request = Request(path, parse_qs(query, keep_blank_values=True), self._header("Accept"), scraper)
-            self._send(self.server.routes.answer(request), {})
+        self.close_connection |= bool(has_body)
+        if self._is_admitted(path):
+            self._answer(path, query)
 
     do_HEAD = do_GET
+
+    def do_POST(self) -> None:
+        """Take a form, which Prometheus's clients send in the place of a long query string."""
+        path, _, query = self.path.partition("?")
+        if not self._is_admitted(path):
+            return
+        if not path.startswith(promql.PREFIX):
+            self.close_connection = True
+            self._send(Response.text(HTTPStatus.METHOD_NOT_ALLOWED, "Use GET."), {"Allow": "GET, HEAD"})
+            return
+        try:
+            form = self._form()
+        except HttpError as error:
+            self.close_connection = True
+            self._send(Response.json(error.status, promql.refusal(error)), {})
+        else:
+            self._answer(path, f"{form}&{query}")
+
+    def _is_admitted(self, path: str) -> bool:
+        """Return whether the client may ask for a path. If not, it has been told so."""
+        caller = Caller(self.client_address[0], self.headers.get("Host"), self.headers.get("Authorization", ""))
+        refusal = self.server.access.refusal(path, caller)
+        self.close_connection |= refusal is not None or self.request_version < "HTTP/1.1"
+        if refusal:
+            self._send(Response.text(refusal.status, refusal.reason), dict(refusal.headers))
+        return refusal is None
+
+    def _form(self) -> str:
+        """Read the request's body. Raises HttpError."""
+        length = self._header("Content-Length") or "0"
+        if "Transfer-Encoding" in self.headers or not re.fullmatch("[0-9]{1,18}", length):
+            raise HttpError("a form needs one Content-Length.", HTTPStatus.LENGTH_REQUIRED)
+        if int(length) > MAX_FORM_BYTES:
+            raise HttpError(f"a form may have at most {MAX_FORM_BYTES:,} bytes.", HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
+        if int(length) and self.headers.get_content_type() != _FORM:
+            raise HttpError(f"the body must be of the type {_FORM}.", HTTPStatus.UNSUPPORTED_MEDIA_TYPE)
+        body = self.rfile.read(int(length))
+        if len(body) < int(length):
+            raise HttpError("the form ends before its Content-Length.")
+        return body.decode(errors="replace")
+
+    def _answer(self, path: str, query: str) -> None:
+        self.server.connections.enter(self.connection, Stage.ANSWERING)
+        is_scraper = _SCRAPER_HEADER in self.headers
+        scraper = f"{self.client_address[0]} {self._header('User-Agent')}" if is_scraper else None
+        request = Request(path, parse_qs(query, keep_blank_values=True), self._header("Accept"), scraper)
+        self._send(self.server.routes.answer(request), {})
 
     def _header(self, name: str) -> str:
         return ",".join(self.headers.get_all(name, []))
@@ -160,7 +205,7 @@ class _Handler(BaseHTTPRequestHandler):
         for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()
-        if self.command == "GET":
+        if self.command != "HEAD":
             self.wfile.writelines(body)
 
     def end_headers(self) -> None:

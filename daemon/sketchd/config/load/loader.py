@@ -97,7 +97,7 @@ def _sketches(
 def _claim_metrics(sketch: SketchOptions, path: YamlPath, names: dict[str, YamlPath], problems: Problems) -> None:
     suffixes = ["", "_variance", "_lower", "_upper"]
     if sketch.type in TYPES and (own := READING_SUFFIXES.get(TYPES[sketch.type].export)):
-        suffixes = ["", *own]
+        suffixes = [*suffixes, *own] if sketch.retain_ms else ["", *own]  # a range has gauges
     if sketch.noise:
         suffixes.append("_noise")
     if sketch.against and sketch.type in TYPES and TYPES[sketch.type].differences:

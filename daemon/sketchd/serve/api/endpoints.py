@@ -144,12 +144,14 @@ def answer(status_holder: StatusHolder, path: str, parameters: Parameters) -> Js
             reply = _call(status_holder, status, sketch, endpoint, parameters)
             with_cause = f"{OVERFLOWING} {sketch.overflow_cause}".strip()
             warnings = [with_cause if one == OVERFLOWING else one for one in reply.pop("warnings", [])]
-            if not status.caught_up and sketch.present is None:
-                warnings.append(BEHIND)
-            warnings += [*sketch_warnings(status, sketch), *lost_warnings(status, sketch)]
-            warnings += skip_notes(status.view, sketch)
-            return {"sketch": name, **reply, "warnings": warnings}
+            return {"sketch": name, **reply, "warnings": warnings + view_warnings(status, sketch)}
     raise HttpError("there is no such path. Start at /api/v1/sketches.", HTTPStatus.NOT_FOUND)
+
+
+def view_warnings(status: Status, sketch: SketchView) -> list[str]:
+    """Return the warnings that go with every answer for a sketch's present."""
+    behind = [BEHIND] if not status.caught_up and sketch.present is None else []
+    return [*behind, *sketch_warnings(status, sketch), *lost_warnings(status, sketch), *skip_notes(status.view, sketch)]
 
 
 def find_sketch(status: Status, name: str) -> SketchView:

@@ -1,8 +1,9 @@
 """Answers the API's requests for a range of time. They are worked out on the request's own thread."""
 
+import contextlib
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from http import HTTPStatus
 
@@ -12,8 +13,9 @@ from sketchd.config.compile.plan import Plan
 from sketchd.config.model.values import parse_duration
 from sketchd.config.problems import quoted
 from sketchd.engine.gaps.gaps import Reason
-from sketchd.engine.recording.bookmark import Why
+from sketchd.engine.recording.bookmark import Hole, Why
 from sketchd.engine.view import Estimates
+from sketchd.history.keeper import Keeper
 from sketchd.history.question import NOW, Moment, Question, RangeError, UnavailableError, format_time
 from sketchd.history.sums import RangeSums
 from sketchd.serve.api.listing import OVERFLOWING, Json
@@ -39,12 +41,29 @@ _MOST_WARNINGS = 10
 
 
 def ask_range(status_holder: StatusHolder, plan: Plan, question: Question) -> RangeSums:
-    """Add up a sketch's history for a question. Everything that reads a range starts here. Raises HttpError."""
-    history = status_holder.history
-    if not plan.sketch.retain_ms or history is None:
+    """Add up a sketch's history for a question. Raises HttpError."""
+    with _history(status_holder, plan) as history:
+        return history.read(status_holder.queries.ask(lambda _: history.present(plan, question)), question)
+
+
+def ask_in_parts(status_holder: StatusHolder, plan: Plan, whole: Question) -> Callable[[Question], RangeSums]:
+    """Return a function that answers for parts of a question's range, all as of one moment. Both raise HttpError."""
+    with _history(status_holder, plan) as history:
+        present = status_holder.queries.ask(lambda _: history.present(plan, whole))
+
+    def ask(part: Question) -> RangeSums:
+        with _history(status_holder, plan) as history:
+            return history.read(replace(present, edges_ms=part.edges_ms(now_ms=present.edges_ms[-1])), part)
+
+    return ask
+
+
+@contextlib.contextmanager
+def _history(status_holder: StatusHolder, plan: Plan) -> Iterator[Keeper]:
+    if not plan.sketch.retain_ms or status_holder.history is None:
         raise HttpError(f'sketch {quoted(plan.name)} keeps no history. Give it "retain", as in "retain: 7d".')
     try:
-        return history.read(status_holder.queries.ask(lambda _: history.present(plan, question)), question)
+        yield status_holder.history
     except RangeError as error:
         raise HttpError(str(error)) from None
     except UnavailableError as error:
@@ -67,18 +86,22 @@ def question_of(
 def about(sums: RangeSums, reply: Json) -> Json:
     """Add the range to a reply, and warn of the events that it lacks."""
     from_ms, to_ms = int(sums.edges_ms[0]), int(sums.edges_ms[-1])
-    warnings = []
-    for hole in sums.holes:
-        since = f" from {format_time(hole.from_ms)}" if hole.from_ms > from_ms else ""
-        until = f" up to {format_time(hole.until_ms + 1)}" if hole.until_ms + 1 < to_ms else ""
-        warnings.append(_WARNINGS[hole.why].format(times=since + until or " of this range"))
-    warnings = list(dict.fromkeys(warnings))[:_MOST_WARNINGS]
+    warnings = hole_warnings(sums.holes, from_ms, to_ms)
     if (sums.reasons & Reason.OVERFLOWED.value).any():
         warnings.append(OVERFLOWING)
     if any(labels and not sums.keys_of(number) for number, labels in enumerate(sums.question.selections)):
         warnings.append("No key with these labels has events in this range.")
     times = {"clock_ms": sums.clock_ms, "from_ms": from_ms, "to_ms": to_ms}
     return times | reply | {"warnings": list(dict.fromkeys([*reply.get("warnings", []), *warnings]))}
+
+
+def hole_warnings(holes: Sequence[Hole], from_ms: int, to_ms: int) -> list[str]:
+    warnings = []
+    for hole in holes:
+        since = f" from {format_time(hole.from_ms)}" if hole.from_ms > from_ms else ""
+        until = f" up to {format_time(hole.until_ms + 1)}" if hole.until_ms + 1 < to_ms else ""
+        warnings.append(_WARNINGS[hole.why].format(times=since + until or " of this range"))
+    return list(dict.fromkeys(warnings))[:_MOST_WARNINGS]
 
 
 def estimates_of(sums: RangeSums) -> Estimates:

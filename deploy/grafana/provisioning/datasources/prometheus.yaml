@@ -8,3 +8,11 @@ datasources:
     isDefault: true
     jsonData:
       timeInterval: 5s # the scrape interval
+  - name: sketchd history # the dashboards know it by this name
+    uid: sketchd-history
+    type: prometheus
+    access: proxy
+    url: http://sketchd:9747/prometheus # from another host, this needs server.auth: credentials, or none as in Compose
+    jsonData:
+      timeInterval: 1m # the length of the shortest panes
+      manageAlerts: false
