@@ -44,13 +44,14 @@ class TimeBudget:
 class RequestLimiter:
     """Lets a few HTTP threads work at a time, within a budget. Scrapes and probes do not pass through it."""
 
-    def __init__(self, budget: TimeBudget) -> None:
+    def __init__(self, budget: TimeBudget, place_wait_s: float = 0) -> None:
         self._budget = budget
+        self._place_wait_s = place_wait_s
         self._places = threading.BoundedSemaphore(_MAX_REQUESTS)
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[None]:
-        if self._budget.wait_s > _MAX_WAIT_S or not self._places.acquire(blocking=False):
+        if self._budget.wait_s > _MAX_WAIT_S or not self._places.acquire(timeout=self._place_wait_s):
             raise HttpError.busy()
         try:
             time.sleep(min(self._budget.wait_s, _MAX_WAIT_S))

@@ -16,6 +16,7 @@ from sketchd.serve.api.parameters import Parameters
 from sketchd.serve.errors import HttpError
 from sketchd.serve.metrics import Format, MetricsPage
 from sketchd.serve.promql import endpoints as promql
+from sketchd.serve.query_queue import WAIT_S
 from sketchd.serve.rate_limit import RequestLimiter, TimeBudget
 from sketchd.serve.status import Status, StatusHolder
 
@@ -68,7 +69,8 @@ class Routes:
     def __init__(self, status_holder: StatusHolder) -> None:
         self._status_holder = status_holder
         self._limiter = RequestLimiter(TimeBudget())
-        self._range_limiter = RequestLimiter(TimeBudget())  # a long range must not shut out the status page
+        # A long range must not shut out the status page. A dashboard asks for all its panels at once, so they queue.
+        self._range_limiter = RequestLimiter(TimeBudget(), place_wait_s=WAIT_S)
 
     def answer(self, request: Request) -> Response:
         status = self._status_holder.status

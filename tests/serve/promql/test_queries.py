@@ -3,12 +3,17 @@
 import math
 import random
 import re
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from sketchd.config.model.retention import DAY_MS, HOUR_MS, MINUTE_MS
 from sketchd.config.problems import ConfigError
+from sketchd.engine.time.read_progress import ReadProgress
 from sketchd.serve.metrics import MetricsPage
+from sketchd.serve.routes import Request, Routes
+from sketchd.serve.status import Status
 from tests.cluster.test_serving import Served as ServedByCluster
 from tests.history.test_ranges import KINDS
 from tests.support.engines import NOW_MS, config_of
@@ -166,7 +171,7 @@ def test_a_range_past_the_clock_ends_there_and_says_so(rig):
     assert values_of(soon) == {(): len(_between(NOW_MS - 59 * MINUTE_MS, NOW_MS))}
     assert "ends at the stream's clock" in soon["infos"][0]
     assert "ends at the stream's clock" in today["warnings"][0]
-    assert (values_of(future), "has not been read" in future["warnings"][0]) == ({}, True)
+    assert (values_of(future), "has not reached" in future["warnings"][0]) == ({}, True)
     graph = points_of(ranged(rig, "merge(sketch_n[10m])", NOW_S - 120, NOW_S + 600, 60))
     assert list(graph) == [(NOW_MS - 120_000,), (NOW_MS - 60_000,), (NOW_MS,)]
 
@@ -181,6 +186,27 @@ def test_time_that_is_not_kept_has_open_bounds_and_no_made_up_zero(tmp_path):
     for reply in (partly, wholly):
         assert "incomplete (filling)" in reply["warnings"][0]
         assert reply["warnings"][1].startswith("The history does not have the events")
+
+
+def test_a_stream_that_is_behind_has_bounds_but_no_estimate_for_the_time_that_it_lacks(tmp_path):
+    rig = _rig(tmp_path, "{name: n, type: total, window: 5m, retain: 1d}")
+    rig.engine.note_progress({"events": ReadProgress(NOW_MS, is_caught_up=True)})
+    rig.now_ms += HOUR_MS
+    rig.holder.status = Status(view=rig.view(caught_up=False))
+    reply = ranged(rig, '{__name__=~"sketch_n|sketch_n_upper"}', NOW_S - 60, NOW_S + 3600, 60)
+    found = points_of(reply)
+    assert found["sketch_n", NOW_MS] == len(_between(NOW_MS - 5 * MINUTE_MS, NOW_MS))
+    assert max(time_ms for name, time_ms in found if name == "sketch_n") == NOW_MS
+    assert {value for (_, time_ms), value in found.items() if time_ms > NOW_MS} == {math.inf}
+    assert "incomplete (behind)" in reply["warnings"][0]
+    assert values_of(instant(rig, "merge(sketch_n_upper[10m])", NOW_S + 3600)) == {(): math.inf}
+
+
+def test_the_panels_of_a_dashboard_wait_for_their_turn(rig, monkeypatch):
+    monkeypatch.setattr("sketchd.serve.promql.endpoints.answer", lambda *request: time.sleep(0.05) or {})
+    with ThreadPoolExecutor(24) as pool:
+        responses = pool.map(Routes(rig.holder).answer, [Request(PREFIX + "query", {})] * 24)
+    assert {response.status for response in responses} == {200}
 
 
 def test_the_overflow_key_counts_for_all_keys_but_for_no_other_matcher(tmp_path):

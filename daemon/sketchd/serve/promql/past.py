@@ -14,7 +14,7 @@ from sketchd.engine.gaps.gaps import Reason
 from sketchd.engine.keyed.keys import OVERFLOW
 from sketchd.engine.recording.bookmark import Hole
 from sketchd.engine.updates.extract import key_fields
-from sketchd.engine.view import Estimates, SketchView
+from sketchd.engine.view import Estimates, SketchView, View
 from sketchd.history.question import Moment, Question, format_time
 from sketchd.history.sums import RangeSums
 from sketchd.serve.api.listing import OVERFLOWING
@@ -52,10 +52,10 @@ class PastQuery:
 def add_past(result: Result, holder: StatusHolder, query: PastQuery) -> None:
     """Raises HttpError."""
     plan = query.sketch.plan
-    clock_ms = next(stream.clock_ms for stream in holder.status.view.streams if stream.name == plan.stream.name)
-    spans = [span for span in query.times_ms if clock_ms is not None and span[0] <= clock_ms]
+    now_ms = _now_ms(holder.status.view, plan.stream.name)
+    spans = [span for span in query.times_ms if span[0] <= now_ms]
     if not spans:
-        result.warnings.append(f"Stream {quoted(plan.stream.name)} has not been read up to this time.")
+        result.warnings.append(f"Stream {quoted(plan.stream.name)} has not reached this time yet.")
         return
     doubts = _Doubts()
     for sums in _in_batches(result, holder, query, spans):
@@ -67,6 +67,12 @@ def add_past(result: Result, holder: StatusHolder, query: PastQuery) -> None:
             result.add(by_step, query.selector, times_ms.__getitem__, named=query.named)
         doubts.note(sums, is_shown)
     doubts.report(result, query, (spans[0][0], spans[-1][1]))
+
+
+def _now_ms(view: View, name: str) -> int:
+    """Return a time that a stream's history reaches. While it is behind, it has bounds for the time that it lacks."""
+    stream = next(stream for stream in view.streams if stream.name == name)
+    return view.taken_ms - stream.delay_ms if stream.is_behind or stream.clock_ms is None else stream.clock_ms
 
 
 def _in_batches(result: Result, holder: StatusHolder, query: PastQuery, spans: list[Span]) -> Iterator[RangeSums]:

@@ -27,7 +27,7 @@ class Picker:
         self._result = Result()
 
     def series(self, label: str = NAME) -> list[dict[str, str]]:
-        """List the series of the metrics that have a label."""
+        """List series that have all the values of a label. For the metrics' names, those are all series."""
         for selector in self._selectors:
             for sketch in self._status.view.sketches:
                 self._add(sketch, selector, label)
@@ -55,7 +55,9 @@ class Picker:
 
     def _add(self, sketch: SketchView, selector: Selector, label: str) -> None:
         def names_of(metrics: Iterator[Metric]) -> list[str]:
-            return [one.name for one in matching(metrics, selector, self._result) if label in (NAME, *one.labels)]
+            matched = [one for one in matching(metrics, selector, self._result) if label in (NAME, *one.labels)]
+            bounds = [one for one in matched if one.name.endswith("_upper") and label != NAME]
+            return [one.name for one in bounds or matched]  # a bound has the labels of all of a sketch's gauges
 
         if names := names_of(exported_metrics(sketch)):
             add_present(self._result, self._status, sketch, selector, names, [0])
