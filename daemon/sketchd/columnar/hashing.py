@@ -118,10 +118,16 @@ def reduce_mod(x: int) -> int:
 
 
 @inline
+def folded_product(a: int, b: int) -> int:
+    """Return a number below 2⁶² that equals a × b modulo PRIME. Three such can be added before they are reduced."""
+    low = a * b
+    return (low & PRIME) + ((low >> u64(61)) | (high_product(a, b) << u64(3)))
+
+
+@inline
 def multiply_mod(a: int, b: int) -> int:
     """Return a × b modulo PRIME, for a and b below PRIME."""
-    low = a * b
-    x = (low & PRIME) + ((low >> u64(61)) | (high_product(a, b) << u64(3)))
+    x = folded_product(a, b)
     return min(x, x - PRIME)
 
 

@@ -7,7 +7,6 @@ from typing import cast
 
 from sketchd.columnar.arrays import StateError
 from sketchd.config.compile.stored_options import StoredOptions
-from sketchd.engine.counters.cumulative import CumulativeSketch
 from sketchd.engine.gaps.gaps import Gap
 from sketchd.engine.gaps.stored import RowGaps, SketchGaps, from_array
 from sketchd.engine.keyed.sketch import KeyedSketch
@@ -52,10 +51,9 @@ class EarlierState(ABC):
     def hand_over_series(self, state: StreamState, sources: Mapping[str, str]) -> None:
         """Tell each counter whose name an earlier one had, and that has other state, that it replaces its series."""
         definitions = cast(Mapping[str, Mapping[str, object]], self.inventory.sketches)
-        for name, sketch in state.sketches.items():
-            is_replaced = sources.get(name) != name and definitions.get(name, {}).get("type") == sketch.spec.sketch.type
-            if is_replaced and isinstance(sketch, CumulativeSketch):
-                sketch.replace_series(self.running(name))
+        for name, counter in state.counters.items():
+            if sources.get(name) != name and definitions.get(name, {}).get("type") == counter.spec.sketch.type:
+                counter.replace_series(self.running(name))
 
     def running(self, name: str) -> KeyedSketch | None:
         """Return the earlier sketch of a name, if it has run in this process."""

@@ -5,7 +5,6 @@ from concurrent.futures import Executor
 from typing import Any
 
 from sketchd.config.model.settings import Settings
-from sketchd.engine.counters.cumulative import CumulativeSketch
 from sketchd.engine.counters.new_keys import NewKeys
 from sketchd.engine.gaps.entries import GapEntry
 from sketchd.engine.gaps.gaps import GapReport
@@ -53,7 +52,7 @@ class Shard:
     @property
     def new_keys(self) -> list[NewKeys]:
         """These are of the counters, whose new keys wait for scrapes and for a snapshot."""
-        return [sketch.new_keys for sketch in self.sketches.values() if isinstance(sketch, CumulativeSketch)]
+        return [counter.new_keys for state in self.streams.values() for counter in state.counters.values()]
 
     @property
     def awaits_snapshot(self) -> bool:
@@ -176,5 +175,5 @@ class Shard:
         for charges in change.charges:
             sketch.charge(charges, limiter.room(sketch))
         if idles:
-            sketch.drop_idle()
+            sketch.idle.drop()
         return None

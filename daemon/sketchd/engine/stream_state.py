@@ -4,7 +4,6 @@ import enum
 import functools
 import logging
 from collections.abc import Callable, Collection, Iterator
-from typing import cast
 
 from sketchd.columnar.arrays import State
 from sketchd.config.compile.sketch_spec import SketchSpec, StreamSpec
@@ -61,6 +60,8 @@ class StreamState:
         self.clock = clock
         self.gaps = GapLedger(stream, clock, can_backfill=mode == RunMode.ONE_PROCESS)
         self.sketches: dict[str, KeyedSketch] = {}
+        self.counters: dict[str, CumulativeSketch] = {}
+        """These are the sketches that Prometheus gets as counters."""
         self.recorders: dict[str, Recorder] = {}
         """In one process, each sketch with `retain` has one."""
         self.table = Table(*rows, self.gaps, clock.present, self.sketches) if rows else None
@@ -89,7 +90,7 @@ class StreamState:
             kind = comparing_class(spec)
             self.sketches[name] = kind(spec, completeness, since_ms, is_replay=self._mode == RunMode.REPLAY)
         elif spec.is_cumulative:
-            self.sketches[name] = CumulativeSketch(spec, completeness, since_ms)
+            self.sketches[name] = self.counters[name] = CumulativeSketch(spec, completeness, since_ms)
         elif spec.has_readings:
             self.sketches[name] = GaugeHistogram(spec, completeness, since_ms)
         else:
@@ -100,6 +101,7 @@ class StreamState:
 
     def remove_sketch(self, name: str) -> None:
         self.gaps.dismiss(name)
+        self.counters.pop(name, None)
         del self.sketches[name]
 
     def changes_of(
@@ -125,7 +127,7 @@ class StreamState:
                 self.recorders[name].record(batch, extracted, timing)
             updates = [(extracted.keyed, timing)]
             changes_to_sketches.append(SketchChange(self.sketches[name], updates, batch.charges.get(name, ())))
-        counters = [(self._counter(one.plan.name), one.keyed) for one in batch.updates if one.plan.is_cumulative]
+        counters = [(own, one.keyed) for one in batch.updates if (own := self.counters.get(one.plan.name))]
         for counter, _ in counters if backfill else ():
             counter.note_history()
         yield changes_to_sketches
@@ -140,8 +142,8 @@ class StreamState:
         specs = {name: sketch.spec for name, sketch in self.sketches.items()}
         if self._mode != RunMode.REPLAY and any(gap.cause == Cause.TRIMMED for gap in report.opened):
             for name in self.gaps.names_in(within.scope) if within else specs:
-                if specs[name].is_cumulative:
-                    self._counter(name).note_trimmed()
+                if name in self.counters:
+                    self.counters[name].note_trimmed()
         for id_, presence in report.fields:
             if within:
                 follow_backfill(self.gaps, specs, id_, presence, within)
@@ -176,7 +178,7 @@ class StreamState:
         for sketch in self.sketches.values():
             sketch.slide()
             if caught_up:
-                sketch.drop_idle()
+                sketch.idle.drop()
             if not is_replay:
                 sketch.shrink()
             for_ms = sketch.below_zero.check(sketch.store, wall_ms, is_timed=caught_up)
@@ -229,6 +231,3 @@ class StreamState:
     def save_table(self, *, copies_rows: bool) -> SavedTable:
         assert self.table is not None
         return self.table.state.save(RowGaps.of(self.gaps), copies=copies_rows)
-
-    def _counter(self, name: str) -> CumulativeSketch:
-        return cast(CumulativeSketch, self.sketches[name])

@@ -68,6 +68,7 @@ class Mean(RowMethod):
 
     name = "exact"
     reads = "values"
+    largest_value = MAX_WEIGHT
     follows_deletions = True
     limits: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     """No value and no answer lies outside these."""

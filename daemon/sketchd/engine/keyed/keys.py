@@ -43,6 +43,7 @@ class Keys:
         """Set the overflow key's label. Call this before any key overflows."""
         self.overflow_label, word = label, StringArray.of([label])
         self._overflow = key_hashes([word.hashes(self._seed)] * self._label_count, 1)
+        self._overflow_id = int(self.find(self._overflow)[0])
         self._overflow_labels = pack([word] * self._label_count, 1)
         literal = StringArray.of([LITERAL + label])
         self.literal_hash = key_hashes([literal.hashes(self._seed)] * self._label_count, 1)[0]
@@ -79,7 +80,7 @@ class Keys:
 
     def overflow_id(self) -> int:
         """Return the overflow key's id, or NO_ID."""
-        return int(self.find(self._overflow)[0])
+        return self._overflow_id
 
     def ids(self) -> Ints:
         return self._table.ids()
@@ -120,6 +121,7 @@ class Keys:
     def release(self, ids: Ints) -> None:
         self.changed[ids] = True
         self._table.release(ids)
+        self._overflow_id = int(self.find(self._overflow)[0])
         if self._labels.wants_sweep or len(self._labels) > 2 * len(self):
             self._labels.sweep(self.hashes(self.ids()))
 
@@ -151,7 +153,7 @@ class Keys:
             self.overflowed_pane = grown(self.overflowed_pane, self._table.capacity)
             self.is_known_nonempty = grown(self.is_known_nonempty, self._table.capacity)
             self.changed = grown(self.changed, self._table.capacity)
-            new = ids[firsts]
+            self._overflow_id, new = int(self.find(self._overflow)[0]), ids[firsts]
             self.seen_ms[new], self.newest_pane[new], self.changed[new] = NO_TIME, NO_TIME, True
             self.overflowed_pane[new] = NO_TIME
         return ids

@@ -72,10 +72,10 @@ def cap_exports(limits: Limits, sketches: Iterable[KeyedSketch]) -> None:
         if spec.series_of(held) > left and not spec.has_readings:
             fitting = max(min(left // spec.series_per_key - 1, spec.sketch.max_keys), 1)
             cap = fitting if spec.series_of(fitting) < spec.series_of(held) else None
-        if cap and not sketch.export_cap:
+        if cap and not sketch.exported.cap:
             fault = f"its {held:,} keys would pass limits.series, so Prometheus gets only the largest {cap:,}"
             log.warning('sketch %s: %s. Choose keys with "export", or raise the limit.', spec.name, fault)
-        sketch.export_cap = cap
+        sketch.exported.cap = cap
         left -= sketch.series
 
 

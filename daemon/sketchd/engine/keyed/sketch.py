@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.columnar.arrays import Floats, Ints, State, sum_by
+from sketchd.columnar.arrays import Floats, Ints, State
 from sketchd.columnar.id_table import NO_ID
 from sketchd.config.compile.plan import Plan
 from sketchd.config.compile.sketch_spec import SketchSpec
-from sketchd.config.model.export import KeyChoice
 from sketchd.engine.gaps.below_zero import BelowZeroDetector
 from sketchd.engine.gaps.bounds import Counted
 from sketchd.engine.gaps.charges import Charges, events_in, summed
@@ -24,10 +23,10 @@ from sketchd.engine.keyed.cells import Cells
 from sketchd.engine.keyed.estimate_cache import EstimateCache, estimates_of
 from sketchd.engine.keyed.exported_keys import ExportedKeys
 from sketchd.engine.keyed.groups import Groups, group
-from sketchd.engine.keyed.idle_restarts import IdleRestarts
+from sketchd.engine.keyed.idle_keys import IdleKeys
 from sketchd.engine.keyed.keys import NEVER_IDLE, Keys
 from sketchd.engine.keyed.overflow_cause import OverflowCause
-from sketchd.engine.keyed.span_cells import SpanCells, shares_inside
+from sketchd.engine.keyed.span_cells import SpanCells
 from sketchd.engine.keyed.store import CellStore
 from sketchd.engine.keyed.tallies import EVENTS, WEIGHT
 from sketchd.engine.keyed.window_motion import WindowMotion
@@ -40,7 +39,6 @@ from sketchd.events.records import NO_TIME
 from sketchd.sketches.core.sketch_array import SketchArray
 
 Update = Callable[[], None]
-_SMALL_CAPACITY = 1000
 
 
 @dataclass(slots=True)
@@ -65,12 +63,10 @@ class KeyedSketch:
         self.below_zero = BelowZeroDetector(spec, completeness)
         self._clock = self.window.clock
         self.motion = WindowMotion(self.window, self.store)
-        self._restarts = IdleRestarts(self._clock.present, self.store)
+        self.idle = IdleKeys(spec, completeness, self.store)
         self._cache = EstimateCache()
         self._shared_by_keys = b""
-        self._exported = ExportedKeys()
-        self.export_cap: int | None = None
-        """If the held keys would pass `limits.series`, Prometheus gets only so many of them."""
+        self.exported = ExportedKeys(spec, self.window, self.store)
         self._overflow_cause = OverflowCause(spec)
 
     @property
@@ -99,7 +95,7 @@ class KeyedSketch:
     @property
     def series(self) -> int:
         """This counts towards `limits.series`."""
-        return self.spec.series_of(self.export_cap or self.keys.regular)
+        return self.spec.series_of(self.exported.cap or self.keys.regular)
 
     @property
     def clock_ms(self) -> int | None:
@@ -115,17 +111,17 @@ class KeyedSketch:
         Returns the function that then updates them. Any thread may call that, before the sketch is used again.
         """
         self.completeness.note_weights(keyed.updates)
-        idle_ms = self._idle_by_events_ms  # a key can then go idle within a batch, so each event has its turn
+        idle_ms = self.idle.by_events_ms  # a key can then go idle within a batch, so each event has its turn
         groups = group(keyed, timing, self.window.shape, self._clock.kept_ms, singly=idle_ms is not None)
         self.counters.skipped[Skip.LATE] += groups.late
         self.counters.skipped[Skip.FUTURE] += groups.future
         keyed = keyed if groups.kept is None else keyed.take(groups.kept)
         keys = self._admit(keyed, groups, room)
         if idle_ms is None:
-            self.keys.touch(keys, self._seen_ms(groups), groups.pane, NEVER_IDLE)
+            self.keys.touch(keys, self.idle.seen_ms(groups), groups.pane, NEVER_IDLE)
             counts, panes = groups.pane >= self.window.oldest_kept, groups.pane
         else:
-            counts, panes = self._restarts.touch(keys, groups.arrival_ms, idle_ms)
+            counts, panes = self.idle.touch(keys, groups.arrival_ms, idle_ms)
         cell_of_group = np.full(len(keys), NO_ID)
         cell_of_group[counts] = self.store.assign(keys[counts], panes[counts])
         if self.window.shape:
@@ -168,49 +164,30 @@ class KeyedSketch:
         """Follow the clock: drop the panes and keys that the window has left behind."""
         self.motion.slide()
         if not self.window.shape:
-            self._restarts.follow_present()
-
-    def drop_idle(self) -> None:
-        """Drop the idle keys. One that has events stays if they are in its window, or could be retracted."""
-        if idle_ms := self._idle_ms:
-            self.store.drop_unseen(self._clock.present.confirmed_ms - idle_ms, only_if_empty=self._keeps_events)
+            self.idle.follow_present()
 
     def make_room(self, keyed: KeyedUpdates, timing: Timing, room: int) -> None:
         """Drop the keys that stay only because of a backlog, if a batch's new keys would not fit beside them."""
         if len(keyed.keys) <= room:
             return
-        passed, idle = self.motion.lingering_keys(), self._idle_in_backlog(timing)
+        passed, idle = self.motion.lingering_keys(), self.idle.in_backlog(timing)
         if not (len(passed) or len(idle)):
             return
         held = self.keys.find(keyed.keys)
         lacking = len(np.unique(keyed.keys[held == NO_ID])) - room
         if lacking > 0:
             self.store.drop(passed)
-        if lacking <= len(passed) or not len(idle):
-            return
-        if self._keeps_events:
-            self.drop_idle()
-        elif len(idle := np.setdiff1d(idle, np.append(held, self.keys.overflow_id()))):
-            # A partition that lags may still have events of such a key, so one that returns is marked.
-            self.store.overflows.add(self.keys.hashes(idle), self.keys.newest_pane[idle])
-            self.store.drop(idle)
+        if lacking > len(passed) and len(idle):
+            self.idle.drop_early(idle, spared=held)
 
     def shrink(self) -> None:
         """Give memory back if most keys or cells have left. The keys then get new ids."""
-        old, keys, cells = self.store, self.keys, self.cells
-        has_few_keys = keys.capacity > max(2 * len(keys), _SMALL_CAPACITY)
-        has_few_cells = cells.capacity > max(4 * len(cells), _SMALL_CAPACITY)  # a window's step may drop half of them
-        if not (has_few_keys or has_few_cells):
+        if not self.store.is_mostly_empty:
             return
-        self.store = CellStore(self.spec)
-        self.keys.name_overflow(keys.overflow_label)
-        self.store.load(old.save())
-        self.store.on_restart = old.on_restart
-        self.motion = WindowMotion(self.window, self.store)
-        self._restarts = IdleRestarts(self._clock.present, self.store)
-        self._cache = EstimateCache()
         since_ms = self.below_zero.since_ms
-        new_ids = self.keys.find(keys.hashes(np.array([*since_ms], np.int64))).tolist()
+        hashes = self.keys.hashes(np.array([*since_ms], np.int64))
+        self.store.compact()
+        self._cache, new_ids = EstimateCache(), self.keys.find(hashes).tolist()
         self.below_zero.since_ms = {key: ms for key, ms in zip(new_ids, since_ms.values(), strict=True) if key != NO_ID}
 
     def shed(self, share: float) -> None:
@@ -278,8 +255,7 @@ class KeyedSketch:
         lack = self.completeness.lack_of(self.own_reasons(), charges, ignoring)
         estimates = self._cache.publish(self.plan, lack, self.counted, keys)
         present = self._bounds_for_the_present(estimates, lack, keys) if self._clock.is_behind else None
-        if choice := self._key_choice:
-            estimates, present = self._with_exported(choice, estimates, present)
+        estimates, present = self.exported.mark(estimates, present)
         return SketchView(
             estimates=estimates,
             present=present,
@@ -312,50 +288,11 @@ class KeyedSketch:
             self.store.take_over(old.store)
         else:
             self.store.load(old.store.save())
-        self._exported.take_over(old._exported)
+        self.exported.take_over(old.exported)
 
     def discard(self) -> None:
         """Free the arrays without writing to them, as a forked child needs. The sketch must not be used afterwards."""
-        del self.store, self.motion, self._restarts
-
-    @property
-    def _idle_ms(self) -> int | None:
-        """While a backfill runs, no key is idle, because its newest event may be among those not read yet."""
-        idle_ms = self.spec.sketch.idle_ms
-        return None if idle_ms is None or self.completeness.is_backfilling else idle_ms
-
-    @property
-    def _idle_by_events_ms(self) -> int | None:
-        """A pause of this length between two of a key's events empties the key."""
-        return self._idle_ms if self._clock.present.tells_idleness and not self._keeps_events else None
-
-    @property
-    def _key_choice(self) -> KeyChoice | None:
-        export = self.spec.sketch.export
-        choice = export if isinstance(export, KeyChoice) else None
-        return (choice or KeyChoice()).model_copy(update={"top": self.export_cap}) if self.export_cap else choice
-
-    @property
-    def _keeps_events(self) -> bool:
-        return self.window.shape is not None or self.completeness.is_signed
-
-    def _seen_ms(self, groups: Groups) -> Ints:
-        """Return when each group's key has last had an event. In a backlog, that was long before it is read."""
-        present = self._clock.present
-        if present.follows_events or not (present.has_backlog and self.spec.sketch.idle_ms):
-            return groups.arrival_ms
-        return np.minimum(np.maximum(groups.newest_ms, self._clock.read_until_ms), groups.arrival_ms)
-
-    def _idle_in_backlog(self, timing: Timing) -> Ints:
-        """List the keys that are idle at the time which a backlog has reached with a batch."""
-        present = self._clock.present
-        if not (present.has_backlog and (idle_ms := self._idle_ms)):
-            return np.zeros(0, np.int64)
-        keys, reached_ms = self.keys.ids(), present.confirmed_ms
-        if not present.follows_events:
-            read_ms = self.keys.seen_ms[keys].max(initial=self._clock.read_until_ms)
-            reached_ms = min(reached_ms, int(timing.times_ms.max(initial=read_ms)))
-        return keys[self.keys.seen_ms[keys] < reached_ms - idle_ms]
+        del self.store, self.motion, self.idle, self.exported
 
     def _admit(self, keyed: KeyedUpdates, groups: Groups, room: Mapping[str, int]) -> Ints:
         """Return each group's key, which is the overflow key where there is no room."""
@@ -413,27 +350,6 @@ class KeyedSketch:
         answers = self._estimate(keys, span).at(self.spec, self._shares(span))
         return estimates_of(self.plan, answers, last_known.key_labels, lack, self.counted, keys)
 
-    def _with_exported(
-        self, choice: KeyChoice, estimates: Estimates, present: Estimates | None
-    ) -> tuple[Estimates, Estimates | None]:
-        """Mark the keys that `export` chooses."""
-        span = self.window.span
-        if present is None:
-            events = functools.partial(self._events_in, span)
-            return self._exported.choose(choice, estimates, self.keys, events, self._clock.present.wall_ms), None
-        now = self.window.span_at(self._clock.unhindered_ms)
-        events = functools.partial(self._events_in, span._replace(end_ms=now.end_ms, last_pane=now.last_pane))
-        is_exported = self._exported.choose_while_behind(choice, present, estimates, self.keys, events)
-        return estimates.with_exported(is_exported), present.with_exported(is_exported)
-
-    def _events_in(self, span: Span) -> Floats:
-        """Count by key id the events of a span, less those that were retracted. A straddling cell counts by time."""
-        cells, counted, weight = self.cells.ids(), self.store.tallies.counted, self.spec.sketch.weight
-        is_net = self.spec.stream.retracts and not (isinstance(weight, str) or self.spec.is_scaled)
-        events = counted[cells, WEIGHT] / float(weight) if is_net else counted[cells, EVENTS]
-        inside = events * shares_inside(self.cells, cells, span)
-        return np.rint(sum_by(self.cells.key[cells], inside, len(self.keys.changed)))
-
     def _sampling_reasons(self, keys: Ints) -> Reasons:
         """Look at each key's window, and at the one before it where the two are compared."""
         reasons = sampling_reasons(self.array, *self.window_cells(keys))
@@ -450,7 +366,7 @@ class KeyedSketch:
             return keys
         if self.window.shape:
             keys = keys[self.keys.newest_pane[keys] >= self.window.shape.oldest_remembered(self._clock.end_ms)]
-        if idle_ms := self._idle_by_events_ms:
+        if idle_ms := self.idle.by_events_ms:
             keys = keys[self.keys.seen_ms[keys] >= now_ms - idle_ms]
         return keys
 

@@ -27,6 +27,7 @@ TALLIES_PREFIX = "tallies"
 TIMES_ARRAY = "cells/times_ms"
 _UNTALLIED_ARRAY = "cells/untallied"
 _OVERFLOWS_PREFIX = "missing/overflows"
+_SMALL_CAPACITY = 1000
 
 
 class CellStore:
@@ -36,6 +37,15 @@ class CellStore:
     """
 
     def __init__(self, spec: SketchSpec) -> None:
+        self.on_restart: Callable[[Hashes], None] | None = None
+        """This is told of the keys that lose all their events."""
+        self._spec = spec
+        self._has_labels = bool(spec.sketch.by)
+        self._has_window = spec.sketch.has_window
+        self._allocate()
+
+    def _allocate(self) -> None:
+        spec = self._spec
         self.keys = Keys(len(spec.sketch.by), spec.method.seed)
         self.cells = Cells()
         self.array = new_array(spec)
@@ -43,10 +53,6 @@ class CellStore:
         self.tallies = Tallies()
         self.sums = [PaneSums() for _ in range(2 if spec.sketch.panes_before else 1)]
         """These are for the window, and for the one before it if the two are compared."""
-        self.on_restart: Callable[[Hashes], None] | None = None
-        """This is told of the keys that lose all their events."""
-        self._has_labels = bool(spec.sketch.by)
-        self._has_window = spec.sketch.has_window
         if not self._has_labels:
             self.keys.admit_overflow()
 
@@ -55,6 +61,19 @@ class CellStore:
         return (
             self.keys.nbytes + self.cells.nbytes + self.array.used_bytes + self.overflows.nbytes + self.tallies.nbytes
         )
+
+    @property
+    def is_mostly_empty(self) -> bool:
+        """Cells get more room than keys, because a window's step may drop half of them."""
+        has_few_keys = self.keys.capacity > max(2 * len(self.keys), _SMALL_CAPACITY)
+        return has_few_keys or self.cells.capacity > max(4 * len(self.cells), _SMALL_CAPACITY)
+
+    def compact(self) -> None:
+        """Give back the memory of the keys and cells that have left. The others get new ids."""
+        state, overflow_label = self.save(), self.keys.overflow_label
+        self._allocate()
+        self.keys.name_overflow(overflow_label)
+        self.load(state)
 
     def admit(self, hashes: Hashes, panes: Ints, labels_at: TextSource, room: int) -> tuple[Ints, Mask]:
         """Return each key's id, or the overflow key's after `room` new ones, and mark which got the latter."""

@@ -1,5 +1,6 @@
 """Holds the times of a batch's events, as the clock of their stream has judged them."""
 
+import functools
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ class Latecomers(NamedTuple):
     """It will have done so when it has reached this time."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Timing:
     """Holds the times of each event of a batch."""
 
@@ -40,16 +41,10 @@ class Timing:
     shared: dict[Hashable, Any] = field(default_factory=dict)
     """One sketch leaves here what it has worked out from these times, for the others."""
 
-    @property
+    @functools.cached_property
     def oldest_ms(self) -> int:
-        if "oldest" not in self.shared:
-            self.shared["oldest"] = int(self.times_ms.min(initial=_NEVER))
-        oldest_ms: int = self.shared["oldest"]
-        return oldest_ms
+        return int(self.times_ms.min(initial=_NEVER))
 
-    @property
+    @functools.cached_property
     def newest_ms(self) -> int:
-        if "newest" not in self.shared:
-            self.shared["newest"] = int(self.times_ms.max(initial=-_NEVER))
-        newest_ms: int = self.shared["newest"]
-        return newest_ms
+        return int(self.times_ms.max(initial=-_NEVER))

@@ -21,7 +21,6 @@ from sketchd.events.kinds import ABSENT, COMPOSITE
 from sketchd.events.values.joining import csv_rows
 from sketchd.sketches.core.fixed_point import MAX_WEIGHT
 from sketchd.sketches.core.updates import TextSource, Updates, no_text, value_items
-from sketchd.sketches.mean import Mean
 from sketchd.sketches.sampling.subset_sum import event_records
 
 MAX_ITEM_BYTES = 64 << 10
@@ -249,8 +248,7 @@ def _items(plan: Plan, events: Events, kept_events: EventFilter) -> tuple[Hashes
     if plan.method.reads == "events":
         return events.identities, _records(plan, events, kept_events)
     if sketch.value is not None:
-        largest = MAX_WEIGHT if plan.has_readings or isinstance(plan.method, Mean) else np.inf
-        return value_items(kept_events.numbers(sketch.value, Skip.MISSING_VALUE, largest)), no_text
+        return value_items(kept_events.numbers(sketch.value, Skip.MISSING_VALUE, plan.method.largest_value)), no_text
     if sketch.of:
         chosen = events.judge(sketch.of)
         kept_events.drop_undecided(chosen.undecided)

@@ -98,6 +98,8 @@ class Method(ABC, Generic[S]):
     reads: ClassVar[Reads] = "items"
     label: ClassVar[str | None] = None
     """Where a sketch has several estimates, this says what `Answers.label` holds."""
+    largest_value: ClassVar[float] = math.inf
+    """A method that adds up its values cannot take larger ones."""
     follows_deletions: ClassVar[bool] = False
     needs_text: ClassVar[bool] = False
     has_variance: ClassVar[bool] = True

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from sketchd.columnar.arrays import Floats, Hashes, Ints, Words
-from sketchd.columnar.hashing import PRIME, multiply_mod, random_words, reduce_mod
-from sketchd.columnar.intrinsics import as_bits, as_float, high_product, i64, prefetch, u64
+from sketchd.columnar.hashing import PRIME, folded_product, multiply_mod, random_words, reduce_mod
+from sketchd.columnar.intrinsics import as_bits, as_float, i64, prefetch, u64
 from sketchd.columnar.jit import inline, kernel
 from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.core.updates import Updates
@@ -109,13 +109,6 @@ class Ams(LinearMoment):
 
 
 @inline
-def _folded(a: int, b: int) -> int:
-    """Return a number below 2⁶² that equals a × b modulo PRIME. Three such can be added before they are reduced."""
-    low = a * b
-    return (low & PRIME) + ((low >> u64(61)) | (high_product(a, b) << u64(3)))
-
-
-@inline
 def _place(row: Words, start: int, width: int, bits: int) -> int:
     """Start loading the counter that 30 random bits choose. Returns twice its index, plus 1 if its sign is negative."""
     index = start + (i64(((bits >> u64(1)) & u64(2**29 - 1)) * u64(width)) >> 29)
@@ -137,7 +130,8 @@ def _update(
             cube = multiply_mod(square, x)
             for j in range(len(coefficients)):
                 c = coefficients[j]
-                word = reduce_mod(c[0] + _folded(c[1], x) + _folded(c[2], square) + _folded(c[3], cube))
+                terms = folded_product(c[1], x) + folded_product(c[2], square) + folded_product(c[3], cube)
+                word = reduce_mod(c[0] + terms)
                 own[2 * j] = _place(row, 2 * j * width, width, word >> u64(30))
                 own[2 * j + 1] = _place(row, (2 * j + 1) * width, width, word)
         for i in range(first, end):

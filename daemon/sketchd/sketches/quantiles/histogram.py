@@ -10,7 +10,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Floats, Hashes, Ints, State, nest, require, stored, unnest
 from sketchd.sketches.core.decimal_products import products
-from sketchd.sketches.core.fixed_point import split
+from sketchd.sketches.core.fixed_point import MAX_WEIGHT, split
 from sketchd.sketches.core.sparse import SLOT_BYTES
 from sketchd.sketches.core.updates import Updates, item_values
 from sketchd.sketches.quantiles.ddsketch import BucketStore, DDSketch
@@ -39,6 +39,7 @@ class Histogram(DDSketch):
     buckets: tuple[float, ...] = DEFAULT_BUCKETS
 
     name = "exponential"
+    largest_value = MAX_WEIGHT
     default_error = DEFAULT_ERROR
 
     def __post_init__(self) -> None:
