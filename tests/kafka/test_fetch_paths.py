@@ -22,7 +22,7 @@ from sketchd.kafka.client.properties import consumer_properties
 from sketchd.kafka.client.watermarks import Partition
 from sketchd.kafka.fetch import fetchers
 from sketchd.kafka.fetch import fetchers as choice
-from sketchd.kafka.fetch.fetched import Original, last_of_each, records_before
+from sketchd.kafka.fetch.fetched import Original, records_before, spans_by_partition
 from sketchd.kafka.fetch.messages import CHUNK_MESSAGES, Needs
 from sketchd.kafka.fetch.native import batches, library
 from sketchd.kafka.fetch.native.consumer import NativeConsumer
@@ -305,7 +305,7 @@ def test_an_interrupted_fetch_leaves_no_message_to_hold_up_the_close(open_client
 
 
 def test_the_last_record_of_each_partition_is_found():
-    assert last_of_each(np.array([2, 2, 0, 2, 1, 1, 0])).tolist() == [6, 5, 3]
+    assert spans_by_partition(np.array([2, 2, 0, 2, 1, 1, 0])) == {0: (2, 6), 1: (4, 5), 2: (0, 3)}
 
 
 @pytest.mark.parametrize(

@@ -232,9 +232,9 @@ class Decoder:
         if not usable.all():
             at = np.flatnonzero(usable)
             positions, columns = positions[at], {name: column.take(at) for name, column in columns.items()}
-        topics = [(part.topic, span.start) for part, span in elements.by_topic()]
-        ends = [*np.searchsorted(positions, [start for _, start in topics[1:]]).tolist(), len(positions)]
-        spans = {topic: slice(start, end) for (topic, _), start, end in zip(topics, [0, *ends], ends, strict=False)}
+        firsts = elements.first_by_topic()
+        starts = np.searchsorted(positions, list(firsts.values())).tolist()
+        spans = dict(zip(firsts, map(slice, starts, [*starts[1:], len(positions)]), strict=True))
         return self.watch.observe(
             ElementColumns(columns), spans, lambda at: self._reader.examples(elements, positions[at])
         )

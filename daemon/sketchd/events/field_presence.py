@@ -134,8 +134,13 @@ class FieldWatch:
             owners, is_present = owners[is_concerned], is_present[is_concerned]
         self.is_needed |= len(owners) > 0
         for topic, span in topics.items():
-            own = slice(*np.searchsorted(owners, [span.start, span.stop]))
-            yield from self._observe_topic(topic, owners[own], is_present[own], paths_at)
+            watch = self._topics.get(topic)
+            if is_everywhere and watch and watch.renames.is_calm and not watch.counts.has_vanished_early:
+                watch.counts.add_present(span.stop - span.start)
+                watch.renames.add_present(span.stop - span.start)
+            else:
+                own = slice(*np.searchsorted(owners, [span.start, span.stop]))
+                yield from self._observe_topic(topic, owners[own], is_present[own], paths_at)
 
     def forget(self, topic: str) -> None:
         if topic in self._topics:

@@ -46,21 +46,27 @@ class RenameWatch:
         self._events = self._lacking = self._examples = 0
         self._rivals: Counter[str] = Counter()
 
+    @property
+    def is_calm(self) -> bool:
+        """This is true if no recent event has lacked the field, so that more events with it need only be counted."""
+        return self._usually_lacking == self._lacking == 0 and self._beside is not None and not self.new_name
+
+    def add_present(self, events: int) -> None:
+        """Count events that all have the field, while the watch is calm."""
+        self._count_leading(events, is_unbroken=True)
+        self._pass(events)
+
     def add(self, is_present: Mask, paths_at: PathsAt) -> str | None:
         """Count events in their order, and return the new name if the field had one at any time among them."""
         new_name, start = self.new_name, 0
-        if self._leading is not None:
-            is_unbroken = bool(is_present.all())
-            self._leading += len(is_present) if is_unbroken else int(is_present.argmin())
-            self.is_established |= self._leading >= _LEADING_EVENTS
-            self._leading = self._leading if is_unbroken else None
+        is_everywhere = bool(is_present.all())
+        self._count_leading(len(is_present) if is_everywhere else int(is_present.argmin()), is_unbroken=is_everywhere)
         if self._beside is None and is_present.any():
             self._note_beside(np.flatnonzero(is_present)[:_EXAMPLES], paths_at)
-        if self._usually_lacking == self._lacking == 0 and not new_name and is_present.all():  # the usual case
-            self._events = (self._events + len(is_present)) % BLOCK_EVENTS
-            self._looks = min(self._looks + len(is_present) / BLOCK_EVENTS / _BLOCKS_PER_LOOK, _MOST_LOOKS)
-            return None
         while start < len(is_present):
+            if is_everywhere and not new_name and self.is_calm:
+                self._pass(len(is_present) - start)
+                break
             end = start + BLOCK_EVENTS - self._events
             self._add_to_block(is_present[start:end], start, paths_at)
             new_name = self.new_name or new_name
@@ -71,6 +77,15 @@ class RenameWatch:
         """Take the new name for gone, because the field is back after a time in which no event had it."""
         self.new_name = None
         self._start_block()
+
+    def _count_leading(self, events: int, *, is_unbroken: bool) -> None:
+        if self._leading is not None:
+            self.is_established |= self._leading + events >= _LEADING_EVENTS
+            self._leading = self._leading + events if is_unbroken else None
+
+    def _pass(self, events: int) -> None:
+        self._events = (self._events + events) % BLOCK_EVENTS
+        self._looks = min(self._looks + events / BLOCK_EVENTS / _BLOCKS_PER_LOOK, _MOST_LOOKS)
 
     def _start_block(self) -> None:
         self._events = self._lacking = self._examples = 0

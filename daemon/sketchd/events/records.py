@@ -212,6 +212,14 @@ class Records:
             envelope = ElementEnvelope(part.envelope, owners[at] - first) if self.is_split else part.envelope
             yield Records(part.topic, values, self.partitions[at], self.offsets[at], envelope, part.epoch), at
 
+    def first_by_topic(self) -> dict[str, int]:
+        """Return where each topic's records begin. This is much quicker than `by_topic`."""
+        whole = self.whole_envelope
+        if not isinstance(whole, JoinedEnvelope):
+            return {self.topic: 0}
+        firsts = np.searchsorted(self.owners, whole.firsts) if self.is_split else whole.firsts
+        return dict(zip((part.topic for part in whole.parts), firsts.tolist(), strict=False))
+
     def topics(self) -> tuple[StringArray, Ints, Ints]:
         """Return the names and the epochs of the topics, and each record's position among them."""
         parts = [part for part, _ in self.by_topic()]

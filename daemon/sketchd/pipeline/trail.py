@@ -13,7 +13,7 @@ import numpy as np
 
 from sketchd.events.records import Records
 from sketchd.kafka.client.watermarks import Partition
-from sketchd.kafka.fetch.fetched import last_of_each, origin_text
+from sketchd.kafka.fetch.fetched import origin_text, spans_by_partition
 
 _STEPS = 256
 _MOST_LOGGED = 8
@@ -91,10 +91,8 @@ def _overwrite(path: Path, line: bytes) -> None:
 
 
 def _runs_of(records: Records) -> list[_Run]:
-    lasts = last_of_each(records.partitions)
-    firsts = len(records) - 1 - last_of_each(records.partitions[::-1])
-    columns = records.partitions[lasts].tolist(), records.offsets[firsts].tolist(), records.offsets[lasts].tolist()
-    return [_Run(records.topic, *numbers) for numbers in zip(*columns, strict=True)]
+    offset, spans = records.offsets.item, spans_by_partition(records.partitions).items()
+    return [_Run(records.topic, number, offset(first), offset(last)) for number, (first, last) in spans]
 
 
 def _log_suspects(note: _Note) -> None:

@@ -34,6 +34,7 @@ from sketchd.events.records import Records
 from sketchd.events.registry.frame_groups import group_frames
 from sketchd.events.values.substrings import has_prefix
 from sketchd.events.values.timestamps import TimeParser
+from sketchd.kafka.fetch.fetched import spans_by_partition
 from sketchd.kafka.fetch.native.batches import warm_up_kernels
 from sketchd.kafka.fetch.value_buffer import ValueBuffer
 from sketchd.log_limit import LogLimit
@@ -98,6 +99,7 @@ def _run_kernels(config: Config) -> None:
     elements_of(StringArray.of(["[]"]))
     group_frames(StringArray.blank(1), None, False)
     warm_up_kernels()
+    spans_by_partition(np.zeros(1, np.int64))
     _run_streams(config)
     for plan in config.plans:
         _run_dense(SketchArray(plan.method))

@@ -8,6 +8,8 @@ import numpy as np
 from confluent_kafka import Message
 
 from sketchd.columnar.arrays import Ints
+from sketchd.columnar.intrinsics import u64
+from sketchd.columnar.jit import kernel
 from sketchd.events.records import Envelope, Records
 from sketchd.kafka.client.watermarks import Partition
 from sketchd.snapshots.snapshot import LastRecord
@@ -70,10 +72,18 @@ def origin_text(topic: str, partition: int, offset: int) -> str:
     return f"{Partition(topic, partition)} offset {offset}"
 
 
-def last_of_each(partitions: Ints) -> Ints:
-    """Return the position of each partition's last record."""
-    run_ends = np.flatnonzero(np.diff(partitions, append=-1))[::-1]
-    return run_ends[np.unique(partitions[run_ends], return_index=True)[1]]
+def spans_by_partition(partitions: Ints) -> dict[int, tuple[int, int]]:
+    """Return the positions of each partition's first and last record."""
+    firsts, lasts = np.full((2, partitions.max(initial=-1) + 1), -1)
+    _find_spans(partitions, firsts, lasts)
+    return {number: (firsts.item(number), lasts.item(number)) for number in (lasts >= 0).nonzero()[0].tolist()}
+
+
+@kernel
+def _find_spans(partitions: Ints, firsts: Ints, lasts: Ints) -> None:
+    for i in range(len(partitions)):
+        back = len(partitions) - 1 - i
+        lasts[u64(partitions[u64(i)])], firsts[u64(partitions[u64(back)])] = i, back
 
 
 def records_before(ends: Mapping[Partition, int], records: Records) -> Records:

@@ -8,7 +8,7 @@ from sketchd.engine.gaps.gaps import Cause, OffsetGap
 from sketchd.events.records import Records
 from sketchd.kafka.client.metadata import TopicMetadata
 from sketchd.kafka.client.watermarks import Partition, Watermarks
-from sketchd.kafka.fetch.fetched import last_of_each
+from sketchd.kafka.fetch.fetched import spans_by_partition
 from sketchd.kafka.source.cuts import Refusal
 from sketchd.snapshots.snapshot import LastRecord, Positions, TopicPosition
 
@@ -62,8 +62,7 @@ class OffsetTracker:
 
     def pass_records(self, records: Records, last_records: Mapping[int, LastRecord] | None = None) -> None:
         position = self._topics[records.topic]
-        for last in last_of_each(records.partitions):
-            number = int(records.partitions[last])
+        for number, (_, last) in spans_by_partition(records.partitions).items():
             position.offsets[number] = int(records.offsets[last]) + 1
             position.last_records.pop(number, None)
         position.last_records.update(last_records or {})

@@ -20,7 +20,7 @@ ADDED, NEW_ITEM, REFUSED = 0, 1, 2
 _START, _SLOTS, _COUNT = 0, 1, 2  # columns of the directory
 _ITEM, _INTEGER, _FRACTION_E18 = 0, 1, 2  # columns of the arena
 _FIRST_SLOTS = 4
-_AHEAD = 8
+_AHEAD = 12
 
 
 def _even_multiplier(digits: int) -> int:
@@ -187,34 +187,35 @@ def _home(item: int, slots: int) -> int:
 
 
 @inline
-def _place(arena: Words, start: int, slots: int, item: int, integer: int, fraction_e18: int) -> None:
-    """Insert an item that the table lacks. Of two that want one slot, the larger stays."""
+def _find(arena: Words, start: int, slots: int, item: int) -> int:
+    """Return the slot of a table that has an item, or else the one that it would take."""
     at = _home(item, slots)
-    while item:
-        slot = start + at
-        if arena[slot, _ITEM] < item:
-            item, arena[slot, _ITEM] = arena[slot, _ITEM], item
-            integer, arena[slot, _INTEGER] = arena[slot, _INTEGER], integer
-            fraction_e18, arena[slot, _FRACTION_E18] = arena[slot, _FRACTION_E18], fraction_e18
+    while arena[u64(start + at), _ITEM] > item:
         at = (at + 1) & (slots - 1)
+    return at
 
 
 @inline
-def _find(arena: Words, start: int, slots: int, item: int) -> int:
-    if slots == 0:
-        return -1
-    at = _home(item, slots)
-    while arena[start + at, _ITEM] > item:
+def _place(arena: Words, start: int, slots: int, at: int, item: int, integer: int, fraction_e18: int) -> None:
+    """Insert an item that the table lacks, at its slot or later. Of two that want one slot, the larger stays."""
+    while item:
+        row = arena[u64(start + at)]
+        stays = row[_ITEM] > item  # choosing the values costs less than a branch that cannot be predicted
+        item, row[_ITEM] = (item, row[_ITEM]) if stays else (row[_ITEM], item)
+        integer, row[_INTEGER] = (integer, row[_INTEGER]) if stays else (row[_INTEGER], integer)
+        fraction_e18, row[_FRACTION_E18] = (
+            (fraction_e18, row[_FRACTION_E18]) if stays else (row[_FRACTION_E18], fraction_e18)
+        )
         at = (at + 1) & (slots - 1)
-    return start + at if arena[start + at, _ITEM] == item else -1
 
 
 @kernel
 def _move(arena: Words, start: int, slots: int, new_start: int, new_slots: int) -> None:
     for slot in range(new_start, new_start + new_slots):
-        arena[slot, _ITEM] = 0
+        arena[u64(slot), _ITEM] = 0
     for slot in range(start, start + slots):
-        _place(arena, new_start, new_slots, arena[slot, _ITEM], arena[slot, _INTEGER], arena[slot, _FRACTION_E18])
+        row = arena[u64(slot)]
+        _place(arena, new_start, new_slots, _home(row[_ITEM], new_slots), row[_ITEM], row[_INTEGER], row[_FRACTION_E18])
 
 
 @kernel
@@ -225,30 +226,33 @@ def _add(
     """Apply updates until the arena is full. Returns the index reached, and how much of the arena is used."""
     for i in range(first, len(vectors)):
         if i + 2 * _AHEAD < len(vectors):  # with many vectors, waiting for memory is most of the work
-            prefetch(directory, vectors[i + 2 * _AHEAD])
-            soon = directory[vectors[i + _AHEAD]]
-            prefetch(arena, soon[_START] + _home(items[i + _AHEAD], soon[_SLOTS]))
-        vector = vectors[i]
-        start, slots, count = directory[vector, _START], directory[vector, _SLOTS], directory[vector, _COUNT]
+            prefetch(directory, vectors[u64(i + 2 * _AHEAD)])
+            soon = directory[u64(vectors[u64(i + _AHEAD)])]
+            home = soon[_START] + _home(items[u64(i + _AHEAD)], soon[_SLOTS])
+            prefetch(arena, home)
+            prefetch(arena, home + 3)
+        own, item = directory[u64(vectors[u64(i)])], items[u64(i)]
+        start, slots, count = own[_START], own[_SLOTS], own[_COUNT]
         if count > limit:
-            outcomes[i] = REFUSED
+            outcomes[u64(i)] = REFUSED
             continue
-        slot = _find(arena, start, slots, items[i])
-        if slot >= 0:
-            total = add(as_float(arena[slot, _INTEGER]), i64(arena[slot, _FRACTION_E18]), integer[i], fraction_e18[i])
-            arena[slot, _INTEGER], arena[slot, _FRACTION_E18] = as_bits(total[0]), u64(total[1])
-            outcomes[i] = ADDED
+        at = _find(arena, start, slots, item) if slots else 0
+        if slots and arena[u64(start + at), _ITEM] == item:
+            row = arena[u64(start + at)]
+            total = add(as_float(row[_INTEGER]), i64(row[_FRACTION_E18]), integer[u64(i)], fraction_e18[u64(i)])
+            row[_INTEGER], row[_FRACTION_E18] = as_bits(total[0]), u64(total[1])
+            outcomes[u64(i)] = ADDED
             continue
         if 4 * (count + 1) > 3 * slots:
             larger = max(2 * slots, _FIRST_SLOTS)
             if used + larger > len(arena):
                 return i, used
             _move(arena, start, slots, used, larger)
-            start, slots, used = used, larger, used + larger
-            directory[vector, _START], directory[vector, _SLOTS] = start, slots
-        _place(arena, start, slots, items[i], as_bits(integer[i]), u64(fraction_e18[i]))
-        directory[vector, _COUNT] = count + 1
-        outcomes[i] = NEW_ITEM
+            start, slots, used, at = used, larger, used + larger, _home(item, larger)
+            own[_START], own[_SLOTS] = start, slots
+        _place(arena, start, slots, at, item, as_bits(integer[u64(i)]), u64(fraction_e18[u64(i)]))
+        own[_COUNT] = count + 1
+        outcomes[u64(i)] = NEW_ITEM
     return len(vectors), used
 
 

@@ -9,7 +9,7 @@ from sketchd.clock import Clock
 from sketchd.columnar.arrays import Bytes, Ints, offsets_of
 from sketchd.events.records import Records
 from sketchd.kafka.fetch.chunk_size import ChunkSize
-from sketchd.kafka.fetch.fetched import Batch, Fetched, last_of_each
+from sketchd.kafka.fetch.fetched import Batch, Fetched, spans_by_partition
 from sketchd.kafka.fetch.native import gather
 from sketchd.kafka.fetch.native.envelope import ColumnEnvelope
 from sketchd.kafka.fetch.native.gather import CHUNK_MESSAGES, BatchSpec, Functions, Workspace
@@ -137,7 +137,7 @@ def _workspace(spec: BatchSpec) -> Workspace:
 
 
 def _batch(envelope: ColumnEnvelope) -> Batch:
-    columns = [gather.PARTITION, gather.OFFSET, gather.LEADER_EPOCH]
-    lasts = envelope.table[:, last_of_each(envelope.partitions)][columns].T.tolist()
+    cell, spans = envelope.table.item, spans_by_partition(envelope.partitions)
+    lasts = [(n, cell(gather.OFFSET, last), cell(gather.LEADER_EPOCH, last)) for n, (_, last) in spans.items()]
     records = Records(envelope.topic, envelope.values.texts, envelope.partitions, envelope.offsets, envelope)
     return Batch(records, {number: LastRecord(offset, epoch) for number, offset, epoch in lasts if epoch >= 0})
