@@ -183,16 +183,19 @@ def python_peer(module, interpreter=sys.executable):
     return [interpreter, "-m", f"tests.benchmarks.peers.{module}"]
 
 
-def _quix_streams():
-    """Quix Streams needs an older confluent-kafka than sketchd does, so it has its own environment."""
-    requirements = _PEERS / "quix-requirements.txt"
+def _with_own_environment(module, requirements_name):
+    """A peer whose packages are installed at its first run, because they are large or at odds with sketchd's."""
+    requirements = _PEERS / f"{requirements_name}-requirements.txt"
 
     def build(folder):
         run_quietly(sys.executable, "-m", "venv", folder)
         run_quietly(folder / "bin" / "python", "-m", "pip", "install", "--requirement", requirements)
 
-    environment = cached_folder("quix", requirements.read_bytes() + sys.version.encode(), build)
-    return python_peer("quix_streams", environment / "bin" / "python")
+    def command():
+        environment = cached_folder(requirements_name, requirements.read_bytes() + sys.version.encode(), build)
+        return python_peer(module, environment / "bin" / "python")
+
+    return Peer(command)
 
 
 def _kafka_streams(threads):
@@ -218,6 +221,7 @@ CONTENDERS = {  # they run in this order, so the closest comparisons are neighbo
     ),
     "kafka-streams-2-threads": _kafka_streams(threads=2),
     "kafka-streams": _kafka_streams(threads=1),
+    "clickhouse": _with_own_environment("clickhouse", "clickhouse"),
     "hand-written": Peer(lambda: python_peer("hand_written"), batch_records=CHUNK_MESSAGES),
-    "quix-streams": Peer(_quix_streams),
+    "quix-streams": _with_own_environment("quix_streams", "quix"),
 }

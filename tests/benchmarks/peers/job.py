@@ -17,8 +17,8 @@ def start_job():
     return json.loads(Path(sys.argv[1]).read_text())
 
 
-def mark(events):
-    print(f"mark {time.time()} {events}", flush=True)
+def mark(events, time_s=None):
+    print(f"mark {time_s or time.time()} {events}", flush=True)
 
 
 def batches(job):
