@@ -268,7 +268,7 @@ def _token(number, alphabet="abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXY
         ("url", lambda n: f"https://hooks.example/{_token(n)}", False),
         ("path", "/users/u{}@example.com".format, False),
         ("path", lambda n: f"/p{n}?token={_token(n)}", True),
-        ("caller", "checkout-7d9f8c6b5-x2k{}".format, True),
+        ("pod", "checkout-7d9f8c6b5-x2k{}".format, True),
         ("caller", "DescribeInstanceStatusV{}".format, True),
         ("session_type", "t{}".format, True),
     ],

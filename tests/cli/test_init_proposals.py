@@ -138,7 +138,7 @@ def test_the_length_of_a_video_is_not_the_duration_of_an_event(proposed):
 
 def test_money_is_not_added_across_currencies(proposed):
     [sketch] = [sketch for sketch in proposed(made_up.payments)[0]["sketches"] if "weight" in sketch]
-    assert (sketch["weight"], sketch["by"]) == ("amount", ["currency"])
+    assert (sketch["weight"], sketch["by"]) == ("amount", ["status", "currency"])
 
 
 def test_an_amount_that_can_be_negative_is_no_counter(proposed):

@@ -15,6 +15,7 @@ _WINDOWS_MS = {"5m": 300_000, "1h": 3_600_000, "1d": 86_400_000, "30d": 30 * 86_
 _EVENTS_PER_WINDOW = 100
 _IN_ORDER = 0.8  # a time that has nothing to do with the events' order has a share of about 0.5
 _OTHER_MOMENT = re.compile("birth|dob|expir|valid|due|signup|joined|registered|scheduled|deadline")
+_OF_TRANSPORT = re.compile("etl|ingest|insert|load|process|receiv|observ|index")
 _USUAL_NAME = any_word("timestamp ts time event")
 _CLOCKS = ("", " %H:%M:%S", " %H:%M", " %H:%M:%S.%f", " %I:%M:%S %p", " %I:%M %p")
 
@@ -62,6 +63,7 @@ def _rank(field: FieldProfile) -> tuple[float, ...]:
         not _OTHER_MOMENT.search(field.words),
         field.kind == Kind.TIME,
         not field.path.startswith("$"),
+        not _OF_TRANSPORT.search(field.words),
         is_in_order,
         field.distinct > len(field.texts) / 100,  # a time of day is better than its date alone
         not re.search("start|begin|pickup", field.words),  # an event is written when it has ended

@@ -33,6 +33,11 @@ _TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d([.,]\d+)?)?( ?[AP]
 _URL = re.compile(r"([A-Z]+ )?(https?://[^/\s]+|/)\S*( HTTP/[\d.]+)?")
 _NOT_IN_ROUTE = re.compile(r"https?://[^/]*|[?#].*|(?<=/)[0-9a-fA-F-]{12,}(?=[/?#\s]|$)")
 _MAILBOX_IN_PATH = re.compile(r"\w(@|%40)[A-Za-z][\w-]*\.[A-Za-z]{2,}")
+_GENERATED = re.compile(
+    r"-[b-df-hj-np-tv-z2-9]{5}$"  # the end of a pod's name, which has no vowels
+    r"|(?<![a-z0-9])(?=[a-f]*\d)(?=\d*[a-f])[0-9a-f]{8,}(?![a-z0-9])"  # a hash, or a part of a UUID
+    r"|\d+-\d+-\d+-\d+"  # a host that is named after its address
+)
 _BLANKS = ("-", "NA", "N/A", "null")
 _BYTES_OF_ADDRESS = re.compile(r"[\w+/]{6}(?:[\w+/]{16})?==")
 
@@ -134,6 +139,23 @@ class FieldProfile:
     @property
     def is_constant(self) -> bool:
         return self.distinct == 1 and len(self.texts) >= ENOUGH
+
+    @property
+    def is_skewed(self) -> bool:
+        """This is true if the commonest value stands out from the rest."""
+        return max(self.counts.values()) > 3 * len(self.texts) / self.distinct
+
+    @property
+    def is_generated(self) -> bool:
+        """This is true if a machine made up most of the values, as it does the names of pods. Those come and go."""
+        return 2 * sum(bool(_GENERATED.search(text)) for text in self.counts) > self.distinct
+
+    @property
+    def returning_share(self) -> float:
+        """This is the share of the later half's values that the earlier half has too. A user returns, an order not."""
+        middle = len(self.texts) // 2
+        earlier = set(self.texts[:middle])
+        return sum(text in earlier for text in self.texts[middle:]) / (len(self.texts) - middle)
 
     @property
     def is_in_array(self) -> bool:

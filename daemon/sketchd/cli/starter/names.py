@@ -7,11 +7,11 @@ import re
 from sketchd.config.model.paths import PARENT
 from sketchd.config.model.values import parse_field
 
-_WRAPPERS = re.compile(r"^((resource|attributes|data|after|payload|properties|context|fields|tags|labels)\.)+")
+_WRAPPERS = re.compile(r"(?<![^.])(resource|attr(ibutes)?|data|after|payload|properties|context|fields|tags|labels)\.")
 _SAYS_LITTLE = re.compile(r".{,3}|name|code|type|kind|login|email|title|value|total|size|count|address|uuid|request")
 # What `promtool check metrics` refuses in a name: units that are abbreviated or no base units, and types of metric.
 _UNFIT_WORD = re.compile(
-    r"s|ms|us|ns|sec|b|kb|mb|gb|tb|pb|m|h|d"
+    r"s|ms|us|ns|sec|b|kb|mb|gb|tb|pb|m|h|d|hh|mm|ss"
     r"|minutes|hours|days|weeks|kelvins|fahrenheit|rankine|inches|yards|miles|bits|calories|pounds|ounces"
     r"|(pico|nano|micro|milli|centi|deci|deca|hecto|kilo|kibi|mega|mibi|giga|gibi|tera|tebi|peta|pebi)"
     r"(seconds|bytes|bits|grams|meters|metres|amperes|volts|joules|calories)"
@@ -30,7 +30,7 @@ def last_word(names: str) -> re.Pattern[str]:
 
 
 def snake_case(path: str) -> str:
-    spaced = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", path.replace(PARENT, ""))
+    spaced = re.sub(r"(?<=[A-Za-z0-9][a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", path.replace(PARENT, ""))
     return re.sub(r"[^a-z0-9]+", "_", spaced.lower()).strip("_") or "field"
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +12,10 @@ from sketchd.cli.starter.field_profile import FieldProfile, Kind, values_by_even
 from sketchd.cli.starter.names import any_word, last_word, snake_case
 
 _HTTP_NAME = last_word(r"\w*status \w*code response")
-_RESULT_NAME = last_word("status state result outcome action decision disposition verdict conclusion")
-_CODE_NAME = last_word("exit_code exit_status error_code err_code errno rcode rcode_name return_code code status")
+_RESULT_NAME = last_word(r"\w*status state \w*result outcome action decision disposition verdict conclusion")
+_CODE_NAME = last_word(
+    "(^|exit_|err_|error_|grpc_|response_|result_|return_|status_)code status errno rcode rcode_name errors error_count"
+)
 _LEVEL_NAME = last_word("level levelname loglevel lvl severity severity_text priority")
 _SUCCESS_NAME = last_word("ok success successful succeeded passed")
 _ERROR_NAME = last_word(
@@ -21,10 +23,16 @@ _ERROR_NAME = last_word(
 )
 _FAILURE = any_word(
     r"err error errored fail failed failure denied deny declined reject rejected refused timeout timed_out block "
-    r"blocked drop dropped bounce bounced undelivered aborted crashed"
+    r"blocked drop dropped bounce bounced undelivered aborted crashed exception unsuccessful errors invalid "
+    r"^down$ unhealthy unavailable"
 )
+_SUCCESS = any_word(
+    "ok success successful succeeded complete completed done finished pass passed delivered ^delivery$ approved "
+    "^up$ healthy"
+)
+_NO_SUCCESS = re.compile(rf"{_FAILURE.pattern}|(^|_)not?_")
 _SEVERE_LEVELS = {"e", "f", "err", "error", "severe", "crit", "critical", "fatal", "panic", "alert", "emerg"}
-_MILD_LEVELS = {"i", "w", "debug", "info", "information", "notice", "log", "warn", "warning"}
+_MILD_LEVELS = {"d", "i", "w", "trace", "verbose", "debug", "info", "information", "notice", "log", "warn", "warning"}
 _MOST_OUTCOMES = 40
 
 
@@ -35,6 +43,8 @@ class Outcome:
     """An event went wrong if its field meets this condition."""
     is_in_all: bool = False
     """If this is true, an event without the field went well. Otherwise it is of another kind, and does not count."""
+    endings: list[str] | None = None
+    """If this is set, only the events with these values count. The others tell of work that has not ended."""
 
     def follows_from(self, label: FieldProfile) -> bool:
         """Tell whether a label's values tell the outcome, as LOGIN and LOGIN_ERROR do."""
@@ -44,6 +54,11 @@ class Outcome:
 
 
 def find_outcome(fields: Sequence[FieldProfile]) -> Outcome | None:
+    """Return the likeliest outcome. One that never changes comes last: what fails may get a 200, or no status."""
+    return min(_outcomes(fields), key=lambda outcome: outcome.field.is_constant and not outcome.is_in_all, default=None)
+
+
+def _outcomes(fields: Sequence[FieldProfile]) -> Iterator[Outcome]:
     own = sorted((field for field in fields if not field.is_in_array), key=_rank)
     tests: list[Callable[[FieldProfile], Any]] = [_http_status, _result_word, _truth, _return_code, _level]
     for least_share, test, field in itertools.product((0.5, 0.2), tests, own):
@@ -51,16 +66,15 @@ def find_outcome(fields: Sequence[FieldProfile]) -> Outcome | None:
             if isinstance(failure, list) and field.is_private:  # the config would show its values
                 continue
             is_flag = failure is True and field.share < 0.5  # it is set only when something has failed
-            return Outcome(field, failure, is_in_all=is_flag)
+            yield Outcome(field, failure, is_in_all=is_flag, endings=_endings(field, failure))
     for field in own:
         if field.share < 0.5 and _ERROR_NAME.search(field.words):
             present = {"ne": ["", None]} if field.has_empty_text else {"exists": True}
-            return Outcome(field, True if field.kind == Kind.TRUTH else present, is_in_all=True)
-    return None
+            yield Outcome(field, True if field.kind == Kind.TRUTH else present, is_in_all=True)
 
 
 def _rank(field: FieldProfile) -> tuple[float, ...]:
-    return -field.share, field.words.endswith("action"), field.depth
+    return -field.share, field.words.endswith("action"), field.depth, not _RESULT_NAME.search(field.words)
 
 
 def _http_status(field: FieldProfile) -> Any:
@@ -73,10 +87,37 @@ def _http_status(field: FieldProfile) -> Any:
 
 
 def _result_word(field: FieldProfile) -> Any:
-    if field.kind != Kind.NAME or not _RESULT_NAME.search(field.words):
+    """Find failures by their words. In a field of any name, each needs its success, as job.failed has job.done."""
+    if field.kind != Kind.NAME:
         return None
-    failures = sorted(text for text in field.counts if _FAILURE.search(snake_case(text)))
+    failures, successes = _matching(field, _FAILURE), _successes(field)
+    if not _RESULT_NAME.search(field.words):
+        subjects = {_subject(text) for text in successes if text.lower() != "up"}  # that may be a direction
+        return [text for text in failures if _subject(text) in subjects] or None
+    if successes and len(failures) + len(successes) == field.distinct and not field.is_private:
+        return {"ne": successes}  # a sample lacks the rarer ways to fail
     return failures if 0 < len(failures) < field.distinct else None
+
+
+def _endings(field: FieldProfile, failure: Any) -> list[str] | None:
+    """List the failures and their successes, if the field has other values too, such as "queued"."""
+    if not isinstance(failure, list) or _LEVEL_NAME.search(field.words):
+        return None
+    subjects = {_subject(text) for text in failure}
+    successes = [text for text in _successes(field) if _subject(text) in subjects]
+    return successes + failure if 0 < len(successes) < field.distinct - len(failure) else None
+
+
+def _matching(field: FieldProfile, words: re.Pattern[str]) -> list[str]:
+    return sorted(text for text in field.counts if words.search(snake_case(text)))
+
+
+def _successes(field: FieldProfile) -> list[str]:
+    return [text for text in _matching(field, _SUCCESS) if not _NO_SUCCESS.search(snake_case(text))]
+
+
+def _subject(text: str) -> str:
+    return _SUCCESS.sub("_", _FAILURE.sub("_", snake_case(text))).strip("_")
 
 
 def _truth(field: FieldProfile) -> Any:
@@ -91,18 +132,20 @@ def _return_code(field: FieldProfile) -> Any:
         return None
     if usual == "0" and field.words != "status":
         return {"ne": 0}
-    return {"ne": usual} if re.fullmatch("(?i)ok|no_?error|success", usual) else None
+    return {"ne": usual} if re.fullmatch("(?i)00+|ok|no_?error|success", usual) else None
 
 
 def _level(field: FieldProfile) -> Any:
-    if not _LEVEL_NAME.search(field.words):
+    spellings = {text.lower() for text in field.counts}
+    has_only_levels = len(spellings) > 1 and spellings <= _MILD_LEVELS | _SEVERE_LEVELS
+    if not (_LEVEL_NAME.search(field.words) or has_only_levels):
         return None
     if "30" in field.counts and field.counts.keys() <= {"10", "20", "30", "40", "50", "60"}:  # pino's and Bunyan's
         return {"gte": 50}
     if field.counts.most_common(1)[0][0] == "6" and field.counts.keys() <= set("01234567"):  # syslog's
         return {"lte": 3}
-    mild = next((text for text, _ in field.counts.most_common() if text.lower() in _MILD_LEVELS), None)
-    if mild is None:
+    mild = field.counts.most_common(1)[0][0]
+    if mild.lower() not in _MILD_LEVELS:  # where most events are errors, their share says nothing
         return None
     spelled = str.upper if mild.isupper() else str.title if mild.istitle() else str.lower
     usual = ("e", "f") if len(mild) == 1 else ("error", "critical", "fatal")

@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Sequence
 
+PART_OF_NAME = re.compile("(first|last|given|family|sur)_?name$")
 _MOST_JUDGED = 100
 _PRIVATE_WORD = re.compile(
     r"(^|_)(card|cc|pan|iban|ssn|password|passwd|passphrase|pwd|secret|token|cookies?|authorization|email|phone"
@@ -32,7 +33,12 @@ _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 
 def has_private_name(words: str) -> bool:
     """Judge a field's name, which is in snake case."""
-    return bool(_PRIVATE_WORD.search(words) or _PRIVATE_ENDING.search(words))
+    return bool(_PRIVATE_WORD.search(words) or _PRIVATE_ENDING.search(words) or PART_OF_NAME.search(words))
+
+
+def is_contact(text: str) -> bool:
+    """Return whether a text is a mail address or a number that belongs to one person."""
+    return bool(_MAIL_ADDRESS.fullmatch(text) or _PERSONAL_NUMBER.fullmatch(text))
 
 
 def are_private(words: str, texts: Sequence[str]) -> bool:

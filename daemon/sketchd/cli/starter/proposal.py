@@ -1,5 +1,7 @@
 """Chooses a first set of sketches: how many events, how many failed, how long they took, how much, and who."""
 
+import itertools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +21,7 @@ _MOST_DOUBTFUL = 4
 _MOST_DEVICES = 100
 _RESERVED_LABELS = ("job", "instance", "le", "quantile", "item", "percentile", "subset")
 _MESSAGE = last_word("message msg body")
-_NAMES_THE_VALUE = last_word("name metric measurement type kind unit")
+_NAMES_THE_VALUE = last_word("name metric measurement parameter variable type kind")
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,20 +43,22 @@ class Proposal:
         self._fields, self._window, self._where = fields, window, where
         self._noun = "events" if window else "rows"
         outcome, measures = find_outcome(fields), find_measures(fields)
-        labels = find_labels(fields, outcome.field if outcome else None)
-        self._main = labels.main
-        entities = [one for one in find_entities(fields) if not _is_told_by(labels.detailed, one.field)]
+        self._labels = labels = find_labels(fields, outcome.field if outcome else None)
+        found = find_entities(fields)
+        entities = [one for one in found if not _is_told_by(labels.detailed, one.field)]
 
         self._add_sum(f"How many {self._noun}", self._noun, by=labels.detailed)
         if outcome and window:
             self._add_failures(outcome)
         if duration := measures.duration:
             kind, name = "histogram" if window else "quantile", metric_stem(duration.path).removesuffix("_total")
-            self._add(f"The distribution of {duration.path}", name, kind, by=self._main, value=duration)
+            self._add(f"The distribution of {duration.path}", name, kind, by=self._labels.main, value=duration)
         for amount in measures.amounts:
             self._add_amount(amount, measures)
-        self._add_readings(measures, entities)
-        self._add_entities(entities, measures)
+        self._add_readings(measures, found)
+        if entities:
+            self._add_count(entities)
+            self._add_lists(entities, measures, has_outcome=outcome is not None)
 
     def path_of(self, field: FieldProfile) -> str:
         """Return the name by which the config reads a field. A derived field is defined on the way."""
@@ -72,53 +76,67 @@ class Proposal:
     def _add_failures(self, outcome: Outcome) -> None:
         field = outcome.field
         where = {} if outcome.is_in_all or field.share == 1 else {field.path: {"exists": True}}
+        where = {field.path: outcome.endings} if outcome.endings else where
         comment = "The share of the events that failed"
-        by = [label for label in self._main if not outcome.follows_from(label)]
+        by = [label for label in self._labels.main if not outcome.follows_from(label)]
         self._add(comment, "error_ratio", "ratio", by=by, of={field.path: outcome.failure}, where=where)
         for text in [one for one in self._fields if _MESSAGE.search(one.words) and not one.is_private][:1]:
             where = {field.path: outcome.failure}  # doubtful, because a message may hold anything
             self._add("The commonest errors", "errors_top", "top", item=text, where=where, is_sure=False)
 
     def _add_amount(self, amount: FieldProfile, measures: Measures) -> None:
-        by, stem = [*self._main, *filter(None, [measures.currency])], metric_stem(amount.path)
-        stem = "amount" if stem == "total" else stem.removesuffix("_total")  # a counter's metric ends in that
+        """Sum an amount. Money is split as the events are, so that no refund or declined payment adds to the sales."""
+        labels = self._labels.detailed if measures.is_money or measures.unit else self._labels.main
+        by = [*labels, *filter(None, [measures.unit])]
+        stem = metric_stem(amount.path)
+        stem = re.sub("(^|_)total$", r"\1amount" if measures.is_money else "", stem) or "amount"  # a counter adds that
         if (amount.numbers < 0).any():  # a counter cannot fall
             self._add(f"The sum of {amount.path}", f"{stem}_net", "total", by=by, weight=amount)
         else:
             self._add_sum(f"The sum of {amount.path}", stem, by=by, weight=amount)
 
     def _add_readings(self, measures: Measures, entities: Sequence[NamedEntity]) -> None:
-        """Propose means. They are sure only for events that have nothing else to measure, as those of sensors."""
-        devices = [one.field for one in entities if one.entity == Entity.DEVICE and not one.field.is_private]
-        by = [field for field in devices if field.distinct <= _MOST_DEVICES][:1] or self._main
-        are_main = not (measures.amounts or (measures.duration and not devices))
-        for reading in measures.readings[: _MOST_READINGS if are_main else 1]:
-            is_sure = are_main and (bool(devices) or is_named_as_reading(reading))
-            kinds = []
-            if short_name(reading.path) in ("value", "reading"):  # of what, another field says
-                kinds = [field for field in self._fields if _NAMES_THE_VALUE.search(field.words) and is_label(field)]
+        """Propose means. They are sure if the events come from devices, or have nothing else to measure."""
+        devices = [one.field for one in itertools.takewhile(lambda one: one.entity == Entity.DEVICE, entities)]
+        by = [one for one in devices if one.distinct <= _MOST_DEVICES and not one.is_private][:1] or self._labels.main
+        are_alone = not (measures.amounts or measures.duration)
+        are_of_devices = bool(devices) or (are_alone and sum(map(is_named_as_reading, measures.readings)) > 1)
+        for reading in measures.readings[: _MOST_READINGS if devices or are_alone else 1]:
+            signs = are_alone, are_of_devices, is_named_as_reading(reading)
+            is_sure = sum(signs) >= 2
+            kinds = self._what_a_value_is(measures) if short_name(reading.path) in ("value", "reading") else []
             name = f"{metric_stem(reading.path)}_mean"
-            self._add(f"The mean of {reading.path}", name, "mean", by=[*kinds[:1], *by], value=reading, is_sure=is_sure)
+            self._add(f"The mean of {reading.path}", name, "mean", by=[*kinds, *by], value=reading, is_sure=is_sure)
 
-    def _add_entities(self, entities: Sequence[NamedEntity], measures: Measures) -> None:
-        """Count the most telling entity, and list the first of each sort. What is not recognised is doubtful."""
-        for one in entities[:1]:
-            if one.entity < Entity.PAGE or not has_few(one.field):
-                name, comment = f"{metric_stem(one.field.path)}_distinct", f"How many different {one.field.path}"
-                by = [] if one.field.is_in_array else self._main
-                is_sure = one.entity != Entity.UNKNOWN or len(entities) == 1
-                self._add(comment, name, "distinct", by=by, item=one.field, is_sure=is_sure)
-        weights = [amount for amount in measures.amounts if not (amount.numbers < 0).any()]
-        is_mixed = len(measures.amounts) > 1 or (measures.currency and measures.currency.distinct > 1)
+    def _what_a_value_is(self, measures: Measures) -> list[FieldProfile]:
+        """Return the labels that keep apart the different things which one field of values may hold."""
+        named = [field for field in self._fields if _NAMES_THE_VALUE.search(field.words) and is_label(field)]
+        return [*(named[:1] or self._labels.detailed), *filter(None, [measures.unit])]
+
+    def _add_count(self, entities: Sequence[NamedEntity]) -> None:
+        """Count the most telling entity. That is doubtful for things, of which one rather asks which they are."""
+        one = entities[0]
+        if one.entity < Entity.PAGE or not has_few(one.field):
+            name, comment = f"{metric_stem(one.field.path)}_distinct", f"How many different {one.field.path}"
+            by = [] if one.field.is_in_array else self._labels.main
+            is_all_there_is = len(entities) == 1 and one.entity != Entity.PAGE
+            is_sure = not has_few(one.field) and (one.entity < Entity.PAGE or is_all_there_is)
+            self._add(comment, name, "distinct", by=by, item=one.field, is_sure=is_sure)
+
+    def _add_lists(self, entities: Sequence[NamedEntity], measures: Measures, *, has_outcome: bool) -> None:
+        """List the first entity of each sort, by the amount if all of it can be added up."""
+        weights = [amount for amount in measures.amounts if amount.share > 0.9 and not (amount.numbers < 0).any()]
+        is_mixed = len(measures.amounts) > 1 or (measures.unit and measures.unit.distinct > 1)
+        is_mixed = is_mixed or (measures.is_money and self._labels.has_states)
         if is_mixed or any(one.entity == Entity.PAGE for one in entities):  # requests matter by their number
             weights = []
         listed: list[Entity] = []
         for one in entities:
             if not one.can_be_listed or one.entity == Entity.SESSION:
                 continue
-            is_telling = one.entity == Entity.PAGE or (one.entity != Entity.UNKNOWN and not has_few(one.field))
-            is_sure = (is_telling or not listed) and one.entity not in listed and len(listed) < _MOST_LISTS
-            weight = next((w for w in weights if w.share > 0.9 and not one.field.is_in_array), None)
+            is_first = one is entities[0]
+            is_sure = is_first or _is_worth_a_list(one, listed, has_outcome=has_outcome)
+            weight = weights[0] if weights and not one.field.is_in_array else None
             most = f"with the most {weight.path if weight else self._noun}"
             name = f"{metric_stem(one.field.path)}_top"
             self._add(f"The {one.field.path} {most}", name, "top", item=one.field, weight=weight, is_sure=is_sure)
@@ -139,12 +157,12 @@ class Proposal:
             if isinstance(value, FieldProfile) and (test := _test_for_value(value, is_number=option != "item")):
                 where[options[option]] = test
         window = None if kind in ("counter", "histogram") else self._window
-        options |= {"by": self._labels(by), "where": where, "window": window}
+        options |= {"by": self._by(by), "where": where, "window": window}
         each = f", for each {' and '.join(field.path for field in by)}" if by else ""
         given = {option: value for option, value in options.items() if value}
         self.sketches.append(ProposedSketch(f"{comment}{each}.", given, is_sure))
 
-    def _labels(self, fields: Sequence[FieldProfile]) -> dict[str, str] | list[str]:
+    def _by(self, fields: Sequence[FieldProfile]) -> dict[str, str] | list[str]:
         labels: dict[str, str] = {}
         for field in fields:
             name = brief_name(field.path)
@@ -153,6 +171,17 @@ class Proposal:
                 name += "_2"
             labels[name] = self.path_of(field)
         return list(labels) if all(name == path for name, path in labels.items()) else labels
+
+
+def _is_worth_a_list(one: NamedEntity, listed: Sequence[Entity], *, has_outcome: bool) -> bool:
+    """Tell whether a further list adds something to those of the sorts that are `listed`."""
+    if one.entity in listed or len(listed) == _MOST_LISTS or (one.field.share < 0.5 and one.entity > Entity.PERSON):
+        return False
+    if one.entity == Entity.CLIENT:  # beside a user, an address matters where something can be refused
+        return has_outcome or Entity.PERSON not in listed
+    if one.entity == Entity.UNKNOWN:
+        return one.is_evident and one.field.is_skewed and all(other < Entity.TENANT for other in listed)
+    return one.entity == Entity.PAGE or not (listed and has_few(one.field))
 
 
 def _is_told_by(labels: Sequence[FieldProfile], field: FieldProfile) -> bool:

@@ -57,12 +57,13 @@ def _stream(sample: RecordSample, fields: Sequence[FieldProfile]) -> Iterator[st
         yield _NO_KEY
     if not row.has_times:
         yield from _time(time, proposal, are_rows=are_rows)
-    if not are_rows and (rate := find_sample_rate(fields)):
+    rate = None if are_rows else find_sample_rate(fields)
+    if rate:
         yield f"sample_rate: {_text(proposal.path_of(rate))}  # each event stands for so many"
     if derived := stream.get("fields", {}) | proposal.derived:
         yield "fields:"
         yield from (f"  {_text(name)}: {_expression(text)}" for name, text in derived.items())
-    yield from _sketches(proposal, are_rows=are_rows)
+    yield from _sketches(proposal, are_rows=are_rows, can_retain=not (are_rows or rate))
 
 
 def _options(stream: Mapping[str, Any], *, has_key: bool) -> Iterator[str]:
@@ -88,11 +89,14 @@ def _time(time: EventTime | None, proposal: Proposal, *, are_rows: bool) -> Iter
         yield f"{mark}time_format: {_text(time.time_format)}"
 
 
-def _sketches(proposal: Proposal, *, are_rows: bool) -> Iterator[str]:
+def _sketches(proposal: Proposal, *, are_rows: bool, can_retain: bool) -> Iterator[str]:
     sure = [sketch for sketch in proposal.sketches if sketch.is_sure]
     yield "sketches:"
+    types = {sketch.options["type"] for sketch in sure}
     if not are_rows:
-        yield from _leaner_methods({sketch.options["type"] for sketch in sure})
+        yield from _leaner_methods(types)
+    if can_retain and types & {"distinct", "top"}:  # Prometheus cannot add those up over time
+        yield "  # To ask a distinct or a top about any range of the past, add `retain: 7d` to it."
     for sketch in sure:
         yield from (f"  # {sketch.comment}", f"  - {_text(sketch.options)}")
     if len(sure) < len(proposal.sketches):

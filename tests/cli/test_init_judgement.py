@@ -1,0 +1,152 @@
+"""How `init` chooses among fields that could play the same part. Each test has one doubt in it."""
+
+import pytest
+
+from tests.cli.test_init import run, starter_and_result, uses
+from tests.cli.test_init_proposals import labels_of, with_fields
+from tests.support.made_up_events import COUNT, file_of, skewed
+
+
+@pytest.fixture
+def proposed(tmp_path):
+    """`proposed(name=values)`: the stream and the sums. The values are a list to cycle through, or a function."""
+
+    def propose(**fields):
+        makers = {name: cycle(one) if isinstance(one, list) else one for name, one in fields.items()}
+        (path := tmp_path / "events").write_bytes(file_of(with_fields(**makers)))
+        return starter_and_result(path, tmp_path)
+
+    return propose
+
+
+def cycle(values):
+    return lambda draw, n: values[n % len(values)]
+
+
+def some(template, count):
+    return lambda draw, n: template.format(skewed(draw, count))
+
+
+def sketch_of(stream, name):
+    return next(sketch for sketch in stream["sketches"] if sketch["name"] == name)
+
+
+@pytest.mark.parametrize(
+    ("field", "template", "is_label"),
+    [
+        ("hostname", "shop-7d9f8c6b5-x2kq{}", False),
+        ("hostname", "3fa85f64c2b{}", False),
+        ("hostname", "ip-10-0-3-{}.ec2.internal", False),
+        ("hostname", "mail{}", True),
+        ("first_name", "Name{}", False),
+        ("tid", "t{}", False),
+        ("command_line", "cat /etc/file{}", False),
+        ("dag_id", "report{}", True),
+        ("warehouse_id", "north{}", True),
+        ("routeKey", "GET /v{}/pets/{{id}}", True),
+        ("path", "/pets{}", False),
+    ],
+)
+def test_a_label_has_values_that_last(proposed, field, template, is_label):
+    stream, _ = proposed(level=[30] * 6 + [50], **{field: [template.format(n) for n in (2, 4, 5)]})
+    assert labels_of(stream) == ({"level", field} if is_label else {"level"})
+
+
+@pytest.mark.parametrize(
+    ("field", "values", "share"),
+    [
+        ("state", ["queued", "running", "success", "success", "failed"], 1 / 3),
+        ("event", ["processed", "delivered", "open", "delivered", "bounce"], 1 / 3),
+        ("type", ["charge.succeeded", "charge.failed", "payout.succeeded", "charge.refunded"], 1 / 2),
+        ("event", ["Page Viewed", "Order Completed", "Upload Failed"], None),
+        ("direction", ["up", "down"], None),
+        ("state", ["success", "up_for_retry", "failed"], 1 / 2),
+        ("s", ["I", "I", "W", "E"], 1 / 4),
+        ("level", ["error", "error", "warning"], None),
+        ("response_code", ["00", "00", "00", "51"], 1 / 4),
+        ("processing_code", [0, 0, 0, 20], None),
+    ],
+)
+def test_failures_are_a_share_of_what_has_ended(proposed, field, values, share):
+    assert proposed(**{field: values})[1].get("error_ratio") == pytest.approx(share)
+
+
+def test_a_way_to_fail_that_the_sample_lacks_counts_too(proposed):
+    stream, _ = proposed(status=["succeeded", "succeeded", "failed"])
+    assert sketch_of(stream, "error_ratio")["of"] == {"status": {"ne": ["succeeded"]}}
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"http_status": [200], "errorCount": [0, 0, 0, 2]},
+        {"http_status": [200, 200, 200, None], "state": ["up", "up", "up", "down"]},
+    ],
+)
+def test_a_status_that_is_always_200_gives_way(proposed, fields):
+    assert proposed(**fields)[1]["error_ratio"] == pytest.approx(1 / 4)
+
+
+@pytest.mark.parametrize(
+    ("part", "whole", "times"),
+    [("integrationLatency", "responseLatency", 1.1), ("plugin_latency", "latency", 9), ("cpu_time", "wall_time", 0.5)],
+)
+def test_the_whole_duration_is_taken_and_not_that_of_a_step(proposed, part, whole, times):
+    steps = [1 + n * 37 % 101 for n in range(101)]
+    stream, _ = proposed(**{part: steps, whole: [times * step for step in steps]})
+    assert uses(stream, "value") == {whole}
+
+
+def test_money_is_kept_apart_by_state_and_then_weighs_no_list(proposed):
+    stream, _ = proposed(
+        status=["placed", "shipped", "refunded"], list_cost=[9, 7], billed_cost=[5, 3], customer=some("c{}", 200)
+    )
+    assert (uses(stream, "weight"), sketch_of(stream, "billed_cost")["by"]) == ({"billed_cost"}, ["status"])
+    assert "weight" not in sketch_of(stream, "customer_top")
+
+
+@pytest.mark.parametrize(("field", "name"), [("quantity", "quantity"), ("value", "value_mean")])
+def test_numbers_in_different_units_are_kept_apart(proposed, field, name):
+    stream, _ = proposed(what=["gas", "water", "heat"], unit=["m3", "m3", "J"], **{field: [4, 9, 2, 7]})
+    assert sketch_of(stream, name)["by"] == ["what", "unit"]
+
+
+def test_what_reports_at_one_rate_is_a_device(proposed):
+    stream, sums = proposed(pump_id=list(range(1, 76)), flow=lambda draw, n: int(draw.gauss(500, 40)))
+    assert (list(sums), sketch_of(stream, "flow_mean")["by"]) == (
+        ["events", "flow_mean", "pump_id_distinct"],
+        ["pump_id"],
+    )
+
+
+def test_an_id_that_returns_is_listed_and_one_that_passes_is_not(proposed):
+    stream, _ = proposed(user=some("u{}", 200), order_id=lambda draw, n: n // 4, kitchen_id=some("k{}", 90))
+    assert uses(stream, "item") == {"user", "kitchen_id"}
+
+
+def test_people_and_domains_are_known_by_their_values(proposed):
+    _, sums = proposed(to=some("+1212555{:04}", 200), q=some("www.site{}.example", 90))
+    assert list(sums) == ["events", "to_distinct", "q_top"]
+
+
+def test_a_persons_whole_name_is_not_listed(proposed):
+    stream, _ = proposed(actor=lambda draw, n: {"id": n % 77, "name": f"Some Name{n % 77}"})
+    assert uses(stream, "item") == {"actor.id"}
+
+
+def test_routes_that_never_repeat_are_not_listed(proposed):
+    assert list(proposed(url=lambda draw, n: f"https://news.example/story-{n}")[1]) == ["events"]
+
+
+def test_the_time_of_an_event_is_not_when_it_was_loaded(proposed):
+    times = [1_768_000_000 + n for n in range(COUNT)]
+    assert proposed(etl_time=times, click_time=times)[0]["time"] == "click_time"
+
+
+def test_a_history_is_offered_where_it_can_be_kept(tmp_path):
+    users = some("u{}", 200)
+    config = run("init", "-", input=file_of(with_fields(user=users)))
+    assert "`retain: 7d`" in config
+    (path := tmp_path / "config.yaml").write_text(config.replace("window: 5m", "window: 5m, retain: 7d"))
+    assert "is valid" in run("check", path)
+    assert "retain" not in run("init", "-", input=file_of(with_fields(user=users, sample_rate=cycle([10]))))
