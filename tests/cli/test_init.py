@@ -258,6 +258,7 @@ def _token(number, alphabet="abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXY
     [
         ("api_key", "k{}".format, False),
         ("X-Api-Key", "k{}".format, False),
+        ("MSISDN", "25470000{:04}".format, False),
         ("sessionId", "s{}".format, False),
         ("caller", _token, False),
         ("caller", lambda n: _token(n, "0123456789abcdef"), False),

@@ -81,9 +81,10 @@ def test_a_way_to_fail_that_the_sample_lacks_counts_too(proposed):
     [
         {"http_status": [200], "errorCount": [0, 0, 0, 2]},
         {"http_status": [200, 200, 200, None], "state": ["up", "up", "up", "down"]},
+        {"http_status": [200] * 15 + [500] * 4 + [0], "state": ["success"] * 15 + ["fail"] * 5},
     ],
 )
-def test_a_status_that_is_always_200_gives_way(proposed, fields):
+def test_a_status_that_misses_failures_gives_way(proposed, fields):
     assert proposed(**fields)[1]["error_ratio"] == pytest.approx(1 / 4)
 
 

@@ -10,7 +10,7 @@ from sketchd.cli.starter.names import any_word, last_word, short_name
 
 _SOURCES = [
     last_word("service app application event_source exporter program syslog_identifier sampler_address"),
-    last_word("component logger module namespace job site cluster model provider gateway queue"),
+    last_word("component logger module namespace job site cluster model provider gateway queue api"),
     last_word("project pipeline workflow dag symbol ticker instrument pair product"),
 ]
 _PLACES = [last_word("region zone location platform channel env environment")]

@@ -54,8 +54,13 @@ class Outcome:
 
 
 def find_outcome(fields: Sequence[FieldProfile]) -> Outcome | None:
-    """Return the likeliest outcome. One that never changes comes last: what fails may get a 200, or no status."""
-    return min(_outcomes(fields), key=lambda outcome: outcome.field.is_constant and not outcome.is_in_all, default=None)
+    return min(_outcomes(fields), key=_may_miss_failures, default=None)
+
+
+def _may_miss_failures(outcome: Outcome) -> bool:
+    """Tell whether failures may pass unseen, because they too get a 200, or get no answer and so no status, or 0."""
+    is_unanswered = "0" in outcome.field.counts and _http_status(outcome.field) is not None
+    return is_unanswered or (outcome.field.is_constant and not outcome.is_in_all)
 
 
 def _outcomes(fields: Sequence[FieldProfile]) -> Iterator[Outcome]:

@@ -8,7 +8,7 @@ PART_OF_NAME = re.compile("(first|last|given|family|sur)_?name$")
 _MOST_JUDGED = 100
 _PRIVATE_WORD = re.compile(
     r"(^|_)(card|cc|pan|iban|ssn|password|passwd|passphrase|pwd|secret|token|cookies?|authorization|email|phone"
-    r"|credentials?|jwt|bearer|csrf|xsrf|cvv|cvc|otp"
+    r"|credentials?|jwt|bearer|csrf|xsrf|cvv|cvc|otp|msisdn|imsi|imei"
     r"|(api|access|app|auth|client|license|private|secret|session|signing|subscription)_?key)(_|$)"
 )
 _PRIVATE_ENDING = re.compile(r"(^|_)(auth|pass|pin|sid|signature|(j|php)?sess(ion)?(_?(id|uuid))?)$")
