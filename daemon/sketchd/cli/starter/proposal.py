@@ -75,9 +75,10 @@ class Proposal:
 
     def _add_failures(self, outcome: Outcome) -> None:
         field = outcome.field
-        where = {} if outcome.is_in_all or field.share == 1 else {field.path: {"exists": True}}
-        where = {field.path: outcome.endings} if outcome.endings else where
+        where: dict[str, Any] = {} if outcome.is_in_all or field.share == 1 else {field.path: {"exists": True}}
         comment = "The share of the events that failed"
+        if outcome.endings:
+            where, comment = {field.path: outcome.endings}, "The share of the ended work that failed"
         by = [label for label in self._labels.main if not outcome.follows_from(label)]
         self._add(comment, "error_ratio", "ratio", by=by, of={field.path: outcome.failure}, where=where)
         for text in [one for one in self._fields if _MESSAGE.search(one.words) and not one.is_private][:1]:
