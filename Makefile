@@ -89,8 +89,8 @@ soak-lowest: .venv
 	$(call at_lowest_versions,psutil|pytest,tests/columnar/test_jit.py -k 'not every_flag_of_the_key')
 
 soak-memory: .venv
-	$(BIN)/python -m tests.benchmarks.memory_loads
-	$(BIN)/python -m tests.benchmarks.endurance 10
+	$(BIN)/python -m tests.benchmarks.memory_loads $(if $(LOADS),--loads $(LOADS))
+	$(if $(LOADS),,$(BIN)/python -m tests.benchmarks.endurance 10)
 
 soak-time: .venv
 	$(BIN)/pytest --capture=no tests/runtime/slow_checks.py

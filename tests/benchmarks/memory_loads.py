@@ -42,10 +42,13 @@ class Load:
     sketches: Iterable[dict] = ({"name": "users", "type": "distinct", "item": "a"},)
     stream: dict = field(default_factory=dict)
     producer: dict = field(default_factory=dict)
+    rejected: int = 1
+    """A record that is rejected counts as so many."""
     plain_before: int = 0
     """So many small records of one event come first."""
     fails_snapshots: bool = False
     is_cluster: bool = False
+    env: dict = field(default_factory=dict)
     may_die: int = 0
     """The daemon may pass the cap so often. It is then killed, and started again."""
 
@@ -79,6 +82,8 @@ def _tops(item, count=16):
 _AVRO = {"format": "avro", "schema": "event.avsc"}
 _PROTOBUF = {"format": "protobuf", "schema": "event.proto"}
 _WIDE = _json({"a": 1, "b": "x" * 900_000})
+_SHARED = _json({"a": "x" * 60_000, "b": [{"c": n} for n in range(20_000)]})
+_MANY_TAGS = _json({"a": list(range(490_000))})
 _BY_A = {"name": "keys", "type": "total", "by": ["a"], "max_keys": 10**7}
 
 LOADS = {
@@ -95,7 +100,13 @@ LOADS = {
     "split-text": Load(_json({"a": "0 " * 100_000}), 40, 1, _tops("b[]", 2), {"fields": {"b": "split(a, ' ')"}}),
     "shared-tags": Load(_json({"a": [0] * 700, "b": [{}] * 700}), 20, 700, _tops("$parent.a[]", 2), {"split": "b"}),
     "size-jump": Load(_WIDE, 300, 1, plain_before=100_000),
-    "ratio-jump": Load(_WIDE, 1000, 1, producer=_ZSTD, plain_before=3_000_000, may_die=2),
+    "python-size-jump": Load(_WIDE, 300, 1, plain_before=100_000, env={"SKETCHD_FETCH": "python"}),
+    "ratio-jump": Load(_WIDE, 1000, 1, producer=_ZSTD, plain_before=3_000_000),
+    "gzip-jump": Load(_WIDE, 100, 1, producer={"compression.type": "gzip"}, plain_before=3_000_000, may_die=2),
+    "many-sketches": Load(_MANY_TAGS, 1, 1, _tops("a[]", 32), producer=_LARGE),
+    "cluster-sketches": Load(_MANY_TAGS, 1, 1, _tops("a[]", 16), producer=_LARGE, is_cluster=True),
+    "cluster-shared": Load(_SHARED, 2, 20_000, _tops("$parent.a", 2), {"split": "b"}, is_cluster=True),
+    "shared-tuples": Load(_SHARED, 2, 0, _tops(["$parent.a", "c"], 2), {"split": "b"}, rejected=20_000),
     "cluster-tops": Load(_long_items, 100, 100, _tops("a"), is_cluster=True),
     "cluster-arrays": Load(_json([{"a": 1}] * 100_000), 10, 100_000, _tops("a", 4), is_cluster=True),
 }
@@ -125,7 +136,7 @@ def _daemon_for(kafka, load, topic, memory_mib):
     settings = {"limits": {"memory": f"{memory_mib}MiB"}, "server": {"refresh": "2s"}, "snapshots": snapshots}
     config = config_for(kafka, stream, **settings, **({"cluster": {"shards": 1}} if load.is_cluster else {}))
     config["kafka"]["group.id"] = name = uuid.uuid4().hex
-    daemon = Daemon(kafka.folder.parent / name, config)
+    daemon = Daemon(kafka.folder.parent / name, config, env=load.env)
     (daemon.folder / "event.proto").write_text(_PROTO)
     (daemon.folder / "event.avsc").write_text('{"type": "record", "name": "E", "fields": []}')
     if load.fails_snapshots:
@@ -150,7 +161,7 @@ def _survives(kafka, name, topic, records, memory_mib):
             daemon.kill()
         deaths += metrics is None
     counts = metrics and (metrics.sum("sketch_n"), metrics.sum("sketchd_rejected_events_total"))
-    is_right = counts == (load.plain_before + records * load.events, 0 if load.events else records)
+    is_right = counts == (load.plain_before + records * load.events, 0 if load.events else records * load.rejected)
     verdict = "ok" if is_right else f"FAILED, with {counts} counted and rejected" if counts else "FAILED"
     figures = f"{peak_mib:.0f} of {cap_mib} MiB, {time.monotonic() - started_s:.0f} s, killed {deaths} times"
     print(f"{name}, {records:,} records: {figures}, {verdict}", flush=True)

@@ -9,6 +9,9 @@ import numpy as np
 import pytest
 
 from sketchd.clock import Clock
+from sketchd.cluster.shuffle import outbox
+from sketchd.cluster.shuffle.message import read_message
+from sketchd.cluster.shuffle.spool import Spool
 from sketchd.config.load.loader import parse_config
 from sketchd.engine.engine import Engine
 from sketchd.engine.portions import PortionSize
@@ -127,6 +130,98 @@ def test_a_routers_portion_is_smaller_for_each_sketch_that_copies_its_texts():
         sizes.append(sum(len(message) for _, message in router.outbox.take(NOW_MS)))
     assert sum(sizes) > 16 * 40 * 2000
     assert max(sizes) < 2.5 * allowance.UNPACKED_BYTES
+
+
+def peak_bytes_of(work):
+    work()  # this loads the kernels
+    tracemalloc.start()
+    work()
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak_bytes
+
+
+def totals(count, **options):
+    return [{"name": f"n{n}", "type": "total", "weight": n + 1, **options} for n in range(count)]
+
+
+def test_the_updates_of_one_record_do_not_grow_with_the_number_of_sketches():
+    record = json.dumps([{}] * 20_000 + [7])
+    few, many = Rig(*totals(3)), Rig(*totals(30))
+    assert peak_bytes_of(lambda: many.send(record)) < 1.3 * peak_bytes_of(lambda: few.send(record))
+    for n in range(30):
+        [series] = figures(many.view(), f"n{n}").values()
+        assert (series.estimate, series.upper) == (40_000 * (n + 1), 40_002 * (n + 1))
+    assert many.engine.shard.streams["events"].reading.rejected == 2
+
+
+def test_a_large_record_is_not_held_many_times_as_an_example_of_its_fields():
+    """As an example, each element takes about 80 bytes. A dozen examples are looked at."""
+    record = json.dumps({"a": list(range(1000, 51_000))})
+    assert peak_bytes_of(lambda: Rig("{name: t, type: top, item: 'a[]'}").send(record)) < 50_000 * 500
+
+
+def test_a_record_counts_as_misdated_once_for_all_sketches():
+    rig = Rig(*totals(3, window="5m"), stream={"time": "t"}).send([{"t": NOW_MS + 10**9}] * 2000)
+    assert rig.view().streams[0].misdated == 2000
+
+
+def test_a_router_puts_a_large_records_messages_aside(monkeypatch, tmp_path):
+    monkeypatch.setattr(outbox, "_FULL_BYTES", 100_000)
+    config = config_of(*totals(12, by=["a"]), cluster={"shards": 1})
+    router, spool, held = Shards(config).router(), Spool(tmp_path), []
+
+    def make_room():
+        held.append(sum(combiner.nbytes > 0 for combiner in router.outbox._combiners.values()))
+        spool.add(router.outbox.take(NOW_MS))
+
+    router.outbox.make_room = make_room
+    for batches in router.in_portions(records_of([[{"a": 1}] * 2000]), router.portion_size, None):
+        router.apply(batches, NOW_MS)
+    messages = [read_message(message) for _, message in [*spool, *router.outbox.take(NOW_MS)]]
+    sums = [packed.integer.read(1)[0] for message in messages for _, packed in message.batches]
+    assert sorted(sums) == [2000 * (n + 1) for n in range(12)]
+    assert held == [2] * 5
+
+
+def test_a_spool_that_cannot_be_written_says_so(tmp_path):
+    (tmp_path / "file").touch()
+    spool = Spool(tmp_path / "file")
+    spool.add([(0, b"message")])
+    assert spool.failure
+    spool.clear()
+    assert not spool
+
+
+SHARED = {"a": "x" * 60_000, "tags": [0] * 600, "inner": [{"b": 1}] * 600}
+
+
+def test_a_router_copies_a_shared_text_once():
+    config = config_of("{name: t, type: top, item: $parent.a}", stream={"split": "inner"}, cluster={"shards": 1})
+    shards = Shards(config)
+    router = shards.router()
+    records = records_of([SHARED, SHARED | {"a": "y" * 60_000, "inner": [{}] * 500}])
+    assert peak_bytes_of(lambda: router.apply(router.prepare(records), NOW_MS)) < 20 * 60_000
+    [(_, message)] = router.outbox.take(NOW_MS)
+    [(_, packed)] = read_message(message).batches
+    assert [text[:1] for text in packed.texts.read(2).to_strings()] == ["x", "y"]
+    assert packed.integer.read(2).tolist() == [1200, 1000]
+
+
+@pytest.mark.parametrize(
+    ("stream", "options"),
+    [
+        ({"split": "inner"}, {"item": ["$parent.a", "b"]}),
+        ({"split": "inner"}, {"item": "$parent.a", "by": ["b"]}),
+        ({"split": "inner", "fields": {"c": "lower($parent.a)"}}, {"item": "c"}),
+        ({}, {"item": ["a", "tags[]"]}),
+    ],
+    ids=["tuple", "for each key", "derived", "beside an array"],
+)
+def test_a_record_whose_shared_text_would_be_copied_too_often_is_rejected(stream, options):
+    rig = Rig({"name": "t", "type": "top", **options}, stream=stream)
+    rig.send({"a": "x", "tags": [0], "inner": [{"b": 1}]}, SHARED)
+    assert [(one.estimate, one.incomplete) for one in figures(rig.view(), "t").values()] == [(1, ("unreadable",))]
 
 
 def test_a_poll_that_is_a_little_too_large_is_cut_in_the_middle():

@@ -15,7 +15,7 @@ from sketchd.engine.gaps.entries import WHOLE_ROWS, RowScope, Scope, SketchScope
 from sketchd.engine.gaps.gaps import NO_REASON, OffsetGap, Reason
 from sketchd.engine.gaps.late_starts import lost_until_ms
 from sketchd.engine.gaps.topics_read import Consumed
-from sketchd.engine.ingest import Ingest, OnRejects, StreamBatch
+from sketchd.engine.ingest import Ingest, OnRejects, StreamBatch, parts_of
 from sketchd.engine.keyed.sketch import KeyedSketch
 from sketchd.engine.lookup_changes import follow_lookups
 from sketchd.engine.reading_edits import ReadingEdits
@@ -175,7 +175,7 @@ class Engine:
 
     def _count_again(self, batches: list[StreamBatch]) -> None:
         for batch in batches:
-            for extracted in batch.updates:
+            for extracted in (one for part in parts_of(batch) for one in part.updates):
                 self.sketches[extracted.plan.name].count_again(extracted.keyed)
 
     def _resume(

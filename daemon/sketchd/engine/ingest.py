@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -44,6 +44,10 @@ class StreamBatch:
     """The source had reported so many gaps when the batch was prepared. All later ones stand behind it in line."""
     charges: dict[str, list[Charges]] = field(default_factory=dict)
     """This has the unreadable events by the name of the sketch, once the clock has moved past the batch."""
+    postponed: Sequence[Plan] = ()
+    """These sketches are not among `updates`. A record that outgrows a portion is applied to one sketch at a time."""
+    is_continued: bool = False
+    """This is true if the batch has been applied to other sketches already."""
 
     @property
     def truncates(self) -> bool:
@@ -156,13 +160,17 @@ class Ingest:
         for batch in batches:
             reader = batch.reader
             timing = reader.observe(batch.decoded, wall_ms)
-            batch.charges.update(reader.accountant.charges(batch.decoded, timing, batch.updates))
-            self._transport.send(batch, timing)
+            for part in parts_of(batch):
+                timing = replace(timing, shared={}) if part.is_continued else timing
+                part.charges.update(
+                    reader.accountant.charges(part.decoded, timing, part.updates, is_continued=part.is_continued)
+                )
+                self._transport.send(part, timing)
+                reader.unknown_rates.observe(extracted.keyed.updates for extracted in part.updates)
             if batch.may_close_gaps:
                 self._send_gaps(reader, reader.gaps.following(batch.decoded.events.records, batch.gaps_before))
             self._send_gaps(reader, reader.find_gaps(batch.decoded, timing, wall_ms))
             self._log_skips(batch.skip_causes)
-            reader.unknown_rates.observe(extracted.keyed.updates for extracted in batch.updates)
             if (reject_codes := batch.decoded.reject_codes).any():
                 for records, at in batch.decoded.events.records.by_topic():
                     if reject_codes[at].any():
@@ -200,10 +208,22 @@ class Ingest:
 
     def _prepare(self, reader: StreamReader, records: Records, *, may_refuse: bool = False) -> StreamBatch:
         decoded = reader.decoder.decode(records, may_refuse=may_refuse)
-        plans = (plan for plan in self.plans if plan.stream.name == reader.stream.name and not plan.stream.table)
+        plans = [plan for plan in self.plans if plan.stream.name == reader.stream.name and not plan.stream.table]
+        is_too_large = may_refuse and reader.decoder.allowance.share > 1 and decoded.truncated_at is None
+        at_once = 1 if is_too_large else len(plans)
         causes: list[SkipCause] = []
-        updates = [reader.traces.allow_for(_extract(plan, decoded, causes), decoded.events) for plan in plans]
-        return StreamBatch(reader, decoded, updates, causes, gaps_before=reader.gaps.reported)
+        updates = [_extract(plan, reader, decoded, causes) for plan in plans[:at_once]]
+        return StreamBatch(reader, decoded, updates, causes, reader.gaps.reported, postponed=plans[at_once:])
+
+
+def parts_of(batch: StreamBatch) -> Iterator[StreamBatch]:
+    """Yield a batch, and then one more for each sketch that it has postponed."""
+    yield batch
+    while batch.postponed:
+        batch.decoded.events.forget_keys()
+        updates = [_extract(batch.postponed[0], batch.reader, batch.decoded, batch.skip_causes)]
+        batch = replace(batch, updates=updates, charges={}, postponed=batch.postponed[1:], is_continued=True)
+        yield batch
 
 
 def extract(plan: Plan, events: Events, causes: list[SkipCause]) -> Extracted:
@@ -217,8 +237,8 @@ def extract(plan: Plan, events: Events, causes: list[SkipCause]) -> Extracted:
     return Extracted(plan, keyed, skipped, unusable)
 
 
-def _extract(plan: Plan, decoded: Decoded, causes: list[SkipCause]) -> Extracted:
-    whole = extract(plan, decoded.events, causes)
-    if decoded.truncated_at is None:
-        return whole
-    return whole.of_events(np.arange(len(decoded.events)) >= decoded.truncated_at)
+def _extract(plan: Plan, reader: StreamReader, decoded: Decoded, causes: list[SkipCause]) -> Extracted:
+    extracted = extract(plan, decoded.events, causes)
+    if decoded.truncated_at is not None:
+        extracted = extracted.of_events(np.arange(len(decoded.events)) >= decoded.truncated_at)
+    return reader.traces.allow_for(extracted, decoded.events)

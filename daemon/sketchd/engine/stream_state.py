@@ -108,7 +108,7 @@ class StreamState:
         self, batch: StreamBatch, timing: Timing, spare_bytes: Callable[[], int], backfill: GapEntry | None
     ) -> Iterator[list[SketchChange]]:
         """Take in a batch that the clock has moved past. `spare_bytes` tells how much more memory the rows may take."""
-        if self.reading:
+        if self.reading and not batch.is_continued:
             self.reading = self.reading.after(batch.decoded.reject_codes)
         if self.table:
             assert batch.decoded.changes is not None

@@ -102,6 +102,10 @@ class Events:
             self._keys[fields] = key_hashes([self.columns[name].hashes for name in fields], len(self))
         return self._keys[fields]
 
+    def forget_keys(self) -> None:
+        self._keys.clear()
+        self._keys_of_elements.clear()
+
     def judge(self, conditions: Conditions) -> Truth:
         return judge(conditions, self.columns, len(self))
 

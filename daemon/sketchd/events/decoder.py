@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from sketchd.events.changes.plain_values import plain_values
 from sketchd.events.changes.reader import ChangeReader, ReadBatch
 from sketchd.events.changes.zoneless_times import LocalTimeDetector, ZonelessTimes
 from sketchd.events.columns import Column
+from sketchd.events.copied_texts import MAX_COPIED_BYTES_PER_RECORD, CopiedTexts
 from sketchd.events.expressions.fields import DerivedFields
 from sketchd.events.field_presence import Presence
 from sketchd.events.foreign_records import name_foreign, refusing_binary
@@ -99,6 +100,7 @@ class Decoder:
         self._reader = self._direct or handler.reader(stream, seed)
         self._reads_once = FORMATS[stream.format].retracts  # its reader would take a second reading for repeats
         self._arrays = ArraySizes(stream)
+        self._copied = CopiedTexts(stream)
         self._zoneless = ZonelessTimes(stream, seed, self._transcoder)
         self._unpacked: tuple[Records, Records] | None = None
         self._times = TimeParser(stream.time_format, stream.timezone)
@@ -142,7 +144,7 @@ class Decoder:
         is_flat = not FORMATS[self._stream.codec].is_converter  # a reader of JSON has looked inside objects already
         columns = follow(self._sources, read, len(rows.records), self._seed, into_composites=is_flat)
         with self.allowance.enforced(may_refuse and not self._reads_once):
-            columns = self._with_bounded_arrays(columns, elements, rows)
+            columns = self._with_bounded_growth(columns, elements, rows)
         usable = rows.reject_codes[rows.records] == 0 if rows.reject_codes.any() else np.ones(len(rows.records), bool)
         if self._stream.follows_table or FORMATS[self._stream.format].retracts:
             columns = {name: plain_values(column) for name, column in columns.items()}
@@ -210,16 +212,22 @@ class Decoder:
             elements = name_foreign(unpacked, elements, rows.reject_codes, codec=self._stream.codec)
         return elements, rows
 
-    def _with_bounded_arrays(self, columns: dict[str, Column], elements: Records, rows: Rows) -> dict[str, Column]:
-        """Reject the records whose arrays are too large, and take their values out. Claim memory for the others."""
+    def _with_bounded_growth(self, columns: dict[str, Column], elements: Records, rows: Rows) -> dict[str, Column]:
+        """Reject the records whose arrays or shared texts are too large, and take their values out.
+
+        Claim memory for the others.
+        """
         sizes = self._arrays.of_rows(columns, len(rows.records))
-        if sizes.sum() > MAX_ELEMENTS_PER_RECORD:
-            owners = elements.owners[rows.records]
-            if (is_too_large := (np.bincount(owners, sizes) > MAX_ELEMENTS_PER_RECORD)[owners]).any():
-                rows.reject_codes[rows.records[is_too_large]] = Reject.TOO_MANY_EVENTS
-                sizes, absent = sizes[~is_too_large], Column.absent(len(sizes), self._seed)
-                columns = {field: column.choose(~is_too_large, absent) for field, column in columns.items()}
-        self.allowance.claim(events=len(rows.records), elements=int(sizes.sum()))
+        copied_bytes = self._copied.of_rows(columns, sizes, is_split=elements.is_split)
+        for amounts, most in (sizes, MAX_ELEMENTS_PER_RECORD), (copied_bytes, MAX_COPIED_BYTES_PER_RECORD):
+            if amounts is not None and amounts.sum() > most:
+                owners = elements.owners[rows.records]
+                if (is_too_large := (np.bincount(owners, amounts) > most)[owners]).any():
+                    rows.reject_codes[rows.records[is_too_large]] = Reject.TOO_MANY_EVENTS
+                    amounts[is_too_large], absent = 0, Column.absent(len(amounts), self._seed)
+                    columns = {field: column.choose(~is_too_large, absent) for field, column in columns.items()}
+        size_bytes = 0 if copied_bytes is None else int(copied_bytes.sum())
+        self.allowance.claim(events=len(rows.records), elements=int(sizes.sum()), size_bytes=size_bytes)
         return columns
 
     def _watch_fields(
@@ -235,9 +243,12 @@ class Decoder:
         firsts = elements.first_by_topic()
         starts = np.searchsorted(positions, list(firsts.values())).tolist()
         spans = dict(zip(firsts, map(slice, starts, [*starts[1:], len(positions)]), strict=True))
-        return self.watch.observe(
-            ElementColumns(columns), spans, lambda at: self._reader.examples(elements, positions[at])
-        )
+
+        def examples(at: Ints) -> Iterator[dict[str, Any]]:
+            for position in positions[at]:  # as Python's objects, a record takes many times its size
+                yield from self._reader.examples(elements, np.array([position]))
+
+        return self.watch.observe(ElementColumns(columns), spans, examples)
 
     def _dated(self, changes: TableChanges, rows: Rows, is_zoneless: Mask | None) -> Decoded:
         """Find the times of a table's new rows. A row without one is stored all the same."""

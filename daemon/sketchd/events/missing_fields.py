@@ -25,7 +25,7 @@ _MAX_PATHS = 2000
 _MAX_DEPTH = 8
 _LISTED = 12
 
-Examples = Callable[[Ints], list[dict[str, Any]]]
+Examples = Callable[[Ints], Iterable[dict[str, Any]]]
 """This gives the events at some positions, with all their fields."""
 
 log = logging.getLogger(__name__)
@@ -154,7 +154,7 @@ class MissingFieldDetector:
             log.warning("stream %s: field %s is not in %s.%s", self._stream, quoted(field), first, hint)
 
 
-def _paths_in(examples: list[dict[str, Any]], known: dict[str, None]) -> dict[str, None]:
+def _paths_in(examples: Iterable[dict[str, Any]], known: dict[str, None]) -> dict[str, None]:
     paths = dict.fromkeys([*known, *(path for example in examples for path, _ in leaves(example))])
     return dict.fromkeys(list(paths)[:_MAX_PATHS])
 

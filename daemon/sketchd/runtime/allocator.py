@@ -1,9 +1,9 @@
 """Hands freed memory back to the system."""
 
 import ctypes
-import mmap
 import time
-from pathlib import Path
+
+from sketchd.resident import resident_bytes
 
 _TRIM_ABOVE_BYTES = 256 << 20
 _LEAST_GROWTH_BYTES = 32 << 20
@@ -29,16 +29,8 @@ class HeapWatch:
         """Call this between batches, with what `limits.memory` allows the process."""
         if (cpu_s := time.process_time()) < self._due_cpu_s:
             return
-        self._due_cpu_s, resident_bytes = cpu_s + _CHECK_EVERY_CPU_S, _resident_bytes()
-        self._trimmed_bytes = min(self._trimmed_bytes, resident_bytes)
-        if resident_bytes > max(limit_bytes + _TRIM_ABOVE_BYTES, self._trimmed_bytes + _LEAST_GROWTH_BYTES):
+        self._due_cpu_s, used_bytes = cpu_s + _CHECK_EVERY_CPU_S, resident_bytes()
+        self._trimmed_bytes = min(self._trimmed_bytes, used_bytes)
+        if used_bytes > max(limit_bytes + _TRIM_ABOVE_BYTES, self._trimmed_bytes + _LEAST_GROWTH_BYTES):
             release_freed_memory()
-            self._trimmed_bytes = _resident_bytes()
-
-
-def _resident_bytes() -> int:
-    """Return the process's resident memory, or 0 on a system that does not tell."""
-    try:
-        return int(Path("/proc/self/statm").read_bytes().split()[1]) * mmap.PAGESIZE
-    except OSError:
-        return 0
+            self._trimmed_bytes = resident_bytes()

@@ -99,7 +99,7 @@ class Daemon:
                     if control:
                         control.answer(without_secrets(outcome))
                 self._step(loop)
-                heap.check(self._limit_bytes * self._shards_held())
+                heap.check(self._allowed_bytes())
             log.info("stopping")
             if not loop.finish():
                 raise SnapshotError("the last snapshot was not written. The next start reads those events again.")
@@ -117,7 +117,7 @@ class Daemon:
         warm_up(self._config)
         loop: Loop | ClusterLoop
         note_path = _note_paths(settings)
-        kafka = replace(REAL_KAFKA, size_note=SizeNote(note_path("fetching")))
+        kafka = replace(REAL_KAFKA, size_note=SizeNote(note_path("fetching")), limit_bytes=self._allowed_bytes)
         parts.callback(kafka.size_note.remove)
         if settings.cluster is None:
             helpers = parts.enter_context(ThreadPoolExecutor(HELPERS, "helper"))
@@ -148,9 +148,10 @@ class Daemon:
         loop.publisher.lookups = self._lookups.status
         loop.step()
 
-    def _shards_held(self) -> int:
+    def _allowed_bytes(self) -> int:
+        """Return `limits.memory` for all the shards that this process holds. Any thread may ask."""
         cluster = self.status_holder.status.cluster
-        return max(len(cluster.exported), 1) if cluster else 1
+        return self._limit_bytes * (max(len(cluster.exported), 1) if cluster else 1)
 
     def _show_behind(self) -> None:
         self.status_holder.status = replace(self.status_holder.status, caught_up=False)

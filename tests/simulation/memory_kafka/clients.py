@@ -1,7 +1,8 @@
 """The producers and the admin client of the Kafka in memory, and the factory of all three kinds of client."""
 
+import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 
 from confluent_kafka import KafkaError, KafkaException
@@ -50,6 +51,8 @@ class Connection:
 @dataclass(frozen=True)
 class _Factory(ClientFactory):
     connection: Connection = None
+    chunk_wait_s: float = field(default=math.inf, kw_only=True)
+    """A poll asks once, and so ends wherever that answer does. Short waits would nearly always read to the end."""
 
     def consumer(self, properties):
         return MemoryConsumer(self.connection, properties)

@@ -88,7 +88,7 @@ class Combiner:
         if self._sampling:
             self.nbytes += self._sampling.add(updates, ids[batch.of_event], self._table.capacity)
         if self.plan.method.needs_text:
-            self._texts.append(updates.texts().compact())
+            self._texts.append(_copied(updates.texts()))
             self.nbytes += self._texts[-1].data.nbytes
 
     def charge(self, charges: Iterable[Charges]) -> None:
@@ -139,8 +139,19 @@ def sum_groups(
     return events, sizes, firsts[:kept], sums[:kept], fractions[:kept]
 
 
-def _joined(compact: list[StringArray]) -> StringArray:
-    return StringArray.laid_out(np.concatenate([t.data for t in compact]), np.concatenate([t.lengths for t in compact]))
+def _copied(texts: StringArray) -> StringArray:
+    """Copy texts into a buffer of their own. If they outgrow their old one, events share them, and go on doing so."""
+    lengths = texts.lengths
+    if lengths.sum() <= len(texts.data):
+        return texts.compact()
+    _, firsts, which = np.unique(texts.starts << 32 | lengths, return_index=True, return_inverse=True)
+    return texts.take(firsts).compact().take(which)
+
+
+def _joined(parts: list[StringArray]) -> StringArray:
+    shifts = np.repeat(offsets_of(np.array([len(t.data) for t in parts]))[:-1], [len(t) for t in parts])
+    starts, ends = np.concatenate([t.starts for t in parts]), np.concatenate([t.ends for t in parts])
+    return StringArray(np.concatenate([t.data for t in parts]), starts + shifts, ends + shifts)
 
 
 @inline

@@ -1,7 +1,7 @@
 """Gathers updates and packs them into shuffle messages, as a cluster's transport. It does no I/O."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +44,8 @@ class Outbox:
     """
 
     def __init__(self, config: Config, shards: int) -> None:
+        self.make_room: Callable[[], None] = lambda: None
+        """This is called if the outbox is full in the middle of a record, and should `take` its messages."""
         self._shards = shards
         self._spec_ids = {plan.name: spec_id_of(plan) for plan in config.plans}
         plans = sorted(config.plans, key=idles_by_events)  # of two with one spec id, the last serves both
@@ -65,13 +67,15 @@ class Outbox:
         return sum(combiner.nbytes for combiner in self._combiners.values()) >= _FULL_BYTES
 
     def send(self, batch: StreamBatch, timing: Timing) -> None:
+        if batch.is_continued and self.is_full:
+            self.make_room()
         stream = batch.reader.stream
         self._topics.update(records.topic for records, _ in batch.decoded.events.records.by_topic())
         progress = self._progress[stream.name]
         present = batch.reader.clock.present
-        if timing.delays is not None:
+        if timing.delays is not None and not batch.postponed:
             self._delays[stream.name] = joined_delays(np.concatenate([self._delays[stream.name], timing.delays]))
-        if timing.sampled_times is not None:
+        if timing.sampled_times is not None and not batch.postponed:
             self._times[stream.name] = sampled_times(
                 *np.concatenate([self._times[stream.name], timing.sampled_times]).T
             )
@@ -83,8 +87,9 @@ class Outbox:
                 present.confirmed_ms if present.follows_events else int(dated.max()),
             )
             progress.earliest_ms = min(earliest_ms, progress.earliest_ms or earliest_ms)
-            progress.provisional_ms = list(present.provisional_ms)
-            if newest_ms != NO_TIME:
+            if not batch.postponed:
+                progress.provisional_ms = list(present.provisional_ms)
+            if newest_ms != NO_TIME and not (batch.postponed and stream.name in self._streams_with_idle):
                 progress.newest_ms = max(newest_ms, progress.newest_ms or newest_ms)
         for plan, keyed, skipped, _ in batch.updates:
             combiner = self._combiners[self._spec_ids[plan.name]]

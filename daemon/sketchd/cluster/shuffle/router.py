@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import itertools
 import logging
 import threading
 from collections import Counter
@@ -16,6 +17,7 @@ from sketchd.cluster.coordination.offset_store import CommittedOffset, committed
 from sketchd.cluster.coordination.progress import ProgressMonitor
 from sketchd.cluster.coordination.transactions import Entry, Transactions, is_rebalance
 from sketchd.cluster.shuffle.outbox import IngestCounts, ShuffleIngest
+from sketchd.cluster.shuffle.spool import Spool
 from sketchd.config.compile.plan import Config
 from sketchd.engine.gaps.gaps import Cause
 from sketchd.engine.time.stream_clock import ClockFace
@@ -79,6 +81,8 @@ class Router:
         self._ingest.set_backlog(True)
         self._ingest.note_progress({})
         self._outbox = self._ingest.outbox
+        self._spool = Spool(config.settings.snapshots.path)
+        self._outbox.make_room = lambda: self._spool.add(self._outbox.take(self._clock.wall_ms()))
         self._transactions = Transactions(clients, "router", _TRANSACTION_MS)
         self._membership = Membership(clients, clients.name, self._on_leaving)
         self._share: frozenset[Partition] = frozenset()
@@ -109,6 +113,10 @@ class Router:
         self._membership.close()
         self._letters.close()
 
+    @property
+    def _is_full(self) -> bool:
+        return self._outbox.is_full or bool(self._spool)
+
     def _step(self) -> None:
         if metadata := self._monitor.metadata:
             self._membership.want({partition.topic for partition in metadata.watermarks})
@@ -122,18 +130,18 @@ class Router:
             if self._share and metadata:
                 self._open(metadata)
             return
-        if not self._outbox.is_full:
+        if not self._is_full:
             self._intake.advance(self._ingest, self._source, _POLL_S)
         self._ingest.note_progress(self._intake.read(self._source))
         grace_s = _BACKLOG_GRACE_S if self._source.fullness >= _BACKLOG_FULLNESS else 0
-        if self._outbox.is_full or self._clock.monotonic_s() >= self._commit_due_s + grace_s:
+        if self._is_full or self._clock.monotonic_s() >= self._commit_due_s + grace_s:
             self._commit()
             self._check_progress()
 
     def _check_progress(self) -> None:
         """Start again if reading has stalled. A backlog may starve one partition, so only the sum must move."""
         metadata, offsets = self._monitor.metadata, {p: reached.offset for p, reached in self._reached().items()}
-        is_held_up = self._intake.has_waiting or self._outbox.is_full
+        is_held_up = self._intake.has_waiting or self._is_full
         watermarks = metadata.watermarks if metadata and not is_held_up else {}
         is_behind = any(offsets.get(p, -1) < watermarks[p].end for p in self._share if p in watermarks)
         if self._stalls.is_stalled({self._share: sum(offsets.values())} if is_behind else {}):
@@ -191,8 +199,11 @@ class Router:
     def _commit(self) -> None:
         """Write the messages and the offsets that they reach to, or neither."""
         self._commit_due_s = self._clock.monotonic_s() + self._every_s
-        if not self._outbox.is_full:
+        if not self._is_full:
             self._intake.flush(self._ingest)
+        if failure := self._spool.failure:
+            self._clients.faults.warning("a large record's updates cannot be put aside in snapshots.path: %s", failure)
+            self._rewind()
         if self._source:
             self._intake.note_gaps(self._ingest, self._source)
         reached = self._reached()
@@ -201,8 +212,11 @@ class Router:
             return
         self._letters.flush_briefly()
         clients, messages = self._clients, self._outbox.take(self._clock.wall_ms())
-        entries = [Entry(clients.shuffle, shard, None, message) for shard, message in messages]
-        entries += [*self._starts, *(offset_entry(clients, partition, at) for partition, at in moved.items())]
+        entries = itertools.chain(
+            (Entry(clients.shuffle, shard, None, message) for shard, message in itertools.chain(self._spool, messages)),
+            self._starts,
+            (offset_entry(clients, partition, at) for partition, at in moved.items()),
+        )
         try:
             self._transactions.commit(entries, self._membership.fence({p: at.offset for p, at in reached.items()}))
         except KafkaException as error:
@@ -213,7 +227,8 @@ class Router:
                 )
             self._rewind()
             return
-        self._shuffled_bytes += sum(len(message) for _, message in messages)
+        self._shuffled_bytes += self._spool.size_bytes + sum(len(message) for _, message in messages)
+        self._spool.clear()
         self._committed, self._starts = self._committed | moved, []
 
     def _explain(self, error: KafkaException) -> str:
@@ -226,6 +241,7 @@ class Router:
             self._source.close()
         self._intake.discard()
         self._ingest.rewind()
+        self._spool.clear()
         self._ingest.note_progress({})
         self._source, self._read_after_s, self._starts, self._committed = None, None, [], {}
 

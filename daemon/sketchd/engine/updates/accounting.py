@@ -86,6 +86,7 @@ class Accountant:
         self.misdated = 0
         """This counts the fresh events that some window has skipped for their date."""
         self.sizes = RecordSizes(stream)
+        self._misdated_before = 0  # the batch at hand
         self._stream = stream
         self._clock = clock
         self._is_live = is_live
@@ -93,17 +94,23 @@ class Accountant:
         self._books: dict[str, _Books] = {}
         self._log_limit = LogLimit()
 
-    def charges(self, decoded: Decoded, timing: Timing, updates: Sequence[Extracted]) -> dict[str, list[Charges]]:
-        """Return the charges of a batch that the clock has moved past, by the name of each sketch that has any."""
+    def charges(
+        self, decoded: Decoded, timing: Timing, updates: Sequence[Extracted], *, is_continued: bool = False
+    ) -> dict[str, list[Charges]]:
+        """Return the charges of a batch that the clock has moved past, by the name of each sketch that has any.
+
+        If it `is_continued`, the last call was for other sketches of the same batch.
+        """
         events, now_ms = decoded.events, self._clock.present.now_ms
         self.sizes.observe(events)
         if self._stream.table:  # its rows are charged when they are counted
             return {}
-        self._record_times.observe(events, timing)
+        if not is_continued:
+            self._record_times.observe(events, timing)
+            self._misdated_before = self.misdated
         at, counts = self.sizes.rejected(decoded)
         times_ms, dated = self._record_times.of(events, timing, at), self._dated(events, timing)
         charges: dict[str, list[Charges]] = {}
-        most_misdated = 0
         for extracted in updates:
             plan, rows, own = extracted.plan, extracted.keyed.rows, list[Charges]()
             books = self._books.get(plan.name) or self._books.setdefault(plan.name, _Books(Window.of(plan), now_ms))
@@ -117,7 +124,7 @@ class Accountant:
                 own += extracted.unusable.charges(dated, books.window, min(self.sizes.rate, MAX_RATE))
             if books.window:
                 misdated = sum(self._misdated(plan, books.window, timing, rows))
-                most_misdated = max(most_misdated, misdated)
+                self.misdated = max(self.misdated, self._misdated_before + misdated)
                 if timing.latecomers and not (self._stream.follows_table and self._stream.time):
                     own += late_charges(extracted.keyed, timing, books.window)
                 if due := books.dates.add(len(rows), misdated):
@@ -125,7 +132,6 @@ class Accountant:
                     own.append(books.charge_all(np.array([at_clock_ms]), np.array([due * rate]), now_ms))
             if own:
                 charges[plan.name] = own
-        self.misdated += most_misdated
         return charges
 
     def dated_charges(self, decoded: Decoded, timing: Timing, extracted: Extracted, panes: Window) -> list[Charges]:

@@ -9,6 +9,7 @@ from confluent_kafka.admin import AdminClient
 
 from sketchd.clock import Clock
 from sketchd.kafka.client.msk_iam import with_msk_login
+from sketchd.kafka.fetch.chunk_size import LONGEST_WAIT_S
 from sketchd.kafka.fetch.size_note import SizeNote
 from sketchd.threads import Threads
 
@@ -36,7 +37,11 @@ class ClientFactory:
     threads: Threads = field(default_factory=Threads)
     is_real: bool = field(default=False, kw_only=True)
     """Set this if the clients are librdkafka's. A source may then make its consumer through the C API instead."""
+    chunk_wait_s: float = field(default=LONGEST_WAIT_S, kw_only=True)
+    """A consumer of Python messages is asked to wait for at most this long at a time while records come."""
     size_note: SizeNote = field(default_factory=SizeNote, kw_only=True)
+    limit_bytes: Callable[[], int] | None = field(default=None, kw_only=True)
+    """This tells what `limits.memory` allows the process. A source then gives up a fetch that outgrows its cap."""
 
     def consumer(self, properties: Mapping[str, Any]) -> Consumer:
         return new_client(Consumer, properties)

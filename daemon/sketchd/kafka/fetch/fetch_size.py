@@ -56,6 +56,14 @@ class FetchSize:
         if unpacked_bytes >= _LEAST_EVIDENCE_BYTES or not unpacked_bytes:  # empty answers say nothing of the records
             self._totals = totals
 
+    @property
+    def can_shrink(self) -> bool:
+        return self.size_bytes > LEAST_BYTES
+
+    def start_over(self) -> None:
+        """Go back to the least size, because an answer has outgrown the process's memory."""
+        self.size_bytes, self._fitting_bytes = LEAST_BYTES, None
+
     def note_caught_up(self) -> None:
         self._most_bytes = FETCH_BYTES
 

@@ -61,6 +61,8 @@ class Fetched:
 
     From 1 on, the fetch stopped at a limit, so more records are probably waiting.
     """
+    is_given_up: bool = False
+    """If this is true, the client has outgrown the process's memory and must be replaced. The fetch is empty."""
 
     def drop(self, topic: str) -> bool:
         """Forget a topic's messages, and return whether there were records among them."""

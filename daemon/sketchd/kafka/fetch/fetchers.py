@@ -21,6 +21,7 @@ from sketchd.kafka.fetch.native.library import LibraryError, load_library
 VARIABLE = "SKETCHD_FETCH"
 BATCH_RECORDS = 45_000  # each batch costs a millisecond or more, and each record under way about 2 KB of memory
 BATCH_BYTES = 16 << 20
+_TICK_S = 0.001  # librdkafka waits for whole milliseconds
 
 log = logging.getLogger(__name__)
 
@@ -37,9 +38,15 @@ class Fetcher(NamedTuple):
 
 
 def open_fetcher(
-    factory: ClientFactory, properties: Mapping[str, str], hooks: Hooks, needs: Needs, only_topic: str | None
+    factory: ClientFactory,
+    properties: Mapping[str, str],
+    hooks: Hooks,
+    needs: Needs,
+    only_topic: str | None,
+    *,
+    may_give_up: bool = False,
 ) -> Fetcher:
-    """Make a consumer, which must be closed. Raises KafkaException."""
+    """Make a consumer, which must be closed. Only a native one ever gives up a fetch. Raises KafkaException."""
     if factory.is_real:
         path = choose_path(properties)
         log.debug("%s", path)
@@ -52,12 +59,12 @@ def open_fetcher(
                 headers=needs.headers,
                 originals=needs.originals,
             )
-            native = NativeConsumer(load_library(), properties, hooks, spec, factory.clock)
+            limit_bytes = factory.limit_bytes if may_give_up else None
+            native = NativeConsumer(load_library(), properties, hooks, spec, factory.clock, limit_bytes)
             return Fetcher(native, native.fetch)
     consumer = factory.consumer({**properties, **hooks._asdict()})
-    return Fetcher(
-        consumer, partial(_fetch_messages, consumer, needs, only_topic, ChunkSize(CHUNK_MESSAGES), factory.clock)
-    )
+    chunk = ChunkSize(CHUNK_MESSAGES, factory.chunk_wait_s)
+    return Fetcher(consumer, partial(_fetch_messages, consumer, needs, only_topic, chunk, factory.clock))
 
 
 def _fetch_messages(
@@ -66,10 +73,11 @@ def _fetch_messages(
     held = MessageBuffer(needs, only_topic)
     deadline_s = clock.monotonic_s() + timeout_s
     while True:
+        count, wait_s = chunk.next_chunk(deadline_s - clock.monotonic_s(), held.messages)
         before = held.messages
-        held.add(consumer.consume(chunk.messages, max(deadline_s - clock.monotonic_s(), 0)))
+        held.add(consumer.consume(count, wait_s))
         fullness = max(held.messages / BATCH_RECORDS, held.size_bytes / BATCH_BYTES)
-        if fullness >= 1 or held.messages - before < chunk.messages:
+        if fullness >= 1 or (held.messages - before < count and deadline_s - clock.monotonic_s() < _TICK_S):
             chunk.learn(held.messages, held.size_bytes)
             return Fetched(held.messages, held.notices, held.batches(), fullness)
 

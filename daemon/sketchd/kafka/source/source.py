@@ -96,7 +96,8 @@ class KafkaSource:
 
         def connect() -> Fetcher:
             sized = for_consumers | self._size.for_new_consumer()
-            return open_fetcher(factory, sized, hooks, needs or Needs.of(streams), only_topic)
+            wanted = needs or Needs.of(streams)
+            return open_fetcher(factory, sized, hooks, wanted, only_topic, may_give_up=self._size.can_shrink)
 
         try:
             with contextlib.ExitStack() as on_failure:
@@ -120,6 +121,10 @@ class KafkaSource:
         if not self._held.messages:
             self._held = self._connection.client.fetch(timeout_s)
             self.fullness = self._held.fullness
+            if self._held.is_given_up:
+                log.info("a fetch has outgrown the process's memory, so its records are fetched again in smaller ones")
+                self._size.start_over()
+                self._resize_fetches()
         if self._fatal is not None or not self._poller.alive:
             raise SourceError(f"the Kafka client has failed: {self._fatal.str() if self._fatal else 'see above'}")
         if not self._refresh_metadata(timeout_s):
@@ -135,8 +140,8 @@ class KafkaSource:
         for notice in fetched.notices:
             self._on_notice(notice)
         self._reconnect_if_stalled(is_waiting=not fetched.messages and self._is_owed_records())
-        if fetched.messages:
-            self._adapt_fetch_size()
+        if fetched.messages and self._size.adapt(has_backlog=self._is_owed_records):
+            self._resize_fetches()
         return found
 
     def pause(self, topics: Set[str]) -> None:
@@ -200,8 +205,8 @@ class KafkaSource:
             self._connection.stalls.patience_s = _STALLED_AFTER_S
             self._begin_again(self._ends)
 
-    def _adapt_fetch_size(self) -> None:
-        if self._size.adapt(has_backlog=self._is_owed_records) and self._connection.reconnect():
+    def _resize_fetches(self) -> None:
+        if self._connection.reconnect():
             log.debug("connecting anew, to fetch %d bytes at a time", self._size.size_bytes)
             self._begin_again(self._ends)
 

@@ -11,6 +11,7 @@ from sketchd.events.records import Records
 from sketchd.kafka.fetch.chunk_size import ChunkSize
 from sketchd.kafka.fetch.fetched import Batch, Fetched, spans_by_partition
 from sketchd.kafka.fetch.native import gather
+from sketchd.kafka.fetch.native.brake import Brake
 from sketchd.kafka.fetch.native.envelope import ColumnEnvelope
 from sketchd.kafka.fetch.native.gather import CHUNK_MESSAGES, BatchSpec, Functions, Workspace
 from sketchd.kafka.fetch.native.headers import HeldMessages, MessageHolder
@@ -18,7 +19,6 @@ from sketchd.kafka.fetch.native.library import CMessage, Library, text_of
 from sketchd.snapshots.snapshot import LastRecord
 
 _SPARE_BYTES = 64 << 10
-_LONGEST_WAIT_MS = 20  # a chunk goes on filling while it waits, however large its messages are
 HELD_FETCHES = 3  # so many are under way at once
 
 
@@ -28,12 +28,13 @@ class BatchReader:
     It must be closed, because the client cannot be destroyed while one of its messages lives.
     """
 
-    def __init__(self, library: Library, queue: int, spec: BatchSpec, clock: Clock) -> None:
+    def __init__(self, library: Library, queue: int, spec: BatchSpec, clock: Clock, brake: Brake | None) -> None:
         self._library = library
         self._functions = Functions(*map(library.address, Functions._fields))
         self._queue = queue
         self._spec = spec
         self._clock = clock
+        self._brake = brake
         self._space = _workspace(spec)
         self._holder = MessageHolder(self._functions)
         self._chunk = ChunkSize(CHUNK_MESSAGES)
@@ -63,16 +64,15 @@ class BatchReader:
         spec, cursors = self._spec, self._space.cursors
         data = np.empty(self._last_bytes * 9 // 8 + _SPARE_BYTES, np.uint8)
         while True:
-            wait_ms = int(1000 * max(deadline_s - self._clock.monotonic_s(), 0))
-            if self._last_bytes or cursors[gather.MESSAGES]:
-                wait_ms, most_messages = min(wait_ms, _LONGEST_WAIT_MS), self._chunk.messages
-            else:  # an idle reader waits for a single message, and so need not wake up meanwhile
-                most_messages = 1
-            space = self._space._replace(chunk=self._space.chunk[:most_messages])
+            count, wait_s = self._chunk.next_chunk(deadline_s - self._clock.monotonic_s(), cursors[gather.MESSAGES])
+            space, wait_ms = self._space._replace(chunk=self._space.chunk[:count]), int(1000 * wait_s)
             needed_bytes = gather.gather(self._functions, self._queue, wait_ms, spec, space, data)
             messages, used_bytes = int(cursors[gather.MESSAGES]), int(cursors[gather.USED_BYTES])
             if needed_bytes:
-                data = _enlarged(data[:used_bytes], max(needed_bytes, 2 * len(data)))
+                size_bytes = max(needed_bytes, 2 * len(data))
+                if self._brake and not self._brake.allows(size_bytes):
+                    return data[:used_bytes]
+                data = _enlarged(data[:used_bytes], size_bytes)
             elif not wait_ms or self._fullness(messages, used_bytes) >= 1:
                 self._last_bytes = min(used_bytes, 2 * spec.most_bytes)
                 self._chunk.learn(messages, used_bytes)

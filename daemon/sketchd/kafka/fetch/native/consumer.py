@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 import functools
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
@@ -14,6 +14,7 @@ from sketchd.kafka.client.factory import new_client
 from sketchd.kafka.client.timeouts import REQUEST_S
 from sketchd.kafka.fetch.fetched import Fetched
 from sketchd.kafka.fetch.native.batches import BatchReader
+from sketchd.kafka.fetch.native.brake import Brake
 from sketchd.kafka.fetch.native.events import GetToken, Hooks, serve_events
 from sketchd.kafka.fetch.native.gather import BatchSpec
 from sketchd.kafka.fetch.native.library import (
@@ -36,8 +37,15 @@ class NativeConsumer:
     """
 
     def __init__(
-        self, library: Library, properties: Mapping[str, Any], hooks: Hooks, spec: BatchSpec, clock: Clock
+        self,
+        library: Library,
+        properties: Mapping[str, Any],
+        hooks: Hooks,
+        spec: BatchSpec,
+        clock: Clock,
+        limit_bytes: Callable[[], int] | None = None,
     ) -> None:
+        """With `limit_bytes`, it has a `Brake`."""
         self._library = library
         self._hooks = hooks
         self._lock = threading.Lock()
@@ -45,13 +53,16 @@ class NativeConsumer:
         self._events = library.queue_get_main(self._client)
         self._messages = library.queue_get_consumer(self._client)
         library.set_log_queue(self._client, self._events)
-        self._reader = BatchReader(library, self._messages, spec, clock)
+        self._brake = limit_bytes and Brake(library, self._client, limit_bytes)
+        self._reader = BatchReader(library, self._messages, spec, clock, self._brake)
         if self._get_token is not None:  # the client cannot connect before it has its first token
             self._serve_events()
 
     def fetch(self, timeout_s: float) -> Fetched:
         with self._in_use():
             fetched = self._reader.read(timeout_s)
+            if self._is_given_up:
+                return Fetched(fullness=1, is_given_up=True)
             self._serve_events()
             return fetched
 
@@ -87,13 +98,20 @@ class NativeConsumer:
             if not client:
                 return
             try:
+                if self._brake:
+                    self._brake.close()
                 self._reader.close()
                 library.consumer_close(client)
-                serve_events(library, client, self._events, self._hooks, None)
+                if not self._is_given_up:  # the brake causes errors
+                    serve_events(library, client, self._events, self._hooks, None)
             finally:
                 library.queue_destroy(self._messages)
                 library.queue_destroy(self._events)
                 library.destroy(client)
+
+    @property
+    def _is_given_up(self) -> bool:
+        return self._brake is not None and self._brake.is_pulled
 
     def _serve_events(self) -> None:
         serve_events(self._library, self._client, self._events, self._hooks, self._get_token)

@@ -39,6 +39,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, and then the paramete
     "error_code": (c_int, c_void_p),
     "error_string": (c_char_p, c_void_p),
     "error_destroy": (None, c_void_p),
+    "conf": (c_void_p, c_void_p),
     "conf_new": (c_void_p,),
     "conf_set": (c_int, c_void_p, c_char_p, c_char_p, c_char_p, c_size_t),
     "conf_set_events": (None, c_void_p, c_int),
