@@ -24,3 +24,14 @@ def test_the_interval_of_a_very_narrow_count_min_holds(width, item):
         [e] = sketch.estimates().values()
         held += e.lower <= weights[item] <= e.upper
     assert held >= 0.92 * 200
+
+
+@pytest.mark.parametrize("width", [25, 40, 45])
+def test_the_upper_bound_of_a_narrow_count_min_misses_no_more_than_its_share(width):
+    weights, missed = 5000 / np.arange(1, 1001) ** 1.1, 0
+    for seed in range(1000):
+        sketch = Sketch(CountMin(width=width, watch=("4",), seed=seed))
+        sketch.update(np.arange(len(weights)), weights)
+        [e] = sketch.estimates().values()
+        missed += e.upper < weights[4]
+    assert missed <= 25 + 2 * 25**0.5

@@ -25,6 +25,7 @@ DEFAULT_ERROR = 0.002
 _EDGES = special.ndtr(np.linspace(-3.5, 3.5, 65))
 _CHANCES = (_EDGES[1:] + _EDGES[:-1]) / 2
 _SHARES = np.diff(_EDGES) / (_EDGES[-1] - _EDGES[0])
+_MOST_ROUNDING = 1.25  # a bound may miss so much more often than its share
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,9 +94,11 @@ class PointMethod(RowMethod):
         if self.grid.signed:
             counters, signs, ranks = np.abs(counters), np.sign(ranks - 0.5), np.abs(2 * ranks - 1)
         places = np.minimum(ranks * counters.shape[1], counters.shape[1] - 1).astype(np.int64)
-        errors = np.sort(counters, axis=1)[:, places] * signs
-        if not self.grid.signed and self.grid.width * (1 - self.confidence) < 1:
-            errors[:, -2] = 0  # too often the least counter is the item's own, and then says nothing of its noise
+        # The item's own counters hide their noise, so the truth lies beyond the counter at place i with the chance of
+        # rank i + 1. In a narrow table, that is well above the rank that was asked for.
+        if not self.grid.signed and places[-2] + 1 > _MOST_ROUNDING * ranks[-2] * counters.shape[1]:
+            places[-2] -= 1
+        errors = np.sort(counters, axis=1)[:, places] * signs * (places >= 0)
         return errors[:, :-2], errors[:, -2:].T
 
 
