@@ -1,24 +1,30 @@
 """Measures how often the intervals of random ranges hold the truth: across the tiers, and on a day of real events."""
 
-import argparse
 import datetime
 import gzip
 import json
+import logging
+import re
 import sys
 import tempfile
 from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from sketchd.config.model.retention import DAY_MS, HOUR_MS, MINUTE_MS
+from tests.sketches.contract.results import DOCS
+from tests.sketches.contract.trials import parser_of
 from tests.support.engines import NOW_MS
 from tests.support.history import HistoryRig
 from tests.support.shared import shared_data
 
 CONFIDENCE = 0.95
 _EVENTS, _DAYS, _RANGES = 30_000, 20, 12
+_TRIALS, _REAL_TRIALS = 100, 20
+_EDITS = "wikipedia-edits.jsonl.gz"
 
 
 def _shares(items):
@@ -88,8 +94,8 @@ def synthetic(seed):
     return measure(SYNTHETIC, columns, ends_ms.tolist(), seed)
 
 
-def real(seed, ranges):
-    with gzip.open(shared_data("wikipedia-edits.jsonl.gz")) as file:
+def real(seed):
+    with gzip.open(shared_data(_EDITS)) as file:
         edits = sorted(map(json.loads, file), key=lambda edit: edit["time"])
     times_ms = np.array([round(datetime.datetime.fromisoformat(edit["time"]).timestamp() * 1000) for edit in edits])
     times_ms += NOW_MS - times_ms[-1]
@@ -97,34 +103,40 @@ def real(seed, ranges):
         "ts": times_ms,
         **{field: np.array([edit[field] for edit in edits], object) for field in ("user", "page")},
     }
-    ends_ms = np.sort(np.random.default_rng(seed).integers(times_ms[0], times_ms[-1], (ranges, 2)))
+    ends_ms = np.sort(np.random.default_rng(seed).integers(times_ms[0], times_ms[-1], (200 // _REAL_TRIALS, 2)))
     return measure(REAL, columns, ends_ms.tolist(), seed)
 
 
-def report(trials):
-    """Prints a row for each sketch, and returns those that fall short. The ranges of one seed are not independent."""
-    failed = []
+def rows_of(trials):
+    """Returns each sketch's row of the table, and whether it holds. The ranges of one seed are not independent."""
+    rows = {}
     for name in trials[0]:
         coverages = np.array([np.mean([held for held, _ in trial[name]]) for trial in trials])
         widths = [width for trial in trials for _, width in trial[name]]
-        print(f"| `{name}` | {len(widths):,} | {coverages.mean():.1%} | {np.median(widths):.1%} |")
-        if coverages.mean() + 3 * coverages.std(ddof=1) / np.sqrt(len(trials)) < CONFIDENCE:
-            failed.append(name)
-    return failed
+        spread = coverages.std(ddof=1) / np.sqrt(len(trials))
+        figures = f"{len(widths):,} | {100 * coverages.mean():.1f} ± {100 * spread:.1f} | {100 * np.median(widths):.1f}"
+        rows[f"| `{name}` | {figures} |"] = coverages.mean() + 3 * spread >= CONFIDENCE
+    return rows
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=20, help="the number of seeds (default: 20)")
-    seeds = range(1, parser.parse_args().trials + 1)
-    print("| Sketch | Intervals | Held | Median width |\n|---|---:|---:|---:|")
-    failed = report([synthetic(seed) for seed in seeds])
-    try:
-        failed += report([real(seed, 200 // len(seeds)) for seed in seeds])
-    except pytest.skip.Exception as absent:
-        print(absent)
-    print(f"\nThe promise fails on ranges: {failed}" if failed else "\nThe promise holds on ranges.")
-    return 1 if failed else 0
+    options = parser_of(__spec__.name, __doc__, _TRIALS).parse_args()
+    seeds, is_whole = range(1, options.trials + 1), options.trials >= _TRIALS
+    with ProcessPoolExecutor(options.jobs, initializer=logging.disable) as pool:
+        rows = rows_of(list(pool.map(synthetic, seeds)))
+        try:
+            shared_data(_EDITS)
+        except pytest.skip.Exception as absent:
+            print(absent)
+            is_whole = False
+        else:
+            rows |= rows_of(list(pool.map(real, seeds[:_REAL_TRIALS])))
+    print(table := "\n".join(["| sketch | intervals | coverage | median width |", "| --- | --- | --- | --- |", *rows]))
+    if is_whole:
+        page = DOCS / "accuracy.md"
+        page.write_text(re.sub(r"(?s)(<!-- ranges -->\n).*?(<!-- end -->)", rf"\1\n{table}\n\n\2", page.read_text()))
+    print("\nThe promise holds on ranges." if all(rows.values()) else "\nThe promise fails on ranges.")
+    return 0 if all(rows.values()) else 1
 
 
 if __name__ == "__main__":

@@ -9,9 +9,9 @@ from tests.benchmarks.report import count
 TRIALS = 400
 
 
-def parser_of(module, description):
+def parser_of(module, description, trials=TRIALS):
     parser = argparse.ArgumentParser(prog=f"python -m {module}", description=description)
-    parser.add_argument("--trials", type=count, default=TRIALS, help=f"for each measurement (default: {TRIALS})")
+    parser.add_argument("--trials", type=count, default=trials, help=f"for each measurement (default: {trials})")
     parser.add_argument("--jobs", type=count, default=os.cpu_count(), help="processes (default: one per core)")
     return parser
 
