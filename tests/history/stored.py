@@ -17,22 +17,29 @@ SKETCHES = (
     "{name: bytes, type: total, weight: w, by: [k], max_keys: 2, window: 5m, step: 10s, retain: 30d}",
     "{name: users, type: distinct, method: hll, size: 64, item: u, by: [k], retain: 30d}",
     "{name: pages, type: top, method: misra_gries, item: u, k: 2, retain: 30d}",
+    "{name: spread, type: quantile, value: v, weight: f, by: [j], retain: 30d}",
+    "{name: average, type: mean, value: w, retain: 30d}",
 )
-QUERIES = ("from=now-25d&step=5d", "from=now-4d&to=now-2d&step=12h", "from=now-2h&step=30m")
+QUERIES = ("from=now-25d", "from=now-25d&step=5d", "from=now-4d&to=now-2d&step=12h", "from=now-2h&step=30m")
 
 
 def answers(rig):
-    replies = [rig.get(f"{name}/merged", query) for name in ("bytes", "users", "pages") for query in QUERIES]
+    names = [plan.name for plan in rig.engine.config.plans]
+    replies = [rig.get(f"{name}/merged", query) for name in names for query in QUERIES]
     return json.loads(json.dumps([*replies, rig.get("bytes/estimates", "from=now-25d")]))
 
 
 def main(number):
-    """It has days, hours, minutes and open panes, sparse and dense keys, an overflow and unreadable events."""
+    """It has panes of all tiers, sparse, dense and merged keys, fractions, an overflow and unreadable events."""
     with tempfile.TemporaryDirectory() as folder:
         rig = HistoryRig(Path(folder), *SKETCHES)
-        for age_ms in (20 * DAY_MS, 3 * DAY_MS, 70 * MINUTE_MS, 71 * MINUTE_MS, HOUR_MS // 2, 0):
+        for age_ms in (20 * DAY_MS, 3 * DAY_MS, 2 * DAY_MS, 70 * MINUTE_MS, 71 * MINUTE_MS, HOUR_MS // 2, 0):
             events = [
                 {"ts": NOW_MS - age_ms + n, "k": "a", "u": n * n % 211, "w": n} for n in range(200 * bool(age_ms))
+            ]
+            events += [
+                {"ts": NOW_MS - age_ms, "k": "a", "w": 0, "j": n % 9, "v": n, "f": 0.5}
+                for n in range({3 * DAY_MS: 1500, 2 * DAY_MS: 20}.get(age_ms, 0))
             ]
             others = [{"ts": NOW_MS - age_ms, "k": k, "u": 1, "w": w} for k, w in (("b", 2), ("b", "x"), ("c", 3))]
             rig.send(*events, b"{broken", *others).settle()

@@ -6,6 +6,8 @@ import io
 import json
 import math
 import sqlite3
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import pytest
@@ -47,7 +49,20 @@ def test_each_stored_format_gives_the_answers_that_it_gave(tmp_path, number):
     for found, reply in zip(stored.answers(rig), expected, strict=True):
         for one, other in zip(found["series"], reply["series"], strict=True):
             assert (one["labels"], one.get("incomplete")) == (other["labels"], other.get("incomplete"))
-            assert [one["lower"], one["upper"]] == pytest.approx([other["lower"], other["upper"]])
+            assert [one["lower"], one["upper"]] == pytest.approx([other["lower"], other["upper"]], nan_ok=True)
+
+
+@pytest.mark.parametrize("number", range(1, FORMAT_VERSION + 1))
+def test_each_stored_format_can_be_taken_over_without_its_snapshot(tmp_path, number):
+    (tmp_path / FILE_NAME).write_bytes(gzip.decompress((stored.FORMATS / f"{number}.sqlite.gz").read_bytes()))
+    rig = HistoryRig(tmp_path, *stored.SKETCHES).settle()
+    assert rig.bounds("bytes", NOW_MS - 21 * DAY_MS, NOW_MS - 19 * DAY_MS, "key.k=a")[0] == sum(range(200))
+
+
+def test_the_file_says_what_its_panes_mean(rig, tmp_path):
+    [(sketch, definition)] = _sql(tmp_path, "SELECT sketch, definition FROM series")
+    assert sketch == "n"
+    assert json.loads(definition).items() >= {"type": "total", "by": ["k"], "time": "ts", "method": "exact"}.items()
 
 
 def test_only_the_owner_may_read_it_and_without_retain_there_is_none(rig, tmp_path, tmp_path_factory):
@@ -85,6 +100,67 @@ def test_at_its_limit_detail_goes_first_and_then_the_oldest_days(tmp_path):
     assert rig.keeper.status.evicted_panes
     assert rig.bounds("n", NOW_MS - 10 * DAY_MS, NOW_MS) == (9000, 9000)
     assert rig.bounds("n", NOW_MS - 21 * DAY_MS, NOW_MS)[1:] == (math.inf, "filling")
+
+
+def test_at_its_limit_an_abandoned_history_goes_before_any_live_minute(tmp_path):
+    limits = {"history": "1MiB"}
+    old = HistoryRig(tmp_path, SUM.replace("name: n", "name: old"), limits=limits)
+    for day in range(5, 0, -1):
+        old.send(*_events(day * DAY_MS + 2 * DAY_MS, keys=500)).settle()
+    old.keeper.close()
+    rig = HistoryRig(tmp_path, SUM, limits=limits)
+    for minute in range(70, 65, -1):
+        rig.send(*_events(minute * MINUTE_MS, keys=900)).settle()
+    assert rig.keeper.status.evicted_panes
+    assert rig.bounds("n", NOW_MS - 68 * MINUTE_MS, NOW_MS - 67 * MINUTE_MS) == (900, 900)
+    assert len(_sql(tmp_path, f"SELECT id FROM panes WHERE length_ms = {MINUTE_MS}")) == 5
+
+
+def _daily(folder, days):
+    rig = HistoryRig(folder, SUM.replace("30d", "300d"))
+    return rig.send(*(event for day in range(days, -1, -1) for event in _events(day * DAY_MS))).settle()
+
+
+def test_a_long_range_reads_few_panes_also_after_a_late_event(tmp_path):
+    rig = _daily(tmp_path, 100)
+    for events in (100, 101):
+        with mock.patch.object(HistoryFile, "chunk", side_effect=HistoryFile.chunk, autospec=True) as chunk:
+            assert rig.bounds("n", NOW_MS - 101 * DAY_MS, NOW_MS) == (events, events)
+        assert chunk.call_count < 15
+        rig.send(*_events(50 * DAY_MS)).settle()
+
+
+def test_a_roll_up_keeps_no_day_beyond_its_time(tmp_path):
+    rig = _daily(tmp_path, 100)
+    rig.now_ms += 250 * DAY_MS
+    rig.send(*_events(NOW_MS - rig.now_ms)).settle()
+    assert _sql(tmp_path, "SELECT min(start_ms) FROM panes") == [((NOW_MS // DAY_MS - 50) * DAY_MS,)]
+
+
+def test_a_damaged_roll_up_costs_nothing(tmp_path):
+    rig = _daily(tmp_path, 20)
+    roll_ups = f"SELECT id FROM panes WHERE length_ms > {DAY_MS}"
+    assert _sql(tmp_path, f"UPDATE chunks SET content = zeroblob(99) WHERE pane IN ({roll_ups}) RETURNING pane")
+    assert rig.bounds("n", NOW_MS - 21 * DAY_MS, NOW_MS) == (20, 20)
+
+
+def test_a_reload_or_a_stop_breaks_off_the_upkeep(rig, tmp_path):
+    is_folding, read_chunk = threading.Event(), HistoryFile.chunk
+
+    def endlessly(file, *arguments):
+        is_folding.set()
+        while True:
+            read_chunk(file, *arguments)
+
+    with ThreadPoolExecutor(1) as helper, mock.patch.object(HistoryFile, "chunk", endlessly):
+        rig.now_ms += 5 * MINUTE_MS
+        rig.view()
+        with mock.patch.object(rig.keeper, "_helpers", helper):
+            rig.send(*_events(4 * DAY_MS))
+        assert is_folding.wait(60)
+        rig.keeper.follow(rig.engine.shard)
+    assert rig.settle().bounds("n", *EARLY) == (2, 2)
+    assert not rig.keeper.status.failures
 
 
 def test_a_damaged_pane_costs_only_its_own_time(rig, tmp_path):

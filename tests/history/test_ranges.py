@@ -11,6 +11,7 @@ from sketchd.config.problems import ConfigError
 from sketchd.engine.gaps.gaps import Cause, OffsetGap
 from sketchd.engine.time.read_progress import ReadProgress
 from sketchd.events.field_presence import ABSENT_RUN
+from sketchd.history.file import HistoryFile
 from sketchd.serve.errors import HttpError
 from tests.support.engines import NOW_MS, Rig, config_of
 from tests.support.history import HistoryRig
@@ -72,6 +73,21 @@ def test_dense_panes_add_up_to_the_sketch_of_all_their_events(tmp_path, kind):
     assert all(lower < upper for _, lower, upper in found.values())
 
 
+def test_all_keys_are_read_from_one_merged_chunk_where_that_gives_the_same_answer(tmp_path):
+    rig, day_ms = (
+        HistoryRig(tmp_path, "{name: n, type: distinct, item: u, by: [k], error: 0.035, retain: 30d}"),
+        20 * DAY_MS,
+    )
+    events = [_event(day_ms - k * MINUTE_MS, k=k, u=100 * k + u) for k in range(30) for u in range(150)]
+    rig.send(*events, _event(day_ms, k="bad", u={}), _event(0, u=1)).settle()
+    every_key = "&".join(f"key.k={k}" for k in [*range(30), "bad"])
+    for to_ms, reads_keys in ((NOW_MS - DAY_MS, False), (NOW_MS - day_ms + 10 * MINUTE_MS, True)):
+        with mock.patch.object(HistoryFile, "chunk", side_effect=HistoryFile.chunk, autospec=True) as chunk:
+            found = rig.get("n/merged", f"from=now-25d&to={to_ms}")
+        assert chunk.called == reads_keys
+        assert found == rig.get("n/merged", f"from=now-25d&to={to_ms}&{every_key}")
+
+
 def test_while_behind_only_the_time_before_the_clock_is_complete_and_none_if_a_topic_is_new(rig, tmp_path):
     rig.keeper.close()
     for topics, of_past in ((["events"], (11, 11)), (["events", "more"], (11, math.inf, "behind"))):
@@ -109,6 +125,23 @@ def test_merged_divides_a_range_by_steps_and_labels(rig):
     found = [(one["labels"], (NOW_MS - one["from_ms"]) // HOUR_MS, one["estimate"]) for one in reply["series"]]
     assert found == [({"zone": "eu"}, 4, 1), ({"zone": "eu"}, 2, 10), ({"zone": "us"}, 4, 0), ({"zone": "us"}, 2, 100)]
     assert (reply["from_ms"], reply["to_ms"], reply["keys"], reply["warnings"]) == (NOW_MS - 4 * HOUR_MS, NOW_MS, 3, [])
+
+
+@pytest.mark.parametrize("path", ["n/merged", "n/estimates", "n/keys"])
+@pytest.mark.parametrize(
+    ("window", "from_ms", "to_ms"),
+    [
+        ("", None, NOW_MS + 30_001),
+        ("window: 5m,", NOW_MS - 269_999, NOW_MS + 30_001),
+        ("window: 5m, step: 1m, closed: true,", NOW_MS - 300_000, NOW_MS),
+        ("calendar: day,", NOW_MS // DAY_MS * DAY_MS, NOW_MS + 30_001),
+    ],
+)
+def test_a_live_answer_says_its_range_too(tmp_path, path, window, from_ms, to_ms):
+    rig = HistoryRig(tmp_path, f"{{name: n, type: total, {window} retain: 1d}}").send(_event(0))
+    rig.now_ms += 30_000
+    reply = rig.settle().get(path, "")
+    assert (reply["from_ms"], reply["to_ms"]) == (from_ms, to_ms)
 
 
 def test_listings_sort_and_select_the_keys_of_a_range(rig):
@@ -262,14 +295,55 @@ def test_keys_that_the_sketch_sheds_or_drops_stay_in_its_history(tmp_path):
     assert [rig.settle().bounds("n", NOW_MS, rig.now_ms, f"key.k={k}") for k in "ab"] == [(1, 1), (1, 1)]
 
 
+@pytest.mark.parametrize("window", ["", "window: 5m,"])
+def test_with_retractions_a_range_has_the_net_weight_of_its_events(tmp_path, window):
+    rig = HistoryRig(tmp_path, f"{{name: n, type: total, {window} retain: 30d}}", stream={"retract_when": {"op": "d"}})
+    day_ms = NOW_MS // DAY_MS * DAY_MS - 20 * DAY_MS
+    changes = [(-DAY_MS, "c")] * 3 + [(10, "d"), (20, "d"), (30, "c")]
+    rig.send(*({"ts": day_ms + ms, "op": op} for ms, op in changes), _event(0)).settle()
+    assert rig.bounds("n", day_ms - DAY_MS, day_ms + DAY_MS) == (2, 2)
+    assert rig.bounds("n", day_ms, day_ms + DAY_MS) == (-1, -1)
+    assert rig.bounds("n", day_ms, day_ms + 25) == (-2, 1)
+    rig.send({"ts": day_ms - DAY_MS, "op": "d"}).settle()
+    assert rig.bounds("n", day_ms - DAY_MS, day_ms) == (2, 2)
+
+
+def test_a_lost_retraction_may_be_of_any_time(tmp_path):
+    rig = HistoryRig(tmp_path, SUM, stream={"retract_when": {"op": "d"}}).send(_event(5 * DAY_MS), _event(0)).settle()
+    rig.engine.note_gaps([OffsetGap(Cause.LOST, "events", 0, offset=3, epoch=0)], rig.now_ms)
+    assert rig.settle().bounds("n", NOW_MS - 6 * DAY_MS, NOW_MS - DAY_MS) == (-math.inf, math.inf, "lost")
+
+
+@pytest.mark.parametrize("kind", ["total", "distinct", "top", "frequency", "quantile", "mean", "ratio", "subset_sum"])
+def test_with_sample_rates_a_range_answers_as_a_sketch_of_just_its_events(tmp_path, kind):
+    """The rare key has seen neither the high rate nor the large values, and must still allow for them."""
+    draw, sketch = random.Random(1), f"{{name: s, type: {kind}, by: [k], {KINDS[kind]}, retain: 30d}}"
+    ages_ms = [int(20 * DAY_MS * draw.random() ** 5) for _ in range(80)]
+    events = [_event(age, u=draw.randrange(9), w=draw.randrange(1, 99), r=draw.choice([2, 50])) for age in ages_ms]
+    events += [_event(age, k="rare", u=1, w=w, r=2) for age, w in ((0, 1), (DAY_MS, 2))]
+    rig = HistoryRig(tmp_path, sketch, stream={"sample_rate": "r"}).send(*events).settle()
+    for keys in ("", "key.k=rare"):
+        found, expected = (rig.get("s/merged", query) for query in (f"from=now-25d&{keys}", keys))
+        assert _figures(found) == {labels: pytest.approx(row) for labels, row in _figures(expected).items()}
+        assert [one.get("incomplete") for one in found["series"]] == [
+            one.get("incomplete") for one in expected["series"]
+        ]
+
+
+def test_an_unreadable_record_of_a_sampled_stream_stands_for_as_many_events_as_its_rate(tmp_path):
+    rig = HistoryRig(tmp_path, "{name: n, type: total, retain: 1d}", stream={"sample_rate": 10})
+    rig.send(*[_event(HOUR_MS)] * 5).settle()
+    _, before = rig.bounds("n", NOW_MS - DAY_MS, NOW_MS)
+    rig.send(_event(HOUR_MS), b"{broken").settle()
+    assert rig.bounds("n", NOW_MS - DAY_MS, NOW_MS)[1] >= before + 20
+
+
 @pytest.mark.parametrize(
     ("sketch", "more", "message"),
     [
         ("type: total", {"cluster": {"shards": 2}, "kafka": {"group.id": "g"}}, "a cluster keeps no history"),
-        ("type: total", {"stream": {"format": "debezium"}}, "retracts events"),
-        ("type: total", {"stream": {"table": {"key": "id"}}}, "retracts events"),
-        ("type: total", {"stream": {"retract_when": {"op": "d"}}}, "retracts events"),
-        ("type: total", {"stream": {"sample_rate": 10}}, "sample_rate"),
+        ("type: total", {"stream": {"format": "debezium"}}, "changes of a table"),
+        ("type: total", {"stream": {"table": {"key": "id"}}}, "changes of a table"),
         ("type: top, item: u, window: 5m, against: previous", {}, "compares"),
         ("type: turnover, item: u, window: 5m", {}, "compares"),
         ("type: moment, item: u, p: 3, method: ams_sampling", {}, "Choose another method"),

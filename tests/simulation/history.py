@@ -28,10 +28,10 @@ _RETAIN_MS = 20 * DAY_MS
 
 
 @functools.cache
-def _config(weight, users):
+def _config(weight, users, window):
     sketches = [
         {"name": "sum", "type": "counter", "weight": weight, "by": ["k"], "retain": "20d"},
-        {"name": users, "type": "distinct", "item": "u", "by": ["k"], "window": "5m", "retain": "20d"},
+        {"name": users, "type": "distinct", "item": "u", "by": ["k"], "window": window, "retain": "20d"},
     ]
     return config_of(*sketches, stream={"time": "ts"}, server={"refresh": "1s"}, snapshots={"every": "1s", "keep": 2})
 
@@ -46,13 +46,14 @@ class HistorySimulation(LoopSimulation):
         self._folder.path, self._path = folder, folder / FILE_NAME
         self._has_losses = has_losses
         self._events, self._prompt_events = [], []
-        self._weight, self._users = "w", "users"
-        self._config = _config(self._weight, self._users)
+        self._weight, self._users, self._window = "w", "users", "5m"
+        self._config = _config(self._weight, self._users, self._window)
         self._statements_until_crash = self._backup = None
         self._connections = []
 
     def run(self):
         faults = [self._restart, self._arm_crash, self._rot, self._outage, self._edit, self._rebuild, None]
+        faults += [self._edit, self._lose_snapshots]
         faults += [self._arm_crash_in_write] * 4
         faults += [self._trim, self._damage, self._back_up, self._back_up] * self._has_losses
         self._produce(60, self.random.choice([HOUR_MS, 7 * DAY_MS, 25 * DAY_MS]))
@@ -142,6 +143,13 @@ class HistorySimulation(LoopSimulation):
             del self._disk.files[names[0]][-9:]
         raise Crash
 
+    def _lose_snapshots(self):
+        self._disk.lose_power()
+        for name in generations(self._disk.files):
+            del self._disk.files[name]
+        self._disk.sync()
+        raise Crash
+
     def _outage(self):
         self._process.reap()
         length_ms = self.random.choice([7 * MINUTE_MS, 2 * HOUR_MS, 3 * DAY_MS])
@@ -150,11 +158,13 @@ class HistorySimulation(LoopSimulation):
         raise Crash
 
     def _edit(self):
-        if self.random.random() < 0.7:
+        if (which := self.random.random()) < 0.3:
             self._weight = "w" if self._weight == "v" else "v"
+        elif which < 0.8:
+            self._window = self.random.choice([other for other in ("5m", "1h", "2d") if other != self._window])
         else:
             self._users = "users" if self._users == "renamed" else "renamed"
-        self._config = _config(self._weight, self._users)
+        self._config = _config(self._weight, self._users, self._window)
         if self.random.random() < 0.3:
             self._restart()
         self._loop.reload(self._config)

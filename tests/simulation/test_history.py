@@ -7,6 +7,7 @@ import pytest
 
 from sketchd.engine.gaps.gaps import Reason
 from sketchd.engine.recording.bookmark import Bookmark
+from sketchd.engine.recording.coverage import Coverage
 from sketchd.history.file import HistoryFile
 from tests.simulation.history import HistorySimulation
 from tests.support.seeds import HAS_ALL_SEEDS, seeds
@@ -31,10 +32,13 @@ def test_bounds_hold_when_records_or_the_file_are_lost(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("owner", "method", "has_losses"),
-    [(HistoryFile, "_undo_after", False), (Bookmark, "written_after", True)],
-    ids=["writes after the snapshot stay", "a file that lacks writes is not noticed"],
+    ("owner", "method", "result", "has_losses"),
+    [
+        pytest.param(HistoryFile, "_undo_after", lambda *_: None, False, id="writes after the snapshot stay"),
+        pytest.param(Bookmark, "written_after", lambda *_: None, True, id="a file that lacks writes is not noticed"),
+        pytest.param(Coverage, "has", lambda _, __, times_ms, ___: times_ms < 0, False, id="events are read again"),
+    ],
 )
-def test_the_simulation_finds_a_planted_bug(tmp_path_factory, owner, method, has_losses):
-    with mock.patch.object(owner, method, return_value=None), pytest.raises(AssertionError, match=r"\] Reason"):
+def test_the_simulation_finds_a_planted_bug(tmp_path_factory, owner, method, result, has_losses):
+    with mock.patch.object(owner, method, result), pytest.raises(AssertionError, match=r"\] Reason"):
         _run(tmp_path_factory, range(20), has_losses=has_losses)

@@ -7,6 +7,7 @@ from sketchd.history.keeper import Keeper
 from sketchd.serve.api import endpoints
 from sketchd.serve.api.parameters import Parameters
 from sketchd.serve.status import Status, StatusHolder
+from sketchd.snapshots.snapshot import TopicPosition
 from tests.simulation.world import SimulatedClock
 from tests.support.engines import Rig
 
@@ -29,9 +30,12 @@ class HistoryRig(Rig):
         if saved:
             self.engine.restore(saved)
         self.clock, self.holder = SimulatedClock(), StatusHolder()
-        self.keeper = self.holder.history = Keeper(folder, _AtOnce(), self.clock)
+        self.keeper = self.holder.history = Keeper(folder, _AtOnce(), self.clock, self._applied, lambda topic: None)
         self.keeper.follow(self.engine.shard)
         self.holder.queries.ask = lambda query: query(self.engine)
+
+    def _applied(self):
+        return {"events": TopicPosition({0: self._offset})}
 
     def send(self, *events):
         super().send(*events)

@@ -78,9 +78,17 @@ class Shard:
         cap_exports(self.settings.limits, self.sketches.values())
         limiter = KeyLimiter(self.settings.limits, list(self.sketches.values()), self._held_bytes)
         below_zero: list[KeyedSketch] = []
-        deferred = [update for change in changes if (update := self._change(change, limiter, below_zero))]
+        deferred, recordings = list[Update](), list[Update]()
+        for change in changes:
+            if update := self._change(change, limiter, below_zero):
+                deferred.append(update)
+            if change.recording:
+                recordings.append(change.recording)
         if self.helpers and deferred:
-            share_out(self.helpers, deferred)
+            share_out(self.helpers, deferred + recordings)
+        else:
+            for recording in recordings:
+                recording()
         for sketch in below_zero:
             state.note_below_zero(sketch)
         limiter.enforce()

@@ -123,10 +123,10 @@ class StreamState:
         for extracted in batch.updates:
             name = extracted.plan.name
             self.sketches[name].counters.skipped.update(extracted.skipped)
-            if name in self.recorders:
-                self.recorders[name].record(batch, extracted, timing)
-            updates = [(extracted.keyed, timing)]
-            changes_to_sketches.append(SketchChange(self.sketches[name], updates, batch.charges.get(name, ())))
+            recorder = self.recorders.get(name)
+            recording = recorder.record(batch, extracted, timing, is_backfill=bool(backfill)) if recorder else None
+            updates, charges = [(extracted.keyed, timing)], batch.charges.get(name, ())
+            changes_to_sketches.append(SketchChange(self.sketches[name], updates, charges, recording))
         counters = [(own, one.keyed) for one in batch.updates if (own := self.counters.get(one.plan.name))]
         for counter, _ in counters if backfill else ():
             counter.note_history()

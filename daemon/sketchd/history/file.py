@@ -2,20 +2,23 @@
 
 The panes of a series form trees. The *roots* have each event once. A pane that was folded into a longer one stays as a
 *part* of that for a while, so a range can be read from the longest panes that fit, and from finer ones at its ends.
+A *roll-up* is a pane of several days. It only makes long ranges cheap, so it keeps its parts, and can always go again.
 """
 
 import contextlib
+import json
 import os
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sketchd.columnar.archive import NewerFormatError
 from sketchd.columnar.arrays import StateError, require
+from sketchd.config.model.retention import DAY_MS
 from sketchd.engine.recording.bookmark import MOST_RUNS, Bookmark, Hole, Why
 from sketchd.events.records import NO_TIME
-from sketchd.history.panes import LAST_PLACE, Period, StoredChunk
+from sketchd.history.panes import Period, StoredChunk
 
 FILE_NAME = "history.sqlite"
 FORMAT_VERSION = 1
@@ -23,10 +26,13 @@ FILE_ERRORS = (sqlite3.Error, OSError, StateError, UnicodeDecodeError)  # SQLite
 
 _SCHEMA = (
     """CREATE TABLE series (
-        name TEXT PRIMARY KEY, sketch TEXT NOT NULL, kept_from_ms INTEGER NOT NULL, unused_from_ms INTEGER NOT NULL)""",
+        name TEXT PRIMARY KEY, sketch TEXT NOT NULL, definition TEXT NOT NULL,
+        kept_from_ms INTEGER NOT NULL, unused_from_ms INTEGER NOT NULL)""",
     """CREATE TABLE runs (
         id INTEGER PRIMARY KEY, series TEXT NOT NULL REFERENCES series ON DELETE CASCADE,
         name TEXT NOT NULL UNIQUE, last_write INTEGER NOT NULL)""",
+    """CREATE TABLE handovers (
+        series TEXT NOT NULL REFERENCES series ON DELETE CASCADE, write INTEGER NOT NULL, content BLOB NOT NULL)""",
     """CREATE TABLE holes (
         series TEXT NOT NULL REFERENCES series ON DELETE CASCADE, from_ms INTEGER NOT NULL, until_ms INTEGER NOT NULL,
         PRIMARY KEY (series, from_ms, until_ms))""",
@@ -38,11 +44,14 @@ _SCHEMA = (
     "CREATE INDEX panes_by_parent ON panes (parent, series, start_ms)",
     """CREATE TABLE chunks (
         pane INTEGER NOT NULL REFERENCES panes ON DELETE CASCADE,
-        first_place INTEGER NOT NULL, last_place INTEGER NOT NULL, content BLOB NOT NULL)""",
-    "CREATE UNIQUE INDEX chunks_by_place ON chunks (pane, last_place, first_place)",
+        first_place INTEGER NOT NULL, last_place INTEGER NOT NULL, is_merged INTEGER NOT NULL,
+        content BLOB NOT NULL)""",
+    "CREATE UNIQUE INDEX chunks_by_place ON chunks (pane, is_merged, last_place)",
 )
-_SMALL_TABLES = "series", "runs", "holes", "panes"
+_SMALL_TABLES = "series", "runs", "handovers", "holes", "panes"
 _PANES = "SELECT id, start_ms, length_ms, first_write, last_write, has_parts, summary FROM panes"
+_HANDOVERS_KEPT = 8  # a start from a snapshot undoes the newest ones
+_STEPS_BETWEEN_CHECKS = 10_000
 _DAMAGE_CODES = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB
 
 
@@ -62,6 +71,21 @@ class Pane(NamedTuple):
         return Period(self.start_ms, self.length_ms)
 
 
+class DamagedPaneError(Exception):
+    def __init__(self, pane: Pane, cause: StateError) -> None:
+        super().__init__(cause)
+        self.pane = pane
+
+
+@contextlib.contextmanager
+def blaming(pane: Pane) -> Iterator[None]:
+    """Turn a StateError into a DamagedPaneError, which concerns no other pane."""
+    try:
+        yield
+    except StateError as error:
+        raise DamagedPaneError(pane, error) from None
+
+
 def is_damage(error: BaseException) -> bool:
     """Tell a file that will never work again from a full disk, or from one that a later release has written."""
     if isinstance(error, StateError | UnicodeDecodeError):
@@ -78,8 +102,10 @@ class HistoryFile:
                 path.touch(0o600, exist_ok=False)
             path.chmod(0o600)
         self.identity = path.stat()
+        self._is_interrupted = False
         uri = f"{path.absolute().as_uri()}?mode={'rw' if writes else 'ro'}"
         self._db = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+        self._db.set_progress_handler(lambda: self._is_interrupted, _STEPS_BETWEEN_CHECKS)
         try:
             self._prepare(writes=writes)
         except FILE_ERRORS:
@@ -88,6 +114,11 @@ class HistoryFile:
 
     def close(self) -> None:
         self._db.close()
+
+    def interrupt(self) -> None:
+        """Make the work of another thread fail soon, with its transaction undone. Afterwards, only close the file."""
+        self._is_interrupted = True
+        self._db.interrupt()
 
     def is_at(self, path: Path) -> bool:
         return path.exists() and os.path.samestat(self.identity, path.stat())
@@ -107,6 +138,11 @@ class HistoryFile:
             "PRAGMA page_size"
         )
 
+    @property
+    def has_hours_to_spare(self) -> bool:
+        """This is true if `evict` would take the parts of a day before any roll-up."""
+        return bool(self._panes("WHERE has_parts AND length_ms = ? LIMIT 1", DAY_MS))
+
     def check(self) -> None:
         """Read the whole file, and raise StateError if its structure is damaged."""
         self._check_integrity("1")
@@ -116,11 +152,22 @@ class HistoryFile:
         _require_numbers([row or ()])
         return None if row is None else int(row[0])
 
+    def newest_handover(self, sketch: str, definition: Mapping[str, Any]) -> bytes | None:
+        """Return that of the series which a sketch of this name and definition has used last, if it has one."""
+        last_used = """SELECT series FROM runs JOIN series ON series.name = series
+            WHERE sketch = ? AND definition = ? ORDER BY id DESC LIMIT 1"""
+        query = f"SELECT content FROM handovers WHERE series = ({last_used}) ORDER BY write DESC LIMIT 1"
+        row = self._db.execute(query, (sketch, _as_text(definition))).fetchone()
+        return None if row is None else row[0]
+
+    def kept_from_ms(self, series: str) -> int:
+        return self._number("SELECT kept_from_ms FROM series WHERE name = ?", series)
+
     def holes(self, series: str) -> list[Hole]:
         lost = self._db.execute("SELECT from_ms, until_ms FROM holes WHERE series = ?", (series,)).fetchall()
         _require_numbers(lost)
-        kept_from_ms = self._number("SELECT kept_from_ms FROM series WHERE name = ?", series)
-        return [*(Hole(Why.FILE, *times_ms) for times_ms in lost), Hole(Why.NOT_KEPT, NO_TIME, kept_from_ms - 1)]
+        not_kept = Hole(Why.NOT_KEPT, NO_TIME, self.kept_from_ms(series) - 1)
+        return [*(Hole(Why.FILE, *times_ms) for times_ms in lost), not_kept]
 
     def roots(self, series: str, from_ms: int = NO_TIME, to_ms: int = -NO_TIME) -> list[Pane]:
         """List the roots that overlap a range, the oldest first."""
@@ -136,18 +183,16 @@ class HistoryFile:
         where = "has_parts AND series = ? AND length_ms = ? AND start_ms + length_ms < ? AND last_write <= ?"
         return self._panes(f"WHERE {where}", series, length_ms, before_ms, last_write)
 
-    def chunks(self, pane: Pane, first_place: int = 0, last_place: int = LAST_PLACE) -> Iterator[StoredChunk]:
-        """Yield the chunks that have the keys of some places, one at a time."""
-        query = """SELECT rowid, first_place, last_place FROM chunks
-            WHERE pane = ? AND last_place >= ? AND first_place <= ? ORDER BY last_place"""
-        ranges = self._db.execute(query, (pane.id, first_place, last_place)).fetchall()
-        _require_numbers(ranges)
-        for rowid, first, last in ranges:
-            row = self._db.execute("SELECT content FROM chunks WHERE rowid = ?", (rowid,)).fetchone()
-            require(row is not None and first <= first_place, "a chunk of a pane is missing")
-            yield StoredChunk(first, last, row[0])
-            first_place = last + 1
-        require(first_place > last_place, "a chunk of a pane is missing")
+    def chunk(self, pane: Pane, place: int) -> StoredChunk:
+        """Return the chunk that has the key of a place."""
+        chunk = self._chunk(pane, place, is_merged=False)
+        if chunk is None or chunk.first_place > place:
+            raise StateError("a chunk of it is missing")
+        return chunk
+
+    def merged_chunk(self, pane: Pane, first_place: int) -> StoredChunk | None:
+        chunk = self._chunk(pane, first_place, is_merged=True)
+        return chunk if chunk and chunk.first_place == first_place else None
 
     def bytes_of(self, pane: Pane) -> int:
         return self._number("SELECT total(length(content)) FROM chunks WHERE pane = ?", pane.id)
@@ -157,7 +202,7 @@ class HistoryFile:
     def begin_run(self, bookmark: Bookmark, run: str) -> Hole | None:
         """Bring a series into line with a bookmark, for a run. Returns the hole if the file lacks some writes."""
         series, common_run, common = bookmark.series, "", 0
-        self._db.execute("INSERT OR IGNORE INTO series VALUES (?, ?, 0, ?)", (series, bookmark.sketch, -NO_TIME))
+        self._db.execute("INSERT OR IGNORE INTO series VALUES (?, '', '', 0, ?)", (series, -NO_TIME))
         for name, last_write in reversed(bookmark.runs):
             if (stored_write := self.last_write(name)) is not None:
                 common_run, common = name, min(last_write, stored_write)
@@ -176,9 +221,18 @@ class HistoryFile:
     def note_write(self, run: str, write: int) -> None:
         self._db.execute("UPDATE runs SET last_write = ? WHERE name = ?", (write, run))
 
-    def note_use(self, series: str, sketch: str, until_ms: int) -> None:
-        """Say how long a series is to stay if no sketch uses it any more."""
-        self._db.execute("UPDATE series SET sketch = ?, unused_from_ms = ? WHERE name = ?", (sketch, until_ms, series))
+    def note_use(self, series: str, sketch: str, definition: Mapping[str, Any], until_ms: int) -> None:
+        """Say what a series' panes mean, and how long it is to stay if no sketch uses it any more."""
+        values = sketch, _as_text(definition), until_ms, series
+        self._db.execute("UPDATE series SET sketch = ?, definition = ?, unused_from_ms = ? WHERE name = ?", values)
+
+    def add_handover(self, series: str, write: int, content: bytes) -> None:
+        self._db.execute("INSERT INTO handovers VALUES (?, ?, ?)", (series, write, content))
+        self.remove_handovers(series, kept=_HANDOVERS_KEPT)
+
+    def remove_handovers(self, series: str, kept: int = 0) -> None:
+        newest = "SELECT write FROM handovers WHERE series = ? ORDER BY write DESC LIMIT ?"
+        self._db.execute(f"DELETE FROM handovers WHERE series = ? AND write NOT IN ({newest})", (series, series, kept))
 
     def add_hole(self, series: str, from_ms: int, until_ms: int) -> None:
         self._db.execute("INSERT OR IGNORE INTO holes VALUES (?, ?, ?)", (series, from_ms, until_ms))
@@ -190,7 +244,8 @@ class HistoryFile:
         values = series, *period, min(writes), max(writes), summary
         pane = self._db.execute("INSERT INTO panes VALUES (NULL, ?, NULL, ?, ?, ?, ?, 0, ?)", values).lastrowid
         for chunk in chunks:
-            self._db.execute("INSERT INTO chunks VALUES (?, ?, ?, ?)", (pane, *chunk))
+            self._raise_if_interrupted()
+            self._db.execute("INSERT INTO chunks VALUES (?, ?, ?, ?, ?)", (pane, *chunk))
         assert pane is not None
         return pane
 
@@ -205,12 +260,27 @@ class HistoryFile:
         """Delete panes together with their parts."""
         self._db.executemany("DELETE FROM panes WHERE id = ?", [(pane.id,) for pane in panes])
 
+    def dissolve(self, panes: Sequence[Pane]) -> None:
+        """Delete roots, and let their parts be roots again."""
+        self._db.executemany("UPDATE panes SET parent = NULL WHERE parent = ?", [(pane.id,) for pane in panes])
+        self.remove(panes)
+
+    def dissolve_outdated(self, series: str) -> None:
+        """Delete the roll-ups in whose time there is a shorter root, which late events have made."""
+        late = """SELECT 1 FROM panes AS late WHERE late.parent IS NULL AND late.series = panes.series
+            AND late.start_ms >= panes.start_ms AND late.start_ms < panes.start_ms + panes.length_ms
+            AND late.length_ms < panes.length_ms"""
+        self.dissolve(self._panes(f"WHERE series = ? AND length_ms > ? AND EXISTS ({late})", series, DAY_MS))
+
     def remove_parts(self, pane: Pane) -> int:
         self._db.execute("UPDATE panes SET has_parts = 0 WHERE id = ?", (pane.id,))
         return self._db.execute("DELETE FROM panes WHERE parent = ?", (pane.id,)).rowcount
 
     def remove_before(self, series: str, time_ms: int) -> int:
-        """Delete the roots that end by a time, and return their number."""
+        """Delete the days and the shorter roots that end by a time, and return their number."""
+        self.dissolve(
+            self._panes("WHERE series = ? AND length_ms > ? AND start_ms <= ?", series, DAY_MS, time_ms - DAY_MS)
+        )
         where = "parent IS NULL AND series = ? AND start_ms + length_ms <= ?"
         if count := self._db.execute(f"DELETE FROM panes WHERE {where}", (series, time_ms)).rowcount:
             self._db.execute("UPDATE series SET kept_from_ms = max(kept_from_ms, ?) WHERE name = ?", (time_ms, series))
@@ -221,12 +291,24 @@ class HistoryFile:
         due = {name for (name,) in self._db.execute("SELECT name FROM series WHERE unused_from_ms < ?", (wall_ms,))}
         self._db.executemany("DELETE FROM series WHERE name = ?", [(name,) for name in due.difference(used)])
 
-    def evict(self) -> int:
-        """Delete the parts of the oldest hour, or else of a day, or else the oldest roots. Returns their number."""
-        if folded := self._panes("WHERE has_parts ORDER BY length_ms, start_ms LIMIT 1"):
-            return self.remove_parts(folded[0])
-        oldest = self._db.execute("SELECT series, start_ms + length_ms FROM panes ORDER BY 2 LIMIT 1").fetchone()
-        return self.remove_before(*oldest) if oldest else 0
+    def evict(self, used: Iterable[str]) -> int:
+        """Delete the parts of the oldest hour or day, or else a roll-up, or else the oldest roots. Returns how many.
+
+        Nothing of the series that are `used` goes while another has panes.
+        """
+        names = json.dumps(list(used))
+        for which in ("NOT IN", "IN"):
+            where = f"WHERE series {which} (SELECT value FROM json_each(?))"
+            folded = self._panes(f"{where} AND has_parts ORDER BY length_ms, start_ms LIMIT 1", names)
+            if folded and folded[0].length_ms <= DAY_MS:
+                return self.remove_parts(folded[0])
+            if roll_ups := self._panes(f"{where} AND has_parts AND parent IS NULL ORDER BY start_ms LIMIT 1", names):
+                self.dissolve(roll_ups)
+                return len(roll_ups)
+            query = f"SELECT series, start_ms + length_ms FROM panes {where} ORDER BY 2 LIMIT 1"
+            if oldest := self._db.execute(query, (names,)).fetchone():
+                return self.remove_before(*oldest)
+        return 0
 
     def _undo_after(self, series: str, write: int) -> None:
         """Take out the events of later writes. A pane that mixes them with earlier ones, for good, leaves a hole."""
@@ -234,8 +316,12 @@ class HistoryFile:
         for pane in later:
             if pane.first_write <= write and not pane.has_parts:
                 self.add_hole(series, pane.start_ms, pane.period.end_ms - 1)
-        self._db.executemany("UPDATE panes SET parent = NULL WHERE parent = ?", [(pane.id,) for pane in later])
-        self.remove(later)
+        self.dissolve(later)
+        self._db.execute("DELETE FROM handovers WHERE series = ? AND write > ?", (series, write))
+
+    def _raise_if_interrupted(self) -> None:
+        if self._is_interrupted:
+            raise sqlite3.OperationalError("interrupted")
 
     def _prepare(self, *, writes: bool) -> None:
         version = self._number("PRAGMA user_version")
@@ -262,6 +348,17 @@ class HistoryFile:
         finding = self._db.execute(f"PRAGMA integrity_check({scope})").fetchall()[0][0]
         require(finding == "ok", finding)
 
+    def _chunk(self, pane: Pane, place: int, *, is_merged: bool) -> StoredChunk | None:
+        self._raise_if_interrupted()
+        query = """SELECT first_place, last_place, is_merged, content FROM chunks
+            WHERE pane = ? AND is_merged = ? AND last_place >= ? ORDER BY last_place LIMIT 1"""
+        row = self._db.execute(query, (pane.id, is_merged, place)).fetchone()
+        if row is None:
+            return None
+        _require_numbers([row[:-1]])
+        require(row[1] >= place, "a chunk of it is out of place")
+        return StoredChunk(*row)
+
     def _panes(self, clauses: str, *values: int | str) -> list[Pane]:
         rows = self._db.execute(f"{_PANES} {clauses}", values).fetchall()
         _require_numbers(row[:-1] for row in rows)
@@ -271,6 +368,10 @@ class HistoryFile:
         row = self._db.execute(query, values).fetchone()
         require(row is not None and isinstance(row[0], int | float), "a series is missing")
         return int(row[0])
+
+
+def _as_text(definition: Mapping[str, Any]) -> str:
+    return json.dumps(definition, sort_keys=True)
 
 
 def _require_numbers(rows: Iterable[Sequence[object]]) -> None:

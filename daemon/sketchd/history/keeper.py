@@ -5,31 +5,38 @@ later writes are undone before their events are read again. Whatever goes wrong 
 """
 
 import contextlib
+import copy
 import logging
 import math
 import threading
 import uuid
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import sketchd.history.checked as checked
 from sketchd.clock import Clock
+from sketchd.columnar.arrays import StateError
 from sketchd.config.compile.plan import Plan
 from sketchd.config.model.retention import MINUTE_MS
 from sketchd.config.model.settings import Limits
-from sketchd.engine.recording.recorder import Recorder, pane_at
+from sketchd.engine.recording.coverage import TopicIds
+from sketchd.engine.recording.recorder import Recorder, pane_at, period_of
 from sketchd.engine.shard import Shard
 from sketchd.events.records import NO_TIME
 from sketchd.history.file import FILE_ERRORS, FILE_NAME, HistoryFile, is_damage
-from sketchd.history.panes import open_panes
+from sketchd.history.handover import Handover
+from sketchd.history.open_panes import open_panes
+from sketchd.history.panes import Period, encoded
 from sketchd.history.present import Present
-from sketchd.history.question import Question, UnavailableError
+from sketchd.history.question import Question, UnavailableError, format_time
 from sketchd.history.ranges import MAX_SECONDS, read_range
 from sketchd.history.sums import RangeSums
 from sketchd.history.upkeep import Outcome, Series, tend
 from sketchd.log_limit import LogLimit
+from sketchd.snapshots.snapshot import Positions
 
 _WRITE_EVERY_MS = 5 * MINUTE_MS  # late events make a further pane in the file at each write
 _MOST_OPEN_PANES = 500
@@ -54,7 +61,13 @@ class Keeper:
     The thread that owns the shard calls it between batches. Any other may `read`.
     """
 
-    def __init__(self, folder: Path, helpers: Executor, clock: Clock) -> None:
+    def __init__(
+        self, folder: Path, helpers: Executor, clock: Clock, applied: Callable[[], Positions], topic_ids: TopicIds
+    ) -> None:
+        """`applied` tells how far the topics have been read."""
+        self._applied = applied
+        self._topic_ids = topic_ids
+        self._readings: dict[str, str] = {}
         self.path = folder / FILE_NAME
         self._helpers = helpers
         self._clock = clock
@@ -96,15 +109,20 @@ class Keeper:
         finally:
             self._readers.release()
 
-    def follow(self, shard: Shard) -> None:
+    def follow(self, shard: Shard, rebuilt: str | None = None) -> None:
         """Go on with a shard's recorders. Call this after each start, reload and rebuild, before any batch."""
         self.close()
         self._limits = shard.settings.limits
         self._snapshots = deque(self._snapshots, shard.settings.snapshots.keep)
+        self._readings = {name: state.reading.fingerprint for name, state in shard.streams.items() if state.reading}
         before = {recorder.plan.name for recorder in self._recorders if recorder.bookmark.writes}
         self._recorders = [recorder for state in shard.streams.values() for recorder in state.recorders.values()]
         self._written_before = dict.fromkeys(self._recorders, NO_TIME)
         self._runs = {recorder: uuid.uuid4().hex for recorder in self._recorders}
+        if self._recorders:
+            with self._surviving_faults():
+                self._file = HistoryFile(self.path, writes=True)
+                self._hand_over(self._file, [one for one in self._recorders if one.plan.name != rebuilt])
         taken = {""}
         for recorder in sorted(self._recorders, key=lambda one: one.bookmark.sketch != one.plan.name):
             bookmark = recorder.bookmark
@@ -115,6 +133,7 @@ class Keeper:
             bookmark.sketch = recorder.plan.name
             taken.add(bookmark.series)
             recorder.most_bytes = self._limits.history_memory_bytes
+            recorder.topic_ids = self._topic_ids
         if self._recorders:
             with self._surviving_faults():
                 self._open()
@@ -142,11 +161,14 @@ class Keeper:
         self._is_upkeep_due = True
 
     def close(self) -> None:
-        with self._surviving_faults():
-            self._collect_upkeep(wait=True)
+        """Upkeep that is under way is broken off. It is done again once the file is open."""
+        if self._file and self._upkeep:
+            self._file.interrupt()
+            with contextlib.suppress(*FILE_ERRORS):
+                self._count(self._upkeep.result())
         if self._file:
             self._file.close()
-        self._file = None
+        self._file = self._upkeep = None
 
     @property
     def _used_bytes(self) -> int:
@@ -178,8 +200,26 @@ class Keeper:
             self._upkeep = self._helpers.submit(tend, self._file, series, self._limits, wall_ms, self._is_suspect)
             self._is_upkeep_due = self._is_suspect = False
 
+    def _hand_over(self, file: HistoryFile, recorders: list[Recorder]) -> None:
+        for recorder in recorders:
+            if not (content := file.newest_handover(recorder.plan.name, recorder.definition)):
+                continue
+            try:
+                handover = checked.decode(content, Handover)
+            except StateError as error:
+                log.error("sketch %s cannot take over its earlier history: %s", recorder.plan.name, error)
+                continue
+            in_use = {other.bookmark.series for other in self._recorders if other is not recorder}
+            if handover.suits(recorder, self._reading_of(recorder)) and handover.bookmark.series not in in_use:
+                recorder.inherit(handover.bookmark, handover.coverage, self._clock.wall_ms())
+                until = format_time(handover.coverage.before_ms)
+                log.info("sketch %s goes on with its history, which reaches up to %s", recorder.plan.name, until)
+
+    def _reading_of(self, recorder: Recorder) -> str:
+        return self._readings[recorder.plan.stream.name]
+
     def _open(self) -> None:
-        file = self._file = HistoryFile(self.path, writes=True)
+        file = self._file = self._file or HistoryFile(self.path, writes=True)
         for recorder in self._recorders:
             run = self._runs[recorder]
             with file.transaction():
@@ -191,24 +231,29 @@ class Keeper:
         self._is_upkeep_due = True
 
     def _write(self, file: HistoryFile, recorder: Recorder, before: int) -> None:
-        bookmark, periods = recorder.bookmark, []
-        if not (panes := sorted(pane for pane in recorder.panes if pane < before)):
+        if not (panes := {pane for pane in recorder.panes if pane < before}):
             return
+        bookmark = copy.deepcopy(recorder.bookmark)  # the recorder's own must stay as it is if the write fails
+        periods = [Period(*period_of(pane)) for pane in panes]
+        bookmark.note_write(min(periods).start_ms, max(period.end_ms for period in periods) - 1)
         with file.transaction():
-            for period, summary, chunk in open_panes(recorder.store, panes, recorder.plan):
-                file.add_pane(
-                    bookmark.series, period, [bookmark.writes + 1], summary.to_bytes(period), chunk.split(period)
-                )
-                periods.append(period)
-            file.note_write(bookmark.runs[-1][0], bookmark.writes + 1)
+            for summary, cells, spared in open_panes(recorder, panes):
+                chunks = encoded(recorder.plan, recorder.store, cells, spared, summary.period)
+                file.add_pane(bookmark.series, summary.period, [bookmark.writes], summary.to_bytes(), chunks)
+            file.note_write(*bookmark.runs[-1])
             self._note_use(file, recorder)
-        bookmark.note_write(periods[0].start_ms, max(period.end_ms for period in periods) - 1)
+            unwritten, reading = recorder.panes - panes, self._reading_of(recorder)
+            if recorder.has_left_topics:
+                file.remove_handovers(bookmark.series)
+            elif handover := Handover.of(recorder, bookmark, unwritten, reading, self._applied()):
+                file.add_handover(bookmark.series, bookmark.writes, checked.encode(handover))
+        recorder.bookmark = bookmark
         recorder.forget_before(before)
         self._is_upkeep_due = True
 
     def _note_use(self, file: HistoryFile, recorder: Recorder) -> None:
         until_ms = self._clock.wall_ms() + (recorder.plan.sketch.retain_ms or 0)
-        file.note_use(recorder.bookmark.series, recorder.plan.name, until_ms)
+        file.note_use(recorder.bookmark.series, recorder.plan.name, recorder.definition, until_ms)
 
     def _series(self, recorder: Recorder) -> Series:
         """The snapshots of an earlier process may have any write, until this one has replaced them all."""
@@ -223,14 +268,18 @@ class Keeper:
         if not (wait or self._upkeep.done()):
             return False
         upkeep, self._upkeep = self._upkeep, None
-        outcome, status = upkeep.result(), self._status
-        assert self._file is not None
+        self._count(upkeep.result())
+        return True
+
+    def _count(self, outcome: Outcome) -> None:
         self._is_upkeep_due |= not outcome.is_done
-        counts = status.evicted_panes + outcome.evicted_panes, status.failures + outcome.damaged_panes
-        self._status = HistoryStatus(self._file.size_bytes, *counts)
+        self._status = HistoryStatus(
+            size_bytes=outcome.size_bytes,
+            evicted_panes=self._status.evicted_panes + outcome.evicted_panes,
+            failures=self._status.failures + outcome.damaged_panes,
+        )
         if outcome.evicted_panes and self._log_limit.allows("evicted"):
             log.warning("%s has reached limits.history, so its oldest panes go early", self.path)
-        return True
 
     @contextlib.contextmanager
     def _surviving_faults(self) -> Iterator[None]:

@@ -4,16 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchd.columnar.arrays import State
 from sketchd.config.compile.plan import Plan
 from sketchd.engine.gaps.charges import LATE, with_late_to_come
 from sketchd.engine.keyed.sketch import KeyedSketch
 from sketchd.engine.recording.bookmark import Hole
-from sketchd.engine.recording.recorder import Recorder, new_store, period_of
-from sketchd.engine.updates.sample_rates import new_array
+from sketchd.engine.recording.recorder import Recorder, period_of
 from sketchd.events.records import NO_TIME
-from sketchd.history.panes import Chunk, OpenPane, Period, Summary, open_panes
+from sketchd.history.open_panes import OpenPane, open_panes
+from sketchd.history.panes import Period, Summary
 from sketchd.history.question import Question
+from sketchd.history.rows import KEY, Rows, labels_of
+from sketchd.history.selector import Selector
+from sketchd.sketches.core.sparse import Vectors
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,10 +31,9 @@ class Present:
     writes: int
     holes: list[Hole]
     is_signed: bool
-    panes: list[int]
-    saved_panes: State
-    late: list[OpenPane]
-    """This has the late events that may still be on their way, as the charges of a pane that is the sketch's window."""
+    summaries: list[Summary]
+    rows: list[Rows]
+    """These two have the open panes, with only the keys that the question may select."""
 
     @classmethod
     def of(cls, recorder: Recorder, question: Question) -> "Present":
@@ -41,6 +42,8 @@ class Present:
         edges_ms = question.edges_ms(now_ms=(clock.unhindered_ms if is_behind else clock.time_ms) + 1)
         periods = {pane: Period(*period_of(pane)) for pane in recorder.panes}
         panes = [pane for pane, one in periods.items() if one.start_ms < edges_ms[-1] and one.end_ms > edges_ms[0]]
+        opened = list(open_panes(recorder, panes))
+        rows = [_selected(recorder, opened, Selector(question, recorder.plan))] if opened else []
         return cls(
             plan=recorder.plan,
             edges_ms=edges_ms,
@@ -50,32 +53,37 @@ class Present:
             writes=bookmark.writes,
             holes=recorder.holes(),
             is_signed=recorder.sketch.completeness.is_signed,
-            panes=sorted(panes),
-            saved_panes=recorder.store.save() if panes else {},
-            late=[] if is_behind else _late(recorder.sketch),
+            summaries=[pane.summary for pane in opened],
+            rows=rows if is_behind else rows + _late(recorder.sketch),
         )
 
-    def open_panes(self) -> list[OpenPane]:
-        store = new_store(self.plan)
-        if self.panes:
-            store.load(self.saved_panes)
-        return [*open_panes(store, self.panes, self.plan), *self.late]
+
+def _selected(recorder: Recorder, panes: list[OpenPane], selector: Selector) -> Rows:
+    store, periods = recorder.store, [pane.summary.period for pane in panes]
+    cells, spared = np.concatenate([pane.cells for pane in panes]), np.concatenate([pane.spared for pane in panes])
+    periods_ms = np.repeat([(one.start_ms, one.end_ms - 1) for one in periods], [len(one.cells) for one in panes], 0)
+    columns = selector.columns(labels_of(store, cells))
+    at = np.flatnonzero(selector.matches(columns, len(cells)).any(axis=0))
+    return Rows.copied(recorder.plan, store, cells[at], spared[at], periods_ms[at])
 
 
-def _late(sketch: KeyedSketch) -> list[OpenPane]:
+def _late(sketch: KeyedSketch) -> list[Rows]:
+    """Return the late events that may still be on their way, as the charges of a pane that is the sketch's window."""
     if not sketch.window.shape or (charged := sketch.charges().own) is None:
         return []
     charged = with_late_to_come(charged, is_often_late=sketch.window.clock.is_often_late)
-    keys, start_ms = np.flatnonzero(charged[:, LATE]), sketch.window.span.start_ms
+    ids = np.flatnonzero(charged[:, LATE])
     charged[:, :LATE] = 0
-    chunk = Chunk(
-        hashes=sketch.keys.hashes(keys),
-        labels=sketch.keys.labels(keys),
-        times_ms=np.tile([-NO_TIME, NO_TIME], (len(keys), 1)),
-        counted=np.zeros((len(keys), 3)),
-        charged=charged[keys],
-        spared=np.zeros_like(keys),
-        array=new_array(sketch.plan),
-        cells=keys,
+    keys = np.zeros(len(ids), KEY)
+    keys["hash"], keys["times_ms"] = sketch.keys.hashes(ids), (-NO_TIME, NO_TIME)
+    rows = Rows(
+        plan=sketch.plan,
+        keys=keys,
+        labels=sketch.keys.labels(ids),
+        periods_ms=np.tile([sketch.window.span.start_ms, sketch.window.clock.time_ms], (len(ids), 1)),
+        charged=charged[ids],
+        entries=Vectors(len(ids)).entries(np.arange(len(ids))),
+        saved=[],
+        first_rows=np.zeros(1, np.int64),
     )
-    return [OpenPane(Period(start_ms, sketch.window.clock.time_ms + 1 - start_ms), Summary.empty(), chunk)]
+    return [rows]

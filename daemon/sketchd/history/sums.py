@@ -1,12 +1,12 @@
 """Adds up panes for a question, and answers from the sums with bounds that allow for all that they lack."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from sketchd.columnar.arrays import Floats, Hashes, Ints, Mask, grown, sum_by
+from sketchd.columnar.arrays import Floats, Ints, Mask, grown, offsets_of, runs, sum_by
 from sketchd.columnar.hashing import combine
 from sketchd.columnar.id_table import IdTable
 from sketchd.columnar.strings import StringArray, pack, unpack
@@ -14,17 +14,21 @@ from sketchd.engine.gaps.bounds import Counted, widened
 from sketchd.engine.gaps.charges import REMOVED, REMOVING, UNWEIGHED, no_amounts, summed
 from sketchd.engine.gaps.completeness import Lack, reasons_of
 from sketchd.engine.gaps.gaps import Reason, Reasons
+from sketchd.engine.gaps.sampling import sampling_reasons
 from sketchd.engine.keyed.bracket import Bracket, SpanReader
 from sketchd.engine.keyed.span_cells import SpanCells
 from sketchd.engine.keyed.store import CellStore
 from sketchd.engine.keyed.tallies import EVENTS, WEIGHT
 from sketchd.engine.recording.bookmark import Hole, Why
-from sketchd.engine.recording.recorder import new_store
-from sketchd.engine.updates.extract import key_fields
+from sketchd.engine.recording.recorder import new_store, windowed
 from sketchd.events.batch import key_hashes
-from sketchd.history.panes import Chunk, Period, Summary
+from sketchd.history.extremes import EXTREMES, note_extremes
+from sketchd.history.panes import Summary
 from sketchd.history.present import Present
 from sketchd.history.question import Question
+from sketchd.history.rows import Rows
+from sketchd.history.selector import Selector
+from sketchd.history.steps import Steps
 from sketchd.sketches.core.answers import Answers
 
 _REASONS = {
@@ -36,40 +40,40 @@ _REASONS = {
     Why.FIELD: Reason.MISSING_FIELD,
     Why.FILE: Reason.LOST,
 }
-# A group has up to three cells in a step. They are numbered as neighbouring panes, far from those of other steps.
-_AT_START, _INSIDE, _AT_END, _PANES_PER_STEP = 0, 1, 2, 8
+_LISTED_BYTES = 100  # for each time that a cell is listed in a sum, while that is answered
 
 
 class RangeSums:
     """Has a *sum* for each group of keys in each step. Sum number `step * groups + group` has that `sketch_index`.
 
     Without `group_by`, group i is selection i. Otherwise the groups are those that have events, in no set order.
+
+    Each row is added to one cell, by its group and its `Steps.stretch`. A sum is a list of cells, which it may share.
     """
 
     def __init__(self, question: Question, present: Present) -> None:
         self.plan = self.spec = present.plan
         self.question = question
+        self.selector = Selector(question, self.plan)
         self.edges_ms = np.array(present.edges_ms)
         self.steps = len(self.edges_ms) - 1
         ends_ms = [end_ms for _, end_ms in question.spans_ms[: self.steps]] or present.edges_ms[1:]
         self.ends_ms = np.minimum(ends_ms, self.edges_ms[-1])
         """Step i lasts from edges_ms[i] up to just before ends_ms[i]."""
-        self._cuts_ms = np.union1d(self.edges_ms, self.ends_ms)
+        self.timeline = Steps(self.edges_ms[:-1], self.ends_ms)
         self.clock_ms = present.clock_ms
         self.holes: list[Hole] = []
         """These overlap the range."""
         self._store = new_store(self.plan)
         self.array = self._store.array
-        self.reader = SpanReader(self.plan, self._store, present.is_signed)
-        self._fields = key_fields(self.plan)
-        self._grouped = sorted({self.plan.sketch.by[label] for label in question.group_by})
-        self._wanted = [self._hashed(labels) for labels in question.selections]
-        self._summaries = [Summary.empty()] * self.steps
+        self.reader = SpanReader(windowed(self.plan), self._store, present.is_signed)
+        self._events, self._overflows = np.zeros((2, self.steps))
+        self._shared, self._extremes = no_amounts(self.steps), np.zeros(EXTREMES)
         self._keys = [IdTable() for _ in question.selections]
         self._group_ids, self._labels = IdTable(), list[StringArray]()
         self._selection_of_group = list[int]()
         self._spared = np.zeros(0, np.int64)  # by cell
-        for selection in () if self._grouped else range(len(self._wanted)):
+        for selection in () if self.selector.grouped else range(len(question.selections)):
             self._groups_of(selection, [], 1)
 
     # Adding
@@ -77,57 +81,50 @@ class RangeSums:
     @property
     def nbytes(self) -> int:
         labels = sum(part.data.nbytes for part in self._labels)
-        return self._store.nbytes + labels + sum(table.nbytes for table in self._keys)
-
-    def named_keys(self, most: int) -> Hashes | None:
-        """Return the only keys that can matter, if the selections name each, and they are not too many."""
-        counts = [np.prod([len(wanted.get(field, ())) for field in self._fields]) for wanted in self._wanted]
-        if not (self._fields and all(counts)) or sum(counts) > most:
-            return None
-        grids = [np.meshgrid(*(wanted[field] for field in self._fields)) for wanted in self._wanted]
-        hashes = [key_hashes([column.ravel() for column in grid], 0) for grid in grids]
-        return np.concatenate(hashes)
-
-    def steps_of(self, period: Period) -> range:
-        first = int(np.searchsorted(self.ends_ms, period.start_ms, side="right"))
-        return range(first, min(int(np.searchsorted(self.edges_ms, period.end_ms)), self.steps))
-
-    def cuts(self, period: Period) -> bool:
-        return bool(((self._cuts_ms > period.start_ms) & (self._cuts_ms < period.end_ms)).any())
+        listed = int(self._steps_of_cells(self._store.cells.ids())[1].sum())
+        return self._store.nbytes + labels + sum(table.nbytes for table in self._keys) + listed * _LISTED_BYTES
 
     def add_holes(self, holes: Sequence[Hole]) -> None:
         self.holes += [hole for hole in holes if hole.from_ms < self.edges_ms[-1] and hole.until_ms >= self.edges_ms[0]]
 
-    def add_summary(self, summary: Summary, step: int) -> None:
-        self._summaries[step] += summary
+    def add_summary(self, summary: Summary) -> None:
+        steps = self.timeline.overlapping(summary.period.start_ms, summary.period.end_ms - 1)
+        self._events[steps] += summary.events
+        self._overflows[steps] += summary.overflows
+        self._shared[steps] += summary.shared
+        np.maximum(self._extremes, summary.extremes, out=self._extremes)
 
-    def add_chunk(self, chunk: Chunk, steps: range) -> None:
-        """Add the keys of a pane to some steps that it overlaps."""
-        store, numbers = self._store, np.array(steps)[:, None]
-        start_ms, end_ms = self.edges_ms[numbers], self.ends_ms[numbers]
-        columns = dict(zip(self._fields, unpack(chunk.labels, len(self._fields)), strict=True))
-        oldest_ms, newest_ms = chunk.times_ms.T
-        has_events = (oldest_ms < end_ms) & (newest_ms >= start_ms)  # these have a row for each step
-        matters = has_events | chunk.charged.any(axis=1) | (chunk.spared > 0)
-        for label, test in self.question.tests.items():
-            matters &= np.array([test(value) for value in columns[self.plan.sketch.by[label]].to_strings()], np.bool_)
-        sides = np.where(oldest_ms < start_ms, _AT_START, np.where(newest_ms >= end_ms, _AT_END, _INSIDE))
-        panes = numbers * _PANES_PER_STEP + np.where(has_events, sides, _INSIDE)
-        for selection, wanted in enumerate(self._wanted):
-            is_chosen = matters.copy()
-            for field, values in wanted.items():
-                is_chosen &= (columns[field].hashes(self.plan.method.seed)[:, None] == values).any(axis=1)
-            if not len(at := np.nonzero(is_chosen)[1]):
-                continue
-            self._keys[selection].assign(chunk.hashes[at])
-            groups = self._groups_of(selection, [columns[field].take(at) for field in self._grouped], len(at))
-            cells, counts = store.assign(groups, panes[is_chosen]), has_events[is_chosen]
-            if counts.any():
-                chunk.add_into(store, cells[counts], at[counts])
-            if chunk.charged.any():
-                store.tallies.charge(cells, chunk.charged[at])
-            self._spared = grown(self._spared, store.cells.capacity)
-            np.add.at(self._spared, cells, chunk.spared[at])
+    def add_rows(self, rows: Rows) -> None:
+        """Raises StateError."""
+        store, selector, count = self._store, self.selector, len(rows.keys)
+        columns, (oldest_ms, newest_ms) = selector.columns(rows.labels), rows.keys["times_ms"].T
+        has_events = (oldest_ms <= newest_ms) & self.timeline.overlap_any(oldest_ms, newest_ms)
+        has_notes = rows.charged.any(axis=1) | (rows.keys["spared"] > 0)  # these concern all the time of their pane
+        has_notes &= self.timeline.overlap_any(*rows.periods_ms.T)
+        matters = (has_events | has_notes) & selector.passes(columns, count)
+        for selection, matches in enumerate(selector.matches(columns, count)):
+            at = np.flatnonzero(matches & matters)
+            self._keys[selection].assign(rows.keys["hash"][at])
+            groups = self._groups_of(selection, [columns[field].take(at) for field in selector.grouped], len(at))
+            if len(counted := at[has_events[at]]):
+                stretches = self.timeline.stretch(oldest_ms[counted], newest_ms[counted])
+                rows.add_into(store, store.assign(groups[has_events[at]], stretches), counted)
+            if len(noted := at[has_notes[at]]):
+                cells = store.assign(groups[has_notes[at]], self.timeline.stretch(*rows.periods_ms[noted].T))
+                if rows.charged[noted].any():
+                    store.tallies.charge(cells, rows.charged[noted])
+                self._spared = grown(self._spared, store.cells.capacity)
+                np.add.at(self._spared, cells, rows.keys["spared"][noted])
+
+    def finish(self) -> None:
+        """Say that all panes have been added."""
+        note_extremes(self._store, self._extremes)
+
+    @property
+    def answering_bytes(self) -> float:
+        """Return how much the answers must read. A cell counts once for each sum that it is in."""
+        cells = self._store.cells.ids()
+        return float(self.array.cell_bytes(cells) @ self._steps_of_cells(cells)[1])
 
     # Answering, once all is added
 
@@ -145,29 +142,26 @@ class RangeSums:
 
     def labels(self) -> list[dict[str, str]]:
         """Return each group's values of the labels in `group_by`."""
-        columns = [column.to_strings() for column in unpack(self.packed_labels, len(self._grouped))]
-        places = {label: self._grouped.index(self.plan.sketch.by[label]) for label in self.question.group_by}
+        grouped = self.selector.grouped
+        columns = [column.to_strings() for column in unpack(self.packed_labels, len(grouped))]
+        places = {label: grouped.index(self.plan.sketch.by[label]) for label in self.question.group_by}
         return [{label: columns[place][group] for label, place in places.items()} for group in range(self.groups)]
 
     @functools.cached_property
     def cells(self) -> SpanCells:
         """These are the cells of each sum."""
-        cells = self._store.cells
-        ids = cells.ids()
-        ids = ids[cells.oldest_ms[ids] <= cells.newest_ms[ids]]
-        ids = ids[np.lexsort((cells.pane[ids], self._sum_of(ids)))]
-        steps, oldest_ms, newest_ms = cells.pane[ids] // _PANES_PER_STEP, cells.oldest_ms[ids], cells.newest_ms[ids]
-        inside_ms = np.minimum(newest_ms + 1, self.ends_ms[steps]) - np.maximum(oldest_ms, self.edges_ms[steps])
-        return SpanCells(ids, self._sum_of(ids), self.steps * self.groups, inside_ms / (newest_ms + 1 - oldest_ms))
+        ids, sums = self._listed
+        has_events = self._store.cells.oldest_ms[ids] <= self._store.cells.newest_ms[ids]
+        ids, sums = ids[has_events], sums[has_events]
+        steps = sums // max(self.groups, 1)
+        shares = self._shares_inside(ids, self.edges_ms[steps], self.ends_ms[steps])
+        return SpanCells(ids, sums, self.steps * self.groups, shares)
 
     def in_parts(self) -> tuple[CellStore, SpanCells]:
         """Return cells that have each event of the whole range once, as one group, divided by the steps."""
-        cells, ids = self._store.cells, self.cells.cells
-        steps, sides = np.divmod(cells.pane[ids], _PANES_PER_STEP)
-        ids = ids[(steps == 0) | (sides != _AT_START)]  # the others are in an earlier step as well
-        oldest_ms, end_ms = cells.oldest_ms[ids], cells.newest_ms[ids] + 1
-        inside_ms = np.minimum(end_ms, self.edges_ms[-1]) - np.maximum(oldest_ms, self.edges_ms[0])
-        return self._store, SpanCells(ids, np.zeros(len(ids), np.int64), 1, inside_ms / (end_ms - oldest_ms))
+        ids = np.unique(self.cells.cells)
+        shares = self._shares_inside(ids, self.edges_ms[:1], self.edges_ms[-1:])
+        return self._store, SpanCells(ids, np.zeros(len(ids), np.int64), 1, shares)
 
     def bracket(self, cells: SpanCells) -> Bracket:
         return self.reader.bracket([cells], lambda chosen, pick: self.array.answers(*pick(cells.take(chosen))))
@@ -179,52 +173,70 @@ class RangeSums:
         answers = self.bracket(self.cells).at(self.plan, self.reader.shares([self.cells]))
         if not self.reasons.any():
             return answers
-        firsts = np.searchsorted(answers.sketch_index, np.arange(self.steps + 1) * self.groups)
-        by_step = (answers.take(np.arange(*firsts[step : step + 2])) for step in range(self.steps))
-        parts = [widened(self.plan, own, self.lack(step), self.counted(step)) for step, own in enumerate(by_step)]
+        # Steps that lack the same are widened together. How much they have counted matters only beside a finite lack.
+        shared = self._shared_with_holes
+        is_finite = shared.any(axis=1) & np.isfinite(shared[:, UNWEIGHED])
+        lacks = np.column_stack([shared, self._events * is_finite])
+        _, firsts, kind_of_step = np.unique(lacks, axis=0, return_index=True, return_inverse=True)
+        kinds = kind_of_step.ravel()[answers.sketch_index // self.groups]
+        parts = [
+            widened(self.plan, answers.take(np.flatnonzero(kinds == kind)), self.lack(step), self.counted(step))
+            for kind, step in enumerate(firsts.tolist())
+        ]
         return replace(Answers.gather(parts), undersized=answers.undersized)
 
     @functools.cached_property
     def reasons(self) -> Reasons:
         """This has the value of each sum's Reason."""
-        shared = reasons_of(np.array([summary.shared for summary in self._summaries]))
+        shared = reasons_of(self._shared)
         for hole in self.holes:
-            shared[self._steps_of_hole(hole)] |= _REASONS[hole.why].value
-        own = reasons_of(self._charged) | (self._has_overflowed * Reason.OVERFLOWED.value).astype(np.uint16)
-        reasons: Reasons = np.repeat(shared, self.groups) | own
+            shared[self.timeline.overlapping(hole.from_ms, hole.until_ms)] |= _REASONS[hole.why].value
+        reasons: Reasons = np.repeat(shared, self.groups) | reasons_of(self._charged) | self._unbounded_reasons
         return reasons
 
     def lack(self, step: int) -> Lack:
         """Return what the sums of one step lack. Its arrays are by sum."""
-        shared = self._summaries[step].shared.copy()
-        for hole in (hole for hole in self.holes if step in self._steps_of_hole(hole)):
-            shared[UNWEIGHED] += np.inf if hole.events is None else hole.events
-            shared[[REMOVING, REMOVED]] += 0 if hole.only_adds else np.inf
         return Lack(
             reasons=self.reasons,
-            shared=shared,
+            shared=self._shared_with_holes[step],
             charged=self._charged,
-            is_unbounded=self._has_overflowed,
+            is_unbounded=self._unbounded_reasons > 0,
             is_signed=self.reader.is_signed,
         )
 
     def counted(self, step: int) -> Counted:
         """Return what the sums of one step have counted. Its arrays are by sum."""
-        lowest_weight, highest_weight = self._weight_range
+        lowest_weight, highest_weight = self._store.tallies.weight_range.tolist()
         return Counted(
             events=self._counted[:, EVENTS],
             weights=self._counted[:, WEIGHT],
-            all_events=self._summaries[step].events,
+            all_events=self._events[step],
             lowest_weight=lowest_weight,
             highest_weight=highest_weight,
             array=self.array,
             cells_of=lambda sums: self.reader.cut(self.cells.take(sums)),
         )
 
-    def finish(self) -> None:
-        """Say that all panes have been added."""
-        self._weight_range = sum(self._summaries, Summary.empty()).weight_range.tolist()
-        self._store.tallies.weight_range[:] = self._weight_range
+    @functools.cached_property
+    def _listed(self) -> tuple[Ints, Ints]:
+        """These are the cells of all sums, in the order of the sums and of time, and the sum of each."""
+        ids = self._store.cells.ids()
+        ids = ids[np.argsort(self._store.cells.pane[ids], kind="stable")]
+        firsts, counts = self._steps_of_cells(ids)
+        at = runs(counts)
+        steps = np.arange(len(at)) + (firsts - offsets_of(counts)[:-1])[at]
+        sums = steps * self.groups + self._store.cells.key[ids[at]]
+        order = np.argsort(sums, kind="stable")
+        return ids[at[order]], sums[order]
+
+    @functools.cached_property
+    def _shared_with_holes(self) -> Floats:
+        shared = self._shared.copy()
+        for hole in self.holes:
+            steps = self.timeline.overlapping(hole.from_ms, hole.until_ms)
+            shared[steps, UNWEIGHED] += np.inf if hole.events is None else hole.events
+            shared[steps, [REMOVING, REMOVED]] += 0 if hole.only_adds else np.inf
+        return shared
 
     @functools.cached_property
     def _counted(self) -> Floats:
@@ -232,37 +244,31 @@ class RangeSums:
 
     @functools.cached_property
     def _charged(self) -> Floats:
-        ids, charged = self._store.cells.ids(), self._store.tallies.charged
-        count = self.steps * self.groups
-        return summed(self._sum_of(ids), charged[ids], count) if len(charged) else no_amounts(count)
+        (ids, sums), charged, count = self._listed, self._store.tallies.charged, self.steps * self.groups
+        return summed(sums, charged[ids], count) if len(charged) else no_amounts(count)
 
     @functools.cached_property
+    def _unbounded_reasons(self) -> Reasons:
+        """This has, by sum, the reasons for which it may lack any number of events."""
+        overflowed = (self._has_overflowed * Reason.OVERFLOWED.value).astype(np.uint16)
+        return overflowed | sampling_reasons(self.array, *self.cells.outer)
+
+    @property
     def _has_overflowed(self) -> Mask:
         """This marks the sums that may lack events of the overflow key. Only one key can tell that it does not."""
-        ids, overflows = self._store.cells.ids(), [summary.overflows for summary in self._summaries]
-        is_everything = np.array([not (wanted or self._grouped or self.question.tests) for wanted in self._wanted])
-        is_one_key = np.array(
-            [all(len(wanted.get(f, ())) == 1 or f in self._grouped for f in self._fields) for wanted in self._wanted]
-        )
-        selections = np.tile(np.array(self._selection_of_group, np.int64), self.steps)
-        spared = sum_by(self._sum_of(ids), self._spared[ids], len(selections)) * is_one_key[selections]
-        marked: Mask = (spared < np.repeat(overflows, self.groups)) & ~is_everything[selections]
+        (ids, sums), selections = self._listed, np.tile(np.array(self._selection_of_group, np.int64), self.steps)
+        spared = sum_by(sums, grown(self._spared, self._store.cells.capacity)[ids], len(selections))
+        spared *= self.selector.is_one_key[selections]
+        marked: Mask = (spared < np.repeat(self._overflows, self.groups)) & ~self.selector.is_everything[selections]
         return marked
 
-    def _sum_of(self, cells: Ints) -> Ints:
-        return self._store.cells.pane[cells] // _PANES_PER_STEP * self.groups + self._store.cells.key[cells]
+    def _steps_of_cells(self, cells: Ints) -> tuple[Ints, Ints]:
+        return self.timeline.of_stretches(self._store.cells.pane[cells])
 
-    def _steps_of_hole(self, hole: Hole) -> range:
-        from_ms = max(hole.from_ms, 0)
-        return self.steps_of(Period(from_ms, hole.until_ms + 1 - from_ms))
-
-    def _hashed(self, labels: Mapping[str, Sequence[str]]) -> dict[str, Hashes]:
-        """Return the hashes of the wanted values by field. Two labels may have one field."""
-        wanted: dict[str, Hashes] = {}
-        for label, values in labels.items():
-            field, hashes = self.plan.sketch.by[label], np.unique(StringArray.of(values).hashes(self.plan.method.seed))
-            wanted[field] = np.intersect1d(wanted.get(field, hashes), hashes)
-        return wanted
+    def _shares_inside(self, cells: Ints, from_ms: Ints, to_ms: Ints) -> Floats:
+        oldest_ms, end_ms = self._store.cells.oldest_ms[cells], self._store.cells.newest_ms[cells] + 1
+        shares: Floats = (np.minimum(end_ms, to_ms) - np.maximum(oldest_ms, from_ms)) / (end_ms - oldest_ms)
+        return shares
 
     def _groups_of(self, selection: int, columns: Sequence[StringArray], count: int) -> Ints:
         hashes = key_hashes([column.hashes(self.plan.method.seed) for column in columns], count)

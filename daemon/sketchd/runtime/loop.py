@@ -72,7 +72,7 @@ class Loop:
         self._intake = Intake(stages or Stages(helpers, helpers), clock, open_trail("reading"))
         self.engine, positions, restored_ms = restore(folder, lambda: self._new_engine(config))
         log_stored_options(self.engine.config)
-        self._history = status_holder.history = Keeper(folder.path, helpers, clock)
+        self._history = status_holder.history = Keeper(folder.path, helpers, clock, self._applied, self._topic_id)
         self._history.follow(self.engine.shard)
         self.source = open_source(config.settings, OffsetTracker(positions))
         self._snapshotter: Snapshotter[Shard] = Snapshotter(folder, helpers, clock)
@@ -161,6 +161,9 @@ class Loop:
     def _applied(self) -> Positions:
         return self._intake.applied(self.source)
 
+    def _topic_id(self, topic: str) -> str | None:
+        return self.source.tracker.id(topic)
+
     def _rebuild(self, name: str) -> None:
         """Do what `sketchd rebuild` has asked for. The request stays until a snapshot has the outcome."""
         self._intake.flush(self.engine.input)
@@ -171,7 +174,7 @@ class Loop:
             log.error("%s", error)
             self._rebuilds.refuse(name)
             return
-        self._history.follow(self.engine.shard)
+        self._history.follow(self.engine.shard, rebuilt=name)
         self._rebuilds.note_done(name)
         self._snapshotter.make_due(self.engine.shard)
         self.publisher.make_due()

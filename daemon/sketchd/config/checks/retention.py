@@ -3,6 +3,7 @@
 from typing import Any
 
 from sketchd.config.compile.catalog import type_of
+from sketchd.config.model.format_catalog import FORMATS
 from sketchd.config.model.settings import Settings
 from sketchd.config.model.sketch_options import SketchOptions
 from sketchd.config.model.stream import Stream
@@ -20,11 +21,9 @@ def check_retention(
 def _fault(sketch: SketchOptions, method: Method[Any], stream: Stream, settings: Settings) -> str | None:
     if settings.cluster is not None:
         return 'a cluster keeps no history. Leave out "retain", or run this sketch in a process of its own.'
-    if stream.retracts:
-        reason = "because a retraction or a truncate would have to change panes that are written"
-        return f'"retain" cannot follow a stream that retracts events, {reason}. Leave it out.'
-    if stream.is_sampled:
-        return '"retain" cannot allow for a "sample_rate". Leave out one of them.'
+    if stream.table or FORMATS[stream.format].retracts or stream.truncate_when:
+        reason = "because a truncate, or a change that comes again, would have to undo panes that are written"
+        return f'"retain" cannot follow the changes of a table, {reason}. Leave it out.'
     if sketch.against or type_of(sketch).between is None or "merged" not in type_of(sketch).queries:
         return '"retain" adds up panes, and cannot be on a sketch that compares. Retain one that counts the same items.'
     if not method.merges or method.passes > 1:

@@ -17,8 +17,6 @@ from sketchd.engine.time.window import Window
 from sketchd.engine.updates.extract import KeyedUpdates
 from sketchd.events.records import NO_TIME
 
-_ANY_WINDOW = "any window"  # events of one pane are grouped alike, whatever the step
-
 
 @dataclass(frozen=True, slots=True)
 class Groups:
@@ -46,7 +44,7 @@ def group(keyed: KeyedUpdates, timing: Timing, window: Window | None, kept_ms: i
     With `singly`, each event is a group of its own.
     """
     pane = _only_pane(timing, window, kept_ms) if window else None
-    shape = id(keyed.keys), window if pane is None else _ANY_WINDOW, singly
+    shape = id(keyed.keys), window if pane is None else None, singly
     if shape not in timing.shared:  # the array is kept too, so that no other can take its id
         timing.shared[shape] = _group(keyed, timing, window, kept_ms, singly, pane), keyed.keys
     groups: Groups = timing.shared[shape][0]

@@ -377,3 +377,5 @@ class SketchChange(NamedTuple):
     sketch: KeyedSketch
     updates: Iterable[tuple[KeyedUpdates, Timing]]
     charges: Sequence[Charges] = ()
+    recording: Update | None = None
+    """This gives the same events to the sketch's history."""

@@ -5,6 +5,7 @@ import enum
 import msgspec
 
 from sketchd.engine.gaps.gaps import sum_if_known
+from sketchd.engine.recording.coverage import Coverage
 from sketchd.engine.saved_state import StoredInt
 from sketchd.events.records import NO_TIME
 
@@ -70,6 +71,10 @@ class Bookmark(msgspec.Struct, kw_only=True):
     holes: dict[str, Hole] = {}
     topics: tuple[str, ...] = ()
     """The stream had these topics when it was last caught up. The backlog of another may have events of any time."""
+    inherited: Coverage | None = None
+    """The history had these events when the sketch took it over. They are not recorded again."""
+    rereads_until_ms: StoredInt | None = None
+    """The live stream may have some of those, until it has been read up to this time of the wall clock."""
 
     def begin_run(self, name: str) -> None:
         if (name, self.writes) not in self.runs:

@@ -1,38 +1,50 @@
 """Counts a sketch's events a second time, in panes that no window takes away."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 
-from sketchd.columnar.arrays import Ints, State, nest, unnest
+from sketchd.columnar.arrays import Hashes, Ints, State, nest, unnest
 from sketchd.columnar.id_table import NO_ID
 from sketchd.config.compile.plan import Plan
 from sketchd.config.model.retention import HOUR_MS, MINUTE_MS, MINUTES_KEPT_MS
 from sketchd.engine.gaps.charges import UNWEIGHED, Charges
+from sketchd.engine.gaps.entries import SketchScope
 from sketchd.engine.gaps.gaps import BEFORE_FIRST_RECORD, FOREVER, Cause, Gap, GapReport
 from sketchd.engine.gaps.ledger import GapLedger
 from sketchd.engine.gaps.stored import as_array, from_array
 from sketchd.engine.ingest import StreamBatch
 from sketchd.engine.keyed.groups import group
 from sketchd.engine.keyed.keys import NEVER_IDLE
-from sketchd.engine.keyed.sketch import KeyedSketch
+from sketchd.engine.keyed.sketch import KeyedSketch, Update
 from sketchd.engine.keyed.store import CellStore
 from sketchd.engine.recording.bookmark import Bookmark, Hole, Why
+from sketchd.engine.recording.coverage import Coverage, TopicIds
 from sketchd.engine.time.timing import Timing
-from sketchd.engine.time.window import Window
+from sketchd.engine.updates.accounting import MINUTES, of_history
 from sketchd.engine.updates.extract import Extracted, KeyedUpdates
 from sketchd.events.records import NO_TIME
+from sketchd.sketches.core.updates import TextSource
 
 _BOOKMARK_ARRAY, _PANES_PREFIX = "history/bookmark", "history/panes"
-_MINUTES = Window(MINUTE_MS, panes=1 << 20, closed=False, panes_before=0)
-"""This window only groups events. When it ends at its own length, it has all from 1970 on."""
+_OF_WINDOW = "window_ms", "step_ms"
+_OF_SKETCH_ONLY = Cause.DROPPED, Cause.BELOW_ZERO
+"""A history has the events that are too old for a window, and the net weight of a range may well be negative."""
+
+
+def windowed(plan: Plan) -> Plan:
+    """Return a plan that treats time as a range does, whatever window the sketch has, if any."""
+    window = {"window_ms": HOUR_MS, "step_ms": None, "calendar": None, "closed": False}
+    return replace(plan, sketch=plan.sketch.model_copy(update=window))
 
 
 def new_store(plan: Plan) -> CellStore:
-    """Return an empty store whose cells know the times of their events, whether the sketch has a window or not."""
-    return CellStore(replace(plan, sketch=plan.sketch.model_copy(update={"window_ms": HOUR_MS})))
+    """Return an empty store whose cells know the times of their events."""
+    return CellStore(windowed(plan))
 
 
 def pane_at(time_ms: int) -> int:
@@ -55,6 +67,9 @@ class Recorder:
         self.sketch = sketch
         self.plan = sketch.plan
         self.clock = sketch.window.clock
+        self.definition = {key: one for key, one in windowed(self.plan).definition.items() if key not in _OF_WINDOW}
+        """This has all that gives the panes their meaning."""
+        self.topic_ids: TopicIds = lambda topic: None
         self.store = new_store(self.plan)
         self.panes: set[int] = set()
         self.bookmark = Bookmark()
@@ -72,12 +87,40 @@ class Recorder:
     def is_behind(self) -> bool:
         return self.clock.is_behind or self.clock.time_ms == NO_TIME
 
-    def record(self, batch: StreamBatch, extracted: Extracted, timing: Timing) -> None:
-        """Take the sketch's events of a batch. Those without a believable time are charged as unreadable."""
-        keyed, untimed = extracted.keyed, batch.decoded.events.untimed
-        self._count(keyed if untimed is None else keyed.take(np.flatnonzero(~untimed[keyed.rows])), timing)
-        for charges in batch.reader.accountant.dated_charges(batch.decoded, timing, extracted, _MINUTES):
+    @property
+    def has_left_topics(self) -> bool:
+        """The history then has events of topics that the stream no longer reads."""
+        return bool(self._ledger.topics_read[SketchScope.named(self.plan.name)].left_at)
+
+    @property
+    def is_catching_up(self) -> bool:
+        """This is true while the offsets that have been read do not say which records the history has."""
+        is_backfilling = any(entry.is_backfilling for entry in self._ledger.entries_of(self.plan.name))
+        return is_backfilling or self.bookmark.rereads_until_ms is not None
+
+    def record(self, batch: StreamBatch, extracted: Extracted, timing: Timing, *, is_backfill: bool) -> Update | None:
+        """Find the cells for the sketch's events of a batch. Those without a believable time are charged instead.
+
+        Returns the function that then updates them. Any thread may call that, before the recorder is used again.
+        """
+        for charges in batch.charges.get(of_history(self.plan.name), ()):
             self._charge(charges)
+        keyed, events, inherited = extracted.keyed, batch.decoded.events, self.bookmark.inherited
+        left_out = events.untimed
+        if inherited and (is_backfill or self.bookmark.rereads_until_ms) and timing.oldest_ms < inherited.before_ms:
+            is_covered = inherited.has(events, timing.times_ms, self.topic_ids)
+            left_out = is_covered if left_out is None else left_out | is_covered
+        return self._place(keyed if left_out is None else keyed.take(np.flatnonzero(~left_out[keyed.rows])), timing)
+
+    def inherit(self, bookmark: Bookmark, coverage: Coverage, wall_ms: int) -> None:
+        """Go on with a history that has some events already, in the place of what this one has before their end."""
+        own, self.bookmark = self.bookmark, bookmark
+        bookmark.inherited, bookmark.rereads_until_ms = coverage, wall_ms
+        bookmark.newest_ms = max(bookmark.newest_ms, own.newest_ms)
+        for name, hole in own.holes.items():
+            if hole.until_ms >= coverage.before_ms:
+                bookmark.put_hole(f"own {name}", self._after_inherited(hole))
+        self.forget_before(pane_at(coverage.before_ms))
 
     def follow_gaps(self, report: GapReport) -> None:
         """Remember since when the gaps last that have just opened, which the ledger does not know."""
@@ -88,18 +131,25 @@ class Recorder:
             if name in self.bookmark.holes:
                 from_ms = self.bookmark.holes[name].from_ms
             elif gap.cause == Cause.LOST:
-                from_ms = self.clock.time_ms if gap.id in opened and not gap.was_found_by_backfill else NO_TIME
+                from_ms = self._unread_from_ms(self.clock.time_ms) if gap.id in opened else NO_TIME
+                from_ms = NO_TIME if gap.was_found_by_backfill else from_ms
             else:
                 from_ms = self.bookmark.counted_ms if gap.only_adds and gap.until_ms == FOREVER else NO_TIME
             self.bookmark.put_hole(name, self._hole(gap, min(from_ms, gap.until_ms)))
 
-    def holes(self) -> list[Hole]:
-        """List all that the history lacks, apart from what only the file knows."""
+    def lasting_holes(self) -> list[Hole]:
+        """List what the history lacks of the records that the stream has passed."""
         own = self.bookmark.holes
         holes = [*own.values(), *(self._hole(gap, NO_TIME) for gap in self._gaps() if _hole_name(gap) not in own)]
-        if self.is_behind:
-            has_new_topics = not set(self.plan.stream.topics) <= set(self.bookmark.topics)
-            holes.append(Hole(Why.BEHIND, NO_TIME if has_new_topics else self.clock.time_ms + 1, FOREVER))
+        return [hole for hole in holes if hole.from_ms <= hole.until_ms]
+
+    def holes(self) -> list[Hole]:
+        """List all that the history lacks, apart from what only the file knows."""
+        holes = self.lasting_holes()
+        if self.is_behind and set(self.plan.stream.topics) <= set(self.bookmark.topics):
+            holes.append(self._after_inherited(Hole(Why.BEHIND, self._unread_from_ms(self.clock.time_ms + 1), FOREVER)))
+        elif self.is_behind:
+            holes.append(Hole(Why.BEHIND, NO_TIME, FOREVER))
         elif self.clock.is_often_late:
             holes += self._still_to_come()
         return [*holes, Hole(Why.NOT_KEPT, NO_TIME, self.bookmark.kept_from_ms - 1)]
@@ -108,6 +158,8 @@ class Recorder:
         """Let go of the time that has aged out, and of its gaps."""
         mark = self.bookmark
         mark.topics = mark.topics if self.is_behind else self.plan.stream.topics
+        if mark.rereads_until_ms and self.clock.read and self.clock.read.until_ms > mark.rereads_until_ms:
+            mark.rereads_until_ms = None
         mark.kept_from_ms = max(mark.kept_from_ms, self.latest_ms - (self.plan.sketch.retain_ms or 0))
         mark.holes = {name: hole for name, hole in mark.holes.items() if hole.until_ms >= mark.kept_from_ms}
         self._ledger.retained_from_ms[self.plan.name] = mark.kept_from_ms
@@ -144,36 +196,45 @@ class Recorder:
         self.store.load(unnest(_PANES_PREFIX, state))
         self.panes = {*self.store.cells.pane[self.store.cells.ids()].tolist(), *self.store.tallies.charged_to_all}
 
-    def _count(self, keyed: KeyedUpdates, timing: Timing) -> None:
-        groups = group(keyed, timing, _MINUTES, _MINUTES.length_ms, singly=False)
+    def _place(self, keyed: KeyedUpdates, timing: Timing) -> Update | None:
+        groups = group(keyed, timing, MINUTES, MINUTES.length_ms, singly=False)
         keyed = keyed if groups.kept is None else keyed.take(groups.kept)
         at = np.flatnonzero(groups.newest_ms >= self.bookmark.kept_from_ms)
         if not len(at):
-            return
+            return None
         firsts, panes, store = groups.first[at], self._open(groups.pane[at]), self.store
-        keys, _ = store.admit(keyed.keys[firsts], panes, lambda inner: keyed.labels_at(firsts[inner]), self._room)
-        store.keys.touch(keys, np.zeros_like(panes), panes, NEVER_IDLE)
         cell_of_group = np.full(len(groups.first), NO_ID)
-        cell_of_group[at] = store.assign(keys, panes)
+        cell_of_group[at] = self._cells(keyed.keys[firsts], panes, lambda inner: keyed.labels_at(firsts[inner]))
         store.cells.note_times(cell_of_group[at], groups.oldest_ms[at], groups.newest_ms[at])
         cells, updates = cell_of_group[groups.of_event], keyed.updates
         if len(at) < len(cell_of_group) or not updates.integer.all():
-            counts = np.flatnonzero((cells != NO_ID) & ((updates.integer != 0) | (updates.fraction_e18 != 0)))
+            # A sampled event of weight 0 still shows that others were dropped.
+            matters = (updates.integer != 0) | (updates.fraction_e18 != 0) | self.plan.stream.is_sampled
+            counts = np.flatnonzero((cells != NO_ID) & matters)
             cells, updates = cells[counts], updates.take(counts)
-        store.update(cells, updates, None, None)
         self.bookmark.newest_ms = max(self.bookmark.newest_ms, int(groups.newest_ms.max()))
         self.bookmark.counted_ms = min(self.clock.time_ms, timing.oldest_ms)
+        return functools.partial(store.update, cells, updates, None, None)
 
     def _charge(self, charges: Charges) -> None:
         """Charges of events that came before an event clock had any time go to the wall clock's pane."""
-        minutes = np.where(charges.panes < 0, self.clock.present.wall_ms // MINUTE_MS, charges.panes)
-        panes, store = self._open(minutes), self.store
+        panes = self._open(np.where(charges.panes < 0, self.clock.present.wall_ms // MINUTE_MS, charges.panes))
         if charges.keys is None or charges.labels is None:
-            store.tallies.charge_all(panes, charges.amounts)
+            self.store.tallies.charge_all(panes, charges.amounts)
         else:
-            keys, _ = store.admit(charges.keys, panes, charges.labels.take, self._room)
-            store.keys.touch(keys, np.zeros_like(panes), panes, NEVER_IDLE)
-            store.tallies.charge(store.assign(keys, panes), charges.amounts)
+            self.store.tallies.charge(self._cells(charges.keys, panes, charges.labels.take), charges.amounts)
+
+    def _cells(self, hashes: Hashes, panes: Ints, labels_at: TextSource) -> Ints:
+        """Return the cell of each key and pane. Most batches have only cells that are there already."""
+        store = self.store
+        keys = store.keys.find(hashes)
+        if (keys != NO_ID).all() and not (self.plan.sketch.by and store.keys.overflow_id() != NO_ID):
+            cells = store.cells.find(keys, panes)
+            if (cells != NO_ID).all():
+                return cells
+        keys, _ = store.admit(hashes, panes, labels_at, self._room)
+        store.keys.touch(keys, np.zeros_like(panes), panes, NEVER_IDLE)
+        return store.assign(keys, panes)
 
     def _open(self, minutes: Ints) -> Ints:
         """Return the pane for each minute. One that is too old to be kept by itself goes straight into its hour."""
@@ -189,6 +250,16 @@ class Recorder:
         by_keys = self.plan.sketch.max_keys * len(self.panes) - self.store.keys.regular
         return int(max(min(by_keys, (self.most_bytes - self.store.nbytes) / self.plan.new_key_bytes), 0))
 
+    def _unread_from_ms(self, clock_ms: int) -> int:
+        """Return the oldest date of the records after a time of the clock. A retraction may bear any."""
+        return NO_TIME if self.plan.stream.retracts and self.plan.stream.time else clock_ms
+
+    def _after_inherited(self, hole: Hole) -> Hole:
+        """Leave out the time that an inherited history has, and whose holes it has brought along."""
+        inherited = self.bookmark.inherited
+        from_ms = self._unread_from_ms(inherited.whole_before_ms) if inherited else NO_TIME
+        return msgspec.structs.replace(hole, from_ms=max(hole.from_ms, from_ms))
+
     def _still_to_come(self) -> list[Hole]:
         """Return the time that a written delay does not wait for. A sliding window answers for its own part of that."""
         clock, window = self.clock, self.sketch.window
@@ -198,15 +269,21 @@ class Recorder:
         return [] if is_import or from_ms >= until_ms else [Hole(Why.DELAYED, from_ms, until_ms)]
 
     def _gaps(self) -> Sequence[Gap]:
-        """List the ledger's gaps, apart from those of events that were only too old for a window."""
-        return [entry.gap for entry in self._ledger.entries_of(self.plan.name) if entry.gap.cause != Cause.DROPPED]
+        """List the ledger's gaps that can matter to a range."""
+        return [
+            entry.gap for entry in self._ledger.entries_of(self.plan.name) if entry.gap.cause not in _OF_SKETCH_ONLY
+        ]
 
     def _hole(self, gap: Gap, from_ms: int) -> Hole:
-        events = self.sketch.completeness.amounts_of(gap)[UNWEIGHED]
-        why = Why.FIELD if gap.field else Why.UNREAD if gap.cause in BEFORE_FIRST_RECORD else Why.KAFKA
-        return Hole(
-            why, from_ms, gap.until_ms, None if math.isinf(events) else int(events), gap.only_adds or not gap.field
+        events, inherited = self.sketch.completeness.amounts_of(gap)[UNWEIGHED], self.bookmark.inherited
+        hole = Hole(
+            why=Why.FIELD if gap.field else Why.UNREAD if gap.cause in BEFORE_FIRST_RECORD else Why.KAFKA,
+            from_ms=from_ms,
+            until_ms=gap.until_ms,
+            events=None if math.isinf(events) else int(events),
+            only_adds=gap.only_adds or not gap.field,
         )
+        return self._after_inherited(hole) if inherited and gap.topic in ("", *inherited.topics) else hole
 
 
 def _hole_name(gap: Gap) -> str | None:

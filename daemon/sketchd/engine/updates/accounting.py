@@ -3,11 +3,13 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from sketchd.columnar.arrays import Floats, Ints
 from sketchd.config.compile.plan import Plan
+from sketchd.config.model.retention import MINUTE_MS
 from sketchd.config.model.stream import Stream
 from sketchd.engine.gaps.charges import AMONG, Charges, unweighed
 from sketchd.engine.time.record_times import RecordTimes
@@ -17,12 +19,15 @@ from sketchd.engine.time.window import Window
 from sketchd.engine.updates.extract import Extracted
 from sketchd.engine.updates.latecomers import late_charges
 from sketchd.engine.updates.record_sizes import RecordSizes
-from sketchd.engine.updates.unusable import amounts_of
+from sketchd.engine.updates.unusable import UnusableEvents, amounts_of
 from sketchd.events.batch import Events
 from sketchd.events.decoder import Decoded
 from sketchd.events.records import NO_TIME
 from sketchd.log_limit import LogLimit
 from sketchd.sketches.sample_rate.design import MAX_RATE
+
+MINUTES = Window(MINUTE_MS, panes=1 << 20, closed=False, panes_before=0)
+"""This window puts the events of a history into minutes. When it ends at its own length, it has all from 1970 on."""
 
 _LEAST_MISDATED = 10
 _RECENT_EVENTS = 1000
@@ -69,13 +74,38 @@ class _Books:
     """The stream has had so many events since `since_ms`, when all keys were last charged."""
     dates: _RecentDates = field(default_factory=_RecentDates)
 
-    def charge_all(self, times_ms: Ints, events: Floats, now_ms: int) -> Charges:
-        """Charge unreadable events to all keys, and say among how many of the stream's events they came."""
-        window, amounts = self.window, unweighed(events)
-        length_ms = window.length_ms if window else np.inf
-        amounts[-1, AMONG] = self.events * min(1, length_ms / max(now_ms - self.since_ms, 1))
+    def among(self, now_ms: int) -> float:
+        """Return among how many of the stream's events those came that are now charged to all keys."""
+        length_ms = self.window.length_ms if self.window else np.inf
+        events = self.events * min(1, length_ms / max(now_ms - self.since_ms, 1))
         self.events, self.since_ms = 0, now_ms
-        return Charges.to_all_keys(window.pane(times_ms) if window else np.zeros(len(events), np.int64), amounts)
+        return events
+
+
+class _Unreadable(NamedTuple):
+    """Describes what one sketch cannot read of a batch, whichever panes that is charged to."""
+
+    times_ms: Ints
+    events: Floats
+    """The rejected records have these times, and may have had so many events for the sketch."""
+    unusable: UnusableEvents | None
+    dated: Timing
+    rate: float
+
+    def charges(self, window: Window | None, among: float = 0) -> list[Charges]:
+        rejected = [_to_all_keys(self.times_ms, self.events, window, among)] if len(self.events) else []
+        return rejected + ([] if self.unusable is None else self.unusable.charges(self.dated, window, self.rate))
+
+
+def of_history(name: str) -> str:
+    """Return the name under which a batch has the charges to a sketch's history. No sketch can have it."""
+    return f"history of {name}"
+
+
+def _to_all_keys(times_ms: Ints, events: Floats, window: Window | None, among: float) -> Charges:
+    amounts = unweighed(events)
+    amounts[-1, AMONG] = among
+    return Charges.to_all_keys(window.pane(times_ms) if window else np.zeros(len(events), np.int64), amounts)
 
 
 class Accountant:
@@ -112,16 +142,16 @@ class Accountant:
         times_ms, dated = self._record_times.of(events, timing, at), self._dated(events, timing)
         charges: dict[str, list[Charges]] = {}
         for extracted in updates:
-            plan, rows, own = extracted.plan, extracted.keyed.rows, list[Charges]()
+            plan, rows = extracted.plan, extracted.keyed.rows
             books = self._books.get(plan.name) or self._books.setdefault(plan.name, _Books(Window.of(plan), now_ms))
             books.events += len(events)
             # The weights that a sketch has seen are scaled by their rates already.
             rate = 1 if isinstance(plan.sketch.weight, str) and plan.is_scaled else self.sizes.rate
-            most_updates = self.sizes.most_updates(extracted)
-            if len(at):
-                own.append(books.charge_all(times_ms, counts * most_updates * rate, now_ms))
-            if extracted.unusable is not None:
-                own += extracted.unusable.charges(dated, books.window, min(self.sizes.rate, MAX_RATE))
+            most_events = counts * self.sizes.most_updates(extracted) * rate
+            unreadable = _Unreadable(times_ms, most_events, extracted.unusable, dated, min(self.sizes.rate, MAX_RATE))
+            own = unreadable.charges(books.window, books.among(now_ms) if len(at) else 0)
+            if plan.sketch.retain_ms:
+                charges[of_history(plan.name)] = unreadable.charges(MINUTES) + self._undated(events, timing, extracted)
             if books.window:
                 misdated = sum(self._misdated(plan, books.window, timing, rows))
                 self.misdated = max(self.misdated, self._misdated_before + misdated)
@@ -129,29 +159,23 @@ class Accountant:
                     own += late_charges(extracted.keyed, timing, books.window)
                 if due := books.dates.add(len(rows), misdated):
                     at_clock_ms = now_ms if self._clock.time_ms == NO_TIME else self._clock.time_ms
-                    own.append(books.charge_all(np.array([at_clock_ms]), np.array([due * rate]), now_ms))
+                    misdated_at = np.array([at_clock_ms]), np.array([due * rate])
+                    own.append(_to_all_keys(*misdated_at, books.window, books.among(now_ms)))
             if own:
                 charges[plan.name] = own
         return charges
 
-    def dated_charges(self, decoded: Decoded, timing: Timing, extracted: Extracted, panes: Window) -> list[Charges]:
-        """Return a batch's charges to a sketch's history. That takes events of any age, but needs the time of each."""
-        events, keyed, charges = decoded.events, extracted.keyed, []
-
-        def panes_of(records: Ints) -> Ints:
-            return panes.pane(np.minimum(self._record_times.of(events, timing, records), self._clock.present.wall_ms))
-
-        at, counts = self.sizes.rejected(decoded)
-        if len(at):
-            charges.append(Charges.to_all_keys(panes_of(at), unweighed(counts * self.sizes.most_updates(extracted))))
-        if extracted.unusable is not None:
-            charges += extracted.unusable.charges(self._dated(events, timing), panes)
+    def _undated(self, events: Events, timing: Timing, extracted: Extracted) -> list[Charges]:
+        """Charge a history with the events that have no believable time. A sketch without a window can count those."""
         is_undated = timing.ahead if events.untimed is None else timing.ahead | events.untimed
-        if is_undated.any() and len(at := np.flatnonzero(is_undated[keyed.rows])):
-            keyed = keyed.take(at)
-            amounts = amounts_of(keyed.updates.weights, np.zeros(len(at), np.bool_))
-            charges.append(Charges.to_keys(panes_of(events.rows[keyed.rows]), amounts, keyed.keys, keyed.labels_at))
-        return charges
+        if not (is_undated.any() and len(at := np.flatnonzero(is_undated[extracted.keyed.rows]))):
+            return []
+        keyed = extracted.keyed.take(at)
+        times_ms = np.minimum(
+            self._record_times.of(events, timing, events.rows[keyed.rows]), self._clock.present.wall_ms
+        )
+        amounts = amounts_of(keyed.updates.weights, np.zeros(len(at), np.bool_))
+        return [Charges.to_keys(MINUTES.pane(times_ms), amounts, keyed.keys, keyed.labels_at)]
 
     def _dated(self, events: Events, timing: Timing) -> Timing:
         """Give the events that have no readable time that of their records."""

@@ -7,6 +7,7 @@ from http import HTTPStatus
 
 from sketchd.config.compile.plan import Plan
 from sketchd.config.problems import either, quoted, suggest
+from sketchd.engine.time.window import Window
 from sketchd.engine.updates.skip_hints import skip_notes
 from sketchd.engine.view import Estimates, SketchView
 from sketchd.history.sums import RangeSums
@@ -214,7 +215,7 @@ def _call(status_holder: StatusHolder, status: Status, sketch: SketchView, name:
         reply = endpoint.read(sketch.estimates, parameters)
         return {
             "taken_ms": status.view.taken_ms,
-            "clock_ms": sketch.clock_ms,
+            **_times(plan, sketch.clock_ms),
             **reply,
             "warnings": warnings + reply.get("warnings", []),
         }
@@ -224,10 +225,19 @@ def _call(status_holder: StatusHolder, status: Status, sketch: SketchView, name:
     return status_holder.queries.ask(partial(_run_query, query, plan, shard))
 
 
+def _times(plan: Plan, clock_ms: int | None) -> Json:
+    """Say which time a live answer covers, as a range does. Without a window, it has no start."""
+    if clock_ms is None:
+        return {"clock_ms": None, "from_ms": None, "to_ms": None}
+    span = window.span(clock_ms) if (window := Window.of(plan)) else None
+    from_ms, last_ms = (span.start_ms, min(span.end_ms, clock_ms)) if span else (None, clock_ms)
+    return {"clock_ms": clock_ms, "from_ms": from_ms, "to_ms": last_ms + 1}
+
+
 def _run_query(query: Query, plan: Plan, shard: int | None, engine: Sketches) -> Json:
     sketch = engine.find(plan.name, shard)
     if sketch is None or sketch.plan.sketch != plan.sketch or sketch.plan.method != plan.method:
         raise HttpError(
             "the config was reloaded meanwhile, or a shard moved. Try again.", HTTPStatus.SERVICE_UNAVAILABLE
         )
-    return {"clock_ms": sketch.clock_ms, **query(sketch)}
+    return {**_times(plan, sketch.clock_ms), **query(sketch)}

@@ -28,6 +28,7 @@ from sketchd.sketches.core.answers import Answers
 _BATCH_BYTES = 16 << 20
 _BATCH_SUMS = 20_000
 _BATCH_GROWTH = 32
+_MOST_SHARING = 32  # spans that overlap cut each other's panes apart, so their work grows with their number squared
 _NOTABLE_SHARE = 0.1
 """Nearly every range is cut, or ends a little after the clock. From this share of it on, that is worth a warning."""
 
@@ -93,6 +94,8 @@ def _in_batches(result: Result, holder: StatusHolder, query: PastQuery, spans: l
         span_bytes, groups = max(span_bytes, sums.nbytes // sums.steps), max(groups, sums.groups)
         answers = groups * sums.plan.method.answers_per_sketch
         size = max(min(_BATCH_BYTES // span_bytes, _BATCH_SUMS // answers, size * _BATCH_GROWTH), 1)
+        if len(spans) > _MOST_SHARING and spans[-_MOST_SHARING][1] > spans[-1][0]:
+            size = min(size, _MOST_SHARING)
 
 
 def _question(result: Result, query: PastQuery) -> Question:

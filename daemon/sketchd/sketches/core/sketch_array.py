@@ -69,14 +69,17 @@ class SketchArray:
 
     def merge(self, cells: Ints, other: "SketchArray", other_cells: Ints) -> None:
         """Add cells of another array, whose method must have the same name, layout and seed."""
-        entries = other.entries(other_cells)
-        self._apply(np.repeat(cells, entries.lengths), entries.updates, self._dense.merge_exact)
+        self.merge_entries(cells, other.entries(other_cells))
         dense = other._slot[other_cells] != _EXACT
         cells, other_slots = cells[dense], other._slot[other_cells[dense]]
         self._make_dense(np.unique(cells[self._slot[cells] == _EXACT]), self._dense.merge_exact)
         named = other._dense.named_items(other_slots)
         self.texts.put(named, lambda at: other.texts.get(named[at]))
         self._dense.merge(self._slot[cells], other._dense, other_slots)
+
+    def merge_entries(self, cells: Ints, entries: Entries) -> None:
+        """Add sparse sketches that are given by their entries, one to each of these cells."""
+        self._apply(np.repeat(cells, entries.lengths), entries.updates, self._dense.merge_exact)
 
     def add_up(self, into: Ints, cells: Ints) -> None:
         """Add cells to others of this array. A sum of sparse cells stays sparse, so that it answers just as they do."""
@@ -125,6 +128,18 @@ class SketchArray:
     def exact_bytes(self, cells: Ints, group: Ints, groups: int) -> Floats:
         """Return the memory that the sparse entries of each group's cells take."""
         return sum_by(group, self._exact.lengths(cells) * SLOT_BYTES, groups)
+
+    @property
+    def usual_dense_bytes(self) -> float:
+        """Return the memory of a dense cell. Where that varies, it is the mean of this array's, if it has any."""
+        return self._dense.nbytes / self._slots if self._slots else self.method.dense_bytes
+
+    def cell_bytes(self, cells: Ints) -> Floats:
+        is_dense = self._slot[cells] != _EXACT
+        return np.where(is_dense, self.usual_dense_bytes, self._exact.lengths(cells) * SLOT_BYTES)
+
+    def entry_counts(self, cells: Ints) -> Ints:
+        return self._exact.lengths(cells)
 
     def entries(self, cells: Ints) -> Entries:
         """Return the sparse entries of these cells. A dense cell has none."""

@@ -50,7 +50,16 @@ class SampledArray(SketchArray):
     @property
     def shared_by_cells(self) -> bytes:
         values = self.method.likely_range(self) if isinstance(self.method, Mean) else ()
-        return np.append(self._largest, values).tobytes()
+        return np.append(self.largest, values).tobytes()
+
+    @property
+    def largest(self) -> Floats:
+        """Return the largest rate and the largest term of any key."""
+        return np.maximum(largest_in(self._stats), self._gone.largest)
+
+    def note_largest(self, largest: Floats) -> None:
+        """Allow for those of keys that this array does not hold."""
+        self._gone.note(largest)
 
     def compact(self) -> None:
         super().compact()
@@ -112,7 +121,7 @@ class SampledArray(SketchArray):
 
     def sampling(self, cells: Ints, group: Ints, groups: int) -> KeySampling:
         """Say how the events of each group's cells were sampled."""
-        return KeySampling.of(rate_stats.summed_stats(self._stats[cells], group, groups), self.design, self._largest)
+        return KeySampling.of(rate_stats.summed_stats(self._stats[cells], group, groups), self.design, self.largest)
 
     def answers(self, cells: Ints, group: Ints, groups: int) -> Answers:
         answers, method = super().answers(cells, group, groups), self.method
@@ -174,11 +183,6 @@ class SampledArray(SketchArray):
         keys = self.sampling(*groups)
         bounds = self._percentile_bounds(cast(DDSketch, self.method), keys, groups, np.array([added, removed]))
         return np.where(keys.unit[:, None] > 0, bounds, np.nan)
-
-    @property
-    def _largest(self) -> Floats:
-        """Return the largest rate and the largest term of any key."""
-        return np.maximum(largest_in(self._stats), self._gone.largest)
 
     def _widened_means(self, method: Mean, answers: Answers, keys: KeySampling, groups: Groups) -> Answers:
         return widened_means(
