@@ -14,6 +14,7 @@ from unittest import mock
 
 from sketchd.config.model.retention import DAY_MS, HOUR_MS, HOURS_KEPT_MS, MINUTE_MS, MINUTES_KEPT_MS
 from sketchd.engine.gaps.gaps import Reason
+from sketchd.engine.recording.bookmark import Why
 from sketchd.history.file import FILE_NAME
 from sketchd.history.question import Moment, Question, RangeError
 from sketchd.sketches import StateError
@@ -50,6 +51,7 @@ class HistorySimulation(LoopSimulation):
         self._config = _config(self._weight, self._users, self._window)
         self._statements_until_crash = self._backup = None
         self._connections = []
+        self._may_lack_writes = False
 
     def run(self):
         faults = [self._restart, self._arm_crash, self._rot, self._outage, self._edit, self._rebuild, None]
@@ -161,6 +163,8 @@ class HistorySimulation(LoopSimulation):
         if (which := self.random.random()) < 0.3:
             self._weight = "w" if self._weight == "v" else "v"
         elif which < 0.8:
+            recorder = self._loop.engine.shard.streams["events"].recorders[self._users]
+            self._may_lack_writes |= recorder.is_catching_up  # the next window undoes them, and this one may return
             self._window = self.random.choice([other for other in ("5m", "1h", "2d") if other != self._window])
         else:
             self._users = "users" if self._users == "renamed" else "renamed"
@@ -253,11 +257,11 @@ class HistorySimulation(LoopSimulation):
             said = f"{asked[0].name} {asked[1:]}: [{lower}, {upper}] {reasons} for {truth}"
             assert lower <= truth, said
             assert upper >= (truth if is_settled else prompt), said
-            if is_exact:
+            if is_exact and not (self._may_lack_writes and sums.plan.sketch.item and Reason.LOST in reasons):
                 assert lower == truth, said
                 assert upper == truth or reasons == Reason.DELAYED, said
             self.seen["exact" if is_exact and truth else "cut" if lower < upper and not reasons else reasons] += 1
-        if is_exact and sums.question.group_by:
+        if is_exact and sums.question.group_by and not any(hole.why == Why.FILE for hole in sums.holes):
             for other in {key} - {None} or map(str, range(KEYS)):
                 assert {"k": other} in labels or not self._truth(
                     self._events, sums.plan, *sums.edges_ms[[0, -1]], other

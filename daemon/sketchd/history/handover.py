@@ -26,15 +26,10 @@ class Handover(msgspec.Struct, frozen=True, kw_only=True):
     coverage: Coverage
 
     @classmethod
-    def of(
-        cls, recorder: Recorder, bookmark: Bookmark, unwritten: set[int], reading: str, positions: Positions
-    ) -> "Handover | None":
-        """Describe a history as it is after a write, if a time and the offsets can tell which events it has."""
+    def of(cls, recorder: Recorder, bookmark: Bookmark, before: int, reading: str, positions: Positions) -> "Handover":
+        """Describe a history once its panes before one are written. Those that stay must start after all of these."""
         clock_ms, stream = recorder.clock.time_ms, recorder.plan.stream
-        starts_ms = [period_of(pane)[0] for pane in unwritten]
-        if recorder.is_catching_up or any(start_ms <= bookmark.written_until_ms for start_ms in starts_ms):
-            return None
-        before_ms = max(bookmark.written_until_ms + 1, min([clock_ms - clock_ms % MINUTE_MS, *starts_ms]))
+        before_ms = max(bookmark.written_until_ms + 1, min(clock_ms - clock_ms % MINUTE_MS, period_of(before)[0]))
         holes = [  # a gap that is still open is found anew
             msgspec.structs.replace(hole, until_ms=before_ms - 1) if hole.until_ms == FOREVER else hole
             for hole in recorder.lasting_holes()

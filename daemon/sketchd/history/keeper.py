@@ -162,7 +162,7 @@ class Keeper:
 
     def close(self) -> None:
         """Upkeep that is under way is broken off. It is done again once the file is open."""
-        if self._file and self._upkeep:
+        if self._file and self._upkeep and not self._upkeep.cancel():
             self._file.interrupt()
             with contextlib.suppress(*FILE_ERRORS):
                 self._count(self._upkeep.result())
@@ -189,7 +189,8 @@ class Keeper:
             return
         for recorder in self._recorders:
             closed = pane_at(recorder.clock.time_ms - recorder.clock.time_ms % _WRITE_EVERY_MS)
-            if closed != self._written_before[recorder]:
+            waits = recorder.bookmark.inherited and recorder.is_catching_up  # until a write can have a handover
+            if closed != self._written_before[recorder] and not waits:
                 self._write(self._file, recorder, before=closed)
                 self._written_before[recorder] = closed
         while fullest := self._fullest(_WRITE_ABOVE, _MOST_OPEN_PANES):
@@ -231,8 +232,13 @@ class Keeper:
         self._is_upkeep_due = True
 
     def _write(self, file: HistoryFile, recorder: Recorder, before: int) -> None:
-        if not (panes := {pane for pane in recorder.panes if pane < before}):
+        """Write the panes before one, and those whose time the file has a part of. So one time divides the two."""
+        if not any(pane < before for pane in recorder.panes):
             return
+        before = max(before, pane_at(recorder.bookmark.written_until_ms + 1))
+        ends_ms = [sum(period_of(pane)) for pane in recorder.panes if pane < before]
+        before = max(before, pane_at(max(ends_ms)))
+        panes = {pane for pane in recorder.panes if pane < before}
         bookmark = copy.deepcopy(recorder.bookmark)  # the recorder's own must stay as it is if the write fails
         periods = [Period(*period_of(pane)) for pane in panes]
         bookmark.note_write(min(periods).start_ms, max(period.end_ms for period in periods) - 1)
@@ -242,10 +248,10 @@ class Keeper:
                 file.add_pane(bookmark.series, summary.period, [bookmark.writes], summary.to_bytes(), chunks)
             file.note_write(*bookmark.runs[-1])
             self._note_use(file, recorder)
-            unwritten, reading = recorder.panes - panes, self._reading_of(recorder)
             if recorder.has_left_topics:
                 file.remove_handovers(bookmark.series)
-            elif handover := Handover.of(recorder, bookmark, unwritten, reading, self._applied()):
+            elif not recorder.is_catching_up:
+                handover = Handover.of(recorder, bookmark, before, self._reading_of(recorder), self._applied())
                 file.add_handover(bookmark.series, bookmark.writes, checked.encode(handover))
         recorder.bookmark = bookmark
         recorder.forget_before(before)
