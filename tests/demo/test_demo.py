@@ -7,10 +7,12 @@ import sys
 from pathlib import Path
 
 import yaml
+from playwright.sync_api import expect
 
 from sketchd.demo import sender
 from sketchd.demo.traffic import Traffic
 from sketchd.demo.truth import Requests, exact_answer
+from tests.support.browser import chromium
 from tests.support.grafana import Viewer
 from tests.support.process import LOOPBACK, Process, answers_ok, free_port, http_get
 from tests.support.replays import command_runner
@@ -26,6 +28,24 @@ def estimates(prometheus):
     return {title: results[0] for title, _, results in Viewer(DASHBOARDS["web"], prometheus).panels()}
 
 
+def what_the_alert_names(prometheus):
+    alerts = json.loads(http_get(f"{prometheus.url}/api/v1/alerts"))["data"]["alerts"]
+    return " ".join(alert["annotations"].get("what_differs", "") for alert in alerts if alert["state"] == "firing")
+
+
+def check_the_past_outage(browser, demo):
+    url = re.search(r"what differed then at (\S+)", demo.log)[1]
+    exact = re.search(r"failed_payments .* ([\d,]+) +(ok|out)", demo.log)[1]
+    assert int(exact.replace(",", "")) > 300
+    with browser.new_page() as page:
+        page.goto(url)
+        expect(page.locator("#differs td.labels").first).to_have_text("app android provider swiftpay")
+        expect(page.locator(".caution, .incomplete")).to_have_count(0)
+        counts = [float(point.split()[0]) for point in page.locator(".chart").get_attribute("data-points").split(";")]
+        assert len(counts) == 180
+        assert sum(counts[:20]) > 0  # the broker has kept the oldest records
+
+
 def check_the_api_examples(url):
     examples = re.findall(r"^curl .*", (ROOT / "docs/api.md").read_text().replace("\\\n", ""), re.MULTILINE)
     assert len(examples) >= 6
@@ -34,7 +54,8 @@ def check_the_api_examples(url):
         assert json.loads(subprocess.run(command, shell=True, check=True, capture_output=True).stdout)
 
 
-def test_the_incident_moves_the_panels_and_fires_an_alert(tmp_path, start_prometheus):
+def test_the_incident_moves_the_panels_and_fires_an_alert(tmp_path, start_prometheus, needs):
+    needs("chromium")
     address = f"{LOOPBACK}:{free_port()}"
     pace = {"scrape_interval": "2s", "evaluation_interval": "1s"}  # on a busy machine, a scrape may take over a second
     prometheus = start_prometheus(address, config={"global": pace, "rule_files": RULES})
@@ -44,11 +65,13 @@ def test_the_incident_moves_the_panels_and_fires_an_alert(tmp_path, start_promet
             quiet = estimates(prometheus)
             assert not prometheus.query('ALERTS{alertname=~"WebTrafficDrifted|WebSlow"} or ALERTS{alertstate="firing"}')
         metrics = http_get(f"http://{address}/metrics")
-        assert b'sketchd_misdated_events_total{stream="requests"} 0' in metrics
-        assert b'sketchd_stream_delay_seconds{stream="requests"} 0.0' in metrics
+        for stream in (b"requests", b"payments"):
+            assert b'sketchd_misdated_events_total{stream="%b"} 0' % stream in metrics
+            assert b'sketchd_stream_delay_seconds{stream="%b"} 0.0' % stream in metrics
         linted = subprocess.run(["promtool", "check", "metrics"], input=metrics, capture_output=True)
         [alert] = prometheus.wait_for(DRIFTED)
         page = http_get(f"http://{address}/").decode()
+        demo.wait_until(lambda: "path=/search/export is up by" in what_the_alert_names(prometheus), "named values")
         with prometheus.when_first(f"{DRIFTED} and on () up == 1 and on () sketch_mix_differs > 0"):
             loud = estimates(prometheus)
             for dashboard in DASHBOARDS.values():
@@ -58,7 +81,10 @@ def test_the_incident_moves_the_panels_and_fires_an_alert(tmp_path, start_promet
                     else:
                         assert all(results), f"a query of the panel {title} has no data"
             assert Viewer(DASHBOARDS["web"], prometheus).marks() == {}
+        demo.wait_until(lambda: "mix_differs " in demo.log, "a table with what differs")
         check_the_api_examples(address)
+        with chromium() as browser:
+            check_the_past_outage(browser, demo)
         assert demo.stop() == 0
     assert (linted.returncode, linted.stdout, linted.stderr) == (0, b"", b"")
     assert alert.labels["service"] == "search"

@@ -40,3 +40,14 @@ def test_a_record_larger_than_a_fetch_is_read(kafka, properties):
     properties = {"bootstrap.servers": kafka.bootstrap, **properties}
     with contextlib.closing(KafkaSource(properties, streams, OffsetTracker({}))) as source:
         assert [*map(len, read(source, 2))] == [*map(len, values)]
+
+
+def test_its_progress_names_problems_without_any_secret(kafka):
+    streams = config_of("{name: n, type: total}", stream={"topics": ["gone-hunter2000"]}).settings.streams
+    properties = {"bootstrap.servers": kafka.bootstrap, "sasl.password": "hunter2000"}
+    with contextlib.closing(KafkaSource(properties, streams, OffsetTracker({}))) as source:
+        deadline_s = time.monotonic() + 60
+        while not any("does not exist" in problem for problem in source.progress().problems):
+            assert time.monotonic() < deadline_s
+            source.poll(0.1)
+        assert "hunter2000" not in str(source.progress().problems)

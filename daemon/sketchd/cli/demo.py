@@ -1,6 +1,7 @@
 """Implements `sketchd demo`."""
 
 import contextlib
+import itertools
 import logging
 import math
 import signal
@@ -12,6 +13,7 @@ from pathlib import Path
 import click
 from rich.console import Group
 from rich.live import Live
+from rich.table import Table
 from rich.text import Text
 
 from sketchd.cli.common import Parsed, plain_failures
@@ -19,7 +21,7 @@ from sketchd.cli.tables import console, estimate_cells, labels_text, number, tab
 from sketchd.config.model.settings import Server
 from sketchd.config.model.values import Address, parse_address, parse_duration
 from sketchd.demo.sender import TOPIC, Sender, SendError
-from sketchd.demo.session import Demo, DemoReport
+from sketchd.demo.session import Demo, DemoReport, PastReport, Row
 from sketchd.demo.traffic import REQUESTS_PER_S, is_incident
 from sketchd.engine.view import Series
 from sketchd.runtime.logs import start_logging
@@ -52,8 +54,8 @@ def demo(listen: Address, duration: int | None, send_to: str | None) -> None:
 def _send(brokers: str, duration_s: float) -> None:
     sender, incident = Sender(brokers), False
     log.info("writing about %d requests a second to %s; Ctrl-C stops", REQUESTS_PER_S, TOPIC)
-    for elapsed_s, _ in sender.ticks(duration_s):
-        if is_incident(elapsed_s) != incident:
+    for tick in sender.ticks(duration_s):
+        if is_incident(tick.elapsed_s) != incident:
             incident = not incident
             log.info(_INCIDENT if incident else "the incident is over")
 
@@ -73,10 +75,15 @@ def _show(session: Demo) -> None:
     """Show the table. A terminal has it redrawn in place, and a pipe gets it now and then and at the end."""
     try:
         out = console()
+        reports = session.reports()
+        first = list(itertools.islice(reports, 1))
+        if first and (past := session.past_report()):
+            out.print(_past(past))
+            out.print(f"See what differed then at {past.url}", soft_wrap=True)
         out.print(f"\nOpen {session.daemon.url}/ to watch. An incident comes after 20 s. Ctrl-C stops the demo.\n")
         next_s = 0.0
         with Live(console=out, auto_refresh=False, redirect_stderr=False) as live:
-            for report in session.reports():
+            for report in itertools.chain(first, reports):
                 live.update(_screen(report), refresh=True)
                 if not sys.stdout.isatty() and report.elapsed_s >= next_s:
                     out.print(_screen(report), "")
@@ -86,13 +93,22 @@ def _show(session: Demo) -> None:
         session.daemon.stop()
 
 
+def _past(report: PastReport) -> Group:
+    return Group(Text(f"\nThe history has 3 hours of payments. Many failed from {report.outage}:"), _table(report.rows))
+
+
 def _screen(report: DemoReport) -> Group:
-    rows = table("sketch", "labels", ">estimate", ">95% interval", ">exact", "")
-    for name, series, exact in report.rows:
-        rows.add_row(name, labels_text(series.labels), *_beside(series, exact))
     state = Text(_INCIDENT, "bold red") if report.incident else Text("all quiet")
     summary = Text.assemble(f"{report.elapsed_s:.0f} s, {report.events:,} requests, ", state)
-    return Group(summary, rows, Text("Over the last 10 s. Up to one interval in twenty should be out.", "dim"))
+    note = Text("Over the last 10 s. Up to one interval in twenty should be out.", "dim")
+    return Group(summary, _table(report.rows), note)
+
+
+def _table(rows: list[Row]) -> Table:
+    shown = table("sketch", "labels", ">estimate", ">95% interval", ">exact", "")
+    for name, series, exact in rows:
+        shown.add_row(name, labels_text(series.labels), *_beside(series, exact))
+    return shown
 
 
 def _beside(series: Series, exact: float) -> tuple[str | Text, ...]:

@@ -1,4 +1,4 @@
-"""Computes the demo's exact answers directly from the requests."""
+"""Computes the demo's exact answers directly from the events."""
 
 import math
 from collections import Counter, defaultdict
@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sketchd.demo.payments import Payment
 from sketchd.demo.traffic import WebRequest
 
 
@@ -35,6 +36,12 @@ class Requests:
     def share(self, path: str) -> float:
         return self.paths[path] / max(len(self.rows), 1)
 
+    def share_with(self, values: Mapping[str, str]) -> float:
+        matching = self.rows
+        for field, value in values.items():
+            matching = [request for request in matching if str(request[field]) == value]
+        return len(matching) / max(len(self.rows), 1)
+
 
 def exact_answer(sketch: str, labels: Mapping[str, str], now: Requests, before: Requests) -> float:
     """Compute a series of a sketch in web.yaml exactly, from the requests in its window and in the one before."""
@@ -43,6 +50,9 @@ def exact_answer(sketch: str, labels: Mapping[str, str], now: Requests, before: 
     match sketch:
         case "requests" | "mix":
             return len(now.rows)
+        case "mix_differs":
+            values = dict(pair.split("=") for pair in labels["values"].split(","))
+            return now.share_with(values) - before.share_with(values)
         case "visitors":
             return len(now.users)
         case "hot_paths":
@@ -66,8 +76,22 @@ def exact_answer(sketch: str, labels: Mapping[str, str], now: Requests, before: 
         case "skew":
             return sum(count**2 for count in now.users.values())
         case "latency":
-            values = [request["latency_ms"] for request in now.rows] or [math.nan]
-            return float(np.percentile(values, float(labels["percentile"]), method="inverted_cdf"))
+            return _percentile([request["latency_ms"] for request in now.rows], labels)
         case "bytes_served":
             return float(sum(r["bytes"] for r in now.rows if labels["subset"] == "all" or r["status"] >= 500))
     raise KeyError(sketch)
+
+
+def exact_for_payments(sketch: str, labels: Mapping[str, str], payments: list[Payment]) -> float:
+    match sketch:
+        case "failed_payments":
+            return sum(payment["outcome"] != "paid" for payment in payments)
+        case "payment_latency":
+            return _percentile([payment["latency_ms"] for payment in payments], labels)
+        case "payers":
+            return len({payment["customer"] for payment in payments if payment["app"] == labels["app"]})
+    raise KeyError(sketch)
+
+
+def _percentile(values: list[float], labels: Mapping[str, str]) -> float:
+    return float(np.percentile(values or [math.nan], float(labels["percentile"]), method="inverted_cdf"))

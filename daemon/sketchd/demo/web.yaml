@@ -1,4 +1,4 @@
-# The sketches of config/web.yaml, over windows short enough to watch.
+# The sketches of config/web.yaml, over windows short enough to watch, and a stream of payments with a history.
 kafka:
   bootstrap.servers: ${BROKERS}
 server: {listen: "${LISTEN}", refresh: 500ms, auth: none} # the traffic is made up
@@ -7,8 +7,22 @@ seed: ${SEED} # new for each run, or the same items would always collide
 
 x-recent: &recent {window: 10s, step: 2s, closed: true}
 x-shares: &shares {item: path, against: previous, normalize: true}
+x-retained: &retained {window: 5m, step: 5s, closed: true, retain: 6h}
 
 streams:
+  - name: payments
+    topics: [web.payments]
+    time: ts
+    sketches:
+      - <<: *retained
+        name: failed_payments
+        type: subset_sum
+        help: Payments that were declined or timed out.
+        where: {outcome: {ne: paid}}
+        keep: [provider, app, country]
+      - {<<: *retained, name: payment_latency, type: quantile, value: latency_ms, percentiles: [50, 95]}
+      - {<<: *retained, name: payers, type: distinct, by: [app], item: customer, error: 0.1}
+
   - name: requests
     topics: [web.requests]
     time: ts

@@ -45,6 +45,7 @@ class Publisher:
         self.holder.recent_values.record(status.view, caught_up=status.caught_up)
         share = _REFRESH_SHARE if status.caught_up else _REFRESH_SHARE_BEHIND
         self._due_s = started_s + max(every_ms / 1000, (self._clock.monotonic_s() - started_s) / share)
+        self.holder.refresh_due_s = self._due_s
 
     def publish(
         self,
@@ -63,6 +64,7 @@ class Publisher:
             caught_up=progress.caught_up and not any(stream.is_behind for stream in view.streams),
             lag=progress.lag,
             lost=progress.lost,
+            kafka_problems=progress.problems,
             snapshots=snapshots,
             reload_failed=self.reload_failed,
             dead_letters=dead_letters,

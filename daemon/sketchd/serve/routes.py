@@ -4,7 +4,7 @@ import contextlib
 import logging
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from http import HTTPStatus
 from importlib import resources
 from pathlib import PurePath
@@ -15,6 +15,7 @@ from sketchd.serve.api import endpoints, ranges
 from sketchd.serve.api.parameters import Parameters
 from sketchd.serve.errors import HttpError
 from sketchd.serve.metrics import Format, MetricsPage
+from sketchd.serve.page.times import reads_history
 from sketchd.serve.promql import endpoints as promql
 from sketchd.serve.query_queue import WAIT_S
 from sketchd.serve.rate_limit import RequestLimiter, TimeBudget
@@ -41,6 +42,7 @@ class Response:
     content_type: str
     body: Iterable[bytes]
     """The body can be iterated twice. Anything but a list is sent while it is being made."""
+    headers: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def text(cls, status: HTTPStatus, text: str, kind: str = "text/plain") -> "Response":
@@ -85,7 +87,7 @@ class Routes:
                 return Response.text(HTTPStatus.SERVICE_UNAVAILABLE, "sketchd is starting.")
             case "/":
                 return self._page(Parameters(request.query))
-            case "/static/page.css" | "/static/page.js" | "/static/icon.svg":
+            case "/static/page.css" | "/static/page.js" | "/static/charts.js" | "/static/icon.svg":
                 text = resources.files("sketchd.serve.page").joinpath(request.path[1:]).read_text("utf-8")
                 return Response.text(HTTPStatus.OK, text, _STATIC_TYPES[PurePath(request.path).suffix])
             case path if f"{path}/".startswith(f"{_API}/"):
@@ -116,10 +118,12 @@ class Routes:
             return Response.json(error.status, promql.refusal(error))
 
     def _page(self, parameters: Parameters) -> Response:
-        from sketchd.serve.page.render import render  # Jinja2 would slow every start
+        from sketchd.serve.page.render import fixed_address, render  # Jinja2 would slow every start
 
+        if address := fixed_address(self._status_holder.status, parameters):
+            return Response(HTTPStatus.SEE_OTHER, "text/plain", [], {"Location": address})
         try:
-            with self._limiter.turn():
+            with (self._range_limiter if reads_history(parameters) else self._limiter).turn():
                 return Response.text(*render(self._status_holder, parameters, time.time_ns() // 1_000_000), "text/html")
         except HttpError as error:
-            return Response.text(error.status, str(error))
+            return replace(Response.text(error.status, str(error)), headers={"Refresh": "3"})  # a browser tries again

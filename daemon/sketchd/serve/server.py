@@ -194,6 +194,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _send(self, response: Response, headers: dict[str, str]) -> None:
         body = response.body
+        headers |= response.headers
         headers |= {"Content-Type": response.content_type} | ({"Connection": "close"} if self.close_connection else {})
         if isinstance(body, list) or self.request_version < "HTTP/1.1":
             headers["Content-Length"] = str(sum(map(len, body)))

@@ -1,5 +1,6 @@
 """Holds everything that a scrape shows, as of one moment."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -15,6 +16,7 @@ from sketchd.serve.recent_values import RecentValues
 from sketchd.serve.scrapers import Scrapers
 
 _REJECTS_KEPT = 10
+_STALLED_AFTER_S = 15.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +65,7 @@ class Status:
     caught_up: bool = False
     lag: Mapping[tuple[str, int], int] = field(default_factory=dict)
     lost: Mapping[str, int] = field(default_factory=dict)
+    kafka_problems: tuple[str, ...] = ()
     snapshots: SnapshotStatus = field(default_factory=SnapshotStatus)
     reload_failed: bool = False
     dead_letters: Mapping[tuple[str, str], int] = field(default_factory=dict)
@@ -94,6 +97,13 @@ class StatusHolder:
         self.rejects: deque[RejectedRecord] = deque(maxlen=_REJECTS_KEPT)
         self.queries = QueryQueue(TimeBudget())
         self.history: Keeper | None = None
+        self.refresh_due_s = math.inf
+        """The ingest thread means to publish again at this time of the monotonic clock."""
+
+    @property
+    def is_stalled(self) -> bool:
+        """Tell whether the next status is long overdue. A thread that is stuck cannot say so itself."""
+        return self._clock.monotonic_s() > self.refresh_due_s + _STALLED_AFTER_S
 
     @property
     def status(self) -> Status:

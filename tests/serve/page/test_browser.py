@@ -1,18 +1,16 @@
 """The page of a real daemon, in headless Chromium."""
 
+import os
 import re
-import shutil
-import time
-from urllib.parse import urlsplit
+import signal
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
+from tests.support.browser import CUT_OFF, MARKUP, SCRIPT, refresh, watched_page
 from tests.support.daemon import Daemon, config_for, counting
 from tests.support.gateway import Gateway
 
-SCRIPT = "<script>alert(1)</script>"
-MARKUP = '"><img src=x onerror=alert(2)>{{7*7}}'
 PATHS = [f"/api/v2/{'organizations/and/their/projects/' * 8}{end}" for end in ("list", "edit")]
 ADDRESSES = [f"2001:db8:85a3:1234:5678:8a2e:370:733{end}" for end in "45"]
 SKETCHES = [
@@ -31,9 +29,6 @@ EVENTS = [
     *[{"shop": MARKUP, "status": 500, "bytes": 5, "user": 1}] * 2,
     "a secret that is not JSON",
 ]
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-
-expect.set_options(timeout=60_000)
 
 
 @pytest.fixture(scope="module")
@@ -51,34 +46,11 @@ def daemon(kafka, topic, tmp_path_factory):
         yield daemon
 
 
-@pytest.fixture(scope="module")
-def browser(needs):
-    needs("chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
-
-
 @pytest.fixture
 def page(browser, daemon):
-    """Whatever a test does: no dialog, no error, nothing that the page's policy had to block, no outside request."""
-    page, troubles, hosts = browser.new_page(), [], set()
-    page.on("dialog", lambda dialog: (troubles.append(dialog.message), dialog.dismiss()))
-    page.on("pageerror", troubles.append)
-    page.on("console", lambda message: "Content Security" in message.text and troubles.append(message.text))
-    page.on("request", lambda request: hosts.add(urlsplit(request.url).netloc))
-    page.goto(daemon.url)
-    yield page
-    page.close()
-    assert (troubles, hosts) == ([], {daemon.address})
-
-
-def refresh(page):
-    """Have the page refresh itself now, as its timer does, and wait until the daemon has answered."""
-    again = "async () => { trouble = await refresh(); showTrouble(); return trouble !== 'No answer' }"
-    deadline = time.monotonic() + 30
-    while not page.evaluate(again):  # the daemon may be over its budget of time
-        assert time.monotonic() < deadline
-        time.sleep(0.5)
+    with watched_page(browser, daemon) as page:
+        page.goto(daemon.url)
+        yield page
 
 
 def test_it_shows_health_and_rejects_but_not_their_content(page, topic):
@@ -161,13 +133,6 @@ def test_it_is_light_or_dark(page):
     assert len(backgrounds) == 2
 
 
-CUT_OFF = """() => [...document.querySelectorAll("main :is(bdi, b, small, td, code, .chart)")].filter((part) => {
-    const frame = part.closest(".figure, .labels, .tile, .card, .panel, section");
-    const [inner, outer] = [part, frame].map((element) => element.getBoundingClientRect());
-    return inner.right > Math.min(outer.right, innerWidth) + 1;
-}).map((part) => part.outerHTML)"""
-
-
 @pytest.mark.parametrize(
     "query", ["", "sketch=ms", "sketch=sent&where=status:+5xx", "sketch=sent&where=&group_by=shop"]
 )
@@ -240,6 +205,7 @@ def test_it_tells_an_outage_from_a_backlog_and_from_a_daemon_that_is_gone(browse
         expect(state).to_contain_text("Waiting for Kafka")
         expect(state).to_be_in_viewport()
         expect(lag).to_have_text("unknown")
+        expect(page.locator("#notices")).to_contain_text("Kafka does not answer (")
 
         gateway.fetching.clear()
         kafka.produce(topic, [{}] * 700)
@@ -251,12 +217,33 @@ def test_it_tells_an_outage_from_a_backlog_and_from_a_daemon_that_is_gone(browse
         expect(count).to_have_text("705")
         expect(state).to_contain_text("Caught up")
         expect(lag).to_have_text("0")
+        expect(page.locator("#notices .notice")).to_have_count(0)
 
         daemon.stop()
         expect(page.get_by_role("alert")).to_have_text("No answer")
         expect(page.get_by_role("alert")).to_be_in_viewport()
         expect(state).to_be_hidden()
         expect(page.locator("#sketches")).to_have_css("opacity", "0.5")
+
+
+def test_it_names_a_missing_topic_and_tells_when_the_ingest_thread_is_stuck(browser, kafka, start_daemon):
+    topic = kafka.create_topic()
+    daemon = start_daemon(config_for(kafka, counting(topic, f"{topic}-typo")))
+    with watched_page(browser, daemon) as page:
+        page.goto(daemon.url)
+        expect(page.locator("#notices")).to_contain_text(f"Topic {topic}-typo does not exist.")
+
+        config = daemon.config_path.read_text()
+        daemon.config_path.unlink()
+        os.mkfifo(daemon.config_path)  # a reload hangs on it, as on a disk that does not answer
+        os.kill(daemon.pid, signal.SIGHUP)
+        expect(page.locator("#state .pill")).to_have_text("Stalled")
+        expect(page.locator("#notices")).to_contain_text("stopped refreshing")
+        expect(page.locator("#sketches")).to_have_css("opacity", "0.5")
+
+        daemon.config_path.write_text(config)
+        expect(page.locator("#sketches")).to_have_css("opacity", "1")
+        expect(page.locator("#state")).not_to_contain_text("Stalled")
 
 
 def test_it_says_so_before_a_request_that_hangs_has_timed_out(page, daemon):

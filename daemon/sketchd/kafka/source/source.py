@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from sketchd.config.model.stream import Stream, is_pattern
+from sketchd.config.secrets import blanked, secrets_of
 from sketchd.engine.time.read_progress import ReadProgress
 from sketchd.events.records import Records
 from sketchd.kafka.client.errors import FaultLog, SourceError, explain
@@ -51,6 +52,8 @@ class SourceProgress:
     """This counts, by topic, the offsets that are known to have been deleted unread, or cut from the log."""
     read: Mapping[str, ReadProgress] = field(default_factory=dict)
     """This says how far each stream has been read, by its name."""
+    problems: tuple[str, ...] = ()
+    """These say why Kafka or a topic cannot be read just now. They have no secrets."""
 
 
 class KafkaSource:
@@ -76,6 +79,7 @@ class KafkaSource:
         self._factory = factory
         self._clock = factory.clock
         self._faults = faults or FaultLog(factory.clock)
+        self._secrets = set(secrets_of(properties))
         self._commits = commits
         self._only = only
         self._streams = streams
@@ -171,7 +175,14 @@ class KafkaSource:
         caught_up = are_all_caught_up(reached, self._clock) and not self._unchecked
         if caught_up:
             self._size.note_caught_up()
-        return SourceProgress(lag=lag, caught_up=caught_up, lost=lost, read=read_progress(reached, self._clock))
+        polled = self._poller.latest
+        return SourceProgress(
+            lag=lag,
+            caught_up=caught_up,
+            lost=lost,
+            read=read_progress(reached, self._clock),
+            problems=tuple(blanked(problem, self._secrets) for problem in polled.problems) if polled else (),
+        )
 
     def commit(self, positions: Positions) -> None:
         """Commit offsets for the tools that watch the group's lag. No start goes on from them."""

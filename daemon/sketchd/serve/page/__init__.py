@@ -1,1 +1,1 @@
-"""Implements the status page. It is rendered on the server, and its one script only reloads parts of it."""
+"""Implements the status page. It is rendered on the server. Scripts refresh it, and read out its charts."""

@@ -9,10 +9,12 @@ from sketchd.engine.updates.skip_hints import skip_notes
 from sketchd.engine.view import SketchView
 from sketchd.serve.api.listing import OVERFLOWING, has_overflow
 from sketchd.serve.api.warnings import losses_without_gap, lost_offsets, sketch_warnings
+from sketchd.serve.page.numbers import sentence
 from sketchd.serve.recent_values import RecordedPoint
 from sketchd.serve.status import Status
 
 _RATE_POINTS = 4
+_MOST_PROBLEMS = 5
 
 
 def event_rates(points: tuple[RecordedPoint, ...]) -> Floats:
@@ -39,14 +41,14 @@ def is_waiting_for_kafka(status: Status) -> bool:
     return status.ready and not status.caught_up and known_lag(status) is None and status.cluster is None
 
 
-def daemon_notices(status: Status) -> Iterator[str]:
-    if is_waiting_for_kafka(status):
+def daemon_notices(status: Status, *, is_stalled: bool) -> Iterator[str]:
+    if is_stalled:
         yield (
-            "sketchd has nothing to read, but recent events may be missing from these answers. Kafka does not answer "
-            "or has only just come back, a topic is missing, or a transaction is stuck. See the log."
+            "sketchd has stopped refreshing its estimates, so all figures here are old. It may be compiling for a new "
+            "config, or waiting for its disk. If this lasts, see the log, and restart it."
         )
-    elif status.ready and not status.caught_up:
-        yield "sketchd has not caught up with Kafka, so these answers are not up to the present."
+    else:
+        yield from _reading_notices(status)
     if cluster := status.cluster:
         held = ", ".join(str(shard) for shard, is_exported in cluster.exported.items() if is_exported) or "none"
         yield f"This is one instance of a cluster. Of {cluster.shards} shards, it shows the keys of these: {held}."
@@ -58,6 +60,19 @@ def daemon_notices(status: Status) -> Iterator[str]:
         yield f"Snapshots that could not be written: {failures:,}. The log says why."
     if status.reload_failed:
         yield "The last reload failed, so the config before it goes on. The log says why."
+
+
+def _reading_notices(status: Status) -> Iterator[str]:
+    problems = list(dict.fromkeys(status.kafka_problems))
+    for problem in problems[:_MOST_PROBLEMS]:
+        yield f"{sentence(problem)}."
+    if len(problems) > _MOST_PROBLEMS:
+        yield f"The log has {len(problems) - _MOST_PROBLEMS:,} more such problems."
+    if is_waiting_for_kafka(status):
+        guess = "" if problems else " Kafka is slow to answer or has only just come back, or a transaction is stuck."
+        yield f"sketchd has nothing to read, but recent events may be missing from these answers.{guess}"
+    elif status.ready and not status.caught_up:
+        yield "sketchd has not caught up with Kafka, so these answers are not up to the present."
 
 
 def sketch_notices(status: Status, sketch: SketchView) -> Iterator[str]:

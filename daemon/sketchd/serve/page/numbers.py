@@ -40,6 +40,25 @@ def incomplete_bounds(
     return f"at most {most}" if math.isfinite(upper) else "unknown"
 
 
+def percent(share: float) -> str:
+    return f"{100 * share:.{2 if 0 < abs(share) < 0.01 else 1}f}%".replace("-", "−")
+
+
+def points(change: float) -> str:
+    """Format a change of a share in percentage points, with its sign."""
+    return f"{100 * change:+.{2 if abs(change) < 0.01 else 1}f}".replace("-", "−")
+
+
+def points_between(lower: float, upper: float) -> str:
+    if not math.isfinite(upper - lower) or upper - lower >= 2:
+        return "unknown"
+    return f"{points(lower)} to {points(upper)}"
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
 def cut_in_middle(text: str, most: int) -> str:
     """Shorten a text at its middle, because paths and addresses often differ only at their end."""
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most // 2) :]}"

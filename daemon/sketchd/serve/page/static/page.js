@@ -4,6 +4,7 @@ const EVERY_MS = 2500;
 const OVERDUE_MS = 10000;
 const TIMEOUT_MS = 15000;
 const PAUSED = "Paused while you select";
+const ONLY_STATE = "?only=state";
 
 let shownAt = Date.now();
 let trouble = ""; // why the last refresh changed nothing
@@ -42,15 +43,16 @@ function counterpart(fresh, first) {
   return null;
 }
 
-// Rows that move would put other text into a selection, or another link under a button that is held down.
+// Rows that move would put other text into a selection, another link under a button that is held down, or another
+// key's chart under a span that is being chosen.
 function isInUse(part) {
   const selection = getSelection();
-  return part.matches(":active") || (!selection.isCollapsed && selection.containsNode(part, true));
+  return part.matches(":active, :has(.choosing)") || (!selection.isCollapsed && selection.containsNode(part, true));
 }
 
 async function fetchPage() {
   // An address that holds a password cannot be fetched; the browser remembers it anyway.
-  const address = location.origin + location.pathname + location.search;
+  const address = location.origin + location.pathname + document.body.dataset.refresh;
   const response = await fetch(address, { cache: "no-store", signal: AbortSignal.timeout(TIMEOUT_MS) });
   return new DOMParser().parseFromString(await response.text(), "text/html");
 }
@@ -61,10 +63,11 @@ async function refresh() {
   if (!fresh?.getElementById("state")) return "No answer"; // sketchd's pages for errors have that too
   const parts = [...document.querySelectorAll("[data-live]")];
   if (parts.some(isInUse)) return PAUSED;
-  const shape = (page) => [...page.querySelectorAll("[data-live], form")].map((part) => part.id).join();
-  if (shape(fresh) === shape(document)) {
+  const shape = (page) => [...page.querySelectorAll("[data-live], form:not(#differs *)")].map((part) => part.id).join();
+  if (document.body.dataset.refresh === ONLY_STATE || shape(fresh) === shape(document)) {
     for (const part of parts) morph(part, fresh.getElementById(part.id));
     shownAt = Date.now();
+    document.dispatchEvent(new Event("refreshed"));
   } else {
     location.reload(); // sketchd has started, or has another config
   }
