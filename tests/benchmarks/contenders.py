@@ -107,6 +107,7 @@ class Sketchd(NamedTuple):
     warm_up_share: float = 0.1
     stream: dict | None = None
     settings: dict | None = None
+    client: dict | None = None
     commit: str | None = None
     """With this, the source of that commit is run, on the same dependencies."""
     on_end: Callable = lambda metrics, usage: None
@@ -114,7 +115,7 @@ class Sketchd(NamedTuple):
     def config(self, race):
         sketches = [{"by": ["service"], "max_keys": race.workload.keys, **s} for s in self.sketches]
         config = {
-            "kafka": race.client_config(tuning.LIBRDKAFKA),
+            "kafka": race.client_config(tuning.LIBRDKAFKA | (self.client or {})),
             "server": {"refresh": f"{race.refresh_ms}ms"},
             "snapshots": {"path": "state", "every": f"{tuning.CHECKPOINT_EVERY_S}s"},
             "limits": {"memory": "8GiB"},
@@ -209,18 +210,11 @@ def _kafka_streams(threads):
 
 CONTENDERS = {  # they run in this order, so the closest comparisons are neighbours
     "bare-c-loop": Peer(lambda: python_peer("bare_c_loop"), batch_records=CHUNK_MESSAGES),
-    "bare-loop-1000": Peer(lambda: python_peer("bare_loop"), batch_records=CHUNK_MESSAGES),
     "bare-loop": Peer(lambda: python_peer("bare_loop")),
     "sketchd": Sketchd(tuning.SKETCHD),
-    "sketchd-0.2.0": Sketchd(tuning.SKETCHD, commit="49a5ba8"),
-    "sketchd-0.1.0": Sketchd(tuning.SKETCHD, commit="5b32245"),
     "sketchd-many-keys": Sketchd(tuning.SKETCHD),
     "sketchd-ten-sketches": Sketchd(tuning.TEN_SKETCHES, stream={"time": "ts", "clock": "event"}),
-    "sketchd-0.2.0-ten-sketches": Sketchd(
-        tuning.TEN_SKETCHES, stream={"time": "ts", "clock": "event"}, commit="49a5ba8"
-    ),
     "kafka-streams-2-threads": _kafka_streams(threads=2),
-    "kafka-streams": _kafka_streams(threads=1),
     "clickhouse": _with_own_environment("clickhouse", "clickhouse"),
     "hand-written": Peer(lambda: python_peer("hand_written"), batch_records=CHUNK_MESSAGES),
     "quix-streams": _with_own_environment("quix_streams", "quix"),

@@ -33,7 +33,7 @@ def run(options):
                 producer.produce(topic, record, partition=partition)
             producer.flush(60)
     [node] = producer.list_topics(timeout=60).brokers.values()
-    names = "sketchd", "sketchd-0.1.0", "hand-written", "bare-c-loop"
+    names = "sketchd", "hand-written", "bare-c-loop"
     with tempfile.TemporaryDirectory(prefix="sketchd-bench-") as scratch:
         kafka = SimpleNamespace(bootstrap=f"{node.host}:{node.port}", folder=Path(scratch) / "kafka")
         variations = {name: Variation(workload, topics, workload.events, CONTENDERS[name]) for name in names}

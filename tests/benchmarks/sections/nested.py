@@ -19,7 +19,6 @@ def run(options):
     ours = Sketchd([sketch | by | _WINDOW for sketch in tuning.renamed(fields)], stream={"clock": "event"})
     contenders = {
         "sketchd": ours,
-        "sketchd-0.1.0": CONTENDERS["sketchd-0.1.0"]._replace(sketches=ours.sketches, stream=ours.stream),
         "kafka-streams-2-threads": CONTENDERS["kafka-streams-2-threads"]._replace(job={"format": "nested"}),
     }
     with broker() as kafka:

@@ -3,12 +3,13 @@
 from confluent_kafka import Producer
 
 from tests.benchmarks import tuning
-from tests.benchmarks.contenders import CONTENDERS, Sketchd, spread
+from tests.benchmarks.contenders import Sketchd, spread
 from tests.benchmarks.report import count, progress
 from tests.benchmarks.variations import broker, compare, variation
 from tests.benchmarks.workload import Workload
 
 TOPICS = 32
+_ONE_BATCH = {"max.partition.fetch.bytes": tuning.PRODUCER["batch.size"]}  # so that most topics are in every poll
 
 
 def add_options(group):
@@ -26,6 +27,9 @@ def run(options):
         variations = {
             "W": plain,
             f"{TOPICS} topics": plain._replace(topics=topics),
+            f"{TOPICS} topics, one batch of each partition a fetch": plain._replace(
+                topics=topics, contender=Sketchd(tuning.SKETCHD, client=_ONE_BATCH)
+            ),
             "Kafka's timestamp": plain._replace(contender=Sketchd(windowed, stream={"clock": "event"})),
             "$key": plain._replace(topics=[_keyed_by_service(kafka, workload)], contender=keyed),
             "a dead-letter topic": plain._replace(
@@ -34,7 +38,6 @@ def run(options):
             "a regex on user": plain._replace(
                 contender=Sketchd([users | {"where": {"user": {"regex": r"^u\d+$"}}}, *others])
             ),
-            "ten windowed sketches": plain._replace(contender=CONTENDERS["sketchd-ten-sketches"]),
         }
         return compare(kafka, variations, options.rounds)
 

@@ -1,11 +1,10 @@
 """Workload W from real Kafka, one event to a record and in arrays of 100, beside the last release."""
 
-from tests.benchmarks.contenders import CONTENDERS
 from tests.benchmarks.report import count, progress
 from tests.benchmarks.variations import broker, compare, variation
 from tests.benchmarks.workload import Workload
 
-_RELEASE = "sketchd-0.2.0"
+_RELEASE, _COMMIT = "0.2.0", "49a5ba8"
 _PER_RECORD = 100
 
 
@@ -20,6 +19,7 @@ def run(options):
         for name, (records, per_record) in inputs.items():
             progress(f"Producing {workload.events:,} events as {name}")
             today = variation(kafka, workload, records, workload.events, per_record=per_record)
-            pair = {f"{name}, {_RELEASE}": today._replace(contender=CONTENDERS[_RELEASE]), name: today}
+            released = today._replace(contender=today.contender._replace(commit=_COMMIT))
+            pair = {f"{name}, {_RELEASE}": released, name: today}
             figures |= compare(kafka, pair, options.rounds)
     return figures
