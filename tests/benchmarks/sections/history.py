@@ -32,23 +32,26 @@ _EXACT = {
     "paths": "SELECT path, sum(bytes) AS weight FROM events WHERE {} GROUP BY path ORDER BY weight DESC LIMIT 10",
     "latency": "SELECT quantile_disc(latency_ms, [0.5, 0.99]) FROM events WHERE {}",
 }
-_PANELS = [
-    *(f"{name}/merged?from=now-1h{more}" for name in _EXACT for more in ("", "&key.service=svc-0", "&step=1m")),
-    "users/estimates?from=now-1h&sort=-estimate&limit=10",
-]
 _BATCH, _REPEATS, _REFRESH_S = 20_000, 5, 5
 
 
+def _panels(start="now-1h", step="1m"):
+    kinds = "", "&key.service=svc-0", f"&step={step}"
+    merged = [(f"{name}/merged", f"from={start}{more}") for name in _EXACT for more in kinds]
+    return [*merged, ("users/estimates", f"from={start}&sort=-estimate&limit=10")]
+
+
 def add_options(group):
-    group.add_argument("--history-events", type=count, default="8M", metavar="EVENTS", help="(default: 8M)")
+    about = "in the ranges. The rates take twice as many, to last for a dashboard's whole period (default: 8M)"
+    group.add_argument("--history-events", type=count, default="8M", metavar="EVENTS", help=about)
     group.add_argument("--history-only", choices=["ranges", "rates"], help="(default: both)")
 
 
 def run(options):
-    workload, only = Workload(options.history_events), options.history_only
+    events, only = options.history_events, options.history_only
     return {
-        "ranges": None if only == "rates" else ranges(workload),
-        "rates": None if only == "ranges" else rates(workload, options.rounds),
+        "ranges": None if only == "rates" else ranges(Workload(events)),
+        "rates": None if only == "ranges" else rates(Workload(2 * events), options.rounds),
     }
 
 
@@ -69,19 +72,26 @@ def ranges(workload):
             where = f"ts >= {end_ms - days * DAY_MS} AND ts < {end_ms}" + " AND service = 0" * is_one
             own_s = _median_s(functools.partial(rig.get, f"{name}/merged", span))
             figures[f"{name}, {keys}, {days} days"] = own_s, _median_s(functools.partial(exact, name, where))
+        for start, step in (("now-1h", "1m"), ("now-30d", "1d")):
+            figures[f"ten panels from {start}"] = _median_s(functools.partial(_refresh, rig, start, step)), None
         rig.keeper.close()
-    rows = [[name, f"{1000 * own_s:,.0f}", f"{1000 * exact_s:,.0f}"] for name, (own_s, exact_s) in figures.items()]
+    rows = [[name, *("" if s is None else f"{1000 * s:,.0f}" for s in pair)] for name, pair in figures.items()]
     print_table(["range", "sketchd, ms", "DuckDB in memory, ms"], rows)
     return figures
 
 
+def _refresh(rig, start, step):
+    for path, query in _panels(start, step):
+        rig.get(path, query)
+
+
 def rates(workload, rounds):
+    """All events are of the last minutes, so the panels read full panes that are mostly not written yet."""
     with broker() as kafka:
         progress(f"Producing {workload.events:,} events")
         plain = variation(kafka, workload, workload.records(), workload.events)
         variations = {
             "W": plain,
-            "one of three retained": plain._replace(contender=contenders.Sketchd([_RETAINED[0], *tuning.SKETCHD[1:]])),
             "all retained": plain._replace(contender=contenders.Sketchd(_RETAINED)),
             "all retained, ten panels": plain._replace(contender=_Watched(_RETAINED)),
         }
@@ -104,9 +114,9 @@ class _Watched(contenders.Sketchd):
 def _dashboard(daemon):
     stop, answered = threading.Event(), []
 
-    def ask(panel):
+    def ask(path, query):
         try:
-            return bool(daemon.get(f"/api/v1/sketches/{panel}"))
+            return bool(daemon.get(f"/api/v1/sketches/{path}?{query}"))
         except urllib.error.HTTPError:
             return False
 
@@ -114,7 +124,7 @@ def _dashboard(daemon):
         wait_s = 1
         while not stop.wait(wait_s):
             started_s = time.monotonic()
-            answered.extend(map(ask, _PANELS))
+            answered.extend(itertools.starmap(ask, _panels()))
             wait_s = _REFRESH_S - (time.monotonic() - started_s)
 
     thread = threading.Thread(target=refresh)
