@@ -74,6 +74,8 @@ class Status:
     fetch_path: str | None = None
     history: HistoryStatus | None = None
     lookups: tuple[LookupStatus, ...] = ()
+    is_stalled: bool = False
+    """This is true if the next status is long overdue."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,17 +103,15 @@ class StatusHolder:
         """The ingest thread means to publish again at this time of the monotonic clock."""
 
     @property
-    def is_stalled(self) -> bool:
-        """Tell whether the next status is long overdue. A thread that is stuck cannot say so itself."""
-        return self._clock.monotonic_s() > self.refresh_due_s + _STALLED_AFTER_S
-
-    @property
     def status(self) -> Status:
-        """Return the status, without series if the membership has run out.
+        """Return the status, marked if it is stalled, and without series if the membership has run out.
 
-        That is decided here, because a process that wakes from a freeze may be scraped before it learns what it lost.
+        Both are decided here. A thread that is stuck cannot say so itself, and a process that wakes from a freeze may
+        be scraped before it learns what it lost.
         """
         status = self._published
+        if self._clock.monotonic_s() > self.refresh_due_s + _STALLED_AFTER_S:
+            status = replace(status, is_stalled=True)
         cluster = status.cluster
         if cluster is None or not cluster.exported or self._clock.monotonic_s() < cluster.confirmed_until_s:
             return status

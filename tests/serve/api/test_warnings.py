@@ -1,10 +1,12 @@
+import json
+import math
 from dataclasses import replace
 
 import pytest
 from markupsafe import escape
 
 from sketchd.engine.gaps.gaps import Cause, Reason, ShownGap
-from sketchd.serve.api.warnings import sketch_warnings
+from sketchd.serve.api.warnings import STALLED, sketch_warnings
 from sketchd.serve.status import Status
 from tests.support.served import Served
 
@@ -52,6 +54,16 @@ def warnings_of(served):
 def test_a_late_start_is_warned_of_where_it_matters(sketch, stream, expected):
     served = after_gap(Cause.LATE_START, sketch, **LATE, **stream)
     assert warnings_of(served) == ([f"{BEFORE_START} {expected}"] if expected else [])
+
+
+def test_a_refresh_that_is_long_overdue_is_warned_of_until_it_comes():
+    served = Served(TOTAL)
+    served.ingest(EVENTS)
+    served.status_holder.refresh_due_s = -math.inf
+    assert warnings_of(served) == [STALLED]
+    assert json.loads(served.get("/prometheus/api/v1/query", {"query": "sketch_n"}))["warnings"] == [STALLED]
+    served.status_holder.refresh_due_s = math.inf
+    assert warnings_of(served) == []
 
 
 def test_the_warning_ends_when_the_window_has_passed_the_start():

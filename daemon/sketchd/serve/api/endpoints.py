@@ -17,7 +17,7 @@ from sketchd.serve.api.key_selection import Readable
 from sketchd.serve.api.listing import OVERFLOWING, Json, describe, list_estimates, list_keys
 from sketchd.serve.api.parameters import Labels, Parameters
 from sketchd.serve.api.subsets import SubsetQuery, subset_sums
-from sketchd.serve.api.warnings import lost_warnings, sketch_warnings
+from sketchd.serve.api.warnings import STALLED, lost_warnings, sketch_warnings
 from sketchd.serve.errors import HttpError
 from sketchd.serve.query_queue import Sketches
 from sketchd.serve.status import Status, StatusHolder
@@ -151,8 +151,12 @@ def answer(status_holder: StatusHolder, path: str, parameters: Parameters) -> Js
 
 def view_warnings(status: Status, sketch: SketchView) -> list[str]:
     """Return the warnings that go with every answer for a sketch's present."""
-    behind = [BEHIND] if not status.caught_up and sketch.present is None else []
-    return [*behind, *sketch_warnings(status, sketch), *lost_warnings(status, sketch), *skip_notes(status.view, sketch)]
+    warnings = [*sketch_warnings(status, sketch), *lost_warnings(status, sketch), *skip_notes(status.view, sketch)]
+    if status.is_stalled:
+        return [STALLED, *warnings]
+    if not status.caught_up and sketch.present is None:
+        return [BEHIND, *warnings]
+    return warnings
 
 
 def find_sketch(status: Status, name: str) -> SketchView:

@@ -12,6 +12,10 @@ from sketchd.engine.keyed.keys import OVERFLOW
 from sketchd.engine.view import SketchView
 from sketchd.serve.status import Status
 
+STALLED = (
+    "sketchd has stopped refreshing its estimates, so all figures here are old. It may be compiling for a new config, "
+    "or waiting for its disk. If this lasts, see the log, and restart it."
+)
 _LASTING = "This does not pass by itself."
 _MISSING = {
     Cause.LATE_START: "This sketch lacks the records of {topic} from before its start.",

@@ -8,7 +8,7 @@ from sketchd.columnar.arrays import Floats
 from sketchd.engine.updates.skip_hints import skip_notes
 from sketchd.engine.view import SketchView
 from sketchd.serve.api.listing import OVERFLOWING, has_overflow
-from sketchd.serve.api.warnings import losses_without_gap, lost_offsets, sketch_warnings
+from sketchd.serve.api.warnings import STALLED, losses_without_gap, lost_offsets, sketch_warnings
 from sketchd.serve.page.numbers import sentence
 from sketchd.serve.recent_values import RecordedPoint
 from sketchd.serve.status import Status
@@ -41,12 +41,9 @@ def is_waiting_for_kafka(status: Status) -> bool:
     return status.ready and not status.caught_up and known_lag(status) is None and status.cluster is None
 
 
-def daemon_notices(status: Status, *, is_stalled: bool) -> Iterator[str]:
-    if is_stalled:
-        yield (
-            "sketchd has stopped refreshing its estimates, so all figures here are old. It may be compiling for a new "
-            "config, or waiting for its disk. If this lasts, see the log, and restart it."
-        )
+def daemon_notices(status: Status) -> Iterator[str]:
+    if status.is_stalled:
+        yield STALLED
     else:
         yield from _reading_notices(status)
     if cluster := status.cluster:

@@ -54,7 +54,6 @@ def render(status_holder: StatusHolder, parameters: Parameters, now_ms: int) -> 
     past = ChartData(points, status.view.taken_ms)
     shared = {
         "status": status,
-        "is_stalled": status_holder.is_stalled,
         "now_ms": now_ms,
         "span_ms": charts.span_ms(past.times_ms),
         "query": {name: values for name, values in parameters.query.items() if name != "only"},
