@@ -135,13 +135,22 @@ def test_charts_that_are_refused_get_longer_steps_or_leave_the_answers_alone(tmp
 
 
 @pytest.mark.parametrize(("days", "step_ms"), [(0.1, MINUTE_MS), (1, 10 * MINUTE_MS), (3, HOUR_MS), (30, DAY_MS)])
-def test_steps_are_whole_panes_of_equal_length_within_the_range(days, step_ms):
+def test_steps_are_whole_panes_of_equal_length_and_the_last_reaches_the_end(days, step_ms):
     now_ms = NOW_MS + 1_234_567
     axis = steps_in(TimeRange(now_ms - int(days * DAY_MS), now_ms), now_ms, most=180)
     assert axis.step_ms == step_ms
     assert axis.from_ms <= axis.times_ms[0] < axis.from_ms + step_ms
-    assert now_ms - step_ms < axis.times_ms[-1] + step_ms <= now_ms
+    assert 0 < axis.partial_ms == now_ms - axis.times_ms[-1] < step_ms
     assert not (axis.times_ms % (MINUTE_MS if days < 2 else step_ms)).any()
+
+
+def test_a_chart_of_days_has_today_as_a_dotted_step(tmp_path):
+    rig = rig_with(tmp_path, "{name: n, type: total, window: 5m, retain: 90d}")
+    page = html(rig, "sketch=n&from=now-30d")
+    assert re.search(r'data-points="(0 0 0 ;){30}1200 1200 1200 "', page)
+    assert re.search(r'"line partial" d="M989 12 1000 12h0"/><path class="line" d="M0 188 [^"]* 989 188h0"', page)
+    assert "Steps of 1d, and a dotted last one of 8h" in page
+    assert "partial" not in html(rig, "sketch=n&from=now-1h")
 
 
 def test_ticks_are_round_times_and_midnight_is_its_date():

@@ -157,6 +157,17 @@ def test_a_drag_says_what_differs_in_that_key_and_its_address_says_so_again(page
     expect(page.locator("#differs")).to_contain_text("Drag across a chart")
 
 
+def test_the_readout_and_a_span_end_with_a_shorter_last_step(page, daemon):
+    end = format_time(START_MS + 39 * MINUTE_MS + 58_000)
+    page.goto(f"{daemon.url}/?sketch=hits&from={at(0)}&to={end}")
+    page.locator(".chart").first.focus()
+    expect(page.locator("#readout")).to_contain_text(re.compile(f"120exact.*{clock(39)}:00.*{clock(39)}:58 UTC"))
+    for key in ("Shift+PageUp", "Enter"):
+        page.keyboard.press(key)
+    expect(page.locator("#differs table")).to_be_visible()
+    assert parse_qs(urlsplit(page.url).query)["span_to"] == [end]
+
+
 def test_a_span_can_be_chosen_with_the_keys(page, daemon):
     show(page, daemon)
     page.locator(".chart").first.focus()

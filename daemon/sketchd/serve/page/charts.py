@@ -32,6 +32,12 @@ class Axis:
     def up_to_last(cls, times_ms: Ints) -> "Axis":
         return cls(int(times_ms[-1]) - span_ms(times_ms), int(times_ms[-1]), times_ms)
 
+    @property
+    def partial_ms(self) -> int:
+        """This is the length of the last step if the range ends before that does, and otherwise 0."""
+        last_ms = self.to_ms - int(self.times_ms[-1])
+        return last_ms if last_ms < self.step_ms else 0
+
     @cached_property
     def ticks(self) -> list[tuple[float, str]]:
         """These are round times in UTC, each as its share of the width and its label."""
@@ -50,6 +56,8 @@ class Chart:
     high: float
     """The bottom of the chart stands for `low`, and the top for `high`."""
     noise: str = ""
+    partial: str = ""
+    """The line of a shorter last step is drawn apart, because a count in it would look like a fall."""
     points: str = ""
     """The readout gets each time's estimate, bounds and reasons for being incomplete from here."""
 
@@ -69,7 +77,7 @@ def draw(times_ms: Ints, values: Floats, beside: Floats | None = None) -> Chart 
 
 def draw_steps(axis: Axis, values: Floats, reasons: Sequence[str]) -> Chart | None:
     """Draw a chart in which each value is level for the length of its step."""
-    corners_ms = np.column_stack([axis.times_ms, axis.times_ms + axis.step_ms]).ravel()
+    corners_ms = np.column_stack([axis.times_ms, np.minimum(axis.times_ms + axis.step_ms, axis.to_ms)]).ravel()
     return with_readout(_paths(axis, corners_ms, np.repeat(values, 2, axis=0), None), values, reasons)
 
 
@@ -99,7 +107,10 @@ def _paths(axis: Axis, times_ms: Ints, values: Floats, beside: Floats | None) ->
     runs = _runs(known)
     band = "".join(f"M{_points(x[run], y[run, 2])} {_points(x[run[::-1]], y[run[::-1], 1])}Z" for run in runs)
     noise = _line(x, y[:, 3], np.isfinite(values[:, 3])) if values.shape[1] > 3 else ""
-    return Chart(_line(x, y[:, 0], known), band, low, high, noise)
+    is_partial = np.zeros(len(times_ms), np.bool_)
+    is_partial[-2:] = axis.partial_ms > 0  # a step has two corners
+    line, partial = _line(x, y[:, 0], known & ~is_partial), _line(x, y[:, 0], known & is_partial)
+    return Chart(line, band, low, high, noise, partial)
 
 
 def _tick_label(time_ms: int, every_ms: int) -> str:

@@ -53,14 +53,15 @@ def timeless_help(plan: Plan) -> str:
 
 
 def steps_in(time_range: TimeRange, now_ms: int, most: int) -> Axis:
-    """Divide a range into steps of whole panes. A shorter rest is left out, since it would look like a fall."""
+    """Divide a range into steps of whole panes. If it ends inside a pane, that part is a last, shorter step."""
     from_ms, to_ms = time_range
     least_ms = pane_ms(from_ms, now_ms)
     step_ms = next(ms for ms in ROUND_DURATIONS_MS if ms >= least_ms and ms * most >= to_ms - from_ms)
-    starts_ms = np.arange(floor(to_ms, least_ms) - step_ms, from_ms - 1, -step_ms)[::-1]
-    if not len(starts_ms):
+    whole_until_ms = floor(to_ms, least_ms)
+    whole_steps = (whole_until_ms - from_ms) // step_ms
+    if whole_steps < 1:
         return Axis(from_ms, to_ms, np.array([from_ms]), step_ms=to_ms - from_ms)
-    return Axis(from_ms, to_ms, starts_ms, step_ms)
+    return Axis(from_ms, to_ms, np.arange(whole_until_ms - whole_steps * step_ms, to_ms, step_ms), step_ms)
 
 
 def _charts(
@@ -79,8 +80,8 @@ def _charts(
 def _charts_on(axis: Axis, status_holder: StatusHolder, plan: Plan, shown: Sequence[Series]) -> list[Chart | None]:
     steps, first_ms = len(axis.times_ms), int(axis.times_ms[0])
     keys = {label: sorted({series.labels[label] for series in shown}) for label in plan.sketch.by}
-    whole_steps = TimeRange(first_ms, first_ms + steps * axis.step_ms).by_key(plan)
-    sums = ranges.ask_range(status_holder, plan, replace(whole_steps, step_ms=axis.step_ms, selections=[keys]))
+    charted = TimeRange(first_ms, axis.to_ms).by_key(plan)
+    sums = ranges.ask_range(status_holder, plan, replace(charted, step_ms=axis.step_ms, selections=[keys]))
     rows = {frozenset(series.labels.items()): row for row, series in enumerate(shown)}
     values, reasons = np.full((len(shown), steps, 3), np.nan), [[""] * steps for _ in shown]
     for answer in ranges.merged(sums)["series"]:

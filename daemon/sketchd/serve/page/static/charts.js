@@ -32,11 +32,11 @@ function timeAt(chart, x) {
   return middleOf(axis, indexAt(axis, axis.from + ((x - left) / width) * (axis.to - axis.from)));
 }
 
-// A span consists of whole steps. In a chart without steps it has whole minutes, as a history's panes are.
+// A span consists of steps, the last of which may be short. Without steps it has whole minutes, as a history's panes are.
 function chosenSpan() {
-  const { step } = axisOf(choice.chart);
+  const { step, to } = axisOf(choice.chart);
   const [first, last] = [choice.time, cursor.time].sort((a, b) => a - b);
-  if (step) return [first - step / 2, last + step / 2];
+  if (step) return [first - step / 2, Math.min(last + step / 2, to)];
   return [Math.floor(first / MINUTE_MS) * MINUTE_MS, (Math.floor(last / MINUTE_MS) + 1) * MINUTE_MS];
 }
 
@@ -70,7 +70,7 @@ function showReadout() {
   const { chart, time } = cursor;
   const axis = axisOf(chart);
   const index = indexAt(axis, time);
-  const [from, to] = choice ? chosenSpan() : [axis.times[index], axis.times[index] + axis.step];
+  const [from, to] = choice ? chosenSpan() : [axis.times[index], Math.min(axis.times[index] + axis.step, axis.to)];
   const local = new Date(from).getTimezoneOffset() ? period(from, to) : "";
   const lines = [...figures(chart.dataset.points.split(";")[index]), period(from, to, "UTC"), local];
   if (choice) lines.splice(0, 2, "What differs here?", "");
