@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import msgspec
 from confluent_kafka import KafkaError, KafkaException, Producer
 
+from sketchd.clock import Clock
 from sketchd.demo.traffic import Traffic, WebRequest
 from sketchd.kafka.client.errors import SILENT
 
@@ -33,6 +34,7 @@ class Sender:
     def __init__(self, brokers: str | None) -> None:
         """Connect to `brokers`, or without them start an embedded broker, which lives as long as the sender."""
         self.sent = 0
+        self._clock = Clock()
         self._errors: list[KafkaError] = []
         self._producer = Producer(
             {
@@ -55,7 +57,8 @@ class Sender:
         The first requests reach back by `past_ms`, and last for a further `start_ms` in which the reader can start.
         """
         traffic, started_s, elapsed_s = Traffic(seed=time.time_ns()), 0.0, 0.0
-        from_ms, until_ms = _wall_ms() - past_ms, _wall_ms() + _AHEAD_MS + start_ms
+        now_ms = self._clock.wall_ms()
+        from_ms, until_ms = now_ms - past_ms, now_ms + _AHEAD_MS + start_ms
         while elapsed_s < duration_s:
             requests = traffic.requests(until_ms, (until_ms - from_ms) / 1000, elapsed_s + _AHEAD_MS / 1000)
             self.send(TOPIC, requests, keys=[request["user"]["id"] for request in requests])
@@ -63,12 +66,12 @@ class Sender:
             yield Tick(elapsed_s, from_ms, until_ms, requests)
             started_s = started_s or time.monotonic()  # the first events may have had to wait for the compiler
             time.sleep(max(started_s + elapsed_s + _TICK_S - time.monotonic(), 0))
-            elapsed_s, now_ms = time.monotonic() - started_s, _wall_ms()
+            elapsed_s, now_ms = time.monotonic() - started_s, self._clock.wall_ms()
             from_ms, until_ms = max(until_ms, now_ms + _SENDING_MS), max(until_ms, now_ms + _AHEAD_MS)
 
     def send(self, topic: str, events: list[dict[str, Any]], keys: list[str]) -> None:
         """Store events. Those of the past get their own times as timestamps, as if they had been sent promptly."""
-        now_ms = _wall_ms()
+        now_ms = self._clock.wall_ms()
         try:
             for event, key in zip(events, keys, strict=True):
                 self._producer.produce(topic, msgspec.json.encode(event), key, timestamp=min(event["ts"], now_ms))
@@ -77,7 +80,3 @@ class Sender:
         if self._producer.flush(_TIMEOUT_S) or self._errors:
             reason = self._errors[0].str() if self._errors else f"nothing was stored in {_TIMEOUT_S:.0f} s"
             raise SendError(f"cannot write to topic {topic}: {reason}. Does it exist, or may it be created?")
-
-
-def _wall_ms() -> int:
-    return time.time_ns() // 1_000_000

@@ -8,6 +8,7 @@ from importlib import resources
 from pathlib import Path
 from urllib.parse import urlencode
 
+from sketchd.clock import Clock
 from sketchd.config.load.loader import parse_config
 from sketchd.config.model.retention import MINUTE_MS
 from sketchd.config.model.values import Address
@@ -58,7 +59,7 @@ class Demo:
         # The past is sent before the daemon starts, which would otherwise take it for misdated new events. Compiling
         # comes first, so that it is still recent by then.
         warm_up(config)
-        now_ms = time.time_ns() // 1_000_000
+        now_ms = Clock().wall_ms()
         self._payments = Payments(seed=now_ms, now_ms=now_ms)
         self._payments_sent, self._paid_until_ms = 0, 0
         past = self._send_payments(now_ms - HISTORY_MS - MINUTE_MS, now_ms)

@@ -8,11 +8,11 @@ from sketchd.config.compile.plan import Config, Plan
 from sketchd.config.compile.stored_options import followed_options
 from sketchd.engine.earlier_state import FromSnapshot
 from sketchd.engine.engine import Engine
-from sketchd.engine.gaps.gaps import BackfillCursor, Reason
+from sketchd.engine.gaps.gaps import Reason
 from sketchd.engine.gaps.topics_read import Consumed
 from sketchd.engine.reconcile import Reconciliation
 from sketchd.runtime.state_changes import Definitions, Fate, StateChange, state_changes
-from sketchd.runtime.take_back import find_returning
+from sketchd.runtime.take_back import cursors_at, find_returning
 from sketchd.snapshots.folder import Overlap, SnapshotError, SnapshotFolder
 from sketchd.snapshots.snapshot import Positions, Snapshot
 
@@ -50,11 +50,7 @@ def overlap_of(config: Config, snapshot: Snapshot, outcome: Reconciliation) -> O
 
 def consumed_at(positions: Positions) -> Consumed:
     """Describe the records that a sketch lacks if it starts at these positions."""
-    consumed = {}
-    for topic, position in positions.items():
-        if ends := {number: offset for number, offset in position.offsets.items() if offset}:
-            consumed[topic] = BackfillCursor(position.epoch, ends)
-    return consumed
+    return {topic: cursor for topic, cursor in cursors_at(positions).items() if cursor.ends}
 
 
 def set_aside(folder: SnapshotFolder, unused: Snapshot, outcome: Reconciliation) -> None:

@@ -96,7 +96,7 @@ def _table_fits(
         stream, layout = table.stream, state.layouts.get(table.stream.name)
         if stream.name not in streams - discarded or layout != TableLayout(table.definition, table.fields):
             continue
-        then, now = _reached(described.positions), _reached(positions)
+        then, now = cursors_at(described.positions), cursors_at(positions)
         has_missed = any(then.get(topic) != now.get(topic) for topic in {*then, *now} if stream.reads(topic))
         if not (has_missed or _failed_reading(described, stream, config)):
             plans = config.plans_of(stream)
@@ -146,7 +146,8 @@ def _leads_to(then: TopicPosition, now: TopicPosition | None) -> bool:
     return is_same_topic and all(offset <= now.offsets.get(number, 0) for number, offset in then.offsets.items())
 
 
-def _reached(positions: Positions) -> Consumed:
+def cursors_at(positions: Positions) -> Consumed:
+    """Describe the records before these positions. A topic is listed even if it has none."""
     return {
         topic: BackfillCursor(one.epoch, {number: offset for number, offset in one.offsets.items() if offset})
         for topic, one in positions.items()
@@ -159,7 +160,7 @@ def _returning(snapshot: Snapshot, fit: _Fit, positions: Positions) -> Returning
         saved=snapshot.state.only(fit.sources.values(), [fit.table.stream.name] if fit.table else []),
         sources=fit.sources,
         taken_ms=snapshot.taken_ms,
-        left_at=_reached(then),
+        left_at=cursors_at(then),
         remade=frozenset(topic for topic in then.keys() & positions if positions[topic].epoch != then[topic].epoch),
     )
 

@@ -65,10 +65,12 @@ def _of_history(name: str, text: str, read: Callable[[HistoryStatus], float]) ->
 
 def _incomplete(sketch: SketchView, reason: Reason) -> int:
     """Count the incomplete keys. A gap may hide whole keys, so it counts as one even while the sketch holds none."""
-    is_shared = {Reason.UNREADABLE: sketch.lacks_unreadable, Reason.BEHIND: sketch.present is not None}.get(
-        reason, False
-    )
-    return max(sketch.incomplete[reason], is_shared or any(gap.reason == reason for gap in sketch.gaps))
+    of_every_key = {gap.reason for gap in sketch.gaps}
+    if sketch.lacks_unreadable:
+        of_every_key.add(Reason.UNREADABLE)
+    if sketch.present is not None:
+        of_every_key.add(Reason.BEHIND)
+    return max(sketch.incomplete[reason], int(reason in of_every_key))
 
 
 def _seconds(time_ms: int | None) -> float | None:

@@ -69,9 +69,8 @@ class GroupCommits:
         self._exchange: Future[dict[Partition, Commit]] | None = None
         self._due_s = math.inf
         self._has_failed = False
-        self._watched: tuple[float, dict[Partition, CommitMark]] | None = (
-            None  # with the time when they were first seen
-        )
+        self._watched: tuple[float, dict[Partition, CommitMark]] | None = None
+        """This says when the marks of other runs with more history were first seen, and what they were then."""
 
     def commit(self, offsets: Mapping[Partition, int]) -> None:
         """Begin to commit the offsets of a snapshot that has been stored."""
