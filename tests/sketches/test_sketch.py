@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sketchd.sketches import Ams, CountMinTop, DDSketch, HyperLogLog, L2Sampling, Sketch
+from sketchd.sketches import Ams, CountMinTop, DDSketch, HyperLogLog, L2Sampling, Mean, Ratio, Sketch, StateError
 
 
 @pytest.mark.parametrize(
@@ -30,3 +30,13 @@ def test_a_negative_width_is_refused(method):
 def test_percentiles_are_from_0_to_100(percentile):
     with pytest.raises(ValueError, match="from 0 to 100"):
         DDSketch(percentiles=(50, percentile))
+
+
+@pytest.mark.parametrize(("method", "other"), [(Ratio(), Mean()), (Mean(), Ratio())])
+def test_a_mean_and_a_ratio_are_not_taken_for_each_other(method, other):
+    sketch = Sketch(other)
+    sketch.update([30, 50])
+    with pytest.raises(ValueError, match="cannot merge"):
+        Sketch(method).merge(sketch)
+    with pytest.raises(StateError, match="it holds"):
+        Sketch.load(method, sketch.save())

@@ -20,6 +20,7 @@ from sketchd.sketches.core.fixed_point import MAX_WEIGHT
 from sketchd.sketches.core.method import Method
 from sketchd.sketches.core.sketch_array import SketchArray
 from sketchd.sketches.core.updates import Updates, value_items
+from sketchd.sketches.mean import Ratio
 from sketchd.sketches.moments.distance import Distance
 from sketchd.sketches.sampling.subset_sum import SubsetSum, event_records
 
@@ -222,6 +223,8 @@ def _listed(answers: Answers) -> list[tuple[str, Estimate]]:
 
 def _identity(method: Method[Any]) -> dict[str, Any]:
     identity = {"method": method.name, "seed": method.seed, "layout": method.layout}
+    if isinstance(method, Ratio):  # it has the name and the layout of a Mean
+        return identity | {"ratio": True}
     return identity | ({"subsets": list(method.subsets)} if isinstance(method, SubsetSum) else {})
 
 
