@@ -2,19 +2,17 @@
 
 import base64
 import functools
-import io
 import json
 import random
 from collections import Counter
 
-import fastavro
 import msgspec
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
 
 from sketchd.engine.engine import Engine
 from tests.support.engines import NOW_MS, config_of, figures, records_of
-from tests.support.formats import as_csv, avro_record, proto_class
+from tests.support.formats import as_csv, avro_record, bare_avro, proto_class
 from tests.support.seeds import seeds
 
 IDS = range(1, 301)
@@ -42,11 +40,6 @@ def orders(draw):
         }
         for _ in range(30)
     ]
-
-
-def as_bare_avro(event, schema=ORDER):
-    fastavro.schemaless_writer(body := io.BytesIO(), schema, event)
-    return body.getvalue()
 
 
 def confluent(number):
@@ -84,7 +77,7 @@ def formats(tmp_path_factory):
     return {
         "json": ({}, lambda event: json.dumps(event).encode()),
         "csv": ({"columns": names}, lambda event: as_csv([event])[0]),
-        "avro": ({"schema": str(folder / "order.avsc")}, as_bare_avro),
+        "avro": ({"schema": str(folder / "order.avsc")}, functools.partial(bare_avro, ORDER)),
         "protobuf": ({"schema": str(folder / "order.proto")}, lambda event: message(**event).SerializeToString()),
         "msgpack": ({}, msgspec.msgpack.encode),
         "logfmt": ({}, lambda event: " ".join(f"{name}={value}" for name, value in event.items()).encode()),
@@ -146,7 +139,7 @@ def test_bare_and_framed_avro_in_one_topic_is_right_or_rejected(formats, seed):
 
 def avro_versions(events):
     schemas = ORDER, ORDER | {"fields": ORDER["fields"][::-1]}
-    return [(json.dumps(schema), [as_bare_avro(event, schema) for event in events]) for schema in schemas]
+    return [(json.dumps(schema), [bare_avro(schema, event) for event in events]) for schema in schemas]
 
 
 def protobuf_versions(events, folder):

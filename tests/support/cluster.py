@@ -112,17 +112,14 @@ def differences(found, expected, exact=()):
 def settled(instances, timeout_s=90):
     """Their scrapes, once the shards are evenly shared and have all input that was written before this call."""
     shards = int(instances[0].wait_for(lambda m: m.value("sketchd_shards")).value("sketchd_shards"))
-    fresh_from_s = time.time() + 5  # sketchd_caught_up speaks of the input of 5 seconds ago
+    asked_s = time.time()
 
     def scrapes():
         found = [instance.scrape() for instance in instances]
         held = [exported_shards(metrics) for metrics in found]
         is_shared = sorted(n for own in held for n in own) == list(range(shards))
         is_even = max(map(len, held)) - min(map(len, held)) <= 1
-        is_fresh = all(
-            m.value("sketchd_caught_up") and m.value("sketchd_last_refresh_timestamp_seconds") > fresh_from_s
-            for m in found
-        )
+        is_fresh = all(_has_input_until(metrics, asked_s) for metrics in found)
         return found if is_shared and is_even and is_fresh else None
 
     return instances[0].wait_until(scrapes, "a settled cluster", timeout_s, every_s=0.25)
@@ -130,13 +127,13 @@ def settled(instances, timeout_s=90):
 
 def fresh_scrape(daemon):
     """A scrape of a single process, once it has all input that was written before this call."""
-    fresh_from_s = time.time() + 5  # sketchd_caught_up speaks of the input of 5 seconds ago
+    asked_s = time.time()
+    return daemon.wait_for(lambda metrics: _has_input_until(metrics, asked_s), "all input")
 
-    def is_fresh(metrics):
-        is_recent = metrics.value("sketchd_last_refresh_timestamp_seconds") > fresh_from_s
-        return is_recent and metrics.value("sketchd_caught_up")
 
-    return daemon.wait_for(is_fresh, "all input")
+def _has_input_until(metrics, time_s):
+    """sketchd_caught_up speaks of the input of 5 seconds ago."""
+    return metrics.value("sketchd_caught_up") and metrics.value("sketchd_last_refresh_timestamp_seconds") > time_s + 5
 
 
 def exported_shards(metrics):

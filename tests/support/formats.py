@@ -7,6 +7,7 @@ import json
 from collections import Counter
 from decimal import Decimal
 
+import fastavro
 from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
@@ -52,6 +53,11 @@ def as_csv(events, **dialect):
         return text.getvalue().encode()
 
     return list(map(row, events))
+
+
+def bare_avro(schema, event):
+    fastavro.schemaless_writer(body := io.BytesIO(), schema, event)
+    return body.getvalue()
 
 
 def as_avro(registry, schema, events, topic="events", headers=None, **options):

@@ -1,14 +1,12 @@
 """Records of every format as upserts and deletes, and the keys that name their rows."""
 
-import io
 import json
 import math
 
-import fastavro
 import pytest
 from opentelemetry.proto.logs.v1.logs_pb2 import LogsData
 
-from tests.support.formats import as_avro, avro_record, proto_class
+from tests.support.formats import as_avro, avro_record, bare_avro, proto_class
 from tests.support.registries import StandIn
 from tests.support.tables import ROWS, UNCHANGED, Keyed, TableRig, change
 
@@ -21,11 +19,6 @@ def as_log(row):
     record.attributes.add(key="id").value.int_value = row["id"]
     record.attributes.add(key="status").value.string_value = row["status"]
     return logs.SerializeToString()
-
-
-def as_bare_avro(row):
-    fastavro.schemaless_writer(body := io.BytesIO(), ORDER, row)
-    return body.getvalue()
 
 
 @pytest.fixture(params=["json", "arrays", "split", "csv", "logfmt", "text", "avro", "protobuf", "otlp"])
@@ -41,7 +34,7 @@ def written(request, tmp_path):
         "csv": ({"format": "csv", "columns": ["id", "status"]}, "{id},{status}".format_map),
         "logfmt": ({"format": "logfmt"}, "id={id} status={status}".format_map),
         "text": ({"format": "text", "pattern": r"(?P<id>\d*) ?(?P<status>\w*)"}, "{id} {status}".format_map),
-        "avro": ({"format": "avro", "schema": str(avsc)}, as_bare_avro),
+        "avro": ({"format": "avro", "schema": str(avsc)}, lambda row: bare_avro(ORDER, row)),
         "protobuf": ({"format": "protobuf", "schema": str(proto)}, lambda row: order(**row).SerializeToString()),
         "otlp": ({"format": "otlp", **of_logs}, as_log),
     }[request.param]

@@ -8,7 +8,7 @@ import pytest
 
 from sketchd.events.decoder import Decoder
 from tests.support.engines import config_of, records_of
-from tests.support.formats import Reading, avro_record, proto_class
+from tests.support.formats import Reading, avro_record, bare_avro, proto_class
 from tests.support.tables import TableRig
 
 NINE_MS = 1_772_442_000_000  # 2026-03-02T09:00:00Z
@@ -104,9 +104,8 @@ def test_in_avro(is_flattened, tmp_path):
         schema = {"type": "record", "name": "Envelope", "fields": [{"name": n, "type": t} for n, t in parts.items()]}
         value = {"before": None, "after": value, "op": "c"}
     (path := tmp_path / "value.avsc").write_text(json.dumps(schema))
-    fastavro.schemaless_writer(body := io.BytesIO(), schema, value)
     options = {"format": "avro"} if is_flattened else {"format": "debezium", "converter": "avro"}
-    assert hours_shifted(body.getvalue(), schema=str(path), **options) == -8
+    assert hours_shifted(bare_avro(schema, value), schema=str(path), **options) == -8
 
 
 @pytest.mark.parametrize(("type_name", "hours"), [("io.debezium.time.Timestamp", -8), ("other", 0)])

@@ -10,12 +10,7 @@ import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference, SchemaRegistryClient
 
 from sketchd.events.files.lines import FileError
-from tests.support.formats import MOMENT, SIMPLE, Reading, as_avro, as_protobuf, avro_record
-
-
-def bare_avro(schema, event):
-    fastavro.schemaless_writer(body := io.BytesIO(), schema, event)
-    return body.getvalue()
+from tests.support.formats import MOMENT, SIMPLE, Reading, as_avro, as_protobuf, avro_record, bare_avro
 
 
 def test_avro_types(registry):

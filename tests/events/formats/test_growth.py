@@ -8,21 +8,16 @@ import fastavro
 import pytest
 
 from sketchd.events.files.lines import FileError
-from tests.support.formats import Reading, avro_record
+from tests.support.formats import Reading, avro_record, bare_avro
 
 MOST_BYTES = 150 << 20
-
-
-def encoded(schema, value):
-    fastavro.schemaless_writer(file := io.BytesIO(), schema, value)
-    return file.getvalue()
 
 
 def container(schema, body, codec="null"):
     """Writes one block of one record, whose bytes are already compressed."""
     meta = {"avro.schema": json.dumps(schema).encode(), "avro.codec": codec.encode()}
-    header = b"Obj\1" + encoded({"type": "map", "values": "bytes"}, meta) + bytes(16)
-    return header + encoded("long", 1) + encoded("bytes", body) + bytes(16)
+    header = b"Obj\1" + bare_avro({"type": "map", "values": "bytes"}, meta) + bytes(16)
+    return header + bare_avro("long", 1) + bare_avro("bytes", body) + bytes(16)
 
 
 def nested_nulls(depth):
@@ -39,7 +34,7 @@ def zstd_of_zeros(size_bytes):
 
 
 def array_of(kind, count):
-    return container(avro_record(a={"type": "array", "items": kind}), encoded("long", count) + bytes(count + 1))
+    return container(avro_record(a={"type": "array", "items": kind}), bare_avro("long", count) + bytes(count + 1))
 
 
 AVRO_BOMBS = {
@@ -61,7 +56,7 @@ def little_memory():
 
 @pytest.mark.parametrize("name", AVRO_BOMBS)
 def test_an_avro_container_that_would_grow_is_refused(name, request):
-    reading, sound = Reading("a", format="avro"), container(avro_record(a="string"), encoded("string", "x"))
+    reading, sound = Reading("a", format="avro"), container(avro_record(a="string"), bare_avro("string", "x"))
     assert reading.of(sound) == ["x"]
     request.getfixturevalue("little_memory")
     assert reading.of(AVRO_BOMBS[name](), sound) == ["x"]
