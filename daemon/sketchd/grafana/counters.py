@@ -13,13 +13,12 @@ from sketchd.grafana.layout import PanelLine
 from sketchd.grafana.queries import SketchQueries
 from sketchd.sketches.quantiles.histogram import Histogram
 
-_LINES = 10
-_LARGEST = f" The {_LINES} keys that have counted the most."
+_LARGEST = f" The {panels.MOST_LINES} keys that have counted the most."
 
 
 def counter_panels(plan: Plan, unit: str, *, is_cluster: bool) -> PanelLine:
     queries, note = _Queries(plan, is_cluster), _LARGEST if plan.sketch.by else ""
-    legend = " / ".join(f"{{{{{label}}}}}" for label in plan.sketch.by) or plan.name
+    legend = panels.legend_of(plan.sketch.by) or plan.name
     if not isinstance(plan.method, Histogram):
         rates = {legend: queries.of_largest(queries.rate(), "_total")}
         rate_unit = "Bps" if unit == "bytes" else unit
@@ -62,7 +61,8 @@ class _Queries:
         counts = self._in_range(suffix)
         if suffix == "_count":
             counts = f"histogram_count({self._in_range('')}) or {counts}"
-        return f"({query}) and on ({self._keys}) topk({_LINES}, {self._over_instances} by ({self._keys}) ({counts}))"
+        largest = f"topk({panels.MOST_LINES}, {self._over_instances} by ({self._keys}) ({counts}))"
+        return f"({query}) and on ({self._keys}) {largest}"
 
     @property
     def _keys(self) -> str:

@@ -2,7 +2,7 @@
 
 from sketchd.grafana import layout
 from sketchd.grafana.layout import JOB, PanelLine
-from sketchd.grafana.panels import Json, binary_stat, lines, stat
+from sketchd.grafana.panels import Json, binary_stat, legend_of, lines, stat
 from sketchd.grafana.queries import incomplete_by_reason
 
 _NO_FAULT = "sampled|unreadable|delayed"
@@ -158,4 +158,4 @@ def _rates(counter: str, *labels: str) -> dict[str, str]:
 
 def _per_instance(expression: str, labels: tuple[str, ...]) -> dict[str, str]:
     labels = (*labels, "instance")
-    return {" ".join(f"{{{{{label}}}}}" for label in labels): f"sum by ({', '.join(labels)}) ({expression})"}
+    return {legend_of(labels, " "): f"sum by ({', '.join(labels)}) ({expression})"}

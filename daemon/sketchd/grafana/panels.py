@@ -1,6 +1,6 @@
 """Builds the kinds of panel that the dashboards use."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 Json = dict[str, Any]
@@ -12,6 +12,8 @@ INCOMPLETE = "incomplete"
 """This is the id of the query that finds a panel's incomplete estimates. It has no result while all is well."""
 NOISE = "noise"
 COLORS = ("#5794F2", "#FF9830", "#73BF69", "#B877D9", "#F2495C", "#2BB8AA", "#E0B400", "#8F9BB3")
+MOST_LINES = 10
+"""A graph of keys or items draws so many of the largest."""
 _HEADINGS = ("Estimate", "At least", "At most", "Lacks events")
 
 
@@ -23,6 +25,11 @@ class IntervalQueries(NamedTuple):
     upper: str
     incomplete: str
     """This gives the estimate again, but only where it is incomplete."""
+
+
+def legend_of(labels: Iterable[str], separator: str = " / ") -> str:
+    """Return the legend in which Grafana shows a series' values of these labels."""
+    return separator.join(f"{{{{{label}}}}}" for label in labels)
 
 
 def stat(title: str, description: str, expression: str, *, unit: str = "short", warn_from: float | None = None) -> Json:

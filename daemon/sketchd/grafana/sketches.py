@@ -16,7 +16,6 @@ from sketchd.grafana.panels import Json
 from sketchd.grafana.queries import SketchQueries, incomplete_by_reason, label_variable, merged_in_range
 
 _TABLE_ROWS = 100
-_LINES = 10
 _TIME_UNITS = {"ms": "ms", "millis": "ms", "seconds": "s", "us": "µs", "micros": "µs", "ns": "ns"}
 
 
@@ -117,9 +116,11 @@ def _panels(plan: Plan, config: Config) -> PanelLine:
         return [panels.repeated(_with_noise(panel, queries), queries.key_variable)]
     if bands is not None:
         return [_with_noise(panels.bands(plan.name, _description(plan), queries.selected(), *bands, unit), queries)]
-    legend = " / ".join(f"{{{{{label}}}}}" for label in plan.metric_labels) or plan.name
-    largest = queries.largest_in_range(_LINES) if plan.metric_labels else queries.selected()
-    description = _description(plan) + (f" The {_LINES} largest in the time range." if plan.metric_labels else "")
+    legend = panels.legend_of(plan.metric_labels) or plan.name
+    largest = queries.largest_in_range(panels.MOST_LINES) if plan.metric_labels else queries.selected()
+    description = _description(plan) + (
+        f" The {panels.MOST_LINES} largest in the time range." if plan.metric_labels else ""
+    )
     has_table = not _is_exact(plan) or bool(plan.sketch.most_exported_keys and not plan.is_sample)
     name = plan.metric.removeprefix("sketch_")
     title = f"{name} over time" if has_table else name
