@@ -7,8 +7,8 @@ import numpy as np
 
 from sketchd.cli.cutting_shard import CuttingShard
 from sketchd.columnar.arrays import Floats, Hashes, Ints, Mask, sum_by
-from sketchd.columnar.hashing import combine
-from sketchd.columnar.id_table import NO_ID, IdTable
+from sketchd.columnar.id_table import NO_ID
+from sketchd.columnar.look_up import sums_of
 from sketchd.config.compile.plan import Config
 from sketchd.engine.engine import Engine
 from sketchd.engine.gaps.gaps import BAD_INPUT
@@ -20,6 +20,7 @@ from sketchd.engine.view import Estimates, SketchView
 from sketchd.events.records import Records
 from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.core.comparison import differences, picked
+from sketchd.sketches.core.updates import entry_hashes
 from sketchd.sketches.distinct.turnover import Turnover
 from sketchd.sketches.frequency.distinct_top import by_item
 from sketchd.sketches.frequency.ranking import Ranking
@@ -123,7 +124,7 @@ def audit_sketch(sketch: KeyedSketch, exact_sketch: KeyedSketch) -> Audit:
     elif method.label == "item":
         exact, scale = _weights_of_items(answers, exact_sketch, own_ids)
     else:
-        exact = scale = _look_up(_names(truths), truths.estimate, _names(answers))
+        exact = scale = sums_of(_names(answers), names=_names(truths), values=truths.estimate)
     if method.reads == "events":
         scale = exact[np.searchsorted(answers.sketch_index, answers.sketch_index)]
     if isinstance(method, Turnover):
@@ -143,9 +144,8 @@ def _weights_of_items(answers: Answers, exact_sketch: KeyedSketch, own_ids: Ints
     sketch_index, items, weights = own_ids[keys[entries.sketch_index]], entries.updates.items, entries.updates.weights
     if isinstance(method, Sample):
         items = method.shown(entries.updates.texts(), items).hashes(method.seed)
-    exact = _look_up(
-        _pairs(sketch_index, items), weights, _pairs(answers.sketch_index, answers.label.hashes(method.seed))
-    )
+    wanted = entry_hashes(answers.sketch_index, answers.label.hashes(method.seed))
+    exact = sums_of(wanted, names=entry_hashes(sketch_index, items), values=weights)
     gross = sum_by(sketch_index, np.abs(weights), max(own_ids.max(initial=0), answers.sketch_index.max(initial=0)) + 1)
     return exact, exact if isinstance(method, Sample) else gross[answers.sketch_index]
 
@@ -159,12 +159,12 @@ def _changes_of_items(answers: Answers, exact_sketch: ComparingSketch, own_ids: 
     )
     normalize = exact_sketch.plan.sketch.normalize
     changes, _ = differences(*sides, normalize=normalize)
-    names = _pairs(own_ids[keys[changes.sketch_index]], changes.updates.items)
-    wanted = _pairs(answers.sketch_index, answers.label.hashes(exact_sketch.method.seed))
+    names = entry_hashes(own_ids[keys[changes.sketch_index]], changes.updates.items)
+    wanted = entry_hashes(answers.sketch_index, answers.label.hashes(exact_sketch.method.seed))
     gross = np.zeros(max(own_ids.max(initial=0), answers.sketch_index.max(initial=0)) + 1)
     gross[own_ids[keys]] = np.maximum(*(sum_by(s.sketch_index, np.abs(s.updates.weights), len(keys)) for s in sides))
     scale = np.ones(len(answers)) if normalize else gross[answers.sketch_index]
-    return _look_up(names, changes.updates.weights, wanted), scale
+    return sums_of(wanted, names=names, values=changes.updates.weights), scale
 
 
 def _missed(estimates: Estimates, exact: Floats, true_top: Answers) -> int:
@@ -176,17 +176,4 @@ def _missed(estimates: Estimates, exact: Floats, true_top: Answers) -> int:
 
 
 def _names(answers: Answers) -> Hashes:
-    return _pairs(answers.sketch_index, answers.label.hashes(0))
-
-
-def _pairs(sketch_index: Ints, labels: Hashes) -> Hashes:
-    return combine(sketch_index.view(np.uint64), labels)
-
-
-def _look_up(names: Hashes, values: Floats, wanted: Hashes) -> Floats:
-    """Return the sum of each wanted name's values, or 0."""
-    table = IdTable()
-    ids, _ = table.assign(names)
-    by_id = np.zeros(table.capacity + 1)  # the last is where NO_ID points
-    np.add.at(by_id, ids, values)
-    return by_id[table.find(wanted)]
+    return entry_hashes(answers.sketch_index, answers.label.hashes(0))

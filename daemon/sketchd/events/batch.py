@@ -67,15 +67,10 @@ class Events:
         topic, offsets = names.hashes(self.seed)[which[self.rows]], self.records.offsets[self.rows]
         partitions = (self.records.partitions + (epochs << 32)[which])[self.rows]
         offsets = offsets if self.old_rows is None else np.where(self.old_rows, ~offsets, offsets)
-        identities, envelope = (
-            combine(combine(topic, partitions.view(np.uint64)), offsets.view(np.uint64)),
-            self.records.envelope,
-        )
-        return (
-            _with_places(identities, envelope.indexes(self.rows), 0)
-            if isinstance(envelope, ElementEnvelope)
-            else identities
-        )
+        identities = combine(combine(topic, partitions.view(np.uint64)), offsets.view(np.uint64))
+        if isinstance(envelope := self.records.envelope, ElementEnvelope):
+            return _with_places(identities, envelope.indexes(self.rows), 0)
+        return identities
 
     def of_elements(self, array: str) -> "Events":
         """Return an event for each element of an array such as `tags[]`, with the fields around that array."""

@@ -12,7 +12,7 @@ from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.config.model.expected_fields import expected_fields
 from sketchd.config.model.format_catalog import FORMATS
 from sketchd.config.model.paths import KEY, TOPIC, holders, is_beside_value, is_in_array, is_in_key, root_of
-from sketchd.config.model.stream import Stream, is_pattern
+from sketchd.config.model.stream import Stream
 from sketchd.events.allowance import Allowance, BatchTooLargeError
 from sketchd.events.array_sizes import MAX_ELEMENTS_PER_RECORD, ArraySizes
 from sketchd.events.batch import Events
@@ -62,7 +62,7 @@ class Decoded:
     changes: TableChanges | None = None
     """On a stream with `table`, the sketches count these. The events are then the new rows that have a time."""
     fields: list[tuple[str, Presence]] = field(default_factory=list)
-    """This says whether events have each `ExpectedField`, by its id,, as far as that is known after this batch."""
+    """This says whether events have each `ExpectedField`, by its id, as far as that is known after this batch."""
     findings: Findings = field(default_factory=Findings)
     """On a change stream without `table`, this marks the records that only a table could follow."""
 
@@ -86,9 +86,8 @@ class Decoder:
         self._derived = DerivedFields(stream, stream.fields, seed)
         in_arrays = [field for field in stream.fields if is_in_array(field) and root_of(field) in stream.value_fields]
         expected = {id_: one for sketch in stream.sketches for id_, one in expected_fields(sketch, stream).items()}
-        has_one_topic = len(stream.topics) <= 1 and not any(map(is_pattern, stream.topics))
         watched = [*stream.value_fields, *in_arrays]
-        self.watch = MissingFieldDetector(stream.name, watched, expected.values(), has_one_topic=has_one_topic)
+        self.watch = MissingFieldDetector(stream.name, watched, expected.values(), has_one_topic=stream.has_one_topic)
         outer = (place for field in self._sources if is_beside_value(field) for place in (field, *holders(field)))
         self._outer = [place for place in dict.fromkeys(outer) if not is_in_key(place)]
         self._names_key = any(map(is_in_key, self._sources))
@@ -162,7 +161,9 @@ class Decoder:
             positions, columns = positions[at], {name: column.take(at) for name, column in columns.items()}
             times_ms = None if times_ms is None else times_ms[at]
             retracted = None if retracted is None else retracted[at]
-        events = Events(elements, positions, ElementColumns(columns), times_ms, self._seed, retracted, retracted)
+        events = Events(
+            elements, positions, ElementColumns(columns), times_ms, self._seed, retracted, old_rows=retracted
+        )
         events.committed_ms = None if rows.committed_ms is None else rows.committed_ms[usable]
         if time is not None and times_ms is not None and times_ms.min(initial=0) == NO_TIME:
             events.untimed = times_ms == NO_TIME
@@ -171,7 +172,12 @@ class Decoder:
             events.retracted = takes_back ^ (False if retracted is None else retracted)
         truncated_at = None if rows.truncated_at is None else int(np.searchsorted(positions, rows.truncated_at))
         return Decoded(
-            events, rows.reject_codes, truncated_at, rows.truncated_at or 0, fields=fields, findings=rows.findings
+            events=events,
+            reject_codes=rows.reject_codes,
+            truncated_at=truncated_at,
+            void_records=rows.truncated_at or 0,
+            fields=fields,
+            findings=rows.findings,
         )
 
     def examples(self, records: Records, most: int) -> tuple[list[dict[str, Any]], Bytes]:

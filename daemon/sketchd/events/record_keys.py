@@ -9,7 +9,7 @@ from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.columnar.format_int import integer_texts
 from sketchd.columnar.nullable import NullableStrings
 from sketchd.columnar.strings import StringArray
-from sketchd.config.model.format_catalog import FORMATS
+from sketchd.config.model.format_catalog import FORMATS, INTEGER_KEY_BYTES
 from sketchd.config.model.stream import Stream
 from sketchd.events.columns import Column
 from sketchd.events.formats.base import handler_of
@@ -21,8 +21,6 @@ from sketchd.events.records import Envelope, Records, Reject
 from sketchd.events.registry.requests import RegistryAccess
 from sketchd.events.text.encodings import without_marks
 from sketchd.events.values.substrings import has_prefix
-
-_INTEGER_BYTES = {"long": 8, "int": 4}
 
 
 class ParsedKeys(NamedTuple):
@@ -60,8 +58,8 @@ class KeyReader:
         if self._format == "text":
             return np.zeros(len(records), np.uint8), Column.of_strings(records.envelope.keys(), self._seed)
         keys, self._as_records = self._keys_of(records), None
-        if self._format in _INTEGER_BYTES:
-            is_bad, column = self._integers(keys.values, _INTEGER_BYTES[self._format])
+        if self._format in INTEGER_KEY_BYTES:
+            is_bad, column = self._integers(keys.values, INTEGER_KEY_BYTES[self._format])
         else:
             is_bad, column = self._json((self._transcoder.to_json(keys) if self._transcoder else keys).values)
         return np.where(is_bad & (keys.values.lengths > 0), Reject.BAD_KEY, 0).astype(np.uint8), column
@@ -72,8 +70,8 @@ class KeyReader:
         Then JSON strings are read only `with_strings`, because the bytes of a binary number may pass for one.
         """
         keys, self._as_records = self._keys_of(records), None
-        if self._format in _INTEGER_BYTES:
-            column = self._integers(keys.values, _INTEGER_BYTES[self._format])[1]
+        if self._format in INTEGER_KEY_BYTES:
+            column = self._integers(keys.values, INTEGER_KEY_BYTES[self._format])[1]
             return ParsedKeys(keys.values, column, StringArray.blank(len(keys)))
         texts = (self._transcoder.to_json(keys) if self._transcoder else keys).values
         if self._format == "text":

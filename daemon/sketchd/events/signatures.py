@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from sketchd.config.model.format_catalog import FORMATS, titles_of
+from sketchd.config.model.format_catalog import FORMATS, FORMATS_WITH_SCHEMAS, titles_of
 
 START_BYTES = 256
 """So many of the first bytes are enough to recognise any signature."""
@@ -32,8 +32,6 @@ def _compressed(method: str, *magics: bytes, likely: bytes = b"", command: str =
     return Signature(f"compressed with {method}", magics, likely, is_compression=True, remedy_for_file=remedy)
 
 
-_WITH_SCHEMAS = tuple(name for name, row in FORMATS.items() if row.has_schemas)
-
 SIGNATURES = (
     _compressed("Zstandard (zstd)", b"\x28\xb5\x2f\xfd", command="zstdcat"),
     _compressed("LZ4", b"\x04\x22\x4d\x18", command="lz4cat"),
@@ -52,7 +50,9 @@ SIGNATURES = (
         if row.file_magic or row.usual_start
     ),
     Signature(
-        f"{titles_of(_WITH_SCHEMAS, 'or')} after a schema registry's prefix", likely=rb"\0\0...", formats=_WITH_SCHEMAS
+        f"{titles_of(FORMATS_WITH_SCHEMAS, 'or')} after a schema registry's prefix",
+        likely=rb"\0\0...",
+        formats=FORMATS_WITH_SCHEMAS,
     ),
     Signature("XML, which sketchd does not read", likely=rb"\s*<(?:\?xml |[A-Za-z][\w:]*(?: xmlns|><))"),
 )

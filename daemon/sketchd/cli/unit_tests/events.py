@@ -15,7 +15,7 @@ from sketchd.columnar.arrays import Ints
 from sketchd.columnar.nullable import NullableStrings
 from sketchd.columnar.strings import StringArray
 from sketchd.config.load.document import Unquoted
-from sketchd.config.model.format_catalog import FORMATS
+from sketchd.config.model.format_catalog import FORMATS, INTEGER_KEY_BYTES
 from sketchd.config.model.paths import HEADER, KEY, TOPIC
 from sketchd.config.model.stream import Stream
 from sketchd.config.model.values import is_number
@@ -25,7 +25,6 @@ from sketchd.events.records import Records
 VALUE, TIMESTAMP, REPEAT = "$value", "$timestamp", "$repeat"
 MAX_RECORDS = 1_000_000
 _OPTIONS = (KEY, VALUE, TOPIC, TIMESTAMP, REPEAT)
-_INTEGER_BYTES = {"long": 8, "int": 4}
 
 
 class WrittenRecord(NamedTuple):
@@ -47,7 +46,7 @@ def record_of(event: Any, stream: Stream, origin: str) -> WrittenRecord:
     value = {name: one for name, one in event.items() if name not in options} if options else event
     if VALUE in options and value:
         raise ValueError(f"an event with {quoted(VALUE)} cannot have fields beside it.")
-    topic = options.get(TOPIC, [*stream.topics, stream.name][0])
+    topic = options.get(TOPIC, stream.default_topic)
     if TOPIC in options and not (isinstance(topic, str) and stream.reads(topic)):
         raise ValueError(f"stream {quoted(stream.name)} does not read the topic {quoted(topic)}.")
     repeat = options.get(REPEAT, "1")
@@ -100,7 +99,7 @@ class _Envelope:
 
 
 def _key(key: Any, stream: Stream) -> bytes | None:
-    size = _INTEGER_BYTES.get(stream.key_format)
+    size = INTEGER_KEY_BYTES.get(stream.key_format)
     if size and key is not None:
         try:
             return int(key).to_bytes(size, signed=True)

@@ -1,4 +1,4 @@
-"""Finds a cluster's sketches in its shuffle messages and snapshots, where releases up to 0.2.0 alone have them."""
+"""Finds a cluster's sketches in its shuffle messages and snapshots. Releases up to 0.2.0 stored no list of them."""
 
 import contextlib
 import threading

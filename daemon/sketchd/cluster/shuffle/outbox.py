@@ -150,13 +150,13 @@ class Outbox:
         """
         return {
             name: StreamProgress(
-                progress.earliest_ms,
-                progress.newest_ms if last or name not in self._streams_with_idle else None,
-                progress.truncates and first,
-                progress.provisional_ms if last else [],
-                progress.gaps if first else GapReport(),
-                self._delays[name][-_MOST_DELAYS:].tolist() if first else [],
-                self._times[name].tolist() if first else [],
+                earliest_ms=progress.earliest_ms,
+                newest_ms=progress.newest_ms if last or name not in self._streams_with_idle else None,
+                truncates=progress.truncates and first,
+                provisional_ms=progress.provisional_ms if last else [],
+                gaps=progress.gaps if first else GapReport(),
+                delays=self._delays[name][-_MOST_DELAYS:].tolist() if first else [],
+                times=self._times[name].tolist() if first else [],
             )
             for name, progress in self._progress.items()
         }

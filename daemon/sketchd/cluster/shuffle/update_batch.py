@@ -225,17 +225,17 @@ class UpdateBatch:
         spreads_ms = np.zeros(groups, np.int64) if packed.spreads_ms is None else packed.spreads_ms.read(groups)
         require(((spreads_ms >= 0) & (spreads_ms < 1 << 50)).all(), "a time is out of range")
         return cls(
-            labels,
-            times_ms,
-            times_ms + spreads_ms,
-            arrivals_ms,
-            events,
-            sizes,
-            items,
-            texts,
-            integer,
-            fraction_e18,
-            sampling,
+            labels=labels,
+            times_ms=times_ms,
+            newest_ms=times_ms + spreads_ms,
+            arrivals_ms=arrivals_ms,
+            events=events,
+            sizes=sizes,
+            items=items,
+            texts=texts,
+            integer=integer,
+            fraction_e18=fraction_e18,
+            sampling=sampling,
         )
 
     @classmethod

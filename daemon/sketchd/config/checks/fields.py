@@ -2,7 +2,7 @@
 
 import ipaddress
 
-from sketchd.config.model.conditions import Condition, Conditions, Superseded, tests_in
+from sketchd.config.model.conditions import EQUALITIES, Condition, Conditions, Superseded, tests_in
 from sketchd.config.model.derived import lineage
 from sketchd.config.model.expressions import looks_computed
 from sketchd.config.model.format_catalog import FORMATS
@@ -84,7 +84,7 @@ def _differs_by_change(field: str) -> bool:
 def _ops_meeting(condition: Condition) -> frozenset[str]:
     """Return the kinds of change that may meet a condition. Only its tests of equality are looked at."""
     ops = _OPS.intersection(condition.eq or _OPS, condition.in_ or _OPS).difference(condition.ne)
-    if condition.not_ and condition.not_.tests.keys() <= {"eq", "ne", "in"}:
+    if condition.not_ and condition.not_.tests.keys() <= set(EQUALITIES):
         return ops - _ops_meeting(condition.not_)
     return ops
 
@@ -97,12 +97,12 @@ def _hint_at_fields(field: str, stream: Stream, path: YamlPath, problems: Proble
 
 def _hint_at_texts(conditions: Conditions, stream: Stream, path: YamlPath, problems: Problems) -> None:
     for field, test, operand in tests_in(conditions):
-        if test in ("eq", "ne", "in") and field not in stream.derived:
+        if test in EQUALITIES and field not in stream.derived:
             for network in filter(_is_network, operand):
                 inside = f"{{not: {{cidr: {network}}}}}" if test == "ne" else f"{{cidr: {network}}}"
                 message = f"{quoted(network)} is compared as text. To test for the addresses in it, write {inside}."
                 problems.warn((*path, field), message)
-        if test in ("eq", "ne", "in") and stream.format not in ("csv", "text", "logfmt"):
+        if test in EQUALITIES and stream.format not in ("csv", "text", "logfmt"):
             for number in (choice for choice in operand if isinstance(choice, Superseded)):
                 message = f"{number} with a further 0 is compared as text, so it does not match the number {number}."
                 problems.warn((*path, field), f"{message} Leave out the 0 for a number, and use quotes for a text.")

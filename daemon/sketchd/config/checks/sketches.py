@@ -27,6 +27,7 @@ from sketchd.sketches.sampling.subset_sum import ALL
 MAX_PANES = 3600
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _RESERVED_LABELS = ("job", "instance", "le", "quantile")
+_CALENDAR_UNITS = {CALENDAR_MS["day"]: "day", CALENDAR_MS["week"]: "week", 30 * CALENDAR_MS["day"]: "month"}
 _RESERVED_SUFFIXES = ("_total", "_count", "_sum", "_bucket", "_created", "_info")
 
 
@@ -122,9 +123,7 @@ def _check_calendar(sketch: SketchOptions, stream: Stream, path: YamlPath, probl
     for option, is_set in (("window", sketch.window_ms), ("step", sketch.step_ms)):
         if is_set and sketch.calendar:
             problems.error((*path, option), f'"calendar" takes the place of {quoted(option)}. Keep one.')
-    unit = {CALENDAR_MS["day"]: "day", CALENDAR_MS["week"]: "week", 30 * CALENDAR_MS["day"]: "month"}.get(
-        sketch.window_ms or 0
-    )
+    unit = _CALENDAR_UNITS.get(sketch.window_ms or 0)
     if unit and parse_zone(stream.timezone or "UTC") is not datetime.UTC:
         message = (
             f'a "window" does not follow the stream\'s "timezone". For its {unit}s, use "calendar: {unit}" instead.'

@@ -125,7 +125,7 @@ class SketchSpec(ABC):
 
     @cached_property
     def is_cumulative(self) -> bool:
-        """Return whether those never go back."""
+        """Return whether Prometheus gets counters or histograms that never go back."""
         return self.has_readings and not (self.sketch.has_window or self.takes_retractions)
 
     @property

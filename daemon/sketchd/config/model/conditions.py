@@ -23,6 +23,8 @@ from sketchd.config.model.values import (
 )
 
 ANY = "any"
+EQUALITIES = ("eq", "ne", "in")
+"""These tests take Choices."""
 COMPARISONS = {"gt": ">", "gte": ">=", "lt": "<", "lte": "<="}
 """Maps each test that reads its field as a number to its operator."""
 

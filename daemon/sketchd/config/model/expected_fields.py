@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from sketchd.config.model.conditions import ANY, Conditions, fields_in, tests_in
+from sketchd.config.model.conditions import ANY, EQUALITIES, Conditions, fields_in, tests_in
 from sketchd.config.model.derived import derived_holder
 from sketchd.config.model.expressions import Expression
 from sketchd.config.model.paths import is_in_array, root_of
@@ -80,7 +80,7 @@ def _needed_by(expression: Expression) -> set[str]:
 
 def _tested_for_absence(conditions: Conditions) -> Iterator[str]:
     for field, test, operand in tests_in(conditions):
-        if test == "exists" or (test in ("eq", "ne", "in") and None in operand):
+        if test == "exists" or (test in EQUALITIES and None in operand):
             yield field
 
 

@@ -131,7 +131,9 @@ FORMATS = {
 }
 
 
-KEY_FORMATS = ("text", DEFAULT_FORMAT, *(name for name, row in FORMATS.items() if row.has_schemas), "long", "int")
+FORMATS_WITH_SCHEMAS = tuple(name for name, row in FORMATS.items() if row.has_schemas)
+INTEGER_KEY_BYTES = {"long": 8, "int": 4}
+KEY_FORMATS = ("text", DEFAULT_FORMAT, *FORMATS_WITH_SCHEMAS, *INTEGER_KEY_BYTES)
 
 
 def formats_by_option() -> dict[str, list[str]]:

@@ -1,6 +1,6 @@
 """Declares a stream's look-up files, and finds the columns that its expressions take from them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Protocol
@@ -81,6 +81,14 @@ class LookupColumn(NamedTuple):
 def columns_looked_up(expressions: Iterable[Expression]) -> list[LookupColumn]:
     nodes = (node for expression in expressions for node in expression.nodes())
     return sorted({LookupColumn.of(node) for node in nodes if node.operation == "lookup"})
+
+
+def numeric_columns(derived: Mapping[str, Expression], numeric_fields: Collection[str]) -> list[LookupColumn]:
+    """List the columns whose values these derived fields compute with, or give to a field that is read as a number."""
+    operands = [operand for expression in derived.values() for operand in expression.numeric_operands]
+    whole = [expression for name, expression in derived.items() if name in numeric_fields]
+    outcomes = (node for expression in (*operands, *whole) for node in expression.outcomes())
+    return sorted({LookupColumn.of(node) for node in outcomes if node.operation == "lookup"})
 
 
 def _lookup_file(path: object) -> LookupFile:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from sketchd.config.model.conditions import Number, TruthValue, tests_in
+from sketchd.config.model.conditions import EQUALITIES, Number, TruthValue, tests_in
 from sketchd.config.model.derived import lineage
 from sketchd.config.model.stream import Stream
 
@@ -25,7 +25,7 @@ def _pairs(stream: Stream) -> Iterator[tuple[str, str]]:
     of_sketches = (one for sketch in stream.sketches for one in sketch.conditions)
     for conditions in (stream.retract_when, stream.truncate_when, *of_sketches):
         for field, test, operand in tests_in(conditions):
-            if test in ("eq", "ne", "in"):
+            if test in EQUALITIES:
                 yield from ((field, value) for value in operand if value is not None)
     for sketch in stream.sketches:
         yield from ((field, item) for field in sketch.item_fields for item in sketch.watch)

@@ -11,14 +11,13 @@ from sketchd.config.model.conditions import Conditions, compile_regex, fields_in
 from sketchd.config.model.derived import lineage
 from sketchd.config.model.expressions import Derivation
 from sketchd.config.model.format_catalog import DEFAULT_FORMAT, FORMATS, KEY_FORMATS, titles_taking
-from sketchd.config.model.lookups import LookupColumn, LookupPath
+from sketchd.config.model.lookups import LookupPath
 from sketchd.config.model.paths import EACH, holders, is_beside_value, is_in_array, root_of
 from sketchd.config.model.reading_values import DEFAULT_NULLS, Character, Encoding, TimeFormat, Zone
 from sketchd.config.model.sketch_options import SketchOptions
 from sketchd.config.model.state_effects import InDefinition, KeepsState, declares_state_effects
 from sketchd.config.model.values import (
     Delay,
-    Duration,
     FieldPath,
     Many,
     Section,
@@ -167,7 +166,7 @@ class Stream(Section):
     clock: Annotated[Literal["wall", "event"], KeepsState()] = Field(
         default="wall", description="Whether windows end at the present time, or at the newest event."
     )
-    max_ahead_ms: Annotated[Delay, Duration, KeepsState()] = Field(
+    max_ahead_ms: Annotated[Delay, KeepsState()] = Field(
         default=15 * 60_000, alias="max_ahead", description="Windows skip events dated further into the future."
     )
     delay_ms: Annotated[Delay | None, KeepsState()] = Field(
@@ -282,6 +281,15 @@ class Stream(Section):
         return reads_topic(self.topics, topic)
 
     @property
+    def has_one_topic(self) -> bool:
+        return len(self.topics) <= 1 and not any(map(is_pattern, self.topics))
+
+    @property
+    def default_topic(self) -> str:
+        """Return the topic of records that do not come from Kafka, such as a file's."""
+        return self.topics[0] if self.topics else self.name
+
+    @property
     def has_table(self) -> bool:
         return self.table is not None
 
@@ -374,14 +382,6 @@ class Stream(Section):
             field for one in lineage(self.fields, self.derived).derived.values() for field in one.numeric_fields
         )
         return {field for sketch in self.sketches for field in sketch.numeric_fields}.union(operands, self.rate_fields)
-
-    @property
-    def numeric_lookups(self) -> list[LookupColumn]:
-        """List the columns of look-up files whose values are used as numbers."""
-        operands = [operand for one in self.derived.values() for operand in one.numeric_operands]
-        whole = [self.derived[field] for field in self.numeric_fields & self.derived.keys()]
-        outcomes = (node for one in (*operands, *whole) for node in one.outcomes())
-        return sorted({LookupColumn.of(node) for node in outcomes if node.operation == "lookup"})
 
     @property
     def value_fields(self) -> list[str]:

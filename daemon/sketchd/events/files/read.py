@@ -22,5 +22,4 @@ def opened(file: BinaryIO) -> io.BufferedReader:
 
 def read_file(file: BinaryIO, name: str, stream: Stream, partition: int) -> Iterator[Records]:
     """Read a file as a partition of the stream's first topic, with the offsets 0, 1, … Raises FileError."""
-    topic = [*stream.topics, stream.name][0]
-    return handler_of(stream.codec).read_file(InputFile(opened(file), name, topic, partition), stream)
+    return handler_of(stream.codec).read_file(InputFile(opened(file), name, stream.default_topic, partition), stream)

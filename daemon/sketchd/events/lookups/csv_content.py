@@ -6,13 +6,13 @@ from sketchd.columnar.arrays import Ints, Mask
 from sketchd.columnar.hashing import combine
 from sketchd.config.problems import quoted
 from sketchd.events.columns import Column
+from sketchd.events.formats.csv.reader import with_lower_case_booleans
 from sketchd.events.kinds import SCALAR
 from sketchd.events.lookups.csv_rows import Rows
 from sketchd.events.lookups.keys import KeyIndex
 from sketchd.events.lookups.networks import NetworkIndex, Networks
 
 _BYTES_PER_VALUE = 33  # its kind, span, hash and number
-_BOOLEANS = ("True", "TRUE", "False", "FALSE")
 
 
 class CsvContent:
@@ -27,7 +27,7 @@ class CsvContent:
         first_rows = self._index.first_rows
         is_first = first_rows == np.arange(self.count)
         for name, column in rows.values.items():
-            column = column.rewritten(column.among(*_BOOLEANS), str.lower)
+            column = with_lower_case_booleans(column)
             if len(differing := np.flatnonzero(column.hashes != column.hashes[first_rows])):
                 earlier = f"as line {rows.lines[first_rows[differing[0]]]} does, but with another {quoted(name)}"
                 raise rows.fault(differing[0], rows.keys, f"{earlier}. Keep one of the two")

@@ -5,7 +5,7 @@ import stat
 import zlib
 from pathlib import Path
 
-from sketchd.config.model.lookups import FileStamp, LookupContent, LookupVersion, columns_looked_up
+from sketchd.config.model.lookups import FileStamp, LookupContent, LookupVersion, columns_looked_up, numeric_columns
 from sketchd.config.model.settings import Settings
 from sketchd.config.model.stream import Stream
 from sketchd.config.problems import Problems, quoted
@@ -66,7 +66,8 @@ def _read(source: io.BufferedReader, stamp: FileStamp, settings: Settings, strea
     label = f"stream {stream.name}: look-up {name} ({path})"
     columns = [column for lookup, column in columns_looked_up(stream.derived.values()) if lookup == name]
     if path.suffix.lower() != ".mmdb":
-        numeric = [column for lookup, column in stream.numeric_lookups if lookup == name]
+        of_all_files = numeric_columns(stream.derived, stream.numeric_fields)
+        numeric = [column for lookup, column in of_all_files if lookup == name]
         ends_with_line = path.suffix.lower() == ".gz" or _ends_with_line(source, stamp)  # gzip has its own end mark
         rows = read_rows(source, columns, numeric, settings.seed, most_bytes)
         return CsvContent(rows, label, ends_with_line=ends_with_line)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchd.config.model.conditions import Condition, Conditions, Superseded, tests_in
+from sketchd.config.model.conditions import EQUALITIES, Condition, Conditions, Superseded, tests_in
 from sketchd.config.model.values import as_list
 from sketchd.config.problems import either, quoted
 from sketchd.events.columns import Column
@@ -34,7 +34,7 @@ def _warnings(where: Conditions, columns: Mapping[str, Column]) -> Iterator[str]
         column = distinct[field]
         if not len(column.texts) or test == "exists":
             continue
-        if test not in ("eq", "ne", "in"):
+        if test not in EQUALITIES:
             if not _is_met(column, test, operand):
                 written = ", ".join(map(quoted, as_list(getattr(operand, "text", operand))))
                 hint = _offer(str(operand), _commonest(column), field)

@@ -5,8 +5,8 @@ from typing import cast
 
 import numpy as np
 
-from sketchd.columnar.arrays import Ints, sum_by
-from sketchd.columnar.id_table import IdTable
+from sketchd.columnar.arrays import Ints
+from sketchd.columnar.look_up import sums_of
 from sketchd.columnar.strings import StringArray
 from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.core.row_method import RowStore
@@ -32,11 +32,10 @@ def weigh_items(array: SketchArray, groups: Groups, sketch_index: Ints, names: S
         if is_dense:
             answers = method.weigh(cast(RowStore, array.dense_sums(*part)).rows, slots, items[at], names.take(at))
         else:
-            entries, wanted = array.exact_sums(*part).nonzero(), IdTable()
+            entries = array.exact_sums(*part).nonzero()
             held = by_item(method, entries.updates)
-            ids, _ = wanted.assign(entry_hashes(slots, items[at]))
-            places = wanted.find(entry_hashes(entries.sketch_index, held.items))
-            weights = sum_by(places + 1, held.weights, wanted.capacity + 1)[ids + 1]  # NO_ID is −1
+            held_names = entry_hashes(entries.sketch_index, held.items)
+            weights = sums_of(entry_hashes(slots, items[at]), names=held_names, values=held.weights)
             answers = Answers.exact(weights, sketch_index=slots, label=names.take(at))
         parts.append(answers.renumbered(chosen))
     answers = Answers.gather(parts)

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from sketchd.columnar.arrays import Floats, Ints, Mask, State, grown, nest, require, stored, sum_by, unnest
-from sketchd.columnar.id_table import IdTable
+from sketchd.columnar.look_up import sums_of
 from sketchd.sketches.core.answers import Answers
 from sketchd.sketches.core.method import Method
 from sketchd.sketches.core.row_method import RowStore
@@ -58,7 +58,7 @@ class SampledArray(SketchArray):
         return np.maximum(largest_in(self._stats), self._gone.largest)
 
     def note_largest(self, largest: Floats) -> None:
-        """Allow for those of keys that this array does not hold."""
+        """Allow for the largest rate and term of keys that this array does not hold."""
         self._gone.note(largest)
 
     def compact(self) -> None:
@@ -208,10 +208,9 @@ class SampledArray(SketchArray):
                 weighed = method.weigh(rows, slots, items[at], answers.label.take(at))
                 found[:, at] = weighed.estimate, weighed.upper
             else:
-                entries, wanted = array.exact_sums(*part), IdTable()
-                ids, _ = wanted.assign(entry_hashes(slots, items[at]))
-                places = wanted.find(entry_hashes(entries.sketch_index, entries.updates.items))
-                found[:, at] = sum_by(places + 1, entries.updates.weights, wanted.capacity + 1)[ids + 1]  # NO_ID is −1
+                entries = array.exact_sums(*part)
+                names = entry_hashes(entries.sketch_index, entries.updates.items)
+                found[:, at] = sums_of(entry_hashes(slots, items[at]), names=names, values=entries.updates.weights)
         return found
 
     def _subset_variances(self, method: SubsetSum, groups: Groups) -> Floats:

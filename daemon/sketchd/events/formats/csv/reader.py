@@ -101,7 +101,7 @@ class CsvReader:
                 word = quoted(column.texts.take(np.flatnonzero(nulls)[:1]).to_strings()[0])
                 self._warn_once(field, "nulls", f'has {word}, which is read as absent. If it is a value, set "nulls"')
             column = column.rewritten(nulls, lambda text: None)
-        return column.rewritten(column.among(*_BOOLEANS), str.lower)
+        return with_lower_case_booleans(column)
 
     def _nulls_of(self, field: str, nulls: tuple[str, ...]) -> tuple[str, ...]:
         """Leave out the words that the config tests this column for, unless it is a column of numbers."""
@@ -153,6 +153,10 @@ def _shown_fields(stream: Stream) -> set[str]:
     counted = (fields for sketch in stream.sketches for fields in sketch.counted_fields.items())
     shown = {field for option, fields in counted if option not in ("weight", "value") for field in fields}
     return shown.union(stream.key_fields)
+
+
+def with_lower_case_booleans(column: Column) -> Column:
+    return column.rewritten(column.among(*_BOOLEANS), str.lower)
 
 
 def cells_of(row: str, layout: CsvLayout) -> list[str]:

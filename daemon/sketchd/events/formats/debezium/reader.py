@@ -7,7 +7,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Bytes, Ints, Mask
 from sketchd.config.model.paths import EACH
-from sketchd.config.model.stream import Stream, is_pattern
+from sketchd.config.model.stream import Stream
 from sketchd.events.changes.findings import Findings
 from sketchd.events.changes.notices import are_json_tombstones, are_notices
 from sketchd.events.columns import Column
@@ -48,13 +48,15 @@ class DebeziumReader:
         self._in_images = self._of_row if stream.table else [*self._of_row, MONGO_ID]
         paths = [f"{image}.{field}" for field in self._in_images for image in IMAGES]
         self._is_dated_by_row = stream.time is not None and stream.needs_time
-        of_event = *(_DETAILS if stream.table else SENT_PATHS), *[_COMMITTED] * self._is_dated_by_row
+        of_event = list(_DETAILS if stream.table else SENT_PATHS)
+        if self._is_dated_by_row:
+            of_event.append(_COMMITTED)
         paths = ["op", *IMAGES, *PATHS, *of_event, *paths, *(field[1:] for field in self._of_change)]
         scales = {f"{image}.{field}": scale for field, scale in stream.scales.items() for image in IMAGES}
         self._json = JsonReader(list(dict.fromkeys(paths)), seed, scales)
         checked = [field for field in self._of_row if not field.endswith(EACH)]
         self._old_rows = OldRowChecker(checked, seed)
-        self._has_one_table = len(stream.topics) <= 1 and not any(map(is_pattern, stream.topics))
+        self._has_one_table = stream.has_one_topic
 
     def read(self, records: Records) -> Rows:
         scan = self._json.scan(records)

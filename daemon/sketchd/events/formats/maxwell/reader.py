@@ -39,7 +39,9 @@ class MaxwellReader:
         self._has_table = stream.table is not None
         paths = [f"{image}.{field}" for field in self._of_row for image in ("data", "old")]
         self._is_dated_by_row = stream.time is not None and stream.needs_time
-        position = ["ts"] * self._is_dated_by_row if stream.table else _POSITION
+        position = [] if stream.table else list(_POSITION)
+        if self._is_dated_by_row:
+            position.append("ts")
         paths = ["type", "data", *_TABLE_NAME, *position, *paths, *self._of_event.values()]
         scales = {f"{image}.{field}": scale for field, scale in stream.scales.items() for image in ("data", "old")}
         self._json = JsonReader(list(dict.fromkeys(paths)), seed, scales)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from sketchd.config.model.conditions import tests_in
+from sketchd.config.model.conditions import EQUALITIES, tests_in
 from sketchd.config.model.settings import Settings
 from sketchd.config.model.stream import Stream
 from sketchd.config.problems import Problems, YamlPath, either, nearest, quoted
@@ -47,7 +47,7 @@ class OtlpHandler(FormatHandler):
                 problems.error((*path, "signal", field), f"{stream.signal} have no field {quoted(field)}. {near}")
         for conditions in (one for sketch in stream.sketches for one in sketch.conditions):
             for field, test, texts in tests_in(conditions):
-                names = _ENUMS.get(field) if test in ("eq", "ne", "in") and field not in stream.derived else None
+                names = _ENUMS.get(field) if test in EQUALITIES and field not in stream.derived else None
                 if names and (wrong := set(texts) - {*names, None}):
                     problems.error(
                         (*path, "signal", field), f"{field} is never {either(sorted(wrong))}. Use {either(names)}."

@@ -56,9 +56,8 @@ class MessageTypes:
         if name in _SECONDS and [(one.name, one.number, one.type) for one in message.fields] == _SECONDS_FIELDS:
             return Type(w.SECONDS, _SECONDS[name])
         encoding = w.CLOSED_MESSAGE if message.extension_ranges else w.MESSAGE
-        kind = self._by_name[name] = Type(
-            encoding, n.RECORD, has_tags=True
-        )  # first, as a message may hold its own kind
+        # The type is cached before it has members, because a message may hold its own kind.
+        kind = self._by_name[name] = Type(encoding, n.RECORD, has_tags=True)
         kind.members += map(self._member, sorted(message.fields, key=lambda field: field.number))
         if name in self._well_known:
             is_wrapper = [(one.name, one.when_unset) for one in kind.members] == [("value", n.TAKES_DEFAULT)]
