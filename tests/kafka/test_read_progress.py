@@ -44,7 +44,7 @@ class Running:
         deadline_s, seen = time.monotonic() + 60, self._holder.status
         while time.monotonic() < deadline_s:
             self._loop.step()
-            if self._holder.status is not seen:
+            if self._holder.status.view is not seen.view:
                 seen, read = self._holder.status, self._loop.engine.shard.streams["events"].clock.read
                 if condition(seen, read):
                     return seen, read

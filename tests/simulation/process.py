@@ -58,7 +58,7 @@ class LoopSimulation:
             return source
 
         self._helpers, self._holder = SimulatedHelpers(), StatusHolder(self._clock)
-        self._checked = self._holder.status
+        self._checked_view = self._holder.status.view
         parts = self._folder, self._helpers, open_source, self._holder, self._clock, open_backfill
         self._loop = Loop(self._config, *parts)
 
@@ -76,9 +76,10 @@ class LoopSimulation:
 
     def _step(self):
         self._loop.step()
-        if self._holder.status is not self._checked:
-            self._checked = self._holder.status
-            self._check(self._checked)
+        status = self._holder.status
+        if status.view is not self._checked_view:
+            self._checked_view = status.view
+            self._check(status)
         if self.random.random() < 0.5:
             self._helpers.run()
 
