@@ -11,6 +11,7 @@ from packaging.version import Version
 
 from sketchd import __version__
 from sketchd.config.load.loader import load_config
+from sketchd.config.model.settings import Limits
 from sketchd.grafana.layout import HISTORY_NAME
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -69,6 +70,17 @@ def test_the_kubernetes_resources_follow_their_schemas_and_fit_the_image():
     assert f"USER {pod['spec']['securityContext']['runAsUser']}\n" in dockerfile
     assert f"SKETCHD_CACHE_DIR={mounts['state']}/" in dockerfile
     assert f'"{mounts["config"]}/sketchd.yaml"' in dockerfile
+
+
+def test_the_memory_limits_are_what_check_says_to_give_the_process():
+    def needed_mib(config_path):
+        return (load_config(config_path).settings.limits.memory_bytes >> 20) + 512
+
+    by_default = (Limits().memory_bytes >> 20) + 512
+    [container] = read(BASE / "statefulset.yaml")["spec"]["template"]["spec"]["containers"]
+    assert container["resources"]["limits"]["memory"] == f"{needed_mib(BASE / 'sketchd.yaml')}Mi"
+    assert read(DEPLOY / "helm/sketchd/values.yaml")["resources"]["limits"]["memory"] == f"{by_default}Mi"
+    assert f"\nMemoryMax={by_default}M\n" in (DEPLOY / "systemd/sketchd.service").read_text()
 
 
 def test_the_systemd_unit_is_valid_and_hardened(tmp_path, needs):
