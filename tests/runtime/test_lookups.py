@@ -2,12 +2,14 @@
 
 import os
 import signal
+import sys
 from concurrent.futures import Future
 from types import SimpleNamespace
 
 import pytest
 
 from sketchd.config.model.lookups import use_versions
+from sketchd.config.problems import ConfigError
 from sketchd.runtime.lookup_watch import LOOK_EVERY_S, LookupWatch
 from tests.support.cluster import cluster_config, settled
 from tests.support.daemon import config_for, counting
@@ -44,6 +46,30 @@ def watching(path):
         return *values_of(settings.streams[0].lookups["file"].content, [7]), watch.status[0].is_good
 
     return look
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has leases")
+def test_a_file_whose_writer_stalls_between_two_rows_is_not_used(path):
+    look = watching(path)
+    with path.open("w") as writer:
+        print("id,plan\n5,pro\n6,pro", file=writer, flush=True)
+        assert look(3) == ("free", False)
+        with pytest.raises(ConfigError, match="open for writing"):
+            watching(path)
+        print("7,pro", file=writer)
+    assert look(2) == ("pro", True)
+
+
+def test_a_file_whose_writer_has_died_between_two_rows_is_not_used(path):
+    path.write_text("id,plan\n5,free\n6,free\n7,free\n")
+    look = watching(path)
+    path.write_text("id,plan\n5,free\n6,pro\n")
+    assert look(3) == ("free", False)
+    path.write_text("id,plan\n7,pro\n")
+    assert look(2) == ("pro", True)
+    (other := path.with_suffix(".new")).write_text("id,plan\n5,pro\n6,pro\n")
+    other.rename(path)
+    assert look(2) == (None, True)
 
 
 def test_a_file_is_read_once_it_is_at_rest(path):

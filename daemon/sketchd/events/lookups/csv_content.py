@@ -36,6 +36,9 @@ class CsvContent:
             self.digests[name] = f"{combine(self._index.hashes, column.hashes)[is_first].sum():016x}"
         self.nbytes = self._index.nbytes + sum(values.nbytes for values in self._values.values())
 
+    def has_last_key_of(self, other: "CsvContent") -> bool:
+        return bool(np.isin(other._index.hashes[-1:], self._index.hashes).all())
+
     def find(self, keys: Column, column: str) -> Column:
         rows, is_wrong = self._index.rows_of(keys)
         return marking_wrong(self._values[column].of_rows(rows), keys, is_wrong)

@@ -12,6 +12,7 @@ from sketchd.config.problems import Problems, quoted
 from sketchd.events.lookups.csv_content import CsvContent
 from sketchd.events.lookups.csv_rows import read_rows
 from sketchd.events.lookups.errors import LookupFileError, TooLargeError
+from sketchd.events.lookups.writers import is_being_written
 
 _READING_BYTES = 64 << 20
 """Reading a file may take this much memory for a moment, and the half of limits.memory that state never has."""
@@ -49,6 +50,8 @@ def read_version(settings: Settings, stream: Stream, name: str) -> LookupVersion
     stamp = stamp_of(file.path)
     try:
         with file.path.open("rb") as source:
+            if is_being_written(source.fileno()):
+                raise LookupFileError("another process has it open for writing, so it may be half written")
             content = _read(source, stamp, settings, stream, name)
     except (OSError, EOFError, zlib.error, UnicodeError) as error:
         raise LookupFileError(getattr(error, "strerror", None) or str(error)) from None
@@ -57,7 +60,7 @@ def read_version(settings: Settings, stream: Stream, name: str) -> LookupVersion
     if stamp_of(file.path) != stamp:
         raise LookupFileError("it was written to while it was read")
     if file.version and isinstance(content, CsvContent) and isinstance(file.content, CsvContent):
-        _check_successor(content, file.content)
+        _check_successor(content, file.content, is_in_place=stamp.inode == file.version.stamp.inode)
     return LookupVersion(content, stamp)
 
 
@@ -87,7 +90,7 @@ def _ends_with_line(source: io.BufferedReader, stamp: FileStamp) -> bool:
     return end.rstrip(b"\0").endswith((b"\n", b"\r"))
 
 
-def _check_successor(new: CsvContent, old: CsvContent) -> None:
+def _check_successor(new: CsvContent, old: CsvContent, *, is_in_place: bool) -> None:
     """Refuse what is valid CSV, but looks like a mistake, or like the work of a writer that has stalled or died."""
     if new.key_name.casefold() != old.key_name.casefold():
         names = f"is now {quoted(new.key_name)}, and was {quoted(old.key_name)}"
@@ -97,3 +100,5 @@ def _check_successor(new: CsvContent, old: CsvContent) -> None:
         raise LookupFileError(f"it no longer has any rows, {advice}")
     if old.ends_with_line and not new.ends_with_line:
         raise LookupFileError(f"it no longer ends with a line break, {advice}")
+    if is_in_place and new.count < old.count and not new.has_last_key_of(old):
+        raise LookupFileError(f"it was overwritten with fewer rows, and lacks its last one, {advice}")
