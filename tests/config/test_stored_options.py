@@ -162,3 +162,17 @@ def test_a_spec_that_leaves_out_its_step_has_the_one_in_its_definition():
     sent = json.loads(write_spec(config_of(USERS | {"step": "20m"}).plans[0]))
     del sent["sketch"]["step_ms"]
     assert read_spec(json.dumps(sent).encode()).sketch.panes == 3
+
+
+@pytest.mark.parametrize("edit", [{"timezone": "Europe/Berlin"}, {"time_format": "%d.%m.%Y %H:%M"}])
+def test_another_reading_of_times_empties_a_sketch_that_subtracts_them(edit):
+    sketch, stream = {"name": "n", "type": "mean", "value": "took"}, {"fields": {"took": "ended - began"}}
+    assert keeps(stored(sketch, stream=stream), sketch, stream=stream)
+    assert not keeps(stored(sketch, stream=stream), sketch, stream=stream | edit)
+    assert keeps(stored(sketch | {"value": "v"}, stream=stream), sketch | {"value": "v"}, stream=stream | edit)
+
+    of_release = [replace(one, times=None, sizing=None) for one in stored(sketch, stream=stream)]
+    assert keeps(of_release, sketch, stream=stream)
+    upgraded = [StoredOptions.of(*followed(of_release, sketch, stream=stream))]
+    assert keeps(upgraded, sketch, stream=stream)
+    assert not keeps(upgraded, sketch, stream=stream | edit)

@@ -227,8 +227,17 @@ class Plan(SketchSpec):
                     key = effect.key or name
                     assert key not in entries, f"two options are stored as {key}"
                     entries[key] = effect.form(getattr(section, name), usage)
+        entries["times"] = self.times
         as_stored = json.loads(json.dumps(entries | dict(self.stored_entries)))
         return {key: value for key, value in as_stored.items() if value is not False and value not in (None, [], {})}
+
+    @property
+    def times(self) -> str | None:
+        """Say how the sketch's derived fields read times, unless it has a window whose options say so already."""
+        is_said = self.sketch.has_window and self.stream.time
+        if is_said or not any(one.may_read_times for one in self.lineage.derived.values()):
+            return None
+        return f"{self.stream.time_format or 'any format'} in {self.stream.timezone or 'UTC'}"
 
 
 class _PlanOfDifferences(Plan):

@@ -89,6 +89,11 @@ class SketchSpec(ABC):
         return self.definition.get("pattern")
 
     @property
+    def times(self) -> str | None:
+        """Return how the sketch's derived fields read times, if they may, and as far as that is known."""
+        return self.definition.get("times")
+
+    @property
     def fingerprint(self) -> str:
         return fingerprint_of(self.definition)
 

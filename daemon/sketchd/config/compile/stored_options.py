@@ -23,7 +23,9 @@ from sketchd.sketches.quantiles.ddsketch import DDSketch
 from sketchd.sketches.quantiles.histogram_grid import relative_error
 from sketchd.sketches.random.generators import Randomness
 
-_FOLLOWED_ENTRIES = ("step_ms", "method", "layout", "pattern")
+_LATER_ENTRIES = ("pattern", "times")
+"""The definitions of releases up to 0.2.0 lack these."""
+_FOLLOWED_ENTRIES = ("step_ms", "method", "layout", *_LATER_ENTRIES)
 _OLD_CONFIDENCE = 0.95
 """This was the default `confidence` of the releases that stored no `Sizing`."""
 
@@ -35,10 +37,12 @@ class Sizing(msgspec.Struct, frozen=True):
     """This is None if the size was given directly."""
     pattern: str | None = None
     """The sketch was last read by this pattern. Its definition lacks that if a release up to 0.2.0 has made it."""
+    times: str | None = None
+    """The same holds for how it reads times."""
 
     @classmethod
     def of(cls, spec: SketchSpec) -> Self:
-        return cls(error=spec.target_error, pattern=spec.pattern)
+        return cls(error=spec.target_error, pattern=spec.pattern, times=spec.times)
 
 
 class StoredOptions(msgspec.Struct, frozen=True, kw_only=True):
@@ -51,6 +55,7 @@ class StoredOptions(msgspec.Struct, frozen=True, kw_only=True):
     method: str
     layout: dict[str, Any]
     pattern: str | None = None
+    times: str | None = None
     sizing: Sizing | None
     """Snapshots of releases up to 0.2.0 lack this."""
 
@@ -68,6 +73,7 @@ class StoredOptions(msgspec.Struct, frozen=True, kw_only=True):
             method=str(definition.get("method")),
             layout=layout if isinstance(layout, dict) else {},
             pattern=pattern if isinstance(pattern, str) else None,
+            times=times if isinstance(times := definition.get("times"), str) else None,
             sizing=sizing,
         )
 
@@ -136,11 +142,14 @@ def _named(name: str, stored: Iterable[StoredOptions]) -> Iterator[StoredOptions
 
 def _adapted(plan: Plan, written: SketchOptions, settings: Settings, stored: StoredOptions) -> Plan | None:
     """Return the plan with the stored sketch's definition, or None if the written options ask for another."""
-    if plan.pattern != stored.pattern:  # that is no edit if either is unknown, as after a switch of the format
-        last = stored.pattern or (stored.sizing and stored.sizing.pattern)
-        if plan.pattern and last and plan.pattern != last:
+    # A difference is no edit if either side is unknown, as the pattern is after a switch of the format.
+    differing = {name: getattr(stored, name) for name in _LATER_ENTRIES if getattr(plan, name) != getattr(stored, name)}
+    for name, entry in differing.items():
+        wanted, last = getattr(plan, name), entry or getattr(stored.sizing, name, None)
+        if wanted and last and wanted != last:
             return None
-        plan = dataclasses.replace(plan, with_defaults=plan, stored_entries={"pattern": stored.pattern})
+    if differing:
+        plan = dataclasses.replace(plan, with_defaults=plan, stored_entries=differing)
     if stored.has_definition_of(StoredOptions.of(plan)):
         return plan
     kind = next((kind for kind in type_of(written).methods if kind.name == stored.method), None)

@@ -33,6 +33,7 @@ DELETED = "__deleted"
 _TOPIC = r"[A-Za-z0-9._-]{1,249}"
 
 _IF_WINDOWED = "if the sketch has a window"
+_IF_TIMES_ARE_READ = "if the sketch has a window, or uses a field that subtracts or orders two others"
 _IF_IN_USE = "if the edit concerns a field that the sketch reads"
 _IF_ROWS_DIFFER = "if its `key`, `version` or `partial` changes"
 _IF_GROUP_IN_USE = "if the sketch reads a group, unless the edit only puts other parts into groups or renames those"
@@ -155,12 +156,12 @@ class Stream(Section):
     time: Annotated[FieldPath | None, InDefinition(stored_forms.if_windowed, when=_IF_WINDOWED)] = Field(
         default=None, description="The field with the event's time. Default: Kafka's timestamp."
     )
-    time_format: Annotated[TimeFormat | None, InDefinition(stored_forms.if_windowed_by_field, when=_IF_WINDOWED)] = (
-        Field(
-            default=None, description="A strptime pattern, or a unit such as epoch_ms. Default: detected in each value."
-        )
+    time_format: Annotated[
+        TimeFormat | None, InDefinition(stored_forms.if_windowed_by_field, when=_IF_TIMES_ARE_READ)
+    ] = Field(
+        default=None, description="A strptime pattern, or a unit such as epoch_ms. Default: detected in each value."
     )
-    timezone: Annotated[Zone | None, InDefinition(stored_forms.zone_in_use, when=_IF_WINDOWED)] = Field(
+    timezone: Annotated[Zone | None, InDefinition(stored_forms.zone_in_use, when=_IF_TIMES_ARE_READ)] = Field(
         default=None, description="The zone of calendar windows, and of times that name none. Default: UTC."
     )
     clock: Annotated[Literal["wall", "event"], KeepsState()] = Field(
