@@ -164,6 +164,68 @@ def test_keys_that_are_shed_put_no_jump_into_the_overflow_key(restarts):
     assert figures(rig.view(), "c")["__overflow__"].estimate == 11
 
 
+def crash_before_a_snapshot(rig, change, read_again):
+    """Make a change that Prometheus gets time to see, and go on from the snapshot before it."""
+    saved, rig.takes_snapshots = rig.engine.save(), False
+    change()
+    rig.scrape(5)
+    rig.restart(saved).takes_snapshots = True
+    read_again()
+    rig.scrape(5)
+    assert not rig.prometheus.resets
+    return rig.prometheus.total_increase("sketch_c_total")
+
+
+def test_a_crash_just_after_a_first_start_hides_no_increase():
+    rig = Scraped(COUNTER).read("a")
+    rig.takes_snapshots = False
+    assert rig.scrape(3) == {}  # or a restart would take keys that came meanwhile for history
+    assert rig.scrape(LONGEST_PAUSE_MS // 1000) == {A: 1}
+
+
+def test_a_crash_just_after_a_shed_takes_no_series_back():
+    def shed():
+        rig.engine.sketches["c"].shed(1)
+        rig.read("xyaaaa")  # the new keys take the places, so these go to the overflow key
+
+    rig = Scraped(COUNTER | {"max_keys": 2}).read("aabbc")
+    rig.scrape()
+    assert crash_before_a_snapshot(rig, shed, lambda: rig.read("xyaaaa")) == 6
+
+
+def test_a_crash_just_after_a_refill_takes_no_series_back():
+    def refill():
+        rig.reload(config_of(COUNTER | {"where": {"v": 5}})).scrape()
+        rig.read("aa")
+
+    rig = Scraped(COUNTER).read("aaa")
+    rig.scrape()
+    saved, config, rig.takes_snapshots = rig.engine.save(), rig.engine.config, False
+    refill()
+    assert rig.scrape(3) == {}
+    rig.restart(saved, config).takes_snapshots = True
+    assert rig.read("aa").scrape()[A] == 5
+
+
+def test_a_crash_just_after_an_idle_key_has_returned_is_no_burst():
+    def come_back():
+        rig.scrape(12)
+        rig.read("a")
+
+    rig = Scraped(COUNTER | {"idle": "10s"}).read("a" * 100)
+    rig.scrape()
+    assert crash_before_a_snapshot(rig, come_back, lambda: rig.read("a")) == 1
+
+
+@pytest.mark.parametrize("sketch", [COUNTER, HISTOGRAM, HISTOGRAM | {"window": "1m"}])
+def test_a_sketch_that_loses_export_false_stays_within_the_limit_on_series(sketch):
+    rig = Scraped(sketch | {"export": False}, limits={"series": 20})
+    rig.read(key for key in range(50) for _ in range(key + 1)).scrape()
+    shown = rig.reload(config_of(sketch, limits={"series": 20})).scrape(2)
+    assert 15 < len(shown) <= 20
+    assert rig.sketch(sketch["name"]).keys == 50
+
+
 def test_an_idle_key_that_returns_counts_from_0():
     rig = Scraped(COUNTER | {"idle": "10s"}).read("aaa")
     rig.scrape()
@@ -253,6 +315,7 @@ def test_in_a_cluster_a_key_is_new_until_a_snapshot_says_that_it_was_scraped():
         return Readings.concatenate(shards.view().sketches[0].readings).sums.tolist()
 
     assert values(0) == []
+    shards.hand_over()
     shards.send(shards.router(), records_of({"k": n % 9} for n in range(90)))
     assert values(0) == [0] * 9
     shards.hand_over()

@@ -6,6 +6,7 @@ must rise by the events of the live stream, and by nothing else:
 - It is left out while history or a backlog is read. After a crash, it thus returns no lower than it was.
 - A key that is there when the series first appear starts at its total, which is no rise. Later ones show 0 first.
 - Where a key's total changes for another reason, its series does not follow. The difference is the key's offset.
+- It is left out until a snapshot has such a change.
 """
 
 from dataclasses import replace
@@ -63,9 +64,10 @@ class CumulativeSketch(ReadingSketch):
         hashes, readings = self._readings(view.estimates)
         if len(self._offsets):
             self._offsets.keep_only(self.keys.hashes(self.keys.ids()))
-        shows_zero = self.new_keys.follow(hashes, now_ms)
+        shows_zero, is_withheld = self.new_keys.follow(hashes, now_ms)
         self._is_current = True
-        return replace(view, readings=(replace(readings.zeroed(shows_zero), since_ms=self.new_keys.since_ms),))
+        readings = replace(readings.zeroed(shows_zero), since_ms=self.new_keys.since_ms)
+        return replace(view, readings=(readings.only(self._is_exported(view.estimates, hashes) & ~is_withheld),))
 
     def shed(self, share: float) -> None:
         """Keep the merged keys' totals out of the overflow key's series."""
@@ -75,6 +77,7 @@ class CumulativeSketch(ReadingSketch):
         if self._has_shown:
             self._offsets.add(hashes, before)
             self._offsets.add(hashes, negated(self._totals(self.keys.find(hashes))))
+            self.new_keys.withheld.add(hashes)
             self.new_keys.ask_for_snapshot()
 
     def replace_series(self, old: KeyedSketch | None) -> None:
@@ -135,6 +138,7 @@ class CumulativeSketch(ReadingSketch):
         self._load_series(old._save_series())
         if share:  # a copy has another name
             self.new_keys, self._is_current = old.new_keys, old._is_current
+            self._set_offsets(self._offsets)
         if self._has_gained_topics:
             self.replace_series(self)
 
@@ -166,8 +170,14 @@ class CumulativeSketch(ReadingSketch):
 
     def _set_offsets(self, offsets: AmountsByKey) -> None:
         """A key that starts anew loses its offset, or its series would fall to that and not to 0."""
-        self._offsets = offsets
-        self.store.on_restart = offsets.forget
+        self._offsets, new_keys = offsets, self.new_keys
+
+        def on_restart(hashes: Hashes) -> None:
+            offsets.forget(hashes)
+            if len(hashes) and new_keys.read_ms != NO_TIME and new_keys.scraped_ms is not None:
+                new_keys.withheld.add(hashes)
+
+        self.store.on_restart = on_restart
 
     def _resume(self, values: AmountsByKey, now_ms: int) -> None:
         """Set the offsets so that the series have these values."""
@@ -176,6 +186,7 @@ class CumulativeSketch(ReadingSketch):
         self._set_offsets(values)
         self._resume_at, self._last = None, None
         self.new_keys.read_ms = now_ms  # no key has gathered any history
+        self.new_keys.withheld.add()
         self.new_keys.ask_for_snapshot()
 
     def _amounts(self, hashes: Hashes, cells: SpanCells) -> Entries:

@@ -19,8 +19,8 @@ class GaugeHistogram(ReadingSketch):
         view = super().view(ignoring)
         if self._is_reading_history or not self.spec.sketch.export:
             return view
-        _, readings = self._readings(view.estimates)
-        return replace(view, readings=(readings,))
+        hashes, readings = self._readings(view.estimates)
+        return replace(view, readings=(readings.only(self._is_exported(view.estimates, hashes)),))
 
     def _amounts(self, hashes: Hashes, cells: SpanCells) -> Entries:
         """Add up the cells inside the window, and the share of the straddling ones that is likely to be inside."""

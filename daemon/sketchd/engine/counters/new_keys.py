@@ -11,6 +11,7 @@ import numpy as np
 
 from sketchd.columnar.arrays import Hashes, Ints, Mask, State, require, stored
 from sketchd.columnar.id_table import IdTable
+from sketchd.engine.counters.withheld import Withheld
 from sketchd.events.records import NO_TIME
 
 LONGEST_PAUSE_MS = 180_000
@@ -32,8 +33,10 @@ class NewKeys:
         """The last readings were taken at this time, maybe by an earlier process."""
         self.since_ms: Ints = np.zeros(0, np.int64)
         """Each key has been at its stage since then. Those of the first readings have NO_TIME."""
+        self.withheld = Withheld(LONGEST_PAUSE_MS)
         self._hashes: Hashes = np.zeros(0, np.uint64)
         self._stages = np.zeros(0, np.int8)
+        self._was_withheld = np.zeros(0, np.bool_)
         self._changes = self._saved_changes = 0
 
     @property
@@ -43,31 +46,35 @@ class NewKeys:
     def ask_for_snapshot(self) -> None:
         self._changes += 1
 
-    def follow(self, hashes: Hashes, now_ms: int) -> Mask:
-        """Note the keys of new readings, and mark those that show 0."""
+    def follow(self, hashes: Hashes, now_ms: int) -> tuple[Mask, Mask]:
+        """Note the keys of new readings. Marks those that show 0, and those that are left out."""
         if not np.array_equal(hashes, self._hashes):
             self._take_keys(hashes, now_ms)
         if self.read_ms == NO_TIME:
             self.ask_for_snapshot()
+            self.withheld.add()
         self.read_ms = now_ms
+        is_withheld = self.withheld.among(hashes, now_ms, self.ask_for_snapshot) & (self.scraped_ms is not None)
         if self.scraped_ms is not None:
             self.since_ms = np.minimum(self.since_ms, now_ms)  # the wall clock may have been set back
-            are_scraped = (self._stages == _UNSCRAPED) & (self.since_ms <= self.scraped_ms)
+            self.since_ms[self._was_withheld & (self._stages == _UNSCRAPED)] = now_ms  # no scrape has had their 0
+            self._was_withheld = is_withheld
+            are_scraped = (self._stages == _UNSCRAPED) & (self.since_ms <= self.scraped_ms) & ~is_withheld
             if are_scraped.any():
                 self._stages[are_scraped], self.since_ms[are_scraped] = _UNSAVED, now_ms
                 self.ask_for_snapshot()
             self._stages[self.since_ms < now_ms - LONGEST_PAUSE_MS] = _SHOWN
-        shows_zero: Mask = self._stages != _SHOWN
-        return shows_zero
+        return self._stages != _SHOWN, is_withheld
 
     def begin_snapshot(self) -> Callable[[], None]:
         """Note that a snapshot is taken now. Returns the function to call once it is stored."""
         self._stages[self._stages == _UNSAVED] = _SAVING
-        changes = self._changes
+        changes, release = self._changes, self.withheld.begin_snapshot()
 
         def on_stored() -> None:
             self._stages[self._stages == _SAVING] = _SHOWN
             self._saved_changes = changes
+            release()
 
         return on_stored
 
@@ -80,6 +87,7 @@ class NewKeys:
         require(hashes.all() and len(np.unique(hashes)) == len(hashes), "a counter's key is stored twice")
         self._hashes, self.since_ms = hashes.copy(), np.full(len(hashes), NO_TIME)
         self._stages = np.full(len(hashes), _SHOWN, np.int8)
+        self._was_withheld = np.zeros(len(hashes), np.bool_)
         self.read_ms = int(stored(state, "read_ms", np.int64, 1)[0])
 
     def _take_keys(self, hashes: Hashes, now_ms: int) -> None:
@@ -90,6 +98,6 @@ class NewKeys:
         at = table.find(hashes)  # NO_ID points to the last entry
         self._stages = np.append(self._stages, np.int8(_UNSCRAPED if begins_with_zero else _SHOWN))[at]
         self.since_ms = np.append(self.since_ms, NO_TIME if is_first else now_ms)[at]
-        self._hashes = hashes
+        self._hashes, self._was_withheld = hashes, np.append(self._was_withheld, False)[at]
         if not begins_with_zero:
             self.ask_for_snapshot()

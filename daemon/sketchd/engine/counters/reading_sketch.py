@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from sketchd.columnar.arrays import Hashes
+from sketchd.columnar.arrays import Hashes, Mask
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.counters.readings import Readings
 from sketchd.engine.gaps.completeness import Completeness
@@ -37,6 +37,11 @@ class ReadingSketch(KeyedSketch, ABC):
     @abstractmethod
     def _amounts(self, hashes: Hashes, cells: SpanCells) -> Entries:
         """Return what Prometheus is to get of the keys with these hashes, whose windows have these cells."""
+
+    def _is_exported(self, estimates: Estimates, hashes: Hashes) -> Mask:
+        """Mark the keys that Prometheus gets. That is all, unless an edit has left too many for `limits.series`."""
+        chosen = estimates.is_exported
+        return np.ones(len(hashes), np.bool_) if chosen is None else chosen[self.keys.find(hashes)]
 
     def _readings(self, estimates: Estimates) -> tuple[Hashes, Readings]:
         """Return the hashes of the keys, and the readings that go with the present estimates."""

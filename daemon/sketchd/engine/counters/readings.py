@@ -68,6 +68,14 @@ class Readings:
         key_index = self.key_index[at] - keys.start
         return Readings(labels, self.since_ms[keys], self.sums[keys], key_index, self.buckets[at], self.counts[at])
 
+    def only(self, is_kept: Mask) -> "Readings":
+        """Return the readings of the marked keys."""
+        if is_kept.all():
+            return self
+        keys, at = np.flatnonzero(is_kept), np.flatnonzero(is_kept[self.key_index])
+        by_key = self.labels.take(keys), self.since_ms[keys], self.sums[keys]
+        return Readings(*by_key, np.searchsorted(keys, self.key_index[at]), self.buckets[at], self.counts[at])
+
     def zeroed(self, is_new: Mask) -> "Readings":
         """Return the readings with 0 for the marked keys."""
         if not is_new.any():

@@ -62,14 +62,14 @@ class KeyLimiter:
 
 
 def cap_exports(limits: Limits, sketches: Iterable[KeyedSketch]) -> None:
-    """Let a sketch of gauges export only its largest keys, if an edit has left it with too many for `limits.series`.
+    """Let a sketch export only its largest keys, if an edit has left it with too many for `limits.series`.
 
     It still holds them all, so that undoing the edit loses nothing. The sketches with fewer series are served first.
     """
     left = limits.series
     for sketch in sorted(sketches, key=lambda one: one.spec.series_of(one.keys.regular)):
         spec, held, cap = sketch.spec, sketch.keys.regular, None
-        if spec.series_of(held) > left and not spec.has_readings:
+        if spec.series_of(held) > left:
             fitting = max(min(left // spec.series_per_key - 1, spec.sketch.max_keys), 1)
             cap = fitting if spec.series_of(fitting) < spec.series_of(held) else None
         if cap and not sketch.exported.cap:
