@@ -190,3 +190,14 @@ def test_the_delay_of_a_change_counts_from_its_commit(format_, options, row_age_
     stream.send(*(change_of(format_, row, NOW_MS - lag_ms, in_snapshot=in_snapshot) for row in rows))
     assert stream.wait(MINUTE).delay_ms == delay_ms
     assert stream.series()[3:6] == (20, 20, ())
+
+
+def test_a_written_delay_that_is_too_short_is_marked_after_a_backlog_that_hid_the_late_events():
+    stream = Stream(clock="event", delay="5s").establish()
+    for _ in range(10):
+        stream.wait(10 * SECOND).arrive(0, *[30 * SECOND] * 10)
+    stream.now_ms += HOUR
+    stream.engine.shard.set_backlog(True)
+    stream.arrive(*range(10 * MINUTE, -1, -SECOND))
+    assert (stream.series().incomplete, stream.series().upper) == (("delayed",), float("inf"))
+    assert stream.wait(MINUTE).arrive(0).series().incomplete == ()

@@ -319,6 +319,8 @@ def _measure(clock: StreamClock, progress: StreamProgress, wall_ms: int) -> None
     if clock.present.follows_events:
         times_ms, events = np.array(progress.times, np.int64).reshape(-1, 2).T
         clock.note_disorder(times_ms, events, wall_ms)
+    elif clock.is_behind and progress.earliest_ms is not None and not progress.delays:
+        clock.note_unmeasured(wall_ms)
     else:
         clock.note_delays(np.array(progress.delays, np.int64).reshape(-1, 3))
 

@@ -121,6 +121,9 @@ class Completeness:
         if is_behind:
             reasons |= Reason.BEHIND.value
             shared[UNWEIGHED] = math.inf
+        elif self._may_lack_late_events and Reason.DELAYED not in ignoring:
+            reasons |= Reason.DELAYED.value
+            shared[UNWEIGHED] = math.inf
         if charged is not None:
             charged = with_late_to_come(charged, is_often_late=self.window.clock.is_often_late)
             reasons |= reasons_of(charged)
@@ -140,6 +143,11 @@ class Completeness:
         if gap.field and not gap.only_adds:
             amounts[[REMOVING, REMOVED]] = math.inf
         return amounts
+
+    @property
+    def _may_lack_late_events(self) -> bool:
+        shape = self.window.shape
+        return shape is not None and (shape.slides or shape.closed) and self.window.clock.may_lack_late_events
 
     @property
     def _counts_a_record_once(self) -> bool:

@@ -65,6 +65,7 @@ class StreamClock:
         self._reached_ms = NO_TIME  # on an event clock, the present that all of the records have reached
         self._first_read_ms: int | None = None  # the present when all that the topics held at the start had been read
         self._loaded_ms = NO_TIME  # on the wall clock; the process or owner before has read no further
+        self._unmeasured_ms = NO_TIME  # on the wall clock, when a backlog last hid how late its events were
         self._has_caught_up = False
         self._is_new = True  # nothing rests on the clock yet
         self.skipped_until_ms = NO_TIME
@@ -143,6 +144,12 @@ class StreamClock:
         """This is true if more than a few stragglers have recently come later than the delay."""
         return self.delays.is_often_later_than(self.holdback.delay_ms)
 
+    @property
+    def may_lack_late_events(self) -> bool:
+        """This is true after a backlog that hid its late events, until those since have shown which keys have any."""
+        lacking_ms = self.delays.delay_ms - self.holdback.delay_ms
+        return self.present.wall_ms - lacking_ms < self._unmeasured_ms and lacking_ms > 0 and self.is_often_late
+
     # Moving
 
     def tick(self, wall_ms: int) -> None:
@@ -203,9 +210,15 @@ class StreamClock:
 
     def note_disorder(self, times_ms: Ints, events: Ints, wall_ms: int) -> None:
         """Measure the delay of an event clock whose present has yet to move past so many events at these times."""
-        if self._measures and not self._has_backlog(wall_ms) and len(times_ms):
+        if self._has_backlog(wall_ms):
+            self.note_unmeasured(wall_ms)
+        elif self._measures and len(times_ms):
             delays_ms = self._history.delays_ms(times_ms, wall_ms)
             self.delays.add(sampled_delays(np.full(len(times_ms), wall_ms), delays_ms, events))
+
+    def note_unmeasured(self, wall_ms: int) -> None:
+        """Note events of a backlog, whose delays are not known."""
+        self._unmeasured_ms = wall_ms
 
     def latecomers_among(self, times_ms: Ints, wall_ms: int) -> Latecomers | None:
         """Find those of some events that an event clock has passed. Its present has yet to move past them."""
@@ -257,6 +270,7 @@ class StreamClock:
             self.present.resume(old.present.confirmed_ms, old.present.provisional_ms)
             self._time_ms, self._kept_ms, self._known_ms = old._time_ms, old._kept_ms, old._known_ms
             self._read_until_ms, self._loaded_ms = old._read_until_ms, old._loaded_ms
+            self._unmeasured_ms = old._unmeasured_ms
             self._history, self._reached_ms, self._first_read_ms = old._history, old._reached_ms, old._first_read_ms
             if self._measures:
                 self.delays.take_over(old.delays)
@@ -311,6 +325,7 @@ class StreamClock:
         arrivals_ms = np.full(len(sent_ms), wall_ms)
         if self.present.follows_events:
             if self._has_backlog(wall_ms):  # one partition can then run ahead of the others
+                self.note_unmeasured(wall_ms)
                 return timing
             if self.is_of_router:
                 return replace(timing, sampled_times=sampled_times(sent_ms[is_dated]))
@@ -322,6 +337,7 @@ class StreamClock:
                 np.minimum(soonest_ms, wall_ms, out=arrivals_ms, where=stamps_ms != NO_TIME)
             delays_ms = arrivals_ms - sent_ms
             if self._hides_delays(sent_ms, stamps_ms, delays_ms):
+                self.note_unmeasured(wall_ms)
                 return timing
         at = slice(None) if is_dated.all() else is_dated
         rows = sampled_delays(arrivals_ms[at], delays_ms[at])
