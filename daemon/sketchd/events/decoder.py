@@ -20,7 +20,7 @@ from sketchd.events.changes.changes import TableChanges
 from sketchd.events.changes.findings import Findings
 from sketchd.events.changes.plain_values import plain_values
 from sketchd.events.changes.reader import ChangeReader, ReadBatch
-from sketchd.events.changes.zoneless_times import LocalTimeDetector, ZonelessTimes
+from sketchd.events.changes.zoneless_times import LocalTimeDetector, ZoneDoubt, ZonelessTimes
 from sketchd.events.columns import Column
 from sketchd.events.copied_texts import MAX_COPIED_BYTES_PER_RECORD, CopiedTexts
 from sketchd.events.expressions.fields import DerivedFields
@@ -65,6 +65,7 @@ class Decoded:
     """This says whether events have each `ExpectedField`, by its id, as far as that is known after this batch."""
     findings: Findings = field(default_factory=Findings)
     """On a change stream without `table`, this marks the records that only a table could follow."""
+    zone_doubt: ZoneDoubt = field(default_factory=ZoneDoubt)
 
 
 class Decoder:
@@ -103,7 +104,7 @@ class Decoder:
         self._zoneless = ZonelessTimes(stream, seed, self._transcoder)
         self._unpacked: tuple[Records, Records] | None = None
         self._times = TimeParser(stream.time_format, stream.timezone)
-        self._local_times = LocalTimeDetector(stream, seed, self._times)
+        self._local_times = LocalTimeDetector(stream, seed, self._times, self._zoneless)
         self._headers = HeaderReader(stream, seed)
         self._log_limit = LogLimit()
 
@@ -152,7 +153,7 @@ class Decoder:
         if self._changes is not None:
             examples = functools.partial(self._reader.examples, elements)
             changes = self._changes.read(ReadBatch(records, elements, rows, outer, columns, examples))
-            return replace(self._dated(changes, rows, is_zoneless), fields=fields)
+            return replace(self._dated(changes, rows, is_zoneless), fields=fields, zone_doubt=self._local_times.doubt)
         columns = self._derived.added_to(columns, len(usable))
         time, positions, retracted = self._stream.time, rows.records, rows.retracted
         times_ms = rows.times_ms if time is None else self._time(columns[time], elements, rows, usable, is_zoneless)
@@ -178,6 +179,7 @@ class Decoder:
             void_records=rows.truncated_at or 0,
             fields=fields,
             findings=rows.findings,
+            zone_doubt=self._local_times.doubt,
         )
 
     def examples(self, records: Records, most: int) -> tuple[list[dict[str, Any]], Bytes]:

@@ -7,7 +7,7 @@ import fastavro
 import pytest
 
 from sketchd.events.decoder import Decoder
-from tests.support.engines import config_of, records_of
+from tests.support.engines import config_of, figures, records_of
 from tests.support.formats import Reading, avro_record, bare_avro, proto_class
 from tests.support.tables import TableRig
 
@@ -64,7 +64,6 @@ def test_local_epoch_says_so_with_or_without_a_schema(made, hours):
         ("c", -5, "local_epoch", (4, 4)),
         ("c", -5, "epoch_us", (4, 4)),
         ("c", 0, None, (4, 4)),
-        ("r", -5, None, (4, 4)),
     ],
 )
 def test_without_a_schema_new_rows_show_a_local_time(op, shift_hours, time_format, bounds, key, caplog):
@@ -74,6 +73,27 @@ def test_without_a_schema_new_rows_show_a_local_time(op, shift_hours, time_forma
     rig.send(*({"op": op, "after": {"id": n, "made": made}, "source": {"ts_ms": rig.now_ms}} for n in range(4)))
     assert rig.bounds() == {(): bounds}
     assert ("local_epoch" in caplog.text) == (bounds == (0, 4))
+
+
+@pytest.mark.parametrize("key", ["id", None])
+@pytest.mark.parametrize(("shift_hours", "is_right"), [(0, True), (-5, False)])
+def test_without_a_schema_windows_are_marked_until_a_new_row_shows_utc(shift_hours, is_right, key):
+    def send(op, ids):
+        made = 1000 * (rig.now_ms + shift_hours * HOUR_MS)
+        rig.send(*({"op": op, "after": {"id": n, "made": made}, "source": {"ts_ms": rig.now_ms}} for n in ids))
+
+    def marks():
+        return [figures(rig.view(), name)[()].incomplete for name in ("rows", "all")]
+
+    stream = {"format": "debezium", "time": "made", "timezone": "-05:00"}
+    rig = TableRig("{name: rows, type: total, window: 1h}", "{name: all, type: total}", key=key, **stream)
+    send("r", range(4))
+    assert marks() == [("unreadable",), ()]
+    assert rig.bounds()[()][1] >= 4
+    send("c", [4])
+    assert marks() == [() if is_right else ("unreadable",), ()]
+    rig.now_ms += 7 * HOUR_MS
+    assert marks() == [(), ()]
 
 
 @pytest.mark.parametrize(("format_", "hours"), [("debezium", -8), ("json", 0)])

@@ -103,6 +103,7 @@ class Outbox:
         gaps = self._progress[stream].gaps
         gaps.opened += report.opened
         gaps.dated |= report.dated
+        gaps.is_in_utc |= report.is_in_utc
         gaps.has_batches |= report.has_batches
         gaps.largest_record = max(gaps.largest_record, report.largest_record)
         for presence in report.fields:  # the same is reported again and again, and only its last place matters

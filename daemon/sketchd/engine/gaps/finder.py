@@ -14,7 +14,17 @@ import numpy as np
 from sketchd.columnar.arrays import Ints
 from sketchd.config.model.stream import Stream
 from sketchd.engine.gaps.change_gaps import ChangeGaps
-from sketchd.engine.gaps.gaps import BackfillCursor, Cause, Dating, Gap, GapReport, OffsetGap, late_start, sum_if_known
+from sketchd.engine.gaps.gaps import (
+    BackfillCursor,
+    Cause,
+    Dating,
+    Gap,
+    GapReport,
+    OffsetGap,
+    gap_until,
+    late_start,
+    sum_if_known,
+)
 from sketchd.engine.time.timing import Timing
 from sketchd.events.changes.repeats import PartitionPast
 from sketchd.events.decoder import Decoded
@@ -88,6 +98,9 @@ class GapFinder:
         report = _joined(self._open(parts, wall_ms) for parts in _grouped(shown))
         report.fields = decoded.fields
         report.pasts = pasts
+        until_ms, report.is_in_utc = decoded.zone_doubt
+        if until_ms != NO_TIME:  # whole minutes keep the gaps few
+            report.opened.append(gap_until(Cause.DOUBTFUL_ZONE, "", -(-until_ms // 60_000) * 60_000))
         report.has_batches = decoded.events.records.is_split
         places = {records.topic: at for records, at in decoded.events.records.by_topic()} if self._undated else {}
         for id_, (topic, before) in list(self._undated.items()):

@@ -77,6 +77,8 @@ class Cause(enum.StrEnum):
     """A record with a change to a table was unreadable."""
     UNREADABLE_TIMES = enum.auto()
     """Some rows of a table have a time that cannot be read, and may belong in any window."""
+    DOUBTFUL_ZONE = enum.auto()
+    """Some times were read as UTC, but may be local. That matters only to windows."""
     SHARED_KEY = enum.auto()
     """Different rows had one key, and a table has kept only one of them."""
     RENAMED_TABLE = enum.auto()
@@ -213,9 +215,11 @@ class GapReport(msgspec.Struct):
     """This says, in order, what has become known of whether events have each `ExpectedField`, by its id."""
     pasts: list[PartitionPast] = []
     """This has what some partitions of a change stream have had. A cluster does not pass it on."""
+    is_in_utc: bool = False
+    """If this is true, a new row has shown that the times of a doubtful zone were read rightly."""
 
     def __bool__(self) -> bool:
-        return bool(self.opened or self.dated or self.has_batches or self.fields or self.pasts)
+        return bool(self.opened or self.dated or self.has_batches or self.fields or self.pasts or self.is_in_utc)
 
 
 class ShownGap(NamedTuple):

@@ -132,12 +132,17 @@ class GapLedger:
         for gap in report.opened:
             only_adds = gap.cause in BEFORE_FIRST_RECORD and (within is None or within.gap.only_adds)
             found = replace(gap, only_adds=only_adds)
-            if within is None:
+            if gap.cause == Cause.DOUBTFUL_ZONE:
+                names = self.names_in(within.scope if within else scope or self._whole_scope)
+                self.add(gap, SketchScope.named(*filter(self._goes_by_time, names)))
+            elif within is None:
                 self.add(found, scope or self._whole_scope, report.unread.get(gap.id))
             elif isinstance(within.scope, SketchScope):  # the missing records are no newer than those of the backfill
                 self.add(replace(found, until_ms=min(gap.until_ms, within.gap.until_ms)), within.scope)
             elif not (within.missing_fields and only_adds):
                 self.add(found, within.scope)
+        if report.is_in_utc:
+            self.close(lambda entry: entry.gap.cause == Cause.DOUBTFUL_ZONE)
         for entry in self.entries if report.dated else ():
             if entry.gap.dating and entry.gap.id in report.dated:  # a joined gap keeps the latest date of its parts
                 entry.gap = entry.gap.dated(report.dated[entry.gap.id])
@@ -234,6 +239,9 @@ class GapLedger:
     @property
     def _whole_scope(self) -> Scope:
         return WHOLE_ROWS if self.stream.has_table else SketchScope.named(*self._sketches)
+
+    def _goes_by_time(self, name: str) -> bool:
+        return self._sketches[name].spec.sketch.has_window
 
     def _is_since_start(self, scope: Scope, topic: str, cursor: BackfillCursor | None) -> bool:
         """Return whether unread records came after a sketch's start. Even one that needs no earlier ones needs those.

@@ -5,7 +5,7 @@ import functools
 import json
 import logging
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from sketchd.events.json.scanner import JsonScanner
 from sketchd.events.records import NO_TIME, Records
 from sketchd.events.values.substrings import has_prefix
 from sketchd.events.values.timestamps import TimeParser
+from sketchd.log_limit import LogLimit
 
 TIME_TYPES_HEADER = "__time_types"
 """Records from a file that has its own schema carry the types of their times in this header."""
@@ -35,6 +36,11 @@ _NEAR_MS = 120_000
 _LOOKS_LOCAL = (
     "stream %s: its times are not read, because new rows have the local time, written as if it were UTC. If the column "
     'has no zone, set "time_format: local_epoch". If it holds true epoch times, set their unit, such as epoch_ms.'
+)
+
+_MAY_BE_LOCAL = (
+    "stream %s: its times are numbers without a schema, and are read as UTC. Its windows are marked until a new row "
+    'shows that to be right. Set "time_format" to local_epoch if the column has no zone, or else to their unit.'
 )
 
 log = logging.getLogger(__name__)
@@ -79,6 +85,10 @@ class ZonelessTimes:
         of_elements: Mask = marked[elements.owners]
         return of_elements
 
+    def lacks_schemas(self, elements: Records) -> bool:
+        """Return whether the time may be such a column, and the records cannot tell."""
+        return bool(self._columns) and self._transcoder is None and not _may_have_wrappers(elements.values)
+
     def _by_wrappers(self, elements: Records) -> Mask:
         values = elements.values
         if not _may_have_wrappers(values):
@@ -95,28 +105,51 @@ class ZonelessTimes:
         return self._columns <= _columns_of_types(schemas, self._types)
 
 
+class ZoneDoubt(NamedTuple):
+    """Says what a batch has shown of times that were read as UTC, but may be local."""
+
+    until_ms: int = NO_TIME
+    """The batch has such times, and none is later than this by either reading."""
+    is_dispelled: bool = False
+    """If this is true, a new row has shown that they are in UTC."""
+
+
 class LocalTimeDetector:
     """Notices such a column without a schema: a new row's time then differs from its commit by the zone's offset.
 
     That may also be a true time, such as an expiry in an hour. So the numbers are refused, and the user must choose.
     """
 
-    def __init__(self, stream: Stream, seed: int, times: TimeParser) -> None:
+    def __init__(self, stream: Stream, seed: int, times: TimeParser, zoneless: ZonelessTimes) -> None:
+        self.doubt = ZoneDoubt()
+        """This is of the last batch."""
+        self._log_limit = LogLimit()
         self._name = stream.name
         self._times = times
+        self._zoneless = zoneless
         self._scanner = JsonScanner(["op", "source.ts_ms"], seed)
         self._is_undecided = stream.format == "debezium" and bool(stream.timezone) and stream.time_format is None
         self._votes_for_local = 0  # less those for UTC
 
     def doubtful(self, elements: Records, positions: Ints, column: Column, times_ms: Ints) -> Ints:
         """Return which of these rows' times are not to be trusted. `positions` has each row's element."""
-        if self._is_undecided:
-            at = np.flatnonzero(~np.isnan(column.numbers) & (times_ms != NO_TIME))[-_INSERTS_COMPARED:]
-            if len(at):
-                self._vote(elements.values.take(positions[at]), times_ms[at])
+        self.doubt = ZoneDoubt()
+        if self._is_undecided and len(at := np.flatnonzero(~np.isnan(column.numbers) & (times_ms != NO_TIME))):
+            last = at[-_INSERTS_COMPARED:]
+            self._vote(elements.values.take(positions[last]), times_ms[last])
+            if self._votes_for_local < 0:
+                self.doubt = ZoneDoubt(is_dispelled=True)
+            elif self._is_undecided and self._zoneless.lacks_schemas(elements):
+                self._note_doubt(times_ms[at])
         if self._votes_for_local < _DECIDING_INSERTS:
             return np.zeros(0, np.int64)
         return np.flatnonzero(~np.isnan(column.numbers))
+
+    def _note_doubt(self, times_ms: Ints) -> None:
+        local_ms = self._times.from_local(times_ms)
+        self.doubt = ZoneDoubt(int(np.maximum(times_ms, local_ms).max(initial=NO_TIME, where=local_ms != times_ms)))
+        if self.doubt.until_ms != NO_TIME and self._log_limit.allows():
+            log.warning(_MAY_BE_LOCAL, self._name)
 
     def _vote(self, changes: StringArray, times_ms: Ints) -> None:
         read = self._scanner.read(changes)

@@ -32,6 +32,7 @@ _MISSING = {
     Cause.EXPIRED_DELETES: "Compaction may have removed deletes from {topic} while sketchd was over a day behind.",
     Cause.REJECTED_CHANGE: "Some changes in {topic} were unreadable, so some rows may be missing or outdated.",
     Cause.UNREADABLE_TIMES: "Some rows are left out, because their time is unreadable.",
+    Cause.DOUBTFUL_ZONE: "Some times in {topic} were read as UTC, but may be local times.",
     Cause.SHARED_KEY: "Different rows of {topic} had one key, and have replaced each other.",
     Cause.RENAMED_TABLE: "{topic} has the same ids under an old and a new name of a database or server.",
     Cause.REMADE_TOPIC: "{topic} was deleted and made again, and some rows are still those of the old topic.",
@@ -51,6 +52,7 @@ _PREVENTION = {
     Cause.UNKNOWN_ROW: 'Make the key in "table" that of the records, as in key: $key.',
     Cause.UNORDERED: "Key the records by the row's key. A table that is truncated needs a topic of one partition.",
     Cause.SHARED_KEY: 'Name all columns of the primary key in "table".',
+    Cause.DOUBTFUL_ZONE: 'Set "time_format": local_epoch for a column without a zone, or else a unit such as epoch_ms.',
     Cause.VANISHED_FIELD: "If it was renamed, the log suggests the new name. Read both names with coalesce().",
 }
 _NEEDS_TABLE = 'Give the stream a "table", which follows such changes. A cluster cannot have one.'
