@@ -80,7 +80,7 @@ def test_a_killed_cluster_goes_on_from_its_topics(release, start_kafka, start_da
 
     daemon = start_daemon(config)
     assert_as_recorded(release, settled([daemon]), recording, "before")
-    topics.send(kafka, recording["later_events"])
+    topics.send_at_once(kafka, recording["later_events"])
     [metrics] = settled([daemon])
     assert_as_recorded(release, [metrics], recording, "after")
     assert metrics.by("sketch_exact_weight", "k") == sums_by_key(events_of(recording, "requests"), "w")

@@ -10,6 +10,7 @@ So a reader of committed records never sees padding. Keys, values, headers and t
 """
 
 import contextlib
+import json
 import re
 import time
 import uuid
@@ -68,6 +69,16 @@ def send(kafka, events, client=None):
     """Writes events that are given as (topic, partition, values)."""
     for topic, partition, values in events:
         kafka.produce(topic, values, partition=partition, client=client)
+
+
+def send_at_once(kafka, events):
+    """Writes them through one producer. On an event clock, a partition that is written a moment later would be late."""
+    producer = Producer(kafka.client_config({"linger.ms": 1000}))
+    producer.list_topics(timeout=_TIMEOUT_S)
+    for topic, partition, values in events:
+        for value in values:
+            producer.produce(topic, value if isinstance(value, bytes | str) else json.dumps(value), partition=partition)
+    assert not producer.flush(_TIMEOUT_S)
 
 
 def trim(kafka, name, number):
