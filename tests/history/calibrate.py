@@ -115,13 +115,13 @@ def rows_of(trials):
         widths = [width for trial in trials for _, width in trial[name]]
         spread = coverages.std(ddof=1) / np.sqrt(len(trials))
         figures = f"{len(widths):,} | {100 * coverages.mean():.1f} ± {100 * spread:.1f} | {100 * np.median(widths):.1f}"
-        rows[f"| `{name}` | {figures} |"] = coverages.mean() + 3 * spread >= CONFIDENCE
+        rows[f"| `{name}` | {len(trials)} | {figures} |"] = coverages.mean() + 3 * spread >= CONFIDENCE
     return rows
 
 
 def main():
     options = parser_of(__spec__.name, __doc__, _TRIALS).parse_args()
-    seeds, is_whole = range(1, options.trials + 1), options.trials >= _TRIALS
+    seeds, is_whole = range(1, options.trials + 1), options.trials >= _REAL_TRIALS
     with ProcessPoolExecutor(options.jobs, initializer=logging.disable) as pool:
         rows = rows_of(list(pool.map(synthetic, seeds)))
         try:
@@ -131,7 +131,8 @@ def main():
             is_whole = False
         else:
             rows |= rows_of(list(pool.map(real, seeds[:_REAL_TRIALS])))
-    print(table := "\n".join(["| sketch | intervals | coverage | median width |", "| --- | --- | --- | --- |", *rows]))
+    head = "| sketch | seeds | intervals | coverage | median width |", "| --- " * 5 + "|"
+    print(table := "\n".join([*head, *rows]))
     if is_whole:
         page = DOCS / "accuracy.md"
         page.write_text(re.sub(r"(?s)(<!-- ranges -->\n).*?(<!-- end -->)", rf"\1\n{table}\n\n\2", page.read_text()))
