@@ -151,3 +151,78 @@ def test_a_history_is_offered_where_it_can_be_kept(tmp_path):
     (path := tmp_path / "config.yaml").write_text(config.replace("window: 5m", "window: 5m, retain: 7d"))
     assert "is valid" in run("check", path)
     assert "retain" not in run("init", "-", input=file_of(with_fields(user=users, sample_rate=cycle([10]))))
+
+
+@pytest.mark.parametrize(
+    ("fields", "by"),
+    [
+        ({"price_usd": [5, 9]}, None),
+        ({"amountGBP": [5, 9]}, None),
+        ({"amount_try": [5, 9]}, None),
+        ({"price_usd": [5, 9], "quantity": [1, 2, 3]}, None),
+        ({"amount": [5, 9]}, ["currency"]),
+        ({"settled_amount": [5, 9], "settled_currency": ["EUR", "CHF"]}, ["settled_currency"]),
+    ],
+)
+def test_money_is_labelled_only_with_its_own_currency(proposed, fields, by):
+    stream, sums = proposed(currency=["JPY", "TRY", "USD"], **fields)
+    money = stream["sketches"][1]
+    assert (money.get("by"), sums[money["name"]]) == (by, COUNT * (14 if "quantity" in fields else 7))
+
+
+@pytest.mark.parametrize(
+    "load",
+    [
+        {"cpu": [{"usage": 0.25}, {"usage": 0.75}], "memory": [{"usage": 10}, {"usage": 30}]},
+        {"cpu_cores": [2, 4], "cpu_pct": [0.25, 0.75], "mem_total": [64, 32], "mem_rss_bytes": [10, 30]},
+        {"CPUPerc": ["0.25%", "0.75%"], "MemPerc": ["10.00%", "30.00%"]},
+    ],
+)
+def test_cpu_and_memory_get_means_beside_a_duration(proposed, load):
+    _, sums = proposed(container=["web", "db", "cache"], scrape_ms=[3, 9, 4], **load)
+    means = {name[:3]: total / 3 for name, total in sums.items() if name.endswith("_mean")}
+    assert means == pytest.approx({"cpu": 0.5, "mem": 20})
+
+
+def test_a_time_of_day_as_a_number_is_no_duration(proposed):
+    stream, _ = proposed(
+        out_time=lambda draw, n: 100 * draw.randrange(24) + draw.randrange(60),
+        road_time=lambda draw, n: draw.randrange(600),
+    )
+    assert uses(stream, "value") == {"road_time"}
+
+
+def test_the_first_number_gets_a_mean_if_nothing_else_is_measured(proposed):
+    numbers = {"lat_raw": [1.5, 0.5], "turbidity": [2.5, 1.5], "other": [7.5, 0.5]}
+    assert list(proposed(kind=["a", "b", "c"], **numbers)[1]) == ["events", "turbidity_mean"]
+    assert proposed(**numbers)[1] == {"events": COUNT, "turbidity_mean": 2, "other_mean": 4}
+
+
+@pytest.mark.parametrize("values", [[0, 0, 0, 1], [False, False, False, True]])
+def test_an_outcome_need_not_be_a_failure(proposed, values):
+    assert proposed(clicked=values)[1]["clicked_ratio"] == pytest.approx(1 / 4)
+
+
+@pytest.mark.parametrize(
+    ("field", "values", "name"),
+    [("volume", [900, 400], "volume"), ("volume", [90, 40], None), ("Bytes/s", [9.5, 4], "bytes_per_second_mean")],
+)
+def test_a_traded_volume_adds_up_but_no_loudness_or_rate(proposed, field, values, name):
+    assert list(proposed(**{field: values})[1]) == ["events", *filter(None, [name])]
+
+
+def test_a_cost_that_few_events_have_is_summed(proposed):
+    assert proposed(repair_cost=[0] * 49 + [100])[1]["repair_cost"] == 2 * COUNT
+
+
+def test_devices_are_counted_though_each_has_reported_once(proposed):
+    assert "sensor_distinct" in proposed(sensor=lambda draw, n: f"s{n}")[1]
+    assert list(proposed(serial_number=lambda draw, n: f"s{n}")[1]) == ["events"]
+
+
+def test_a_type_in_a_columns_name_is_no_part_of_it(proposed):
+    assert "user_id_distinct" in proposed(**{"user_id:token": some("{}", 200)})[1]
+
+
+def test_a_url_of_each_event_leaves_no_unused_field(proposed):
+    assert "fields" not in proposed(url=lambda draw, n: f"https://news.example/story-{n}")[0]

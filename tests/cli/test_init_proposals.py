@@ -173,6 +173,46 @@ def test_a_log_with_commas_is_not_csv(proposed, line, labels):
     assert sums["error_ratio"] > 0
 
 
+def test_a_log_needs_no_level_and_the_addresses_in_it_are_counted(proposed):
+    line = "2026/01/20 09:{:02}:00 [192.0.2.{}:4711] has come to the door"
+    stream, sums = proposed(lambda draw: (line.format(n % 60, n % 40) for n in range(COUNT)))
+    assert (stream["time"], sums["events"], sums["address_distinct"]) == ("time", COUNT, 40)
+
+
+def test_a_time_in_another_zone_is_not_taken_for_utc():
+    config = run("init", "-", input=file_of(log_of("{at:%Y-%m-%d %H:%M:%S} CEST:[7]:{level}: {message}")))
+    assert "# time: time  # this needs the `timezone` that CEST stands for" in config
+
+
+def test_syslog_has_a_time_and_its_messages_have_fields(proposed):
+    def lines(draw):
+        for n in range(COUNT):
+            who = f"user=u{n % 50},password=p{n % 5}, {'ERROR' if n % 4 == 0 else 'INFO'}"
+            yield f"{at(n):%b %d %H:%M:%S} box shop[7]: {who} the job took {draw.randrange(900)} ms"
+
+    stream, sums = proposed(lines)
+    assert (stream["time"], set(stream["fields"])) == ("time", {"level", "user", "duration_seconds"})
+    assert (sums["user_distinct"], sums["error_ratio"]) == (50, pytest.approx(1 / 4, abs=0.01))
+
+
+@pytest.mark.parametrize(("corner", "number"), [(",", "{}"), ("", '"{}"')])
+def test_a_column_without_a_name_and_a_date_in_parts(proposed, corner, number):
+    def rows(draw):
+        yield f"{corner}year,month,day,hour,bytes"
+        yield from (f"{number.format(n + 1)},2026,1,{1 + n // 99},{n % 24},{5 + n % 2}" for n in range(COUNT))
+
+    stream, sums = proposed(rows)
+    assert (stream["columns"][:2], stream["time"], sums["bytes"]) == (["column_1", "year"], "date", 5.5 * COUNT)
+
+
+def test_a_table_that_is_padded_with_spaces(tmp_path):
+    rows = "".join(f"{n % 70:>6} 202601{1 + n % 28:02} {5 + n % 2 * 10:>8}\n" for n in range(COUNT))
+    (path := tmp_path / "a.txt").write_text(" buyer     date   amount\n" + rows)
+    (config := tmp_path / "config.yaml").write_text(run("init", path))
+    sketches = json.loads(run("replay", config, path, "--output", "json"))["sketches"]
+    assert [one["series"][0]["estimate"] for one in sketches[:3]] == [COUNT, 10 * COUNT, 70]
+
+
 def test_a_table_with_a_level_stays_csv_and_needs_no_header(proposed):
     stream, sums = proposed(log_of("{at:%Y-%m-%d %H:%M:%S},{level},{name},7"))
     assert (stream["format"], stream["time"], sums["events"]) == ("csv", "column_1", COUNT)

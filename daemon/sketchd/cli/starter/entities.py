@@ -27,7 +27,7 @@ _NOUNS = {
     Entity.PERSON: last_word(
         "user enduser usr customer cust actor author visitor player member buyer principal identity sender "
         "subscriber passenger rider patient student employee viewer listener login email recipient anonymous distinct "
-        "guest shopper learner cardholder payer requester reporter owner msisdn imsi"
+        "guest shopper learner cardholder payer requester reporter owner household msisdn imsi"
     ),
     Entity.DEVICE: last_word(
         "device sensor vehicle meter machine host computer station driver client serial imei vin mac"
@@ -143,7 +143,7 @@ def _entity_of(field: FieldProfile, fields: Sequence[FieldProfile]) -> Entity | 
     is_real_name = PART_OF_NAME.search(field.words) or (named == Entity.PERSON and is_whole_name)
     if noun in ("id", "uuid") or is_real_name:
         return None
-    is_whole_number = field.kind == Kind.NUMBER and not (field.numbers % 1 > 0).any()
+    is_whole_number = field.kind == Kind.NUMBER and not field.has_fractions
     if field.is_in_array:
         return named if named == Entity.THING and (field.kind == Kind.NAME or is_whole_number) else None
     if field.kind in (Kind.ADDRESS, Kind.ADDRESS_BYTES):
@@ -161,7 +161,8 @@ def _entity_of(field: FieldProfile, fields: Sequence[FieldProfile]) -> Entity | 
         return None
     if _OF_ONE_EVENT.search(noun) and field.words.endswith("id") and named != Entity.PERSON:
         return None
-    if named == Entity.PERSON or (named and field.repeats):
+    is_device = named == Entity.DEVICE and noun != "serial"  # one that never repeats is a product's
+    if named == Entity.PERSON or is_device or (named and field.repeats):
         is_count = is_whole_number and named > Entity.TENANT and noun == short_name(field.path)  # as in page: 2
         is_flag = is_whole_number and field.counts.keys() <= {"0", "1"}  # as in new_user: 1
         return None if is_count or is_flag else named

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ import numpy as np
 
 from sketchd.cli.starter.field_profile import FieldProfile, Kind, values_by_event
 from sketchd.cli.starter.names import any_word, operand
+from sketchd.cli.starter.plain_text import ZONE_FIELD
 
 _WINDOWS_MS = {"5m": 300_000, "1h": 3_600_000, "1d": 86_400_000, "30d": 30 * 86_400_000}
 _EVENTS_PER_WINDOW = 100
@@ -17,6 +19,7 @@ _IN_ORDER = 0.8  # a time that has nothing to do with the events' order has a sh
 _OTHER_MOMENT = re.compile("birth|dob|expir|valid|due|signup|joined|registered|scheduled|deadline")
 _OF_TRANSPORT = re.compile("etl|ingest|insert|load|process|receiv|observ|index")
 _USUAL_NAME = any_word("timestamp ts time event")
+_PARTS = ("year", "month", "day", "hour", "minute")
 _CLOCKS = ("", " %H:%M:%S", " %H:%M", " %H:%M:%S.%f", " %I:%M:%S %p", " %I:%M %p")
 
 
@@ -31,6 +34,7 @@ class EventTime:
 def find_time(fields: Sequence[FieldProfile]) -> EventTime | None:
     own = [field for field in fields if not field.is_in_array]
     dates = [_with_time_of_day(field, own) for field in own if field.kind in (Kind.TIME, Kind.UNCLEAR_DATE)]
+    dates = dates or _from_parts(own)
     best = max((date for date in dates if not date.is_constant), key=_rank, default=None)
     if best is None:
         return None
@@ -38,6 +42,8 @@ def find_time(fields: Sequence[FieldProfile]) -> EventTime | None:
     time = EventTime(best, formats[0] if formats else None)
     if best.kind == Kind.UNCLEAR_DATE and len(formats) != 1:
         return EventTime(best, time.time_format or "%d/%m/%Y %H:%M:%S", "check whether the day or the month is first")
+    if zone := next((field.texts[0] for field in own if field.path == ZONE_FIELD), None):
+        return replace(time, doubt=f"this needs the `timezone` that {zone} stands for")
     if best.share < 1:
         return replace(time, doubt="events without it would be rejected")
     if _OTHER_MOMENT.search(best.words):
@@ -80,6 +86,20 @@ def _with_time_of_day(date: FieldProfile, fields: Sequence[FieldProfile]) -> Fie
     clock = min(clocks, key=lambda field: abs(fields.index(field) - fields.index(date) - 0.5))
     joined = date.derived("date_and_time", f'concat({{}}, " ", {operand(clock.path)})')
     return replace(joined, texts=[f"{day} {time}" for day, time in values_by_event([date, clock], date.events)])
+
+
+def _from_parts(fields: Sequence[FieldProfile]) -> list[FieldProfile]:
+    """Join the columns year, month and day, and hour and minute as far as there are such."""
+    numbers = {field.words: field for field in fields if field.kind == Kind.NUMBER and field.share == 1}
+    parts = [numbers[name] for name in itertools.takewhile(numbers.__contains__, _PARTS)]
+    if len(parts) < 3:
+        return []
+    marks = [*"-- :"[: len(parts) - 1], ":00" if len(parts) == 4 else ""]
+    operands = ", ".join(f'{operand(part.path)}, "{mark}"' for part, mark in zip(parts, marks, strict=True))
+    rows = values_by_event(parts, parts[0].events)
+    texts = ["".join(f"{value}{mark}" for value, mark in zip(row, marks, strict=True)) for row in rows]
+    joined = replace(parts[0], path="date", expression=f"concat({operands})".replace(', "")', ")"), texts=texts)
+    return [joined] if (joined.times_ms > 0).all() else []
 
 
 def _formats_that_fit(field: FieldProfile) -> list[str]:

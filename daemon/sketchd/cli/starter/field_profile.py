@@ -141,6 +141,10 @@ class FieldProfile:
         return self.distinct == 1 and len(self.texts) >= ENOUGH
 
     @property
+    def has_fractions(self) -> bool:
+        return bool((self.numbers % 1 > 0).any())
+
+    @property
     def is_skewed(self) -> bool:
         """This is true if the commonest value stands out from the rest."""
         return max(self.counts.values()) > 3 * len(self.texts) / self.distinct

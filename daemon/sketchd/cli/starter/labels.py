@@ -26,7 +26,7 @@ _STATES = [last_word(r"\w*status state result outcome level severity priority")]
 _NUMBERED = last_word("status code level severity priority proto protocol")
 _NO_CODE = any_word("battery fuel signal water zip postal")
 _NO_LABEL = last_word(
-    "year month day weekday dow hour minute week quarter date version release ip agent unit currency "
+    "year month day weekday dow hour minute week quarter date version release ip agent unit currency(_code)? ccy "
     "^id [pt]id full_?name (user|customer|session|trace|thread)_?(id|name)?"
 )
 _MOST_VALUES = 60

@@ -8,13 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sketchd.cli.starter.field_profile import ENOUGH, FieldProfile, Kind, combinations, values_by_event
-from sketchd.cli.starter.names import any_word, brief_name, last_word, metric_stem, operand, short_name
+from sketchd.cli.starter.names import any_word, brief_name, last_word, metric_stem, operand, short_name, snake_case
 from sketchd.config.model.paths import PARENT
 
 _NO_MEASURE = last_word(
     r"\w*id ids key code status \w*port p zip postcode version year month day weekday hour minute week quarter type "
-    r"no num number index seq sequence offset lat latitude lon lng longitude x y z timestamp zone"
+    r"no num number index seq sequence offset x y z timestamp zone "
+    r"long heading bearing track direction azimuth"
 )
+_POSITION = any_word("lat latitude lon lng longitude")
 _SETTING = any_word("max min limit timeout ttl interval threshold quota sampling sample")
 _DURATIONS = [
     any_word(r"\w*duration dur \w*latency latencies elapsed runtime took rtt"),
@@ -38,7 +40,12 @@ _PER_SECOND = {
     last_word("us usec micros microseconds"): 10**6,
     any_word("ns nanos nanoseconds"): 10**9,
 }
-_MONEY = any_word(r"\w*amount amt revenue cost fare spend cents subtotal sales stake payout usd eur")
+_CURRENCIES = (
+    "usd eur gbp jpy cny chf cad aud nzd hkd sgd inr krw brl mxn sek nok dkk pln czk huf zar aed ils idr thb ngn "
+    "dollars? euros?"
+)
+_CURRENCY_FIELD = re.compile("currency(_code)?$|(^|_)ccy$")
+_MONEY = any_word(rf"\w*amount amt revenue cost fare spend cents subtotal sales stake payout {_CURRENCIES}")
 _TOTAL = re.compile(r"^total$|(order|cart|invoice|grand|line|purchase)_(total|value)$")
 _UNIT = last_word("units? uom")
 _RESOURCE = last_word("used free")
@@ -49,7 +56,7 @@ _VOLUMES = [
     any_word("tokens"),
     re.compile(r"(bytes?|octets)(_|$)|^size$|(^|_)[rt]x$"),
     re.compile(r"^(quantity|qty|packets)$|(file|object|payload|response|body|content|message)_(size|length)"),
-    any_word("kwh wh distance credits units rows records ^count$"),
+    any_word("kwh wh distance credits units rows records ^count$ ^volume$"),
 ]
 _NO_AMOUNT = any_word(
     "missed missing lost dropped retransmitted avg average mean per rate ratio pct percent free used available "
@@ -58,9 +65,11 @@ _NO_AMOUNT = any_word(
 )
 _RUNNING_NAME = re.compile(r"(bytes|octets|packets|seconds|tokens)_total$|cumulative|counter|uptime|odometer|lifetime")
 _READING = any_word(
-    "temp temperature humidity pressure voltage current power watts speed cpu usage load utilization battery rssi "
-    "score rating price value reading percent pct used free"
+    "temp temperature humidity pressure voltage current power watts (air|ground|wind)?speed cpu usage load "
+    "utilization memory mem rss battery rssi score rating price value reading percent pct used free"
 )
+_LOAD = any_word("cpu"), any_word("memory mem ram rss")
+_CAPACITY = any_word("total size capacity count cores requests? requested allocated")
 _AUDIO_RATES = (8000, 11025, 16000, 22050, 44100, 48000, 96000)
 _MOST_GROUPINGS = 8
 
@@ -75,6 +84,8 @@ class Measures:
     """This says what the amounts or readings are in, as a currency does."""
     readings: list[FieldProfile]
     """These are the other numbers that are likely to measure something, the likeliest first."""
+    load: list[FieldProfile]
+    """These are the readings of CPU and memory, if the events have both."""
 
 
 def find_measures(fields: Sequence[FieldProfile]) -> Measures:
@@ -86,11 +97,15 @@ def find_measures(fields: Sequence[FieldProfile]) -> Measures:
     duration = min(durations, key=lambda field: _is_partial(field, durations), default=None)
     others = [field for field in numbers if field.kind == Kind.NUMBER and field not in durations]
     addable = [field for field in others if _adds_up(field)]
-    currencies = [field for field in fields if re.search("currency(_code)?$|(^|_)ccy$", field.words)]
+    currencies = [field for field in fields if _CURRENCY_FIELD.search(field.words)]
     is_of_resources = not currencies and any(_RESOURCE.search(field.words) for field in numbers)
     money = None if is_of_resources else _money(addable, has_currency=bool(currencies))
     amounts = [money] if money else _volumes(addable)
-    units = currencies if money else [one for one in fields if _UNIT.search(one.words) and one.kind == Kind.NAME]
+    if not (amounts or duration or is_of_resources):  # a cost may be the main amount, though most events have none
+        money = _money([field for field in others if _adds_up(field, least_positive=0.005)], has_currency=False)
+        amounts = [money] if money else []
+    units = [one for one in fields if _UNIT.search(one.words) and one.kind == Kind.NAME]
+    units = _currencies_of(money, currencies) if money else units
     readings = [field for field in others if field.share >= 0.1 and field not in amounts and _may_be_reading(field)]
     return Measures(
         duration=_in_seconds(duration) if duration else _from_start_to_end(fields),
@@ -98,7 +113,23 @@ def find_measures(fields: Sequence[FieldProfile]) -> Measures:
         is_money=money is not None,
         unit=next((field for field in units if not (field.is_in_array or field.is_private)), None),
         readings=sorted(readings, key=lambda field: not is_named_as_reading(field)),
+        load=_load(readings),
     )
+
+
+def _currencies_of(money: FieldProfile, currencies: Sequence[FieldProfile]) -> list[FieldProfile]:
+    """List the fields that may have an amount's currency, the nearest by name first. None has, if its name tells."""
+    words = snake_case(money.expression or money.path)
+    codes = {text.lower() for field in currencies for text in field.counts}
+    if any_word(_CURRENCIES).search(words) or not codes.isdisjoint(words.split("_")):
+        return []
+    return sorted(currencies, key=lambda field: len(set(field.words.split("_")) ^ set(words.split("_"))))
+
+
+def _load(readings: Sequence[FieldProfile]) -> list[FieldProfile]:
+    ranked = sorted(readings, key=lambda field: bool(_CAPACITY.search(field.words)))
+    found = [[field for field in ranked if names.search(field.words)] for names in _LOAD]
+    return [fields[0] for fields in found] if all(found) else []
 
 
 def is_named_as_reading(field: FieldProfile) -> bool:
@@ -107,7 +138,7 @@ def is_named_as_reading(field: FieldProfile) -> bool:
 
 def _may_be_reading(field: FieldProfile) -> bool:
     """Tell whether a number may be a reading. Whole numbers must gather around their middle, as ids do not."""
-    if is_named_as_reading(field) or (field.numbers % 1 > 0).any():
+    if is_named_as_reading(field) or field.has_fractions:
         return True
     lowest, low, high, highest = np.nanpercentile(field.numbers, (1, 25, 75, 99))
     return field.distinct > ENOUGH and 0 < high - low < 0.4 * (highest - lowest)
@@ -155,11 +186,20 @@ def _may_measure(field: FieldProfile) -> bool:
     if field.kind not in (Kind.NUMBER, Kind.DURATION) or field.is_in_array or field.path.startswith(PARENT):
         return False
     is_code = _NO_MEASURE.search(field.words) or any(re.match(r"0\d+$", text) for text in field.counts)
-    return not (is_code or _SETTING.search(field.words) or field.is_constant or field.is_private)
+    is_point = _is_clock(field) or (_POSITION.search(field.words) and not _DURATIONS[-1].search(field.words))
+    return not (is_code or is_point or _SETTING.search(field.words) or field.is_constant or field.is_private)
 
 
-def _adds_up(field: FieldProfile) -> bool:
-    return not _NO_AMOUNT.search(field.words) and (field.numbers > 0).mean() >= 0.1 and field.share >= 0.01
+def _is_clock(field: FieldProfile) -> bool:
+    """Tell whether numbers are times of day, as 1745 is. Of so many durations, some would end in 60 to 99."""
+    numbers = field.numbers[np.isfinite(field.numbers)]
+    hours, minutes = np.unique(numbers // 100), np.unique(numbers % 100)
+    return not field.has_fractions and len(hours) > 2 and len(minutes) > ENOUGH and bool(minutes[-1] < 60)
+
+
+def _adds_up(field: FieldProfile, least_positive: float = 0.1) -> bool:
+    is_common = (field.numbers > 0).mean() >= least_positive and field.share >= 0.01
+    return is_common and not _NO_AMOUNT.search(field.words)
 
 
 def _money(fields: Sequence[FieldProfile], *, has_currency: bool) -> FieldProfile | None:
@@ -167,10 +207,11 @@ def _money(fields: Sequence[FieldProfile], *, has_currency: bool) -> FieldProfil
     totals = [field for field in fields if _MONEY.search(field.words) or _TOTAL.search(short_name(field.path))]
     totals = [field for field in totals if not any(names.search(field.words) for names in _VOLUMES)]
     prices = [field for field in fields if _PRICE.search(field.words)]
+    quantity = next((field for field in fields if _QUANTITY.search(field.words)), None)
+    totals = [field for field in totals if not (quantity and field in prices)]  # price_usd is then that of one piece
     totals += [field for field in prices if "total" in field.words]
     if totals:
         return min(totals, key=lambda field: (not re.search("(^|_)total", field.words), field.words.count("_")))
-    quantity = next((field for field in fields if _QUANTITY.search(field.words)), None)
     if prices and quantity:
         product = prices[0].derived("amount", f"{{}} * {operand(quantity.path)}")
         is_signed = (quantity.numbers < 0).any()
@@ -183,6 +224,7 @@ def _money(fields: Sequence[FieldProfile], *, has_currency: bool) -> FieldProfil
 
 def _volumes(fields: Sequence[FieldProfile]) -> list[FieldProfile]:
     fields = [field for field in fields if field.share * (field.numbers > 0).mean() >= 0.2]
+    fields = [field for field in fields if "volume" not in field.words or (field.numbers > 100).any()]  # else a loudness
     for names in _VOLUMES:
         if found := [field for field in fields if names.search(short_name(field.path))]:
             whole = [field for field in found if re.search("total|^(bytes|tokens)$", short_name(field.path))]

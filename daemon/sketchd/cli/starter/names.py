@@ -8,7 +8,10 @@ from sketchd.config.model.paths import PARENT
 from sketchd.config.model.values import parse_field
 
 _WRAPPERS = re.compile(r"(?<![^.])(resource|attr(ibutes)?|data|after|payload|properties|context|fields|tags|labels)\.")
-_SAYS_LITTLE = re.compile(r".{,3}|name|code|type|kind|login|email|title|value|total|size|count|address|uuid|request")
+_SAYS_LITTLE = re.compile(
+    r".{,3}|name|code|type|kind|login|email|title|value|total|size|count|address|uuid|request|usage|used|percent"
+)
+_TYPE_IN_HEADER = re.compile(r"(?<=\w):(int|long|float|double|string|token|bool|boolean)$")
 # What `promtool check metrics` refuses in a name: units that are abbreviated or no base units, and types of metric.
 _UNFIT_WORD = re.compile(
     r"s|ms|us|ns|sec|b|kb|mb|gb|tb|pb|m|h|d|hh|mm|ss"
@@ -30,7 +33,9 @@ def last_word(names: str) -> re.Pattern[str]:
 
 
 def snake_case(path: str) -> str:
-    spaced = re.sub(r"(?<=[A-Za-z0-9][a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", path.replace(PARENT, ""))
+    bare = _TYPE_IN_HEADER.sub("", path.replace(PARENT, ""))
+    bare = re.sub(r"/s(ec)?\b", " per second", bare)
+    spaced = re.sub(r"(?<=[A-Za-z0-9][a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", bare)
     return re.sub(r"[^a-z0-9]+", "_", spaced.lower()).strip("_") or "field"
 
 

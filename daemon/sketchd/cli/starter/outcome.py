@@ -21,6 +21,9 @@ _SUCCESS_NAME = last_word("ok success successful succeeded passed")
 _ERROR_NAME = last_word(
     r"err error failed failure exception (error|exception|failure)_(code|type|class|reason|message)"
 )
+_FLAG_NAME = last_word(
+    "click clicked converted conversion purchased fraud fraudulent churn churned cancell?ed refunded won hit spam"
+)
 _FAILURE = any_word(
     r"err error errored fail failed failure denied deny declined reject rejected refused timeout timed_out block "
     r"blocked drop dropped bounce bounced undelivered aborted crashed exception unsuccessful errors invalid "
@@ -55,6 +58,16 @@ class Outcome:
 
 def find_outcome(fields: Sequence[FieldProfile]) -> Outcome | None:
     return min(_outcomes(fields), key=_may_miss_failures, default=None)
+
+
+def find_flag(fields: Sequence[FieldProfile]) -> FieldProfile | None:
+    """Find an outcome that is no failure: a yes or no, such as whether an offer was clicked."""
+    named = (field for field in fields if _FLAG_NAME.search(field.words) and not field.is_in_array)
+    return next(filter(_is_yes_or_no, named), None)
+
+
+def _is_yes_or_no(field: FieldProfile) -> bool:
+    return {text.lower() for text in field.counts} <= {"true", "false", "0", "1"}
 
 
 def _may_miss_failures(outcome: Outcome) -> bool:
@@ -126,7 +139,7 @@ def _subject(text: str) -> str:
 
 
 def _truth(field: FieldProfile) -> Any:
-    if not {text.lower() for text in field.counts} <= {"true", "false", "0", "1"}:
+    if not _is_yes_or_no(field):
         return None
     return False if _SUCCESS_NAME.search(field.words) else True if _ERROR_NAME.search(field.words) else None
 

@@ -13,11 +13,13 @@ _TIMES = (
     r"\w{3} \w{3} +\d+ \d\d:\d\d:\d\d(?:\.\d+)? \d{4}",
     r"\d\d?-\w{3}-\d{4} \d\d:\d\d:\d\d(?:\.\d+)?",
 )
+ZONE_FIELD = "zone_of_time"
+_ZONE = rf" (?P<{ZONE_FIELD}>[A-Z][SD]T|(?:[CEW]E|A[CEKW]|NZ)[SD]?T|MSK|HKT|SGT)\b"
 _LOGGER = r"(?P<logger>[A-Za-z_][\w.$]*)"
 _AFTER_TIME = (
     rf"[ |-]+{_LOGGER}[ |:-]+{_LEVEL}\b[ |:-]*",
-    rf"\s(?:.{{0,60}}?[\s\[:])?{_LEVEL}\]?[\s|:]+(?:\d+ --- )?(?:\[[^\]]*\] +)*{_LOGGER} *(?::|-) ",
-    rf"\s(?:.{{0,60}}?[\s\[:])??\[?{_LEVEL}\b\]?[\s|:-]*",
+    rf"[\s:](?:.{{0,60}}?[\s\[:])?{_LEVEL}\]?[\s|:]+(?:\d+ --- )?(?:\[[^\]]*\] +)*{_LOGGER} *(?::|-) ",
+    rf"[\s:](?:.{{0,60}}?[\s\[:])??\[?{_LEVEL}\b\]?[\s|:-]*",
 )
 _WITHOUT_TIME = (
     rf"^{_LEVEL}:{_LOGGER}:",  # Python's default
@@ -32,13 +34,40 @@ _MOST_LINES = 200
 
 
 def log_patterns(values: Sequence[bytes]) -> list[str]:
-    """Return the patterns of a log with levels that a third of the lines match. The rest may be stack traces."""
+    """Return the patterns of a log or an aligned table that a third of the lines match. The rest may be traces."""
     lines = [line for value in values for line in value.decode(errors="replace").splitlines() if line][:_MOST_LINES]
     if not lines or _HEADER.fullmatch(lines[0]):
         return []
-    patterns = [*(rf"^\[?(?P<time>{time})\]?{rest}" for time in _TIMES for rest in _AFTER_TIME), *_WITHOUT_TIME]
-    fitting = (one for one in patterns if 3 * sum(bool(re.match(one, line[:500])) for line in lines) > len(lines))
-    return [f"{pattern}(?P<message>.*)" for pattern in fitting]
+    if _is_aligned_table(lines):
+        return [_row_pattern(lines)]
+    times = [rf"^\[?(?P<time>{time}){zone}\]?" for time in _TIMES for zone in (_ZONE, "")]
+    with_levels = _fitting([*(time + rest for time in times for rest in _AFTER_TIME), *_WITHOUT_TIME], lines)
+    has_cells = any(mark in lines[0] and _is_even([line.count(mark) for line in lines]) for mark in ",;|\t")
+    is_table = has_cells or lines[0].startswith("#")
+    return with_levels or ([] if is_table else _fitting([f"{time}:? +" for time in times], lines))
+
+
+def _fitting(starts: Sequence[str], lines: Sequence[str]) -> list[str]:
+    fitting = (one for one in starts if 3 * sum(bool(re.match(one, line[:500])) for line in lines) > len(lines))
+    return [f"{start}(?P<message>.*)" for start in fitting]
+
+
+def _is_even(counts: Sequence[int]) -> bool:
+    return len(set(counts[:-1])) == 1  # the last line may be cut
+
+
+def _is_aligned_table(lines: Sequence[str]) -> bool:
+    """Tell whether a table's cells are padded with spaces, so that no one character parts them."""
+    is_padded = any("  " in line for line in lines) and _is_even([len(line.split()) for line in lines])
+    return is_padded and is_spaced_table([" ".join(line.split()) for line in lines])
+
+
+def _row_pattern(lines: Sequence[str]) -> str:
+    """Return a pattern for the rows of an aligned table. It does not match the header, which has no numbers."""
+    names, *rows = (line.split() for line in lines[:-1])
+    forms = (r"[-+\d.]+" if all(map(_NUMBER.fullmatch, cells)) else r"\S+" for cells in zip(*rows, strict=True))
+    groups = (f"(?P<{re.sub('[.-]', '_', name)}>{form})" for name, form in zip(names, forms, strict=True))
+    return rf"^ *{' +'.join(groups)}\s*$"
 
 
 def is_data(cells: Sequence[str]) -> bool:

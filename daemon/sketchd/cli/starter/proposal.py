@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from sketchd.cli.starter.embedded import MESSAGE
 from sketchd.cli.starter.entities import Entity, NamedEntity, find_entities, has_few
 from sketchd.cli.starter.field_profile import FieldProfile, Kind, combinations
 from sketchd.cli.starter.labels import find_labels, is_label
 from sketchd.cli.starter.measures import Measures, find_measures, is_named_as_reading
 from sketchd.cli.starter.names import brief_name, last_word, metric_stem, short_name
-from sketchd.cli.starter.outcome import Outcome, find_outcome
+from sketchd.cli.starter.outcome import Outcome, find_flag, find_outcome
 
 _MOST_LISTS = 3
 _MOST_READINGS = 3
 _MOST_DOUBTFUL = 4
 _MOST_DEVICES = 100
 _RESERVED_LABELS = ("job", "instance", "le", "quantile", "item", "percentile", "subset")
-_MESSAGE = last_word("message msg body")
 _NAMES_THE_VALUE = last_word("name metric measurement parameter variable type kind")
 
 
@@ -50,6 +50,9 @@ class Proposal:
         self._add_sum(f"How many {self._noun}", self._noun, by=labels.detailed)
         if outcome and window:
             self._add_failures(outcome)
+        elif window and (flag := find_flag(fields)):
+            by, name = [label for label in labels.main if label is not flag], f"{metric_stem(flag.path)}_ratio"
+            self._add(f"The share of the events with {flag.path}", name, "ratio", by=by, of={self.path_of(flag): True})
         if duration := measures.duration:
             kind, name = "histogram" if window else "quantile", metric_stem(duration.path).removesuffix("_total")
             self._add(f"The distribution of {duration.path}", name, kind, by=self._labels.main, value=duration)
@@ -64,7 +67,7 @@ class Proposal:
         """Return the name by which the config reads a field. A derived field is defined on the way."""
         if field.expression is None:
             return field.path
-        name, taken = field.path, {other.path for other in self._fields}
+        name, taken = field.path, {other.path for other in self._fields if other.expression is None}
         while name in taken or self.derived.get(name, field.expression) != field.expression:
             name += "_2"
         self.derived[name] = field.expression
@@ -74,15 +77,15 @@ class Proposal:
         self._add(comment, name, "counter" if self._window else "total", **options)
 
     def _add_failures(self, outcome: Outcome) -> None:
-        field = outcome.field
-        where: dict[str, Any] = {} if outcome.is_in_all or field.share == 1 else {field.path: {"exists": True}}
+        path = self.path_of(outcome.field)
+        where: dict[str, Any] = {} if outcome.is_in_all or outcome.field.share == 1 else {path: {"exists": True}}
         comment = "The share of the events that failed"
         if outcome.endings:
-            where, comment = {field.path: outcome.endings}, "The share of the ended work that failed"
+            where, comment = {path: outcome.endings}, "The share of the ended work that failed"
         by = [label for label in self._labels.main if not outcome.follows_from(label)]
-        self._add(comment, "error_ratio", "ratio", by=by, of={field.path: outcome.failure}, where=where)
-        for text in [one for one in self._fields if _MESSAGE.search(one.words) and not one.is_private][:1]:
-            where = {field.path: outcome.failure}  # doubtful, because a message may hold anything
+        self._add(comment, "error_ratio", "ratio", by=by, of={path: outcome.failure}, where=where)
+        for text in [one for one in self._fields if MESSAGE.search(one.words) and not one.is_private][:1]:
+            where = {path: outcome.failure}  # doubtful, because a message may hold anything
             self._add("The commonest errors", "errors_top", "top", item=text, where=where, is_sure=False)
 
     def _add_amount(self, amount: FieldProfile, measures: Measures) -> None:
@@ -97,14 +100,18 @@ class Proposal:
             self._add_sum(f"The sum of {amount.path}", stem, by=by, weight=amount)
 
     def _add_readings(self, measures: Measures, entities: Sequence[NamedEntity]) -> None:
-        """Propose means. They are sure if the events come from devices, or have nothing else to measure."""
+        """Propose means. They are sure for a load, and if the events come from devices or measure nothing else."""
         devices = [one.field for one in itertools.takewhile(lambda one: one.entity == Entity.DEVICE, entities)]
         by = [one for one in devices if one.distinct <= _MOST_DEVICES and not one.is_private][:1] or self._labels.main
         are_alone = not (measures.amounts or measures.duration)
-        are_of_devices = bool(devices) or (are_alone and sum(map(is_named_as_reading, measures.readings)) > 1)
-        for reading in measures.readings[: _MOST_READINGS if devices or are_alone else 1]:
+        are_bare = not (entities or self._labels.detailed)  # as one instrument's are
+        are_named = sum(map(is_named_as_reading, measures.readings)) > 1
+        are_of_devices = bool(devices) or (are_alone and (are_bare or are_named))
+        likeliest = measures.readings[: _MOST_READINGS if devices or are_alone else 1]
+        for reading in dict.fromkeys([*measures.load, *likeliest]):
+            is_plainly_first = reading is likeliest[0] and reading.share > 0.9 and reading.has_fractions
             signs = are_alone, are_of_devices, is_named_as_reading(reading)
-            is_sure = sum(signs) >= 2
+            is_sure = sum(signs) >= 2 or (are_alone and is_plainly_first) or reading in measures.load
             kinds = self._what_a_value_is(measures) if short_name(reading.path) in ("value", "reading") else []
             name = f"{metric_stem(reading.path)}_mean"
             self._add(f"The mean of {reading.path}", name, "mean", by=[*kinds, *by], value=reading, is_sure=is_sure)
@@ -117,6 +124,8 @@ class Proposal:
     def _add_count(self, entities: Sequence[NamedEntity]) -> None:
         """Count the most telling entity. That is doubtful for things, of which one rather asks which they are."""
         one = entities[0]
+        if one.entity == Entity.PAGE and not one.can_be_listed:
+            return
         if one.entity < Entity.PAGE or not has_few(one.field):
             name, comment = f"{metric_stem(one.field.path)}_distinct", f"How many different {one.field.path}"
             by = [] if one.field.is_in_array else self._labels.main

@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
+from sketchd.cli.starter.embedded import embedded_fields
 from sketchd.cli.starter.event_time import EventTime, find_time, window_for
 from sketchd.cli.starter.field_profile import FieldProfile, profile
 from sketchd.cli.starter.measures import find_sample_rate, is_running
@@ -48,10 +49,8 @@ def _stream(sample: RecordSample, fields: Sequence[FieldProfile]) -> Iterator[st
     key = stream.get("table", {}).get("key")
     are_rows = bool(key) or row.retracts
     time = find_time(fields)
-    # A table's changes repeat its key, but no two rows do.
-    proposal = Proposal(
-        [one for one in fields if one.path != key], None if are_rows else window_for(time), sample.where
-    )
+    usable = [one for one in fields if one.path != key]  # a table's changes repeat its key, but no two rows do
+    proposal = Proposal([*usable, *embedded_fields(usable)], None if are_rows else window_for(time), sample.where)
     yield from _options(stream, has_key=bool(key))
     if row.retracts and not key:
         yield _NO_KEY

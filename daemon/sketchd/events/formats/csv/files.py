@@ -77,12 +77,20 @@ def _is_full(cells: list[str], width: int) -> bool:
     return len(cells) >= width and 2 * sum(map(bool, cells)) > width
 
 
+def _has_row_names(lines: list[str], rows: list[list[str]]) -> bool:
+    """Return whether each row starts with its number in quotes, for which the header has no cell. R writes so."""
+    are_numbered = len(lines) > 2 and all(line.startswith(f'"{number}"') for number, line in enumerate(lines[1:], 1))
+    return are_numbered and all(len(row) == len(rows[0]) + 1 for row in rows[1:]) and any(row[-1] for row in rows[1:])
+
+
 def _candidate(lines: list[str], layout: CsvLayout, wanted: set[str]) -> tuple[tuple[int, ...], CsvLayout, int]:
     """Return a score for a separator, the layout that it gives, and the number of the header's line.
 
     The header is the line that names the most wanted fields, or else the first that has the usual number of cells.
     """
     rows = [cells_of(line, layout) for line in lines]
+    if _has_row_names(lines, rows):
+        rows[0] = ["", *rows[0]]
     width, regular = (Counter(len(row) for row in rows if any(row)).most_common(1) or [(0, 0)])[0]
     folded = {name.casefold(): name for name in wanted}
     named = [len(folded.keys() & {cell.casefold() for cell in row}) for row in rows]

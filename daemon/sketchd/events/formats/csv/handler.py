@@ -42,8 +42,8 @@ class CsvHandler(FormatHandler):
     def options_for_file(self, first: Records) -> dict[str, Any]:
         options: dict[str, Any] = {}
         if layout := first.table:
-            if all(layout.columns) and "".join(layout.columns).isprintable():
-                options["columns"] = layout.columns
+            if "".join(layout.columns).isprintable():
+                options["columns"] = [name or f"column_{number}" for number, name in enumerate(layout.columns, 1)]
             if layout.separator != ",":
                 options["separator"] = layout.separator
             if layout.nulls:

@@ -18,7 +18,7 @@ _USUAL_PATTERNS = (
     combined.NAME,
     rf"^\[?(?P<time>\d{{4}}[-/]\d\d[-/]\d\d[T ][\d:.,]+(?:Z|[-+][\d:]+)?)\]? +"
     rf"\[?(?P<level>(?i:{_LEVELS}))\b\]?:? *(?P<message>.*)",
-    r"^(?:<\d+>)?[A-Z][a-z]{2} +\d+ [\d:]{8} (?P<host>\S+) "
+    r"^(?:<\d+>)?(?P<time>[A-Z][a-z]{2} +\d+ [\d:]{8}) (?P<host>\S+) "
     r"(?P<program>[^\s\[:]+)(?:\[(?P<pid>\d+)\])?: (?P<message>.*)",
 )  # an access log, an application's log, and syslog
 
