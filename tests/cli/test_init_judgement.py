@@ -211,6 +211,10 @@ def test_a_traded_volume_adds_up_but_no_loudness_or_rate(proposed, field, values
     assert list(proposed(**{field: values})[1]) == ["events", *filter(None, [name])]
 
 
+def test_fields_inside_a_message_can_be_multiplied(proposed):
+    assert proposed(msg=["sold price=5 qty=1", "sold price=9 qty=3"])[1]["amount"] == 16 * COUNT
+
+
 def test_a_cost_that_few_events_have_is_summed(proposed):
     assert proposed(repair_cost=[0] * 49 + [100])[1]["repair_cost"] == 2 * COUNT
 

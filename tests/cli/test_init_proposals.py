@@ -3,6 +3,7 @@
 import json
 import random
 import re
+import time
 
 import pytest
 import yaml
@@ -184,11 +185,19 @@ def test_a_time_in_another_zone_is_not_taken_for_utc():
     assert "# time: time  # this needs the `timezone` that CEST stands for" in config
 
 
+def test_a_time_that_is_ahead_of_the_clock_is_doubtful():
+    events = with_fields(ts=lambda draw, n: int(time.time()) + 3600 + n)
+    assert "# time: ts  # it is ahead of the clock" in run("init", "-", input=file_of(events))
+
+
 def test_syslog_has_a_time_and_its_messages_have_fields(proposed):
+    start = time.time() - 86400  # syslog has no year
+
     def lines(draw):
         for n in range(COUNT):
             who = f"user=u{n % 50},password=p{n % 5}, {'ERROR' if n % 4 == 0 else 'INFO'}"
-            yield f"{at(n):%b %d %H:%M:%S} box shop[7]: {who} the job took {draw.randrange(900)} ms"
+            clock = time.strftime("%b %d %H:%M:%S", time.gmtime(start + n))
+            yield f"{clock} box shop[7]: {who} the job took {draw.randrange(900)} ms"
 
     stream, sums = proposed(lines)
     assert (stream["time"], set(stream["fields"])) == ("time", {"level", "user", "duration_seconds"})

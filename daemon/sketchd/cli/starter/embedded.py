@@ -31,7 +31,7 @@ def embedded_fields(fields: Sequence[FieldProfile]) -> Iterator[FieldProfile]:
 
 def _parts_of(message: FieldProfile) -> Iterator[FieldProfile]:
     keys = Counter(key for text in message.texts for key in _KEY.findall(text))
-    pairs = {key: (f'(?:^|[ ,]){key}="?([^ ,;"]+)', _LEAST_SHARE_OF_KEY) for key, _ in keys.most_common(_MOST_KEYS)}
+    pairs = {key: (f'(?:^|[ ,]){key}=([^ ,;"]+)', _LEAST_SHARE_OF_KEY) for key, _ in keys.most_common(_MOST_KEYS)}
     for name, (pattern, least_share) in (_USUAL_PARTS | pairs).items():
         yield from _extracted(message, name, pattern, least_share)
 

@@ -162,7 +162,7 @@ def _entity_of(field: FieldProfile, fields: Sequence[FieldProfile]) -> Entity | 
     if _OF_ONE_EVENT.search(noun) and field.words.endswith("id") and named != Entity.PERSON:
         return None
     is_device = named == Entity.DEVICE and noun != "serial"  # one that never repeats is a product's
-    if named == Entity.PERSON or is_device or (named and field.repeats):
+    if named and (named == Entity.PERSON or is_device or field.repeats):
         is_count = is_whole_number and named > Entity.TENANT and noun == short_name(field.path)  # as in page: 2
         is_flag = is_whole_number and field.counts.keys() <= {"0", "1"}  # as in new_user: 1
         return None if is_count or is_flag else named

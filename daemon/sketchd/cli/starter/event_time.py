@@ -15,6 +15,7 @@ from sketchd.cli.starter.plain_text import ZONE_FIELD
 
 _WINDOWS_MS = {"5m": 300_000, "1h": 3_600_000, "1d": 86_400_000, "30d": 30 * 86_400_000}
 _EVENTS_PER_WINDOW = 100
+_MOST_AHEAD_MS = 60_000
 _IN_ORDER = 0.8  # a time that has nothing to do with the events' order has a share of about 0.5
 _OTHER_MOMENT = re.compile("birth|dob|expir|valid|due|signup|joined|registered|scheduled|deadline")
 _OF_TRANSPORT = re.compile("etl|ingest|insert|load|process|receiv|observ|index")
@@ -46,6 +47,8 @@ def find_time(fields: Sequence[FieldProfile]) -> EventTime | None:
         return replace(time, doubt=f"this needs the `timezone` that {zone} stands for")
     if best.share < 1:
         return replace(time, doubt="events without it would be rejected")
+    if np.quantile(best.times_ms, 0.99) > 1000 * datetime.datetime.now(datetime.UTC).timestamp() + _MOST_AHEAD_MS:
+        return replace(time, doubt="it is ahead of the clock, so it may need a `timezone`")
     if _OTHER_MOMENT.search(best.words):
         return replace(time, doubt="this may not be when the event happened")
     return time

@@ -169,9 +169,13 @@ class FieldProfile:
     def depth(self) -> int:
         return self.path.count(".")
 
+    @property
+    def as_operand(self) -> str:
+        return self.expression or operand(self.path)
+
     def derived(self, name: str, template: str) -> "FieldProfile":
         """Return a field that is computed from this one, which stands for the {} in `template`."""
-        return replace(self, path=name, expression=template.replace("{}", self.expression or operand(self.path), 1))
+        return replace(self, path=name, expression=template.replace("{}", self.as_operand, 1))
 
 
 def profile(examples: Sequence[dict[str, Any]]) -> list[FieldProfile]:

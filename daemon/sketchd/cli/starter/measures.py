@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sketchd.cli.starter.field_profile import ENOUGH, FieldProfile, Kind, combinations, values_by_event
-from sketchd.cli.starter.names import any_word, brief_name, last_word, metric_stem, operand, short_name, snake_case
+from sketchd.cli.starter.names import any_word, brief_name, last_word, metric_stem, short_name, snake_case
 from sketchd.config.model.paths import PARENT
 
 _NO_MEASURE = last_word(
@@ -119,7 +119,7 @@ def find_measures(fields: Sequence[FieldProfile]) -> Measures:
 
 def _currencies_of(money: FieldProfile, currencies: Sequence[FieldProfile]) -> list[FieldProfile]:
     """List the fields that may have an amount's currency, the nearest by name first. None has, if its name tells."""
-    words = snake_case(money.expression or money.path)
+    words = snake_case(money.as_operand)
     codes = {text.lower() for field in currencies for text in field.counts}
     if any_word(_CURRENCIES).search(words) or not codes.isdisjoint(words.split("_")):
         return []
@@ -186,8 +186,9 @@ def _may_measure(field: FieldProfile) -> bool:
     if field.kind not in (Kind.NUMBER, Kind.DURATION) or field.is_in_array or field.path.startswith(PARENT):
         return False
     is_code = _NO_MEASURE.search(field.words) or any(re.match(r"0\d+$", text) for text in field.counts)
-    is_point = _is_clock(field) or (_POSITION.search(field.words) and not _DURATIONS[-1].search(field.words))
-    return not (is_code or is_point or _SETTING.search(field.words) or field.is_constant or field.is_private)
+    is_position = _POSITION.search(field.words) and not _DURATIONS[-1].search(field.words)  # lat_ms is a latency
+    is_code = is_code or is_position or _is_clock(field)
+    return not (is_code or _SETTING.search(field.words) or field.is_constant or field.is_private)
 
 
 def _is_clock(field: FieldProfile) -> bool:
@@ -213,7 +214,7 @@ def _money(fields: Sequence[FieldProfile], *, has_currency: bool) -> FieldProfil
     if totals:
         return min(totals, key=lambda field: (not re.search("(^|_)total", field.words), field.words.count("_")))
     if prices and quantity:
-        product = prices[0].derived("amount", f"{{}} * {operand(quantity.path)}")
+        product = prices[0].derived("amount", f"{{}} * {quantity.as_operand}")
         is_signed = (quantity.numbers < 0).any()
         return replace(
             product, share=min(product.share, quantity.share), texts=(quantity if is_signed else product).texts
@@ -224,7 +225,9 @@ def _money(fields: Sequence[FieldProfile], *, has_currency: bool) -> FieldProfil
 
 def _volumes(fields: Sequence[FieldProfile]) -> list[FieldProfile]:
     fields = [field for field in fields if field.share * (field.numbers > 0).mean() >= 0.2]
-    fields = [field for field in fields if "volume" not in field.words or (field.numbers > 100).any()]  # else a loudness
+    fields = [
+        field for field in fields if "volume" not in field.words or (field.numbers > 100).any()
+    ]  # else a loudness
     for names in _VOLUMES:
         if found := [field for field in fields if names.search(short_name(field.path))]:
             whole = [field for field in found if re.search("total|^(bytes|tokens)$", short_name(field.path))]
@@ -265,7 +268,7 @@ def _from_start_to_end(fields: Sequence[FieldProfile]) -> FieldProfile | None:
         if end is None or end is start or start.is_in_array or (end.times_ms > start.times_ms).mean() < 0.9:
             continue
         per_second = 1000 * start.numbers[0] / start.times_ms[0] if np.isfinite(start.numbers[0]) else 1
-        difference = f"{{}} - {operand(start.path)}"
+        difference = f"{{}} - {start.as_operand}"
         unit = 10 ** round(np.log10(per_second))
         return end.derived("duration_seconds", difference if unit == 1 else f"({difference}) / {unit}")
     return None
