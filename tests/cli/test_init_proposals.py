@@ -190,7 +190,7 @@ def test_a_time_that_is_ahead_of_the_clock_is_doubtful():
     assert "# time: ts  # it is ahead of the clock" in run("init", "-", input=file_of(events))
 
 
-def test_syslog_has_a_time_and_its_messages_have_fields(proposed):
+def test_syslogs_local_time_is_doubted_and_its_messages_have_fields(proposed):
     start = time.time() - 86400  # syslog has no year
 
     def lines(draw):
@@ -200,7 +200,7 @@ def test_syslog_has_a_time_and_its_messages_have_fields(proposed):
             yield f"{clock} box shop[7]: {who} the job took {draw.randrange(900)} ms"
 
     stream, sums = proposed(lines)
-    assert (stream["time"], set(stream["fields"])) == ("time", {"level", "user", "duration_seconds"})
+    assert ("time" in stream, set(stream["fields"])) == (False, {"level", "user", "duration_seconds"})
     assert (sums["user_distinct"], sums["error_ratio"]) == (50, pytest.approx(1 / 4, abs=0.01))
 
 

@@ -9,9 +9,9 @@ from urllib.parse import unquote
 import click
 
 from sketchd.cli.common import plain_failures
-from sketchd.cli.starter.sampling import CODECS, WITH_SCHEMAS, best_format, sample_file, sample_topic
+from sketchd.cli.starter.sampling import CODECS, best_format, sample_file, sample_topic
 from sketchd.cli.starter.writing import starter_config
-from sketchd.config.model.format_catalog import formats_by_option, titles_of, titles_taking
+from sketchd.config.model.format_catalog import FORMATS_WITH_SCHEMAS, formats_by_option, titles_of, titles_taking
 from sketchd.runtime.logs import start_logging
 
 _ADVICE = "If they have another format, name it with --format. For lines of text, give a --pattern."
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 @click.option("--brokers", metavar="HOST:PORT", help="Reach Kafka at these brokers.")
 @click.option("-X", "properties", metavar="NAME=VALUE", multiple=True, help="Set a librdkafka property. Repeatable.")
 @click.option("--format", "codec", type=click.Choice(CODECS), help="The default is the format that fits the records.")
-@click.option("--schema-registry", metavar="URL", help=f"Get {titles_of(WITH_SCHEMAS)} schemas from here.")
+@click.option("--schema-registry", metavar="URL", help=f"Get {titles_of(FORMATS_WITH_SCHEMAS)} schemas from here.")
 @click.option("--schema", type=click.Path(exists=True, dir_okay=False), help="Use this schema file, and no registry.")
 @click.option(
     "--message", metavar="NAME", help=f"Which message of a {titles_taking('message')} schema file the records are."
@@ -57,7 +57,7 @@ def init(
         raise click.ClickException(f"the records are lines of text in no known form. {_ADVICE}")
     if sample.unreadable:
         log.warning("%s", sample.unreadable)
-    if sample.stream.get("converter", sample.stream["format"]) in WITH_SCHEMAS and "schema" not in stream:
+    if sample.stream.get("converter", sample.stream["format"]) in FORMATS_WITH_SCHEMAS and "schema" not in stream:
         clients.setdefault("schema_registry", {"url": "http://localhost:8081"})
     sys.stdout.buffer.write(starter_config(clients, sample).encode())
 

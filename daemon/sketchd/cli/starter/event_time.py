@@ -20,6 +20,7 @@ _IN_ORDER = 0.8  # a time that has nothing to do with the events' order has a sh
 _OTHER_MOMENT = re.compile("birth|dob|expir|valid|due|signup|joined|registered|scheduled|deadline")
 _OF_TRANSPORT = re.compile("etl|ingest|insert|load|process|receiv|observ|index")
 _USUAL_NAME = any_word("timestamp ts time event")
+_SYSLOG_TIME = re.compile(r"[A-Z][a-z]{2} +\d+ \d\d:")
 _PARTS = ("year", "month", "day", "hour", "minute")
 _CLOCKS = ("", " %H:%M:%S", " %H:%M", " %H:%M:%S.%f", " %I:%M:%S %p", " %I:%M %p")
 
@@ -45,6 +46,8 @@ def find_time(fields: Sequence[FieldProfile]) -> EventTime | None:
         return EventTime(best, time.time_format or "%d/%m/%Y %H:%M:%S", "check whether the day or the month is first")
     if zone := next((field.texts[0] for field in own if field.path == ZONE_FIELD), None):
         return replace(time, doubt=f"this needs the `timezone` that {zone} stands for")
+    if _SYSLOG_TIME.match(best.texts[0]):
+        return replace(time, doubt="syslog writes local time, so this needs a `timezone`")
     if best.share < 1:
         return replace(time, doubt="events without it would be rejected")
     if np.quantile(best.times_ms, 0.99) > 1000 * datetime.datetime.now(datetime.UTC).timestamp() + _MOST_AHEAD_MS:

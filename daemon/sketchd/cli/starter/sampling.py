@@ -17,7 +17,13 @@ from sketchd.cli.starter.envelopes import batch_path, elements_at
 from sketchd.cli.starter.plain_text import are_binary, is_data, is_spaced_table, log_patterns
 from sketchd.cli.starter.table_options import RawOptions, is_compacted, record_keys, table_options, tombstones_in
 from sketchd.config.load.loader import parse_config
-from sketchd.config.model.format_catalog import DEFAULT_FORMAT, FORMATS, formats_by_option, titles_of
+from sketchd.config.model.format_catalog import (
+    DEFAULT_FORMAT,
+    FORMATS,
+    FORMATS_WITH_SCHEMAS,
+    formats_by_option,
+    titles_of,
+)
 from sketchd.config.model.settings import Settings
 from sketchd.config.problems import ConfigError
 from sketchd.events.decoder import Decoder
@@ -32,7 +38,6 @@ from sketchd.runtime.logs import hide_secrets
 
 SAMPLE_EVENTS = 5000
 CODECS = [name for name, row in FORMATS.items() if not row.is_envelope]
-WITH_SCHEMAS = [name for name in CODECS if FORMATS[name].has_schemas]
 
 _SAMPLE_BYTES = 16 << 20
 _START_BYTES = 4096
@@ -88,7 +93,7 @@ def sample_file(name: str, clients: RawOptions, stream: RawOptions) -> RecordSam
         start = source.peek(_START_BYTES)[:_START_BYTES]
         codec = stream["format"] or _plain_format(best_format(lambda one: one.match_file(start)), stream, [start])
         if codec is None:
-            advice = f"For {titles_of(WITH_SCHEMAS)}, give --schema FILE."
+            advice = f"For {titles_of(FORMATS_WITH_SCHEMAS)}, give --schema FILE."
             raise click.UsageError(f"the file is binary, in no known format. {advice}")
         handler, guesses = handler_of(codec), _guesses(codec, [start])
         stream = {**stream, "format": codec} | (_unusual_layout(start) if codec == _ROWS else {})
@@ -105,11 +110,11 @@ def sample_topic(clients: RawOptions, stream: RawOptions) -> RecordSample:
         batches = _first(backlog)
     values = [value for records in batches for value in inflated(records).values.to_bytes()[:100] if value]
     codec = stream["format"] or _plain_format(best_format(lambda one: one.match_values(values)), stream, values)
-    if codec in (None, *WITH_SCHEMAS) and "schema" not in stream and "schema_registry" not in clients:
+    if codec in (None, *FORMATS_WITH_SCHEMAS) and "schema" not in stream and "schema_registry" not in clients:
         raise click.UsageError("the records are neither text nor OTLP. Give --schema-registry URL or --schema FILE.")
     candidates = [  # only decoding tells the formats with schemas apart
         _with_guess({**stream, "format": name}, handler_of(name).options_for_values(values) | guess)
-        for name in ([codec] if codec else WITH_SCHEMAS)
+        for name in ([codec] if codec else FORMATS_WITH_SCHEMAS)
         for guess in _guesses(name, values)
     ]
     compacted = is_compacted(settings, stream["topics"][0])
