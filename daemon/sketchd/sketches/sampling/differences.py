@@ -5,7 +5,7 @@ pass two tests, which each take half of the allowed error.
 
 The first takes the sample for a smaller one of independent events, by how much a typical value varies over time. It
 gives each side the interval of Korn and Graubard (1998), and joins the two as Newcombe (1998) does. Bonferroni's
-correction allows for the number of values.
+correction allows for the number of values, with more of the error spent on the common ones.
 
 The second is for a value that comes in larger bursts than the typical one. It is Student's, on that value's own
 variation over time, and is corrected for the number of such values.
@@ -226,26 +226,43 @@ def _common_values(sides: tuple[_Side, _Side]) -> tuple[list[dict[str, str]], li
     return [{names[field]: text} for field, text in named], members
 
 
+class _Correction(NamedTuple):
+    """Shares out a chance of error among values: half of it equally, and half by their sizes on both sides."""
+
+    tail: float
+    values: int
+    size: float
+
+    @classmethod
+    def among(cls, sizes: Floats, tail: float) -> "_Correction":
+        return cls(tail, max(len(sizes), 1), max(float(sizes.sum()), 1e-300))
+
+    def tails(self, sizes: Floats) -> Floats:
+        return self.tail * (1 / self.values + np.minimum(sizes, self.size) / self.size) / 2
+
+
 class _Test:
     """Learns from the single values how bursty the traffic is, and then judges them and their pairs."""
 
     def __init__(self, sides: tuple[_Side, _Side], shares: list[_Shares], confidence: float) -> None:
         self._sides = sides
-        count, tail = len(shares[0].share), (1 - confidence) / 4  # two tests, each with two ends
-        self._tail = tail / count
+        sizes, tail = _sizes(*shares), (1 - confidence) / 4  # two tests, each with two ends
         self._factors = [_typical_factor(side, own) for side, own in zip(sides, shares, strict=True)]
         variance, spread = self._variance(shares), shares[0].spread + shares[1].spread
         could_pass = (shares[0].share + shares[1].share) ** 2 > 4 * spread  # a single burst cannot
-        self._bursty_tail = tail / max(int(np.count_nonzero((spread > _BURSTY * variance) & could_pass)), 1)
-        self._typical_values = min(count, _TYPICAL_VALUES)
+        self._all = _Correction.among(sizes, tail)
+        self._bursty = _Correction.among(sizes[(spread > _BURSTY * variance) & could_pass], tail)
+        self._typical_values = min(len(sizes), _TYPICAL_VALUES)
 
     def judge(self, values: list[dict[str, str]], shares: list[_Shares]) -> list[_Judged]:
-        """Give an interval to each value or pair whose change is above two standard errors, and rank them."""
+        """Give an interval to each value or pair that could pass, or has one of the largest changes, and rank them."""
         change, spread = shares[0].share - shares[1].share, shares[0].spread + shares[1].spread
         variance = np.maximum(self._variance(shares), spread)
-        at = np.flatnonzero(change**2 > 4 * variance)  # exact quantiles are slow, and the others cannot pass
+        could_pass = np.flatnonzero(change**2 > 4 * variance)  # exact quantiles are slow
+        at = np.union1d(could_pass, np.argsort(-np.abs(change), kind="stable")[:_MOST_PAIRED])
         mine, theirs = (_Shares(*(column[at] for column in own)) for own in shares)
-        (my_down, my_up), (their_down, their_up) = self._margins(0, mine), self._margins(1, theirs)
+        tails = self._all.tails(_sizes(mine, theirs))
+        (my_down, my_up), (their_down, their_up) = self._margins(0, mine, tails), self._margins(1, theirs, tails)
         own = self._own_margin(mine, theirs)
         lower = mine.least - theirs.most - np.maximum(np.hypot(my_down, their_up), own)
         upper = mine.most - theirs.least + np.maximum(np.hypot(my_up, their_down), own)
@@ -268,19 +285,19 @@ class _Test:
     def _variance(self, shares: list[_Shares]) -> Floats:
         return self._factors[0] * shares[0].variance + self._factors[1] * shares[1].variance
 
-    def _margins(self, index: int, shares: _Shares) -> tuple[Floats, Floats]:
+    def _margins(self, index: int, shares: _Shares, tails: Floats) -> tuple[Floats, Floats]:
         """Return how far below and above one side's shares the traffic's may lie, if their bursts are typical."""
         side, factor, share = self._sides[index], self._factors[index], shares.share.clip(0, 1)
-        normal = special.ndtri(self._tail)
+        normal = special.ndtri(tails)
         if side.freedom:  # the factor is itself an estimate
             freedom = side.freedom * max(_EFFICIENCY_OF_A_MEDIAN * self._typical_values, 1)
-            factor *= (special.stdtrit(freedom, self._tail) / normal) ** 2
+            factor = factor * (special.stdtrit(freedom, tails) / normal) ** 2
         is_binomial = side.varies(shares) & (not side.is_signed)
         own_events = np.where(is_binomial, share * (1 - share) / np.where(is_binomial, shares.variance, 1), np.inf)
         events = np.minimum(side.events, own_events) / factor
         hits, misses = np.maximum(share * events, 1e-9), np.maximum((1 - share) * events, 1e-9)
-        down = share - special.betaincinv(hits, misses + 1, self._tail)
-        up = 1 - share - special.betaincinv(misses, hits + 1, self._tail)
+        down = share - special.betaincinv(hits, misses + 1, tails)
+        up = 1 - share - special.betaincinv(misses, hits + 1, tails)
         # With negative weights, a share is not confined to the range from 0 to 1.
         least = -normal * np.sqrt(factor * shares.variance) * side.is_signed
         return np.maximum(down, least), np.maximum(up, least)
@@ -291,8 +308,12 @@ class _Test:
         part = mine.spread / np.where(spread > 0, spread, 1)
         my_freedom, their_freedom = (side.freedom or 1 for side in self._sides)
         freedom = 1 / (part**2 / my_freedom + (1 - part) ** 2 / their_freedom)
-        margin: Floats = -special.stdtrit(freedom, self._bursty_tail) * np.sqrt(spread)
+        margin: Floats = -special.stdtrit(freedom, self._bursty.tails(_sizes(mine, theirs))) * np.sqrt(spread)
         return margin
+
+
+def _sizes(mine: _Shares, theirs: _Shares) -> Floats:
+    return np.abs(mine.share) + np.abs(theirs.share)
 
 
 def _typical_factor(side: _Side, shares: _Shares) -> float:
