@@ -24,7 +24,8 @@ from tests.support.process import http_get
 
 SPARE_MIB = 512
 FAILED_SNAPSHOTS = 100
-_BACKSTOP_MIB = 1280  # so far past the cap, allocations fail, even while a scrape keeps us from watching
+_BACKSTOP = 3
+"""At so many times the cap, allocations fail, even while a scrape keeps us from watching. Unused pages count too."""
 _PROTO = 'syntax = "proto3"; message Event { string a = 1; repeated Event inner = 2; }'
 _NAMES = "sketch_n", "sketchd_caught_up", "sketchd_rejected_events_total", "sketchd_snapshot_failures_total"
 _SCRAPED = "/metrics?" + "&".join(f"name[]={name}" for name in _NAMES)
@@ -155,7 +156,7 @@ def _survives(kafka, name, topic, records, memory_mib):
     deaths, metrics = 0, None
     while metrics is None and deaths <= load.may_die:
         with daemon:
-            backstop_bytes = (cap_mib + _BACKSTOP_MIB) << 20
+            backstop_bytes = _BACKSTOP * cap_mib << 20
             resource.prlimit(daemon.pid, resource.RLIMIT_DATA, (backstop_bytes, backstop_bytes))
             metrics, peak_mib = _watch(daemon, cap_mib, is_done), _peak_mib(daemon)
             daemon.kill()
