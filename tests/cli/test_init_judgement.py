@@ -59,6 +59,8 @@ def test_a_label_has_values_that_last(proposed, field, template, is_label):
         ("event", ["processed", "delivered", "open", "delivered", "bounce"], 1 / 3),
         ("type", ["charge.succeeded", "charge.failed", "payout.succeeded", "charge.refunded"], 1 / 2),
         ("event", ["Page Viewed", "Order Completed", "Upload Failed"], None),
+        ("status", ["accepted", "delivered", "delivered", "failed", "expired"], 1 / 2),
+        ("status", ["new", "done", "expired"], None),
         ("direction", ["up", "down"], None),
         ("state", ["success", "up_for_retry", "failed"], 1 / 2),
         ("s", ["I", "I", "W", "E"], 1 / 4),
@@ -96,6 +98,25 @@ def test_the_whole_duration_is_taken_and_not_that_of_a_step(proposed, part, whol
     steps = [1 + n * 37 % 101 for n in range(101)]
     stream, _ = proposed(**{part: steps, whole: [times * step for step in steps]})
     assert uses(stream, "value") == {whole}
+
+
+def test_the_severity_of_an_alert_is_no_failure(proposed):
+    rules = ["A shell was started in a container", "A file below the etc folder was written", "Too many logins"]
+    stream, sums = proposed(rule=rules, priority=["Notice", "Notice", "Warning", "Critical"])
+    assert (labels_of(stream), "error_ratio" in sums) == ({"rule", "priority"}, False)
+
+
+def test_a_flow_is_known_by_its_address_and_not_by_its_port(proposed):
+    stream, _ = proposed(port_src=some("3{}", 900), as_dst=some("6{}", 900), ip_src=some("10.0.0.{}", 200))
+    assert (uses(stream, "item"), uses(stream, "value")) == ({"ip_src"}, set())
+
+
+@pytest.mark.parametrize(("lengths", "durations"), [([3600], set()), ([3, 50, 7, 21, 9, 13, 2], {"duration_seconds"})])
+def test_a_start_and_an_end_that_are_always_as_far_apart_are_no_duration(proposed, lengths, durations):
+    stream, _ = proposed(
+        start_time=lambda draw, n: 1_700_000_000 + n, end_time=lambda draw, n: 1_700_000_000 + n + draw.choice(lengths)
+    )
+    assert uses(stream, "value") == durations
 
 
 def test_money_is_kept_apart_by_state_and_then_weighs_no_list(proposed):

@@ -78,7 +78,7 @@ def test_failures_are_not_split_by_a_label_that_tells_them(proposed):
 
 @pytest.mark.parametrize("written", [lambda time: time.isoformat(), lambda time: int(time.timestamp()) * 10**9])
 def test_a_start_and_an_end_give_a_duration(proposed, written):
-    kind = with_fields(startedAt=lambda draw, n: written(at(n)), endedAt=lambda draw, n: written(at(n + 90)))
+    kind = with_fields(startedAt=lambda draw, n: written(at(n)), endedAt=lambda draw, n: written(at(n + 89 + n % 3)))
     assert proposed(kind)[1]["duration_seconds"] == pytest.approx(3 * 90, rel=0.05)  # three percentiles
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sketchd.cli.starter.field_profile import ENOUGH, FieldProfile, Kind, combinations
-from sketchd.cli.starter.names import any_word, brief_name, last_word, short_name
+from sketchd.cli.starter.names import OF_ROUTING, any_word, brief_name, last_word, short_name
 from sketchd.cli.starter.privacy import PART_OF_NAME, is_contact
 
 
@@ -30,7 +30,7 @@ _NOUNS = {
         "guest shopper learner cardholder payer requester reporter owner household msisdn imsi"
     ),
     Entity.DEVICE: last_word(
-        "device sensor vehicle meter machine host computer station driver client serial imei vin mac"
+        "device sensor vehicle veh meter machine host computer station driver client serial imei vin mac"
     ),
     Entity.TENANT: last_word(
         "tenant org organization company merchant account workspace team project shop store seller "
@@ -141,7 +141,7 @@ def _entity_of(field: FieldProfile, fields: Sequence[FieldProfile]) -> Entity | 
         named = Entity.PERSON
     is_whole_name = _WHOLE_NAME.search(field.words) or all(map(_TWO_NAMES.match, field.counts))
     is_real_name = PART_OF_NAME.search(field.words) or (named == Entity.PERSON and is_whole_name)
-    if noun in ("id", "uuid") or is_real_name:
+    if noun in ("id", "uuid") or is_real_name or OF_ROUTING.search(field.words):
         return None
     is_whole_number = field.kind == Kind.NUMBER and not field.has_fractions
     if field.is_in_array:

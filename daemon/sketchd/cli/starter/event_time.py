@@ -18,9 +18,10 @@ _EVENTS_PER_WINDOW = 100
 _MOST_AHEAD_MS = 60_000
 _IN_ORDER = 0.8  # a time that has nothing to do with the events' order has a share of about 0.5
 _OTHER_MOMENT = re.compile("birth|dob|expir|valid|due|signup|joined|registered|scheduled|deadline")
-_OF_TRANSPORT = re.compile("etl|ingest|insert|load|process|receiv|observ|index")
+_OF_TRANSPORT = re.compile("etl|ingest|insert|load|process|receiv|observ|index|header")
 _USUAL_NAME = any_word("timestamp ts time event")
 _SYSLOG_TIME = re.compile(r"[A-Z][a-z]{2} +\d+ \d\d:")
+_ZONE = re.compile(r":\d\d(?:[.,]\d+)? ?(Z|UTC|GMT|[-+]\d\d)")
 _PARTS = ("year", "month", "day", "hour", "minute")
 _CLOCKS = ("", " %H:%M:%S", " %H:%M", " %H:%M:%S.%f", " %I:%M:%S %p", " %I:%M %p")
 
@@ -31,6 +32,10 @@ class EventTime:
     time_format: str | None = None
     doubt: str | None = None
     """If this is set, the time is only suggested, for this reason."""
+
+    @property
+    def lacks_zone(self) -> bool:
+        return not (np.isfinite(self.field.numbers[0]) or _ZONE.search(self.field.texts[0]))
 
 
 def find_time(fields: Sequence[FieldProfile]) -> EventTime | None:

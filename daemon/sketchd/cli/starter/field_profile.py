@@ -29,6 +29,7 @@ _PLAUSIBLE_MS = 631_152_000_000, 4_102_444_800_000  # 1990 to 2100
 _TIME_NAME = re.compile(r"time|date|(^|_)(t|ts|at|when|created|updated|epoch|start|end|day)(_|$)")
 _ADDRESS_NAME = re.compile("addr|ip|src|dst|hop")
 _FREE_TEXT_NAME = any_word("message msg description comment text body title summary")
+_NAMES_IN_WORDS = re.compile("(name|rule|signature)$")
 _TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d([.,]\d+)?)?( ?[AP]M)?")
 _URL = re.compile(r"([A-Z]+ )?(https?://[^/\s]+|/)\S*( HTTP/[\d.]+)?")
 _NOT_IN_ROUTE = re.compile(r"https?://[^/]*|[?#].*|(?<=/)[0-9a-fA-F-]{12,}(?=[/?#\s]|$)")
@@ -125,7 +126,7 @@ class FieldProfile:
             return Kind.URL
         most_spaces = 0 if _FREE_TEXT_NAME.search(self.words.rpartition("_")[2]) else 4
         is_wordy = sum(text.count(" ") for text in self.texts) > most_spaces * len(self.texts)
-        is_wordy = is_wordy and not self.words.endswith("name")
+        is_wordy = is_wordy and not _NAMES_IN_WORDS.search(self.words)
         return Kind.FREE_TEXT if is_wordy or self._column.texts.lengths.mean() > _LONGEST_NAME else Kind.NAME
 
     @property

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sketchd.cli.starter.field_profile import ENOUGH, FieldProfile, Kind, combinations, values_by_event
-from sketchd.cli.starter.names import any_word, brief_name, last_word, metric_stem, short_name, snake_case
+from sketchd.cli.starter.names import OF_ROUTING, any_word, brief_name, last_word, metric_stem, short_name, snake_case
 from sketchd.config.model.paths import PARENT
 
 _NO_MEASURE = last_word(
@@ -35,6 +35,7 @@ _START_AND_END = [
     ("begin", "end"),
     ("pickup", "dropoff"),
 ]
+_PLANNED = re.compile("period|window|interval|nominal|schedul|planned")
 _PER_SECOND = {
     any_word("ms msec millis milliseconds"): 10**3,
     last_word("us usec micros microseconds"): 10**6,
@@ -187,7 +188,7 @@ def _may_measure(field: FieldProfile) -> bool:
         return False
     is_code = _NO_MEASURE.search(field.words) or any(re.match(r"0\d+$", text) for text in field.counts)
     is_position = _POSITION.search(field.words) and not _DURATIONS[-1].search(field.words)  # lat_ms is a latency
-    is_code = is_code or is_position or _is_clock(field)
+    is_code = is_code or is_position or _is_clock(field) or OF_ROUTING.search(field.words)
     return not (is_code or _SETTING.search(field.words) or field.is_constant or field.is_private)
 
 
@@ -262,10 +263,12 @@ def _is_within(part: FieldProfile, whole: FieldProfile) -> bool:
 def _from_start_to_end(fields: Sequence[FieldProfile]) -> FieldProfile | None:
     """Derive a duration from two times whose names differ only as a start's and an end's do."""
     times = {field.words: field for field in fields if field.kind == Kind.TIME and field.share == 1}
-    times = {words: field for words, field in times.items() if not re.search("period|window|interval", words)}
+    times = {words: field for words, field in times.items() if not _PLANNED.search(words)}
     for (first, last), (words, start) in itertools.product(_START_AND_END, times.items()):
         end = times.get(words.replace(first, last))
         if end is None or end is start or start.is_in_array or (end.times_ms > start.times_ms).mean() < 0.9:
+            continue
+        if len(np.unique(end.times_ms - start.times_ms)) <= 2 and len(end.texts) >= ENOUGH:  # a schedule's
             continue
         per_second = 1000 * start.numbers[0] / start.times_ms[0] if np.isfinite(start.numbers[0]) else 1
         difference = f"{{}} - {start.as_operand}"

@@ -32,6 +32,10 @@ def last_word(names: str) -> re.Pattern[str]:
     return re.compile(rf"(^|_)({'|'.join(names.split())})$")
 
 
+OF_ROUTING = re.compile(r"(^|_)((src|dst)_(port|as|asn|mask|vlan)|(port|as|asn|mask|vlan)_(src|dst)|iface_(in|out))$")
+"""These numbers of a network flow neither measure anything nor name anyone."""
+
+
 def snake_case(path: str) -> str:
     bare = _TYPE_IN_HEADER.sub("", path.replace(PARENT, ""))
     bare = re.sub(r"/s(ec)?\b", " per second", bare)

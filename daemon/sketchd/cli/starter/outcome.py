@@ -17,6 +17,7 @@ _CODE_NAME = last_word(
     "(^|exit_|err_|error_|grpc_|response_|result_|return_|status_)code status errno rcode rcode_name errors error_count"
 )
 _LEVEL_NAME = last_word("level levelname loglevel lvl severity severity_text priority")
+_OF_ALERT = last_word("(rule|signature|alert)(_?(name|id))?")
 _SUCCESS_NAME = last_word("ok success successful succeeded passed")
 _ERROR_NAME = last_word(
     r"err error failed failure exception (error|exception|failure)_(code|type|class|reason|message)"
@@ -29,6 +30,7 @@ _FAILURE = any_word(
     r"blocked drop dropped bounce bounced undelivered aborted crashed exception unsuccessful errors invalid "
     r"^down$ unhealthy unavailable"
 )
+_GIVEN_UP = re.compile("^(expired|undeliverable|lost|killed)$")  # alone, these are often an ordinary end
 _SUCCESS = any_word(
     "ok success successful succeeded complete completed done finished pass passed delivered ^delivery$ approved "
     "^up$ healthy"
@@ -78,7 +80,9 @@ def _may_miss_failures(outcome: Outcome) -> bool:
 
 def _outcomes(fields: Sequence[FieldProfile]) -> Iterator[Outcome]:
     own = sorted((field for field in fields if not field.is_in_array), key=_rank)
-    tests: list[Callable[[FieldProfile], Any]] = [_http_status, _result_word, _truth, _return_code, _level]
+    tests: list[Callable[[FieldProfile], Any]] = [_http_status, _result_word, _truth, _return_code]
+    if not any(_OF_ALERT.search(field.words) and field.share > 0.9 for field in own):  # its level tells of no failure
+        tests.append(_level)
     for least_share, test, field in itertools.product((0.5, 0.2), tests, own):
         if field.share >= least_share and field.distinct <= _MOST_OUTCOMES and (failure := test(field)) is not None:
             if isinstance(failure, list) and field.is_private:  # the config would show its values
@@ -109,6 +113,7 @@ def _result_word(field: FieldProfile) -> Any:
     if field.kind != Kind.NAME:
         return None
     failures, successes = _matching(field, _FAILURE), _successes(field)
+    failures += _matching(field, _GIVEN_UP) if failures and successes else []
     if not _RESULT_NAME.search(field.words):
         subjects = {_subject(text) for text in successes if text.lower() != "up"}  # that may be a direction
         return [text for text in failures if _subject(text) in subjects] or None
@@ -135,7 +140,7 @@ def _successes(field: FieldProfile) -> list[str]:
 
 
 def _subject(text: str) -> str:
-    return _SUCCESS.sub("_", _FAILURE.sub("_", snake_case(text))).strip("_")
+    return _SUCCESS.sub("_", _FAILURE.sub("_", _GIVEN_UP.sub("_", snake_case(text)))).strip("_")
 
 
 def _truth(field: FieldProfile) -> Any:

@@ -42,6 +42,8 @@ def _field_list(fields: Sequence[FieldProfile]) -> Iterator[str]:
         kind = "number that only grows" if is_running(field, fields) else field.kind
         rare = f", in {field.share:.0%} of events" if field.share < 0.995 else ""
         yield f"#   {field.path:<{width}}  {kind}: {field.distinct:,} seen{rare}"
+    if len(fields) > _MOST_LISTED:
+        yield f"#   and {len(fields) - _MOST_LISTED:,} more"
 
 
 def _stream(sample: RecordSample, fields: Sequence[FieldProfile]) -> Iterator[str]:
@@ -83,7 +85,8 @@ def _time(time: EventTime | None, proposal: Proposal, *, are_rows: bool) -> Iter
         return
     doubt = time.doubt or ("windows would then hold the rows by this column" if are_rows else None)
     mark = "# " if doubt else ""
-    yield f"{mark}time: {_text(proposal.path_of(time.field))}  # {doubt or 'windows go by this'}"
+    use = "windows go by this" + ("; add a `timezone` unless it is in UTC" if time.lacks_zone else "")
+    yield f"{mark}time: {_text(proposal.path_of(time.field))}  # {doubt or use}"
     if time.time_format:
         yield f"{mark}time_format: {_text(time.time_format)}"
 
