@@ -34,7 +34,8 @@ def test_made_up_events_give_no_warning_and_real_ones_do_at_the_start_and_after_
     for _ in range(2):
         rig = Rig("{name: n, type: total}", stream={"sample_rate": "rate"})
         caplog.clear()
-        warmup.warm_up(rig.engine.config)
+        with caplog.at_level(logging.WARNING):
+            warmup.warm_up(rig.engine.config)
         assert caplog.messages == []
         rig.send({"a": 1}).send({"a": 2})
         assert caplog.text.count('"rate" is missing or is no number from 1 up') == 1
