@@ -1,5 +1,6 @@
 """How each contender is set up, run once over the topic, and asked for its answers."""
 
+import functools
 import itertools
 import json
 import math
@@ -131,6 +132,8 @@ class Sketchd(NamedTuple):
             with Usage(daemon.pid) as usage:
                 marks = _follow(daemon, race)
             daemon.wait_until(lambda: has_estimates(daemon), "the estimates")
+            for name in (sketch["name"] for sketch in self.sketches if sketch["type"] == "counter"):
+                daemon.wait_until(functools.partial(_has_counted, daemon, name), f"the first value of {name}")
             self.on_end(metrics := daemon.scrape(), usage)
             return Outcome(marks, usage, scraped_answers(metrics))
 
@@ -145,6 +148,10 @@ def _source_of(commit):
 
 def has_estimates(daemon):
     return not daemon.scrape(f"/metrics?name[]={_BEHIND}").sum(_BEHIND)
+
+
+def _has_counted(daemon, name):
+    return daemon.scrape().sum(f"sketch_{name}_total") > 0
 
 
 def last_mark(daemon):

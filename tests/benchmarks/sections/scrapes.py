@@ -18,11 +18,11 @@ from tests.benchmarks.workload import Workload
 from tests.support.daemon import Daemon, config_for
 from tests.support.process import http_get
 
-KEYS = 25_000
+KEYS = 50_000
 EVENTS = 20_000_000
 RUN_S = 8
 SCRAPE_EVERY_S = 2
-SUFFIXES = ("", "_variance", "_lower", "_upper")
+SUFFIXES = ("_lower", "_upper")  # a backlog shows no estimates
 
 
 class _Afresh:

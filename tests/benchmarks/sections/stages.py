@@ -39,7 +39,7 @@ def _read(source, engine, events):
     others_s = time.thread_time() - time.process_time()
     while count < events:
         for records in watch.time("fetch", source.poll, 0.1):
-            watch.time("apply", engine.apply, watch.time("decode", engine.prepare, records), NOW_MS)
+            watch.time("apply", engine.input.apply, watch.time("decode", engine.input.prepare, records), NOW_MS)
             count += len(records)
     stages = {"librdkafka's threads": others_s + time.process_time() - time.thread_time(), **watch}
     return {f"{stage}, ns/event": 1e9 * took_s / count for stage, took_s in stages.items()}
