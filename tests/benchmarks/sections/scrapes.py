@@ -19,7 +19,7 @@ from tests.support.daemon import Daemon, config_for
 from tests.support.process import http_get
 
 KEYS = 50_000
-EVENTS = 20_000_000
+EVENTS = 32_000_000
 RUN_S = 8
 SCRAPE_EVERY_S = 2
 SUFFIXES = ("_lower", "_upper")  # a backlog shows no estimates

@@ -46,7 +46,9 @@ def run(options):
         )
         figures = compare(kafka, variations, options.rounds)
     largest = {name: max(one[name] for one in sizes) for name in sizes[0]}
-    print_table(["bytes per row", "at most"], [[name, f"{size:.1f}"] for name, size in largest.items()])
+    print_table(
+        ["bytes per row", "at most"], [[name, f"{size:.1f}" if size else "none"] for name, size in largest.items()]
+    )
     return figures | {"bytes_per_row": largest}
 
 
