@@ -39,6 +39,7 @@ def sketch_of(stream, name):
         ("hostname", "ip-10-0-3-{}.ec2.internal", False),
         ("hostname", "mail{}", True),
         ("first_name", "Name{}", False),
+        ("shipping_address_city", "Town{}", False),
         ("tid", "t{}", False),
         ("command_line", "cat /etc/file{}", False),
         ("dag_id", "report{}", True),
@@ -61,6 +62,8 @@ def test_a_label_has_values_that_last(proposed, field, template, is_label):
         ("event", ["Page Viewed", "Order Completed", "Upload Failed"], None),
         ("status", ["accepted", "delivered", "delivered", "failed", "expired"], 1 / 2),
         ("status", ["new", "done", "expired"], None),
+        ("state", ["COMPLETED", "CANCELLED", "FAILED", "OUT_OF_MEMORY"], 2 / 3),
+        ("errName", [None] * 9 + ["MaxTimeMSExpired"], 1 / 10),
         ("direction", ["up", "down"], None),
         ("state", ["success", "up_for_retry", "failed"], 1 / 2),
         ("s", ["I", "I", "W", "E"], 1 / 4),
@@ -104,6 +107,11 @@ def test_the_severity_of_an_alert_is_no_failure(proposed):
     rules = ["A shell was started in a container", "A file below the etc folder was written", "Too many logins"]
     stream, sums = proposed(rule=rules, priority=["Notice", "Notice", "Warning", "Critical"])
     assert (labels_of(stream), "error_ratio" in sums) == ({"rule", "priority"}, False)
+
+
+def test_logins_that_spell_out_names_are_counted_and_not_listed(proposed):
+    stream, _ = proposed(username=some("anna.berg{}", 200))
+    assert [sketch["type"] for sketch in stream["sketches"]] == ["counter", "distinct"]
 
 
 def test_a_flow_is_known_by_its_address_and_not_by_its_port(proposed):

@@ -43,7 +43,9 @@ _NOUNS = {
         "logger path resource issue group fingerprint ^key"
     ),
 }
-_IDENTIFIER = re.compile(r"(_?(display_|full_)?(id|uuid|guid|name|login|handle|slug|email|arn|number|no|code|hash))+$")
+_IDENTIFIER = re.compile(
+    r"(_?(display_|full_)?(id|identifier|uuid|guid|name|login|handle|slug|email|arn|number|no|code|hash))+$"
+)
 _OF_ONE_EVENT = any_word("request req trace span event message msg correlation transaction txn parent process thread")
 _CLIENT_ADDRESS = any_word(r"client\w* src\w* source orig remote peer c")
 _OTHER_ADDRESS = any_word(r"dst\w* dest destination resp target")

@@ -23,11 +23,11 @@ _ACTIONS = [
 _METHODS = [last_word("method qtype"), last_word("proto protocol")]
 _KINDS = [last_word("type kind category")]
 _STATES = [last_word(r"\w*status state result outcome level severity priority")]
-_NUMBERED = last_word("status code level severity priority proto protocol")
+_NUMBERED = last_word("status code level severity priority proto protocol outcome result category")
 _NO_CODE = any_word("battery fuel signal water zip postal")
 _NO_LABEL = last_word(
     "year month day weekday dow hour minute week quarter date version release ip agent unit currency(_code)? ccy "
-    "^id [pt]id full_?name (user|customer|session|trace|thread)_?(id|name)?"
+    "^id [pt]id full_?name (user|customer|session|trace|thread)_?(id|name)? address_(city|town|street)"
 )
 _MOST_VALUES = 60
 _MOST_UNKNOWN_VALUES = 20

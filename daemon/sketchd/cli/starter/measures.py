@@ -25,7 +25,7 @@ _DURATIONS = [
     any_word("ms millis milliseconds microseconds seconds secs"),
 ]
 _PART_OF_DURATION = any_word(
-    "upstream origin proxy backend target db cpu gc connect queue queued wait first lock dns tls"
+    "upstream origin proxy backend target db cpu gc connect queue queued wait first lock dns tls after hold"
 )
 _START_AND_END = [
     ("start", "end"),
@@ -231,6 +231,7 @@ def _volumes(fields: Sequence[FieldProfile]) -> list[FieldProfile]:
     ]  # else a loudness
     for names in _VOLUMES:
         if found := [field for field in fields if names.search(short_name(field.path))]:
+            found = [field for field in found if "header" not in field.words] or found  # a header repeats the size
             whole = [field for field in found if re.search("total|^(bytes|tokens)$", short_name(field.path))]
             by_sum = {np.nansum(field.numbers): field for field in reversed(found)}  # without copies
             return whole[:1] or [by_sum[total] for total in sorted(by_sum, reverse=True)[:2]]

@@ -20,7 +20,7 @@ _LEVEL_NAME = last_word("level levelname loglevel lvl severity severity_text pri
 _OF_ALERT = last_word("(rule|signature|alert)(_?(name|id))?")
 _SUCCESS_NAME = last_word("ok success successful succeeded passed")
 _ERROR_NAME = last_word(
-    r"err error failed failure exception (error|exception|failure)_(code|type|class|reason|message)"
+    r"err error failed failure exception (err|error|exception|failure)_(code|type|class|name|reason|message|msg)"
 )
 _FLAG_NAME = last_word(
     "click clicked converted conversion purchased fraud fraudulent churn churned cancell?ed refunded won hit spam"
@@ -28,9 +28,9 @@ _FLAG_NAME = last_word(
 _FAILURE = any_word(
     r"err error errored fail failed failure denied deny declined reject rejected refused timeout timed_out block "
     r"blocked drop dropped bounce bounced undelivered aborted crashed exception unsuccessful errors invalid "
-    r"^down$ unhealthy unavailable"
+    r"^down$ unhealthy unavailable out_of_memory oom(_?killed)?"
 )
-_GIVEN_UP = re.compile("^(expired|undeliverable|lost|killed)$")  # alone, these are often an ordinary end
+_GIVEN_UP = re.compile("^(expired|undeliverable|lost|killed|evicted)$")  # alone, these are often an ordinary end
 _SUCCESS = any_word(
     "ok success successful succeeded complete completed done finished pass passed delivered ^delivery$ approved "
     "^up$ healthy"

@@ -27,6 +27,8 @@ _PERSONAL_NUMBER = re.compile(
     r"|\+\d[\d ()-]{8,18}"  # a telephone number
     r"|[A-Z]{2}\d\d( ?[A-Z0-9]{4}){3,7}( ?[A-Z0-9]{1,3})?"  # an IBAN
 )
+_LOGIN = re.compile("(^|_)(user(_?name)?|login)$")
+_FIRST_AND_LAST_NAME = re.compile(r"[^\W\d_]{2,}\.[^\W\d_]{2,}\d*")
 _LONG_WORD = re.compile(r"[A-Za-z0-9]{16,}")
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 
@@ -46,13 +48,13 @@ def are_private(words: str, texts: Sequence[str]) -> bool:
     if any(_CREDENTIAL.search(text) or _MAIL_ADDRESS.fullmatch(text) for text in set(texts)):
         return True
     judged = texts[:_MOST_JUDGED]
-    is_key = words.split("_")[-1] == "key"
-    suspects = [
-        text
-        for text in judged
-        if _is_card(text) or _PERSONAL_NUMBER.fullmatch(text) or _looks_random(text) or (is_key and _UUID.search(text))
-    ]
-    return 2 * len(suspects) > len(judged)
+    return 2 * sum(_is_suspect(words, text) for text in judged) > len(judged)
+
+
+def _is_suspect(words: str, text: str) -> bool:
+    is_key = words.split("_")[-1] == "key" and _UUID.search(text)
+    is_name = _LOGIN.search(words) and _FIRST_AND_LAST_NAME.fullmatch(text)
+    return bool(is_key or is_name or _is_card(text) or _PERSONAL_NUMBER.fullmatch(text) or _looks_random(text))
 
 
 def _is_card(text: str) -> bool:
