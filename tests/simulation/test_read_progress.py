@@ -287,7 +287,8 @@ def test_a_refresh_that_is_not_confirmed_goes_ahead_with_the_older_time(world):
     assert len(refreshes) >= 7
     assert all(read["s0"].until_ms <= opened_ms for _, read in refreshes)
     status, read = refreshes[-1]
-    assert read["s1"].until_ms == status.view.taken_ms
+    # It has waited 250 ms for the other stream, of which a window of a minute may ignore 200.
+    assert status.view.taken_ms - read["s1"].until_ms == pytest.approx(50, abs=20)
     world.kafka.freeze()
     frozen_ms = world.clock.wall_ms()
     refreshes = world.run_for(10)

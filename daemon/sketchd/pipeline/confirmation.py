@@ -4,7 +4,7 @@ A stream's clock would otherwise lag by the interval of the metadata polls, and 
 have been counted already.
 """
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import replace
 
 from sketchd.clock import Clock
@@ -21,9 +21,9 @@ _VALID_S = 0.5  # a process that was held up for longer than this knows nothing 
 class Confirmation:
     """Asks for the topics' ends when a refresh is due, and says when the refresh may go ahead."""
 
-    def __init__(self, windowed: Collection[str], intake: Intake, clock: Clock) -> None:
-        """It waits only for the streams named in `windowed`."""
-        self._windowed = windowed
+    def __init__(self, trifles_ms: Mapping[str, int], intake: Intake, clock: Clock) -> None:
+        """It waits only for the streams in `trifles_ms`, which has the delay that each one's windows may ignore."""
+        self._trifles_ms = trifles_ms
         self._intake = intake
         self._clock = clock
         self._asked_s: float | None = None
@@ -36,7 +36,7 @@ class Confirmation:
     def lets_refresh(self, source: Source) -> bool:
         """Return whether the refresh that is due may begin. Call it after each step until it does, and then `take`."""
         now_s = self._clock.monotonic_s()
-        reached = [polls for name, polls in source.reached().items() if name in self._windowed]
+        reached = [polls for name, polls in source.reached().items() if name in self._trifles_ms]
         if self._asked_s is not None:
             is_confirmed = all(polls.high_s >= self._asked_s for polls in reached)
             return is_confirmed or now_s >= self._asked_s + _LONGEST_WAIT_S
@@ -50,7 +50,7 @@ class Confirmation:
         return False
 
     def take(self, source: Source, wall_ms: int) -> dict[str, ReadProgress]:
-        """Return the progress for a refresh at `wall_ms`. A stream that was confirmed counts as read until then."""
+        """Return the progress for a refresh at `wall_ms`. A confirmed stream counts as read a trifle further."""
         asked_s, self._asked_s = self._asked_s, None
         reached = self._intake.reached(source)
         read = read_progress(reached, self._clock)
@@ -58,5 +58,6 @@ class Confirmation:
             valid_from_s = max(asked_s, self._clock.monotonic_s() - _VALID_S)
             for name, polls in reached.items():
                 if polls.high_s >= valid_from_s:
-                    read[name] = replace(read[name], until_ms=wall_ms)
+                    until_ms = polls.high_ms + self._trifles_ms[name] if name in self._trifles_ms else wall_ms
+                    read[name] = replace(read[name], until_ms=min(until_ms, wall_ms))
         return read

@@ -189,7 +189,8 @@ class Loop:
 
     def _new_confirmation(self) -> Confirmation:
         windowed = {plan.stream.name for plan in self.engine.config.plans if plan.sketch.has_window}
-        return Confirmation(windowed, self._intake, self._clock)
+        trifles_ms = {name: self.engine.shard.streams[name].clock.trifle_ms for name in windowed}
+        return Confirmation(trifles_ms, self._intake, self._clock)
 
     def _flush_dead_letters(self) -> bool:
         """Return whether no dead letter holds a snapshot up. Reading goes on between the tries."""

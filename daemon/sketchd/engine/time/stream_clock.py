@@ -53,8 +53,9 @@ class StreamClock:
         """Without this, all records are taken to be read."""
         self.is_of_router = False
         lengths_ms = [one.window_ms or CALENDAR_MS[one.calendar or ""] for one in stream.sketches if one.has_window]
-        self._trifle_ms = min([_TRIFLE_MS, *(length_ms // _TRIFLES_IN_A_WINDOW for length_ms in lengths_ms)])
-        self.delays = DelayMeter(max(lengths_ms, default=0), self._trifle_ms)
+        self.trifle_ms = min([_TRIFLE_MS, *(length_ms // _TRIFLES_IN_A_WINDOW for length_ms in lengths_ms)])
+        """A delay of up to this counts as none."""
+        self.delays = DelayMeter(max(lengths_ms, default=0), self.trifle_ms)
         self._measures = any(one.has_window or one.retain_ms for one in stream.sketches) and not replay
         self._is_replay = replay
         self._written_delay_ms = stream.delay_ms
@@ -354,7 +355,7 @@ class StreamClock:
         delay_ms = self.holdback.delay_ms
         passed_ms = NO_TIME if self.present.follows_events else arrivals_ms - delay_ms
         clock_ms = np.broadcast_to(np.maximum(passed_ms, self._time_ms), len(arrivals_ms))
-        marked = is_dated & (delays_ms > self._trifle_ms) & (times_ms + self._trifle_ms < clock_ms)
+        marked = is_dated & (delays_ms > self.trifle_ms) & (times_ms + self.trifle_ms < clock_ms)
         if not marked.any():
             return None
         marked &= ~self.delays.is_history(arrivals_ms, delays_ms)
