@@ -71,9 +71,10 @@ def _check_estimates(refresh, estimates, clock_ms, events):
 def _split(refresh, events, span, clock_ms):
     """Return the events that an answer must allow for, and of those of which it need not know."""
     certain, doubtful, plan = [], [], refresh.sketch.plan
-    # An event clock does not measure a lone shipper's delay, so a record may date an unreadable event in an open pane.
-    may_misdate = plan.sketch.closed and plan.stream.clock == "event"
     for event in events:
+        # A record dates an unreadable event in an open pane if nothing tells its delay. So it is with a straggler, and
+        # on an event clock with a lone shipper.
+        may_misdate = plan.sketch.closed and (plan.stream.clock == "event" or event.kind == "straggler")
         time_ms = event.fields["ts"]
         if span.has(time_ms) if span else event.sent_ms <= refresh.taken_ms:
             is_foreseen = span and refresh.is_warned and event.kind != "straggler" and time_ms < clock_ms - _TRIFLE_MS
