@@ -188,7 +188,7 @@ def _may_measure(field: FieldProfile) -> bool:
         return False
     is_code = _NO_MEASURE.search(field.words) or any(re.match(r"0\d+$", text) for text in field.counts)
     is_position = _POSITION.search(field.words) and not _DURATIONS[-1].search(field.words)  # lat_ms is a latency
-    is_code = is_code or is_position or _is_clock(field) or OF_ROUTING.search(field.words)
+    is_code = is_code or is_position or OF_ROUTING.search(field.words) or _is_clock(field)
     return not (is_code or _SETTING.search(field.words) or field.is_constant or field.is_private)
 
 
