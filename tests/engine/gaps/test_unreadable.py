@@ -4,6 +4,7 @@ import json
 import math
 import random
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -266,6 +267,15 @@ def test_one_misdated_event_does_not_move_rejected_records_out_of_the_window():
     rig = TableRig("{name: x, type: total, window: 5m}", key=None, time="ts")
     rig.send(*[{"ts": NOW_MS}] * 100, {"ts": NOW_MS - 60 * MINUTE}).send(CUT_OFF).send(CUT_OFF, {"ts": NOW_MS * 2})
     assert bounds(rig) == {(): (100, 102, "unreadable")}
+
+
+def test_a_rejected_record_may_be_of_the_fastest_shipper_although_the_last_events_were_of_a_slow_one():
+    rig = Rig("{name: x, type: total, window: 1m, step: 1s}", stream={"time": "ts", "delay": "30s"})
+    for events in ([{"ts": NOW_MS}], [{"ts": NOW_MS - 20_000}] * 100, [CUT_OFF]):
+        stamped = SimpleNamespace(timestamps_ms=partial(np.full, len(events), NOW_MS), origin=str)
+        rig.engine.ingest(replace(records_of(events), envelope=stamped), NOW_MS)
+    rig.now_ms += 85_000
+    assert bounds(rig) == {(): (1, 2, "unreadable")}
 
 
 def test_the_last_events_of_yesterday_leave_no_mark_on_today():

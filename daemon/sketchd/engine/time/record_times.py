@@ -12,7 +12,7 @@ from sketchd.engine.time.timing import Timing
 from sketchd.events.batch import Events
 from sketchd.events.records import NO_TIME
 
-_DELAYS_KEPT = 15
+_DELAYS_KEPT, _MINUTES_KEPT = 15, 3
 
 
 class RecordTimes:
@@ -27,20 +27,27 @@ class RecordTimes:
         self._is_needed = stream.needs_time
         self._tells_delay = stream.dates_events and not stream.retracts  # a retraction may bear any date
         self._delays_ms: deque[int] = deque(maxlen=_DELAYS_KEPT)
+        self._least_by_minute: deque[tuple[int, int]] = deque(maxlen=_MINUTES_KEPT)
 
     def observe(self, events: Events, timing: Timing) -> None:
-        """Remember the delays of a batch's last events, for a later batch that has no readable one."""
-        if self._is_needed and self._tells_delay and len(events):
-            last = slice(-_DELAYS_KEPT, None)
-            stamps_ms, times_ms = events.records.envelope.timestamps_ms()[events.rows[last]], events.times_ms[last]
-            is_dated = (stamps_ms != NO_TIME) & (times_ms != NO_TIME) & ~timing.ahead[last]
-            self._delays_ms.extend((stamps_ms[is_dated] - times_ms[is_dated]).tolist())
+        """Remember the delays of a batch, for a later one that has no readable event.
+
+        The least is kept for some minutes, because the last events may all be those of a slow shipper.
+        """
+        if not (self._is_needed and self._tells_delay and len(events)):
+            return
+        stamps_ms, times_ms = events.records.envelope.timestamps_ms()[events.rows], events.times_ms
+        delays_ms = (stamps_ms - times_ms)[(stamps_ms != NO_TIME) & (times_ms != NO_TIME) & ~timing.ahead]
+        if len(delays_ms):
+            self._delays_ms.extend(delays_ms[-_DELAYS_KEPT:].tolist())
+            least_ms, minute, kept = int(delays_ms.min()), self._present.wall_ms // 60_000, self._least_by_minute
+            kept.append((minute, min(least_ms, kept.pop()[1]) if kept and kept[-1][0] == minute else least_ms))
 
     @property
     def _least_delay_ms(self) -> int:
         """This is the delay of the fastest shipper. An event that is dated ahead shows none."""
         usual_ms = statistics.median_low(self._delays_ms) if self._delays_ms else 0
-        return max(min(self._delays_ms, default=0), min(usual_ms, 0))
+        return max(min((least_ms for _, least_ms in self._least_by_minute), default=0), min(usual_ms, 0))
 
     def of(self, events: Events, timing: Timing, at: Ints) -> Ints:
         """Return the times of the records at these positions, in a batch that the clock has moved past."""
