@@ -109,7 +109,8 @@ class OneProcess(LoopSimulation):
         self._clock.sleep(duration_s)
 
     def _check(self, status):
-        self._observe(status.view, {0: (status.view.sketches, self._loop.engine.shard.streams["events"].clock)})
+        clock = self._loop.engine.shard.streams["events"].clock
+        self._observe(status.view, {0: (status.view.sketches, clock, clock.face)})
 
 
 class Cluster:
@@ -181,6 +182,7 @@ class Cluster:
             number: (
                 [view for name, view in one.views.items() if one.shard.find(name)],
                 one.shard.streams["events"].clock,
+                one.clocks["events"],
             )
             for number, one in instance.loop._instance._owner.assigned.items()
             if status.cluster.exported.get(number) and one.views
@@ -340,8 +342,8 @@ class TimeSimulation:
         """Check what needs no knowledge of the future, and keep the rest for the end."""
         for sketch in view.sketches:
             _check_scrape(sketch)
-        for number, (sketches, clock) in shards.items():
-            present_ms = max(view.taken_ms - sum(clock.holdback), clock.time_ms)
+        for number, (sketches, clock, face) in shards.items():  # a shard's clock has moved on since the refresh
+            present_ms = max(view.taken_ms - sum(face.holdback), clock.time_ms)
             for sketch in sketches:
                 keys = self._keys[number, sketch.plan.name]
                 keys.update(series.labels["k"] for series in sketch.estimates.series())
