@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from sketchd.engine.engine import Engine
 from sketchd.engine.keyed.store import TALLIES_PREFIX, TIMES_ARRAY
 from sketchd.engine.time.read_progress import ReadProgress
 from sketchd.engine.time.stream_clock import StreamClock
-from tests.support.engines import NOW_MS, Rig, figures
+from tests.support.engines import NOW_MS, Rig, figures, records_of
 
 SECOND, MINUTE, HOUR = 1000, 60_000, 3_600_000
 COUNT = "{name: n, type: total, by: [k], window: 5m, step: 1m, max_keys: 3}"
@@ -89,6 +90,16 @@ def test_a_backlog_whose_timestamps_hide_the_delay_does_not_erase_it():
     clock.note_read(ReadProgress(NOW_MS))
     clock.observe(backlog_ms, NOW_MS + HOUR, backlog_ms, backlog_ms)
     assert clock.holdback.delay_ms == 6 * SECOND
+
+
+def test_late_events_that_have_waited_unread_mark_their_key_for_a_window_from_when_they_were_read():
+    reader = Reader(COUNT.replace("5m, step: 1m", "10s, step: 1s"), delay="0s").read("a" * 10).stall(20 * SECOND)
+    stamped = SimpleNamespace(timestamps_ms=lambda: np.full(10, NOW_MS - SECOND))
+    records = replace(records_of([{"ts": NOW_MS - SECOND, "k": "a"}] * 10), envelope=stamped)
+    reader.engine.ingest(records, reader.now_ms)
+    reader.read("a").catch_up()
+    assert figures(reader.stall(8 * SECOND).catch_up().view(), "n")["a"].incomplete == ("delayed",)
+    assert figures(reader.stall(8 * SECOND).catch_up().view(), "n")["a"].incomplete == ()
 
 
 def test_unread_records_hold_the_clock_back_after_the_wall_clock_was_set_back():

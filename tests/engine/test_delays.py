@@ -201,3 +201,28 @@ def test_a_written_delay_that_is_too_short_is_marked_after_a_backlog_that_hid_th
     stream.arrive(*range(10 * MINUTE, -1, -SECOND))
     assert (stream.series().incomplete, stream.series().upper) == (("delayed",), float("inf"))
     assert stream.wait(MINUTE).arrive(0).series().incomplete == ()
+
+
+@pytest.mark.parametrize("clock", ["wall", "event"])
+@pytest.mark.parametrize("closed", ["false", "true"])
+def test_a_shipper_that_flushes_less_often_than_the_window_is_allowed_for_until_its_next_flush(clock, closed):
+    stream = Stream(COUNT.replace("5m", f"1m, closed: {closed}"), clock=clock).establish()
+    for turn in range(1, 91):
+        stream.wait(10 * SECOND).arrive(*range(9750, -1, -250))
+        if turn % 30 == 0:
+            stream.arrive(*range(5 * MINUTE - SECOND, -1, -SECOND))
+        if turn > 60:
+            assert stream.series().lower <= 4 * 60 + 60 <= stream.series().upper < 1000
+    for _ in range(60):
+        stream.wait(10 * SECOND).arrive(*range(9750, -1, -250))
+    assert stream.series().incomplete == ()
+
+
+def test_very_late_events_take_few_cells_and_the_latest_mark_only_one_window():
+    stream = Stream(COUNT.replace("5m", "10s, step: 1s"), delay="0s").establish().wait(HOUR)
+    stream.arrive(*[0] * 2000).arrive(0, key="b").arrive(*range(11 * MINUTE, 20 * MINUTE, SECOND), key="b")
+    stream.arrive(*[0] * 2000, *range(0, 10 * MINUTE, SECOND))
+    assert len(stream.engine.shard.sketches["n"].cells.ids()) < 50
+    assert ["delayed" in stream.series(key).incomplete for key in "ab"] == [True, True]
+    stream.wait(12 * SECOND).arrive(0).arrive(0, key="b")
+    assert ["delayed" in stream.series(key).incomplete for key in "ab"] == [True, False]

@@ -45,7 +45,7 @@ def events_in(amounts: Floats) -> Floats:
 
 
 def with_late_to_come(amounts: Floats, *, is_often_late: bool) -> Floats:
-    """Replace the events that came late during a window with the most that may be on their way now.
+    """Replace the events that have recently come late with the most that may be on their way now.
 
     Those are as many again, give or take chance. One or two are stragglers, unless the stream `is_often_late`.
     """

@@ -14,7 +14,7 @@ from sketchd.config.compile.plan import Plan
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.gaps.below_zero import BelowZeroDetector
 from sketchd.engine.gaps.bounds import Counted
-from sketchd.engine.gaps.charges import Charges, events_in, summed
+from sketchd.engine.gaps.charges import LATE, Charges, events_in, summed
 from sketchd.engine.gaps.completeness import Completeness, KeyCharges, Lack
 from sketchd.engine.gaps.gaps import NO_REASON, Reason, Reasons
 from sketchd.engine.gaps.sampling import sampling_reasons
@@ -220,11 +220,12 @@ class KeyedSketch:
         return reasons
 
     def charges(self) -> KeyCharges:
-        """Return the unreadable events that the answers depend on, by key id."""
+        """Return the unreadable and late events that the answers depend on, by key id."""
         tallies, window, own = self.store.tallies, self.window, None
         if len(tallies.charged):
             later = self._sum_of_panes(tallies.charged, window.newest_read + 1, window.newest_charged)
             own = self._by_key(tallies.charged).sum(axis=0) + later
+            own[:, LATE:] += self._sum_of_panes(tallies.charged[:, LATE:], window.newest_charged + 1, -NO_TIME)
         return KeyCharges(own, tallies.shared_between(window.oldest_read, window.newest_charged))
 
     def counted(self) -> Counted:

@@ -13,9 +13,12 @@ ARRIVAL, DELAY, EVENTS = range(3)
 BEYOND_MEDIAN_MS = 120_000
 """The measured delay is at most this much more than that of the median event."""
 
+RECENT_MS = 600_000
+"""Events are recent for this long, and until so many newer ones have come."""
+_RECENT_EVENTS = 1000
+
 _SHARE_LEFT_OUT = 0.001
 _FEW_EVENTS = 5  # so many may always come later than the delay, however few events there are
-_RECENT_MS, _RECENT_EVENTS = 600_000, 1000  # events are recent for this long, and until so many newer ones have come
 _MARGIN_MS = 1000  # an arrival is known only to within one poll of the partitions' ends
 _FIRST_WAIT_MS, _WAIT_GROWTH = 10_000, 10  # see `is_history`
 _COARSE_MS = 30_000  # arrivals are kept to within this
@@ -180,7 +183,7 @@ def _recent(rows: Ints) -> Ints:
     """Drop the old rows of some that are ordered by their arrival."""
     from_each_on = np.cumsum(rows[::-1, EVENTS])[::-1]
     enough_ms = rows[max(int(np.count_nonzero(from_each_on >= _RECENT_EVENTS)) - 1, 0), ARRIVAL]
-    recent: Ints = rows[rows[:, ARRIVAL] >= min(rows[-1, ARRIVAL] - _RECENT_MS, enough_ms)]
+    recent: Ints = rows[rows[:, ARRIVAL] >= min(rows[-1, ARRIVAL] - RECENT_MS, enough_ms)]
     return recent
 
 

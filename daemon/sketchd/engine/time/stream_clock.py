@@ -9,7 +9,7 @@ from sketchd.columnar.arrays import Ints, Mask
 from sketchd.config.compile.sketch_spec import StreamSpec
 from sketchd.config.model.reading_values import CALENDAR_MS
 from sketchd.engine.saved_state import SavedClock
-from sketchd.engine.time.delays import BEYOND_MEDIAN_MS, DelayMeter, sampled_delays, sampled_times
+from sketchd.engine.time.delays import BEYOND_MEDIAN_MS, RECENT_MS, DelayMeter, sampled_delays, sampled_times
 from sketchd.engine.time.event_history import EventHistory
 from sketchd.engine.time.present import Present
 from sketchd.engine.time.read_progress import ReadProgress
@@ -226,7 +226,7 @@ class StreamClock:
         if not self._measures or times_ms.min(initial=self._time_ms) >= self._time_ms:
             return None
         arrivals_ms, delays_ms = np.full(len(times_ms), wall_ms), self._history.delays_ms(times_ms, wall_ms)
-        return self._latecomers(times_ms, np.ones(len(times_ms), np.bool_), arrivals_ms, delays_ms)
+        return self._latecomers(times_ms, np.ones(len(times_ms), np.bool_), arrivals_ms, delays_ms, wall_ms)
 
     def settle(self) -> None:
         """Say that some state rests on the clock, although it has measured nothing."""
@@ -343,7 +343,7 @@ class StreamClock:
         at = slice(None) if is_dated.all() else is_dated
         rows = sampled_delays(arrivals_ms[at], delays_ms[at])
         self.note_delays(rows)
-        latecomers = self._latecomers(timing.times_ms, is_dated, arrivals_ms, delays_ms)
+        latecomers = self._latecomers(timing.times_ms, is_dated, arrivals_ms, delays_ms, wall_ms)
         return replace(timing, delays=rows, latecomers=latecomers)
 
     def _hides_delays(self, sent_ms: Ints, stamps_ms: Ints | None, delays_ms: Ints) -> bool:
@@ -351,7 +351,9 @@ class StreamClock:
         is_backlog = self.read is not None and not self.read.is_caught_up and stamps_ms is not None
         return is_backlog and self.delays.has_measured and not delays_ms.any() and bool((sent_ms == stamps_ms).all())
 
-    def _latecomers(self, times_ms: Ints, is_dated: Mask, arrivals_ms: Ints, delays_ms: Ints) -> Latecomers | None:
+    def _latecomers(
+        self, times_ms: Ints, is_dated: Mask, arrivals_ms: Ints, delays_ms: Ints, wall_ms: int
+    ) -> Latecomers | None:
         delay_ms = self.holdback.delay_ms
         passed_ms = NO_TIME if self.present.follows_events else arrivals_ms - delay_ms
         clock_ms = np.broadcast_to(np.maximum(passed_ms, self._time_ms), len(arrivals_ms))
@@ -362,4 +364,6 @@ class StreamClock:
         # A router's own measure has yet to reach the shards.
         longest_ms = max(delay_ms, min(self.delays.delay_ms, delay_ms + BEYOND_MEDIAN_MS))
         is_waited_for = (delays_ms <= longest_ms) & (self._written_delay_ms is None)
-        return Latecomers(marked, clock_ms, is_waited_for, self._time_ms + longest_ms // _SLOWED_BY + 1)
+        unread_ms = np.minimum(wall_ms - arrivals_ms, BEHIND_AFTER_MS)  # as behind an open transaction
+        held_ms = np.where(delays_ms <= RECENT_MS, delays_ms, 0) + unread_ms
+        return Latecomers(marked, clock_ms, held_ms, is_waited_for, self._time_ms + longest_ms // _SLOWED_BY + 1)

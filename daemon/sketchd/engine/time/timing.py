@@ -16,6 +16,8 @@ class Latecomers(NamedTuple):
     marked: Mask
     clock_ms: Ints
     """The clock stood here when the event reached Kafka, or would have if nothing had been unread."""
+    held_ms: Ints
+    """It was made so long before it could be read. The next events of its producer may take as long."""
     is_waited_for: Mask
     """This marks the events whose delay the clock allows for by now, though it has not slowed down far enough yet."""
     slowed_by_ms: int
