@@ -3,6 +3,7 @@
 import pytest
 
 from sketchd.engine.engine import Engine
+from sketchd.engine.time.read_progress import ReadProgress
 from tests.support.cluster import Shards
 from tests.support.engines import NOW_MS, Rig, config_of, figures, records_of
 
@@ -142,6 +143,14 @@ def test_late_events_widen_only_their_key_and_one_is_enough_where_many_keys_have
     stream.arrive(*[20 * SECOND] * 9, key="c")
     assert [stream.series(key)[3:6] for key in "abc"] == [(100, 100, ()), (1, 5, ("delayed",)), (9, 27, ("delayed",))]
     assert stream.view().streams[0].late_share == 10 / 110
+
+
+def test_events_that_an_event_clock_has_waited_for_in_a_transaction_are_not_late():
+    stream = Stream(clock="event", delay="0s").establish()
+    for _ in range(20):
+        stream.engine.note_progress({"events": ReadProgress(stream.now_ms - 6 * SECOND, 6 * SECOND, is_caught_up=True)})
+        stream.wait(SECOND).arrive(0)
+    assert stream.arrive(*range(0, 5 * SECOND, 100)).view().streams[0].late_share == 0
 
 
 def test_every_shard_of_an_event_clock_learns_the_delay_between_two_routers():

@@ -68,6 +68,11 @@ class Scenario(NamedTuple):
     def is_prompt(self):
         return not self.has_late_shipper and "stragglers" not in self.faults
 
+    @property
+    def may_seem_late(self):
+        """On an event clock, the events of a transaction pass for late until such transactions are known as a habit."""
+        return not self.is_prompt or (self.clock == "event" and self.delay and "transactional" in self.shippers)
+
 
 @functools.cache
 def _config(clock, delay, *, with_added, in_cluster):
@@ -371,8 +376,9 @@ class TimeSimulation:
         for refresh in self._refreshes:
             self.seen.update(truth.check(refresh, events))
         allowed = {"behind", "filling", *["unreadable"] * ("garble" in scenario.faults)}
+        allowed |= {"delayed"} if scenario.may_seem_late else set()
         marks = {reason for reasons in self.seen for reason in reasons}
-        assert marks <= allowed | (set() if scenario.is_prompt else {"delayed"}), f"it is marked as {marks}"
+        assert marks <= allowed, f"it is marked as {marks}"
         if set(scenario.shippers) == {"prompt"} and not (scenario.faults or scenario.delay):
             self._check_promptness()
 

@@ -85,7 +85,7 @@ class StreamClock:
 
     @property
     def face(self) -> ClockFace:
-        late_share = self.delays.share_later_than(self.holdback.delay_ms)
+        late_share = self.delays.share_later_than(self._awaited_ms)
         return ClockFace(self.time_ms if self._has_resumed else NO_TIME, self.holdback, late_share, self.is_behind)
 
     @property
@@ -143,12 +143,12 @@ class StreamClock:
     @property
     def is_often_late(self) -> bool:
         """This is true if more than a few stragglers have recently come later than the delay."""
-        return self.delays.is_often_later_than(self.holdback.delay_ms)
+        return self.delays.is_often_later_than(self._awaited_ms)
 
     @property
     def may_lack_late_events(self) -> bool:
         """This is true after a backlog that hid its late events, until those since have shown which keys have any."""
-        lacking_ms = self.delays.delay_ms - self.holdback.delay_ms
+        lacking_ms = self.delays.delay_ms - self._awaited_ms
         return self.present.wall_ms - lacking_ms < self._unmeasured_ms and lacking_ms > 0 and self.is_often_late
 
     # Moving
@@ -283,6 +283,11 @@ class StreamClock:
         if self._first_read_ms is None:
             return False
         return self._reached_ms >= self._first_read_ms or not (self.present.follows_events and self._measures)
+
+    @property
+    def _awaited_ms(self) -> int:
+        """The clock waits for events of up to this delay. An event clock measures a transaction as part of it."""
+        return sum(self.holdback) if self.present.follows_events else self.holdback.delay_ms
 
     @property
     def _event_delay_ms(self) -> int:
