@@ -43,7 +43,7 @@ def check_sketch(
 
     `written` names the options in the file, including those that were dropped as faulty.
     """
-    meant = {
+    meant = {  # a misspelt option counts as the one that it resembles, so that it is not also reported as missing
         option if option in options_of(SketchOptions) else nearest(option, options_of(SketchOptions))
         for option in written
     }

@@ -45,7 +45,8 @@ def _step_near(window_ms: int, panes: int) -> int:
     def distance(step_ms: int) -> float:
         return abs(math.log(window_ms / step_ms / panes))
 
-    fewest = 0.85 * panes if panes == _MOST_PANES else panes / 2  # two panes of a total must stay under 8%
+    # The panes at a window's two ends widen a total's bounds. With over 25 panes, they are under 8% of the window.
+    fewest = 0.85 * panes if panes == _MOST_PANES else panes / 2
     round_ms = [ms for ms in _ROUND_STEPS_MS if window_ms % ms == 0 and fewest < window_ms / ms < 2 * panes]
     whole_ms = [window_ms // count for count in range(1, 2 * _MOST_PANES) if window_ms % count == 0]
     return min(round_ms or [ms for ms in whole_ms if ms >= MIN_STEP_MS] or [window_ms], key=distance)

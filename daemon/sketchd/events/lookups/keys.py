@@ -83,5 +83,4 @@ class KeyIndex:
 def _loose_hashes(texts: StringArray, seed: int) -> Hashes:
     """Hash texts in lower case, and without the spaces and zeros that do not change a number."""
     texts = strings_of(compute("utf8_lower", strings_of(compute("utf8_trim_whitespace", texts))))
-    plain = compute("replace_substring_regex", texts, pattern=_NEEDLESS_ZEROS, replacement=r"\1\2")
-    return strings_of(plain).hashes(seed)
+    return substituted(_NEEDLESS_ZEROS, r"\1\2", texts).hashes(seed)

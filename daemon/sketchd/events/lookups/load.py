@@ -15,7 +15,7 @@ from sketchd.events.lookups.errors import LookupFileError, TooLargeError
 from sketchd.events.lookups.writers import is_being_written
 
 _READING_BYTES = 64 << 20
-"""Reading a file may take this much memory for a moment, and the half of limits.memory that state never has."""
+"""While a file is read, it may take this much memory plus half of `limits.memory`."""
 
 
 def load_lookups(settings: Settings, problems: Problems) -> None:

@@ -16,7 +16,7 @@ from sketchd.kafka.client.watermarks import Partition, Watermarks, query_ends, q
 
 INTERVAL_S = 1.0
 LONGEST_INTERVAL_S = 1.5
-"""This follows a poll that was asked for, so that asking once a second replaces the regular polls."""
+"""After a poll that was asked for, the next regular one waits this long. So asking once a second replaces those."""
 _SHORTEST_INTERVAL_S = 0.05
 TIMEOUT_S = 4.0
 _LISTING_INTERVAL_S = 5.0  # listing all topics is costly on a large cluster

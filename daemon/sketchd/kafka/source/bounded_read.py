@@ -51,7 +51,7 @@ def read_backlog(
                 deadline_s = time.monotonic() + _STALL_TIMEOUT_S
             if time.monotonic() > deadline_s:
                 raise SourceError(f"Kafka has sent nothing for {_STALL_TIMEOUT_S:.0f} s, and the topics are not read")
-            report(total - sum(source.tracker.lag(p, end) for p, (_, end) in goal.watermarks.items()), total)
+            report(total - sum(source.tracker.lag(partition, end) for partition, end in ends.items()), total)
 
 
 def _from_the_start(settings: Settings) -> KafkaSource:

@@ -205,8 +205,8 @@ class KafkaSource:
         return {partition for partition in self._ends if partition.topic not in self._paused}
 
     def _is_owed_records(self) -> bool:
-        answers = self.metadata is not None and not self.metadata.problems
-        return answers and any(self.tracker.lag(partition, self._ends[partition]) for partition in self._fetching)
+        is_healthy = self.metadata is not None and not self.metadata.problems
+        return is_healthy and any(self.tracker.lag(partition, self._ends[partition]) for partition in self._fetching)
 
     def _reconnect_if_stalled(self, *, is_waiting: bool) -> None:
         """Replace the consumer if no partition has moved for long. A backlog may starve some of them."""

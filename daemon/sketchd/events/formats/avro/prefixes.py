@@ -17,7 +17,7 @@ _ID_BYTES, _LONG_ID_BYTES, _GUID_BYTES, _SINGLE_OBJECT_BYTES = 5, 9, 17, 10
 _SINGLE_OBJECT = b"\xc3\x01"
 _AMBIGUOUS = Reject["AMBIGUOUS_FRAMING"]
 _USUAL_ZEROS = 2
-"""A prefix with an id under 2^24 begins with so many zeros. Bare records begin like the others much more often."""
+"""A prefix with an id under 2^24 begins with so many zeros. Bare records resemble other prefixes much more often."""
 _WITNESSES = 64
 """Of the records that have only their topic's usual reading, so many in a batch are noted as evidence."""
 _REMEMBERED_RECORDS = 10_000
