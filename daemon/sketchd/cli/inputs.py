@@ -38,6 +38,11 @@ stream_option = click.option(
 )
 
 
+def shown_name(name: str) -> str:
+    """Return what messages call a file that was given on the command line."""
+    return "stdin" if name == STDIN else name
+
+
 def config_for(path: Path, files: Sequence[str], stream: str | None) -> Config:
     """Read the config, and cut it down to the stream that is asked for."""
     config = read_config(path) if files else read_config(path, check_can_consume)
@@ -69,7 +74,7 @@ def feed(engine: Engine, files: Sequence[str]) -> None:
     for name in files:
         if name == STDIN or not Path(name).is_file():
             advice = f"Save it to a file, or use method {quoted(AmsSampling.name)}."
-            raise click.UsageError(f"{reader}, and {'stdin' if name == STDIN else name} can be read once. {advice}")
+            raise click.UsageError(f"{reader}, and {shown_name(name)} can be read once. {advice}")
     goal = None if files else present_end(config.settings)
     first = _feed_once(engine, files, goal)
     engine.begin_second_pass()
@@ -116,7 +121,7 @@ def _from_files(files: Sequence[str], stream: Stream, progress: Progress) -> Ite
     """Read the files as the partitions 0, 1, … of the stream's first topic."""
     for partition, name in enumerate(files):
         with reading(name, progress) as file:
-            yield from read_file(file, "stdin" if name == STDIN else name, stream, partition)
+            yield from read_file(file, shown_name(name), stream, partition)
 
 
 @contextlib.contextmanager
@@ -132,4 +137,4 @@ def reading(name: str, progress: Progress) -> Iterator[BinaryIO]:
             yield progress.wrap_file(file, path.stat().st_size, description=description) if path.is_file() else file
     except (OSError, EOFError, zlib.error, FileError, UnicodeError) as error:
         reason = printable(str(getattr(error, "strerror", None) or error))
-        raise click.ClickException(f"cannot read {'stdin' if name == STDIN else name}: {reason}.") from None
+        raise click.ClickException(f"cannot read {shown_name(name)}: {reason}.") from None

@@ -204,7 +204,7 @@ class Loop:
         """Count the last snapshot as new if it has the state as it is. Returns whether it has."""
         shard, positions = self.engine.shard, self._applied()
         is_stored = self._snapshotter.is_unchanged(shard, positions) and self._folder.has_last_saved()
-        if not is_stored or self._rebuilds.await_snapshot:
+        if not is_stored or self._rebuilds.needs_snapshot:
             return False
         self._snapshotter.skip(shard)
         self._jumps_stored = self.source.tracker.jumps

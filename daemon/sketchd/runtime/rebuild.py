@@ -33,7 +33,7 @@ def rebuild(folder: SnapshotFolder, engine: Engine, name: str, positions: Positi
 
 
 def rebuild_stored(folder: SnapshotFolder, config: Config, name: str, clock: Clock) -> None:
-    """Add a snapshot in which the sketch is empty, to a folder that we have locked. Raises SnapshotError."""
+    """Add a snapshot in which the sketch is empty, to a folder that the caller has locked. Raises SnapshotError."""
     engine, positions, taken_ms = restore(folder, lambda: Engine(config, clock.wall_ms(), lambda *rejects: None))
     if taken_ms is None:
         raise SnapshotError("there is no snapshot, so the sketch has no state. The next start reads its topics anew.")
@@ -68,7 +68,8 @@ class RebuildRequests:
         self._taken.add(name)
 
     @property
-    def await_snapshot(self) -> bool:
+    def needs_snapshot(self) -> bool:
+        """This is true while a request stays in the folder until a snapshot has its outcome."""
         return bool(self._taken)
 
     def refuse(self, name: str) -> None:

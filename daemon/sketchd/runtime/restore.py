@@ -54,7 +54,7 @@ def consumed_at(positions: Positions) -> Consumed:
 
 
 def set_aside(folder: SnapshotFolder, unused: Snapshot, outcome: Reconciliation) -> None:
-    """Keep the state that is `set_aside` or `copied`, before new snapshots can push it out. Raises SnapshotError."""
+    """Store the state that `outcome` sets aside or copies, before new snapshots push it out. Raises SnapshotError."""
     tables = [f"the table of {stream}" for stream in unused.state.tables]
     if not (unused.state.sketches or tables):
         return

@@ -12,5 +12,9 @@ class HttpError(Exception):
         self.details = details
 
     @classmethod
+    def starting(cls) -> "HttpError":
+        return cls("sketchd is starting. Try again shortly.", HTTPStatus.SERVICE_UNAVAILABLE)
+
+    @classmethod
     def busy(cls) -> "HttpError":
         return cls("sketchd is busy, and ingestion comes first. Try again shortly.", HTTPStatus.SERVICE_UNAVAILABLE)

@@ -113,7 +113,7 @@ def families_of(sketch: SketchView, names: Collection[str] | None = None) -> Ite
         )
 
 
-def _gauges_of(estimates: Estimates, names: Collection[str] | None = None) -> Iterator[Scalars]:
+def _gauges_of(estimates: Estimates, names: Collection[str] | None) -> Iterator[Scalars]:
     """Yield all gauges of some estimates, or those in `names`.
 
     A key that is behind has only its bounds, so that a graph has a gap and not a cliff.

@@ -15,7 +15,7 @@ from sketchd.serve.api import queries, ranges, shards
 from sketchd.serve.api.explain import ExplainQuery, explain, explain_ranges
 from sketchd.serve.api.key_selection import Readable
 from sketchd.serve.api.listing import OVERFLOWING, Json, describe, list_estimates, list_keys
-from sketchd.serve.api.parameters import Labels, Parameters
+from sketchd.serve.api.parameters import Labels, Parameters, check_two_keys
 from sketchd.serve.api.subsets import SubsetQuery, subset_sums
 from sketchd.serve.api.warnings import STALLED, lost_warnings, sketch_warnings
 from sketchd.serve.errors import HttpError
@@ -38,6 +38,7 @@ class Endpoint:
     applies: Callable[[Plan], bool] = lambda plan: True
     """This tells whether a sketch has the options that the query needs. Its type must also declare the query."""
     needs: str = ""
+    """This completes "needs a sketch of" in the error for a sketch that the endpoint does not answer for."""
     range_parameters: tuple[str, ...] = ()
     """It takes these as well if it is asked for a range of time."""
     read_ranges: Callable[[StatusHolder, Plan, Parameters], Json] | None = None
@@ -57,9 +58,7 @@ def _frequency(plan: Plan, parameters: Parameters) -> Query:
 
 def _two_keys(query: Callable[[Readable, Labels, Labels], Json], plan: Plan, parameters: Parameters) -> Query:
     key, other = parameters.labels("key", plan), parameters.labels("other", plan)
-    if not key or not other:
-        label = next(iter(plan.sketch.by))
-        raise HttpError(f"name the two keys to compare, as in key.{label}=A&other.{label}=B.")
+    check_two_keys(plan, key, other)
     return lambda sketch: query(sketch, key, other)
 
 
@@ -130,7 +129,7 @@ def answer(status_holder: StatusHolder, path: str, parameters: Parameters) -> Js
     """Answer an API request, or raise HttpError. `path` is what follows /api/v1/."""
     status = status_holder.status
     if not status.view.sketches:
-        raise HttpError("sketchd is starting. Try again shortly.", HTTPStatus.SERVICE_UNAVAILABLE)
+        raise HttpError.starting()
     match path.removesuffix("/").split("/"):
         case [""] | ["sketches"]:
             parameters.allow(())

@@ -14,7 +14,7 @@ from sketchd.serve.api import ranges
 from sketchd.serve.api.key_selection import KeySelection, Readable, select_keys
 from sketchd.serve.api.listing import Json
 from sketchd.serve.api.missing import Missing
-from sketchd.serve.api.parameters import Labels, Parameters
+from sketchd.serve.api.parameters import Labels, Parameters, check_two_keys
 from sketchd.serve.api.queries import figures, reply
 from sketchd.serve.errors import HttpError
 from sketchd.serve.status import StatusHolder
@@ -46,9 +46,7 @@ class ExplainQuery:
             other = {**key, **{label: [value] for label, value in against.items()}}
         if not plan.sketch.by:
             raise HttpError("name a range of time to compare with the one before it, as in from=now-1h.")
-        if not key or not other:
-            label = next(iter(plan.sketch.by))
-            raise HttpError(f"name the two keys to compare, as in key.{label}=A&other.{label}=B.")
+        check_two_keys(plan, key, other)
         return cls(key, other, limit)
 
 

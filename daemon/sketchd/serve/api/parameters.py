@@ -92,6 +92,12 @@ class Parameters:
         return checked.where
 
 
+def check_two_keys(plan: Plan, key: Labels, other: Labels) -> None:
+    if not key or not other:
+        label = next(iter(plan.sketch.by))
+        raise HttpError(f"name the two keys to compare, as in key.{label}=A&other.{label}=B.")
+
+
 def check_labels(plan: Plan, labels: Collection[str]) -> None:
     for label in labels:
         if label not in plan.sketch.by:

@@ -26,6 +26,7 @@ from sketchd.serve.status import StatusHolder
 RANGE_PARAMETERS = ("from", "to")
 OTHER_RANGE = ("other_from", "other_to")
 MAX_ANSWERS = 50_000
+NO_SUCH_KEY = "No key with these labels has events in this range."
 _LATEST_MS = 253_402_300_800_000  # the year 10000
 _FEWEST_MS_DIGITS = 12  # a shorter number is likely to be in seconds
 _WARNINGS = {
@@ -90,7 +91,7 @@ def about(sums: RangeSums, reply: Json) -> Json:
     if (sums.reasons & Reason.OVERFLOWED.value).any():
         warnings.append(OVERFLOWING)
     if any(labels and not sums.keys_of(number) for number, labels in enumerate(sums.question.selections)):
-        warnings.append("No key with these labels has events in this range.")
+        warnings.append(NO_SUCH_KEY)
     times = {"clock_ms": sums.clock_ms, "from_ms": from_ms, "to_ms": to_ms}
     return times | reply | {"warnings": list(dict.fromkeys([*reply.get("warnings", []), *warnings]))}
 

@@ -42,7 +42,7 @@ def answer(holder: StatusHolder, path: str, parameters: Parameters) -> Json:
     if path in _CONSTANT:
         return _success(_CONSTANT[path])
     if not holder.status.view.sketches:
-        raise HttpError("sketchd is starting. Try again shortly.", HTTPStatus.SERVICE_UNAVAILABLE)
+        raise HttpError.starting()
     match path.split("/"):
         case ["query"]:
             return _instant_query(holder, parameters)

@@ -18,7 +18,7 @@ from sketchd.engine.view import Estimates, SketchView, View
 from sketchd.history.question import Moment, Question, format_time
 from sketchd.history.sums import RangeSums
 from sketchd.serve.api.listing import OVERFLOWING
-from sketchd.serve.api.ranges import ask_in_parts, hole_warnings
+from sketchd.serve.api.ranges import NO_SUCH_KEY, ask_in_parts, hole_warnings
 from sketchd.serve.families import families_of
 from sketchd.serve.promql.result import Result, Table, tables_of
 from sketchd.serve.promql.syntax import Selector
@@ -181,7 +181,7 @@ class _Doubts:
         if Reason.OVERFLOWED in self._reasons:
             result.warnings.append(OVERFLOWING)
         if not self._has_keys and any(map(query.selector.on, plan.sketch.by)):
-            result.warnings.append("No key with these labels has events in this range.")
+            result.warnings.append(NO_SUCH_KEY)
         if self._cut_share:
             notes = result.warnings if self._cut_share > _NOTABLE_SHARE else result.infos
             notes.append("A range cuts through panes of the history, so its bounds are wider.")

@@ -1,1 +1,1 @@
-"""Provides the sketch of quantiles."""
+"""Provides the sketches of percentiles and histograms."""
