@@ -1,4 +1,7 @@
-"""Loads the sketches that earlier releases have stored in another form. All such code of the engine is here."""
+"""Loads the sketches that earlier releases have stored in another form.
+
+Where only one array or field is absent, the `load` that reads it allows for that itself.
+"""
 
 from dataclasses import replace
 

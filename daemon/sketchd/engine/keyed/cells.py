@@ -72,11 +72,15 @@ class Cells:
     def release(self, cells: Ints) -> None:
         self._table.release(cells)
 
+    def within(self, keys: Ints, first_pane: int, last_pane: int) -> Ints:
+        """List these keys' cells within the panes, without those that hold sums."""
+        cells = self.ids() if len(keys) else np.zeros(0, np.int64)
+        cells = cells[(self.pane[cells] >= first_pane) & (self.pane[cells] <= last_pane)]
+        return cells[np.isin(self.key[cells], keys, kind="table")]
+
     def of(self, keys: Ints, first_pane: int, last_pane: int) -> tuple[Ints, Ints]:
         """Return these ascending keys' cells within the panes, by key and pane, and each one's position in `keys`."""
-        cells = self.ids()
-        cells = cells[(self.pane[cells] >= first_pane) & (self.pane[cells] <= last_pane)]
-        return self.by_key(cells[np.isin(self.key[cells], keys, kind="table")], keys)
+        return self.by_key(self.within(keys, first_pane, last_pane), keys)
 
     def by_key(self, cells: Ints, keys: Ints) -> tuple[Ints, Ints]:
         """Order some cells of these ascending keys by key and pane, and return each one's position in `keys` too."""

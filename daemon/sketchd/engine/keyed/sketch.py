@@ -37,6 +37,7 @@ from sketchd.engine.updates.sample_rates import have_same_design
 from sketchd.engine.view import KEY_LIMITS, Estimates, SketchView
 from sketchd.events.records import NO_TIME
 from sketchd.sketches.core.sketch_array import SketchArray
+from sketchd.sketches.core.updates import Updates
 
 Update = Callable[[], None]
 
@@ -128,9 +129,7 @@ class KeyedSketch:
             self.cells.note_times(cell_of_group[counts], groups.oldest_ms[counts], groups.newest_ms[counts])
         cells, updates, events = cell_of_group[groups.of_event], keyed.updates, keyed.events
         if not (counts.all() and updates.integer.all()):
-            # A sampled event of weight 0 still shows that others were dropped.
-            matters = (updates.integer != 0) | (updates.fraction_e18 != 0) | self.spec.stream.is_sampled
-            at = np.flatnonzero((cells != NO_ID) & matters)
+            at = effective_updates(self.spec, cells, updates)
             cells, updates, events = cells[at], updates.take(at), None if events is None else events[at]
         if keyed.events is None:  # updates that were summed on their way are no longer in their order
             self.below_zero.follow(self.store, cells, updates)
@@ -370,6 +369,13 @@ class KeyedSketch:
         if idle_ms := self.idle.by_events_ms:
             keys = keys[self.keys.seen_ms[keys] >= now_ms - idle_ms]
         return keys
+
+
+def effective_updates(spec: SketchSpec, cells: Ints, updates: Updates) -> Ints:
+    """Return the positions of the updates that have a cell and would change it."""
+    # A sampled event of weight 0 still shows that others were dropped.
+    matters = (updates.integer != 0) | (updates.fraction_e18 != 0) | spec.stream.is_sampled
+    return np.flatnonzero((cells != NO_ID) & matters)
 
 
 class SketchChange(NamedTuple):

@@ -104,7 +104,7 @@ class CellStore:
 
     def cells_in(self, keys: Ints, span: Span) -> SpanCells:
         """Return the cells that these ascending keys have in a span. Sums take the place of their panes."""
-        cells = self._unsummed(keys, span.first_pane, span.last_pane)
+        cells = self.cells.within(keys, span.first_pane, span.last_pane)
         for sums in self.sums:
             if span.first_pane <= sums.first_pane and sums.last_pane <= span.last_pane:
                 own = sums.of(keys)
@@ -140,7 +140,7 @@ class CellStore:
         if last_pane - first_pane + 1 < FEWEST_SUMMED_PANES:
             return
         keys = keys[sums.of(keys) == NO_ID]
-        cells = self._unsummed(keys, first_pane, last_pane)
+        cells = self.cells.within(keys, first_pane, last_pane)
         keys = np.flatnonzero(np.bincount(self.cells.key[cells]) >= FEWEST_SUMMED_PANES)
         cells, group = self.cells.by_key(cells[np.isin(self.cells.key[cells], keys, kind="table")], keys)
         totals = self.assign(keys, np.full(len(keys), SUM_PANE - side))
@@ -195,11 +195,11 @@ class CellStore:
         self._clear(cells[np.isin(self.cells.key[cells], keys, kind="table")])
 
     def empty_pane(self, keys: Ints, pane: int) -> None:
-        self._clear(self._unsummed(keys, pane, pane))
+        self._clear(self.cells.within(keys, pane, pane))
 
     def move_pane(self, keys: Ints, source: int, target: int) -> None:
         """Add what these keys have in one pane to another, and take it out of the first."""
-        cells = self._unsummed(keys, source, source)
+        cells = self.cells.within(keys, source, source)
         if len(cells):
             self._merge(self.assign(self.cells.key[cells], np.full(len(cells), target)), cells)
             self._clear(cells)
@@ -301,8 +301,3 @@ class CellStore:
             self.array.clear(cells)
             self.tallies.clear(cells)
             self.cells.release(cells)
-
-    def _unsummed(self, keys: Ints, first_pane: int, last_pane: int) -> Ints:
-        cells = self.cells.ids() if len(keys) else keys
-        cells = cells[(self.cells.pane[cells] >= first_pane) & (self.cells.pane[cells] <= last_pane)]
-        return cells[np.isin(self.cells.key[cells], keys, kind="table")]

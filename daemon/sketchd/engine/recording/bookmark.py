@@ -61,7 +61,10 @@ class Bookmark(msgspec.Struct, kw_only=True):
     runs: list[tuple[str, StoredInt]] = []
     """This lists the latest runs in order, each with the number of its last write."""
     stairs: list[tuple[StoredInt, StoredInt]] = []
-    """This lists some writes in order, each with the oldest time that was written since the one before it."""
+    """This lists some writes in order, each with the oldest time that was written since the one before it.
+
+    The times ascend, so a file that lacks the later writes has a hole from the first such write's time on.
+    """
     written_until_ms: StoredInt = NO_TIME
     newest_ms: StoredInt = NO_TIME
     """This is the time of the newest event."""

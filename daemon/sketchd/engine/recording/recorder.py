@@ -20,7 +20,7 @@ from sketchd.engine.gaps.stored import as_array, from_array
 from sketchd.engine.ingest import StreamBatch
 from sketchd.engine.keyed.groups import group
 from sketchd.engine.keyed.keys import NEVER_IDLE
-from sketchd.engine.keyed.sketch import KeyedSketch, Update
+from sketchd.engine.keyed.sketch import KeyedSketch, Update, effective_updates
 from sketchd.engine.keyed.store import CellStore
 from sketchd.engine.recording.bookmark import Bookmark, Hole, Why
 from sketchd.engine.recording.coverage import Coverage, TopicIds
@@ -48,7 +48,7 @@ def new_store(plan: Plan) -> CellStore:
 
 
 def pane_at(time_ms: int) -> int:
-    """Return the pane of the minute that starts at this time. The pane after it is the hour that starts then."""
+    """Return the pane of a time's minute. It is even, and the odd one after it is for an hour that starts then."""
     return 2 * (time_ms // MINUTE_MS)
 
 
@@ -208,9 +208,7 @@ class Recorder:
         store.cells.note_times(cell_of_group[at], groups.oldest_ms[at], groups.newest_ms[at])
         cells, updates = cell_of_group[groups.of_event], keyed.updates
         if len(at) < len(cell_of_group) or not updates.integer.all():
-            # A sampled event of weight 0 still shows that others were dropped.
-            matters = (updates.integer != 0) | (updates.fraction_e18 != 0) | self.plan.stream.is_sampled
-            counts = np.flatnonzero((cells != NO_ID) & matters)
+            counts = effective_updates(self.plan, cells, updates)
             cells, updates = cells[counts], updates.take(counts)
         self.bookmark.newest_ms = max(self.bookmark.newest_ms, int(groups.newest_ms.max()))
         self.bookmark.counted_ms = min(self.clock.time_ms, timing.oldest_ms)

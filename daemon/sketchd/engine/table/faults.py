@@ -86,6 +86,9 @@ class FaultWatch:
             only_adds=only_adds,
         )
         self._gaps.add(gap, WHOLE_ROWS)
+        self._log_fault(cause)
+
+    def _log_fault(self, cause: Cause) -> None:
         if self._log_limit.allows(cause):
             log.error("stream %s is incomplete: %s", self._stream.name, _FAULTS[cause])
 
@@ -137,8 +140,7 @@ class FaultWatch:
         """Note that these tables may have rows under an earlier name too."""
         for one in renamed:
             self._state.names.doubt(one, self._newest_ms(batch))
-            if self._log_limit.allows(Cause.RENAMED_TABLE):
-                log.error("stream %s is incomplete: %s", self._stream.name, _FAULTS[Cause.RENAMED_TABLE])
+            self._log_fault(Cause.RENAMED_TABLE)
 
     def log_doubtful_versions(self) -> None:
         if self._log_limit.allows("versions"):

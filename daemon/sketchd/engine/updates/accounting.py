@@ -27,7 +27,10 @@ from sketchd.log_limit import LogLimit
 from sketchd.sketches.sample_rate.design import MAX_RATE
 
 MINUTES = Window(MINUTE_MS, panes=1 << 20, closed=False, panes_before=0)
-"""This window puts the events of a history into minutes. When it ends at its own length, it has all from 1970 on."""
+"""This window puts the events of a history into minutes.
+
+A recorder passes its length as the clock, so that it starts in 1970 and no event is too old for it.
+"""
 
 _LEAST_MISDATED = 10
 _RECENT_EVENTS = 1000
@@ -116,7 +119,7 @@ class Accountant:
         self.misdated = 0
         """This counts the fresh events that some window has skipped for their date."""
         self.sizes = RecordSizes(stream)
-        self._misdated_before = 0  # the batch at hand
+        self._misdated_before = 0  # `misdated` as it was before the current batch
         self._stream = stream
         self._clock = clock
         self._is_live = is_live
