@@ -64,7 +64,7 @@ calibrate: .venv ## Measure how well every interval holds, into docs/accuracy.md
 	@$(if $(ARGS),,$(BIN)/python -m tests.sketches.moments.spread_grid)
 	@$(if $(ARGS),,$(BIN)/python -m tests.sketches.sampling.calibrate_differences)
 
-soak: soak-simulation soak-fuzz soak-bounds soak-lowest soak-memory soak-time soak-cluster ## Run the long checks, which take about two hours
+soak: soak-simulation soak-fuzz soak-bounds soak-lowest soak-memory soak-time soak-cluster ## Run the long checks, which take several hours on two cores
 
 soak-simulation: .venv
 	$(BIN)/python -m tests.simulation one-process 10000
