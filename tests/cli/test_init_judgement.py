@@ -259,3 +259,20 @@ def test_a_type_in_a_columns_name_is_no_part_of_it(proposed):
 
 def test_a_url_of_each_event_leaves_no_unused_field(proposed):
     assert "fields" not in proposed(url=lambda draw, n: f"https://news.example/story-{n}")[0]
+
+
+@pytest.mark.parametrize(("field", "count"), [("billing_name", 200), ("passenger_details", 200), ("assignee", 6)])
+def test_values_that_look_like_peoples_names_are_not_shown(proposed, field, count):
+    names = [f"Zoë {chr(65 + n % 26)}{'abcdefgh'[n // 26]}son" for n in range(count)]
+    stream, _ = proposed(**{field: lambda draw, n: names[skewed(draw, count) % count]})
+    assert not labels_of(stream)
+    assert "top" not in [sketch["type"] for sketch in stream["sketches"]]
+
+
+def test_what_only_the_alerts_are_about_is_counted(proposed):
+    stream, sums = proposed(
+        event_type=["alert", *["flow"] * 9],
+        alert=lambda draw, n: None if n % 10 else {"signature": f"ET SCAN of port {n % 3}"},
+    )
+    assert sketch_of(stream, "events_by_signature")["by"] == {"signature": "alert.signature"}
+    assert sums["events_by_signature"] == COUNT / 10

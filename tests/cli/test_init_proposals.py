@@ -185,6 +185,12 @@ def test_a_time_in_another_zone_is_not_taken_for_utc():
     assert "# time: time  # this needs the `timezone` that CEST stands for" in config
 
 
+@pytest.mark.parametrize(("zone", "is_asked_for"), [("", True), ("Z", False), ("+02:00", False), (" GMT", False)])
+def test_only_a_time_without_a_zone_asks_for_one(zone, is_asked_for):
+    events = with_fields(ts=lambda draw, n: f"2026-01-20 09:{n % 60:02}:00{zone}")
+    assert ("add a `timezone`" in run("init", "-", input=file_of(events))) == is_asked_for
+
+
 def test_a_time_that_is_ahead_of_the_clock_is_doubtful():
     events = with_fields(ts=lambda draw, n: int(time.time()) + 3600 + n)
     assert "# time: ts  # it is ahead of the clock" in run("init", "-", input=file_of(events))
@@ -225,6 +231,30 @@ def test_a_table_that_is_padded_with_spaces(tmp_path):
 def test_a_table_with_a_level_stays_csv_and_needs_no_header(proposed):
     stream, sums = proposed(log_of("{at:%Y-%m-%d %H:%M:%S},{level},{name},7"))
     assert (stream["format"], stream["time"], sums["events"]) == ("csv", "column_1", COUNT)
+
+
+@pytest.mark.parametrize("cell", ["192.0.2.{}", "u{}@example.com", "https://example.com/{}"])
+def test_the_first_row_of_a_wide_table_is_not_taken_for_its_header(proposed, cell):
+    rows = ["\t".join(["web", cell.format(n % 50), "a,b,c", *["some_text"] * 120]) for n in range(COUNT)]
+    stream, sums = proposed(lambda draw: rows)
+    assert (stream["columns"][:2], sums["events"]) == (["column_1", "column_2"], COUNT)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "1768900000.{n:03} {ms:6} 192.0.2.{client} TCP_MISS/{status} 512 GET http://example.com/ - HIER_NONE/- -",
+        "https 2026-01-20T09:00:00.{n:06}Z app/lb/50dc 192.0.2.{client}:4711 10.0.0.1:80 0.000 0.{ms:03} 0.000 "
+        '{status} 200 34 512 "GET https://example.com:443/ HTTP/1.1" "curl/8.0" - -',
+    ],
+    ids=["Squid", "AWS's load balancer"],
+)
+def test_the_logs_of_proxies_get_rate_errors_duration_and_clients(proposed, line):
+    lines = [line.format(n=n, ms=n * 7 % 900, client=n % 40, status=200 if n % 10 else 502) for n in range(COUNT)]
+    stream, sums = proposed(lambda draw: lines)
+    assert (stream["time"], sums["events"], sums["client_distinct"]) == ("time", COUNT, 40)
+    assert sums["error_ratio"] == pytest.approx(0.1)
+    assert [name.rpartition("_")[2] for name in uses(stream, "value")] == ["seconds"]
 
 
 def test_a_table_with_spaces_between_its_cells(proposed):

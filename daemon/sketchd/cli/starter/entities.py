@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from sketchd.cli.starter.field_profile import ENOUGH, FieldProfile, Kind, combinations
 from sketchd.cli.starter.names import OF_ROUTING, any_word, brief_name, last_word, short_name
-from sketchd.cli.starter.privacy import PART_OF_NAME, is_contact
+from sketchd.cli.starter.privacy import PART_OF_NAME, is_contact, may_name_people
 
 
 class Entity(enum.IntEnum):
@@ -97,7 +97,7 @@ def _is_worth_listing(entity: Entity, field: FieldProfile) -> bool:
     if entity == Entity.PAGE:  # a route has neither a query nor numbers
         routes = {re.sub(r"[?#].*|/(\d+|[\da-f-]{12,})(?![\w.-])", "", text) for text in field.counts}
         return not field.is_private and len(routes) < max(0.9 * len(field.texts), ENOUGH)
-    return not field.is_private and field.repeats
+    return not field.is_private and field.repeats and not (entity == Entity.UNKNOWN and may_name_people(field.counts))
 
 
 def has_few(field: FieldProfile) -> bool:

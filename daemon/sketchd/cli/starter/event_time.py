@@ -12,6 +12,7 @@ import numpy as np
 from sketchd.cli.starter.field_profile import FieldProfile, Kind, values_by_event
 from sketchd.cli.starter.names import any_word, operand
 from sketchd.cli.starter.plain_text import ZONE_FIELD
+from sketchd.events.values.timestamps import TimeParser
 
 _WINDOWS_MS = {"5m": 300_000, "1h": 3_600_000, "1d": 86_400_000, "30d": 30 * 86_400_000}
 _EVENTS_PER_WINDOW = 100
@@ -21,7 +22,6 @@ _OTHER_MOMENT = re.compile("birth|dob|expir|valid|due|signup|joined|registered|s
 _OF_TRANSPORT = re.compile("etl|ingest|insert|load|process|receiv|observ|index|header")
 _USUAL_NAME = any_word("timestamp ts time event")
 _SYSLOG_TIME = re.compile(r"[A-Z][a-z]{2} +\d+ \d\d:")
-_ZONE = re.compile(r":\d\d(?:[.,]\d+)? ?(Z|UTC|GMT|[-+]\d\d)")
 _PARTS = ("year", "month", "day", "hour", "minute")
 _CLOCKS = ("", " %H:%M:%S", " %H:%M", " %H:%M:%S.%f", " %I:%M:%S %p", " %I:%M %p")
 
@@ -35,7 +35,9 @@ class EventTime:
 
     @property
     def lacks_zone(self) -> bool:
-        return not (np.isfinite(self.field.numbers[0]) or _ZONE.search(self.field.texts[0]))
+        """This is true if the stream's `timezone` decides what the times mean."""
+        in_utc, elsewhere = (self.field.times_by(TimeParser(self.time_format, zone)) for zone in ("UTC", "Asia/Tokyo"))
+        return bool((in_utc != elsewhere).any())
 
 
 def find_time(fields: Sequence[FieldProfile]) -> EventTime | None:
@@ -66,7 +68,7 @@ def window_for(time: EventTime | None) -> str:
     """Return the shortest usual window that holds enough events, and is no finer than the times are."""
     if time is None or time.doubt:
         return next(iter(_WINDOWS_MS))
-    times_ms = np.sort(_parsed_ms(time.field, time.time_format) if time.time_format else time.field.times_ms)
+    times_ms = np.sort(time.field.times_by(TimeParser(time.time_format)))
     middle = times_ms[len(times_ms) // 10 : len(times_ms) - len(times_ms) // 10]
     steps_ms = np.diff(np.unique(middle))
     needed_ms = max(_EVENTS_PER_WINDOW * steps_ms.sum() / len(middle), steps_ms.min() if len(steps_ms) else 0)
@@ -122,11 +124,7 @@ def _formats_that_fit(field: FieldProfile) -> list[str]:
         mark.join([*order, year]) + clock for order in orders for year in ("%Y", "%y") for clock in _CLOCKS
     ):
         with contextlib.suppress(ValueError):
-            _parsed_ms(field, pattern)
+            for text in field.counts:
+                datetime.datetime.strptime(text, pattern).replace(tzinfo=datetime.UTC)
             fitting.append(pattern)
     return fitting
-
-
-def _parsed_ms(field: FieldProfile, pattern: str) -> list[int]:
-    times = (datetime.datetime.strptime(text, pattern).replace(tzinfo=datetime.UTC) for text in field.texts)
-    return [int(1000 * time.timestamp()) for time in times]

@@ -85,7 +85,10 @@ class FieldProfile:
 
     @functools.cached_property
     def times_ms(self) -> Ints:
-        return TimeParser().parse(self._column)
+        return self.times_by(TimeParser())
+
+    def times_by(self, parser: TimeParser) -> Ints:
+        return parser.parse(self._column)
 
     @functools.cached_property
     def _column(self) -> Column:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from sketchd.cli.starter.entities import readable
 from sketchd.cli.starter.field_profile import ENOUGH, FieldProfile, Kind, combinations
 from sketchd.cli.starter.names import any_word, last_word, short_name
+from sketchd.cli.starter.privacy import may_name_people
 
 _SOURCES = [
     last_word("service app application event_source exporter program syslog_identifier sampler_address"),
@@ -20,6 +21,7 @@ _ACTIONS = [
     last_word("(task|function|rule|check|controller|handler)(_type)? class"),
     re.compile("^(type|kind|category|name)$"),
 ]
+_SUBJECTS = [last_word("signature rule task function"), re.compile("^name$")]
 _METHODS = [last_word("method qtype"), last_word("proto protocol")]
 _KINDS = [last_word("type kind category")]
 _STATES = [last_word(r"\w*status state result outcome level severity priority")]
@@ -41,6 +43,8 @@ class Labels:
     """This has the one label that all sketches share, if any: where an event comes from, or else what it is."""
     detailed: list[FieldProfile]
     """The events themselves are counted by these."""
+    subject: FieldProfile | None
+    """Only some events have this label, which tells what they are about, such as the rule of an alert."""
     has_states: bool
     """This is true if a label tells how an event stands. One order may then be in several events, or in a void one."""
 
@@ -65,7 +69,9 @@ def find_labels(fields: Sequence[FieldProfile], outcome: FieldProfile | None) ->
         if len(chosen) < _MOST_LABELS and _adds_few_keys(field, chosen):
             chosen.append(field)
     detailed = [readable(field) if field.kind == Kind.ADDRESS_BYTES else field for field in chosen]
-    return Labels(main=detailed[:1] if main else [], detailed=detailed, has_states=state is not None)
+    rare = [field for field in fields if field not in fit and is_label(field, least_share=0.05)]
+    subject = _first(_SUBJECTS, [field for field in rare if not may_name_people(field.counts)])
+    return Labels(main=detailed[:1] if main else [], detailed=detailed, subject=subject, has_states=state is not None)
 
 
 def _bare_name(field: FieldProfile) -> str:

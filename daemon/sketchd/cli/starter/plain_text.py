@@ -29,7 +29,9 @@ _WITHOUT_TIME = (
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x1a\x1c-\x1f]")
 _HEADER = re.compile(r'(?:"?[#A-Za-z_][\w .()-]{0,30}"?[,;\t|])+"?[\w .()-]{1,30}"?')
 _NUMBER = re.compile(r"(?!(19|20)\d\d$)[-+]?[\d.]+")  # a year may name a column
-_TIME = re.compile(r'"?\d+[-/.]\d+[-/.]\d+[T ]\d')
+_NO_NAME = re.compile(
+    r'"?(\d+[-/.]\d+[-/.]\d+[T .]\d|[^@\s]+@[^@\s]+\.[A-Za-z]|https?://|[0-9a-fA-F]{8}-[0-9a-fA-F]{4}-)'
+)  # a time, an IP address, a mail address, a URL or a UUID
 _MOST_LINES = 200
 
 
@@ -72,7 +74,7 @@ def _row_pattern(lines: Sequence[str]) -> str:
 
 def is_data(cells: Sequence[str]) -> bool:
     """Tell whether a table's first row has data, and not the names of its columns."""
-    return 4 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= len(cells) or any(map(_TIME.match, cells))
+    return 4 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= len(cells) or any(map(_NO_NAME.match, cells))
 
 
 def is_spaced_table(lines: Sequence[str]) -> bool:

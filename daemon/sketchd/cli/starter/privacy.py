@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 PART_OF_NAME = re.compile("(first|last|given|family|sur)_?name$")
 _MOST_JUDGED = 100
@@ -11,7 +11,7 @@ _PRIVATE_WORD = re.compile(
     r"|credentials?|jwt|bearer|csrf|xsrf|cvv|cvc|otp|msisdn|imsi|imei"
     r"|(api|access|app|auth|client|license|private|secret|session|signing|subscription)_?key)(_|$)"
 )
-_PRIVATE_ENDING = re.compile(r"(^|_)(auth|pass|pin|sid|signature|(j|php)?sess(ion)?(_?(id|uuid))?)$")
+_PRIVATE_ENDING = re.compile(r"(^|_)(auth|pass|pin|sid|(?<!alert_)signature|(j|php)?sess(ion)?(_?(id|uuid))?)$")
 _CREDENTIAL = re.compile(
     r"\b(eyJ[\w-]{8,}\.[\w-]{8,}\."  # a JSON Web Token
     r"|Bearer [\w.~+/-]{12,}|Basic [A-Za-z0-9+/]*\d[A-Za-z0-9+/]{7,}"
@@ -29,6 +29,8 @@ _PERSONAL_NUMBER = re.compile(
 )
 _LOGIN = re.compile("(^|_)(user(_?name)?|login)$")
 _FIRST_AND_LAST_NAME = re.compile(r"[^\W\d_]{2,}\.[^\W\d_]{2,}\d*")
+_OF_PERSON = re.compile("billing|shipping|holder|contact|assignee|author|owner|driver|courier|operator|manager|doctor")
+_CAPITALISED_WORDS = re.compile(r"[^\W\d_a-z][^\W\d_A-Z]+( [^\W\d_a-z][^\d\s]*){1,2}")
 _LONG_WORD = re.compile(r"[A-Za-z0-9]{16,}")
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 
@@ -43,9 +45,16 @@ def is_contact(text: str) -> bool:
     return bool(_MAIL_ADDRESS.fullmatch(text) or _PERSONAL_NUMBER.fullmatch(text))
 
 
+def may_name_people(texts: Collection[str]) -> bool:
+    """Return whether most of these different texts are two or three capitalised words."""
+    return sum(bool(_CAPITALISED_WORDS.fullmatch(text)) for text in texts) > 0.7 * len(texts)
+
+
 def are_private(words: str, texts: Sequence[str]) -> bool:
     """Judge a field's values. One credential is enough, but a form that chance can produce must be the usual one."""
     if any(_CREDENTIAL.search(text) or _MAIL_ADDRESS.fullmatch(text) for text in set(texts)):
+        return True
+    if _OF_PERSON.search(words) and may_name_people(set(texts)):
         return True
     judged = texts[:_MOST_JUDGED]
     return 2 * sum(_is_suspect(words, text) for text in judged) > len(judged)

@@ -48,6 +48,9 @@ class Proposal:
         entities = [one for one in found if not _is_told_by(labels.detailed, one.field)]
 
         self._add_sum(f"How many {self._noun}", self._noun, by=labels.detailed)
+        if subject := labels.subject:
+            name, where = f"{self._noun}_by_{metric_stem(subject.path)}", {self.path_of(subject): {"exists": True}}
+            self._add_sum(f"How many {self._noun}", name, by=[subject], where=where)
         if outcome and window:
             self._add_failures(outcome)
         elif window and (flag := find_flag(fields)):
@@ -79,7 +82,7 @@ class Proposal:
     def _add_failures(self, outcome: Outcome) -> None:
         path = self.path_of(outcome.field)
         where: dict[str, Any] = {} if outcome.is_in_all or outcome.field.share == 1 else {path: {"exists": True}}
-        comment = "The share of the events that failed"
+        comment = f"The share of the events {f'with {path} ' if where else ''}that failed"
         if outcome.endings:
             where, comment = {path: outcome.endings}, "The share of the ended work that failed"
         by = [label for label in self._labels.main if not outcome.follows_from(label)]

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -11,7 +10,8 @@ from dataclasses import dataclass, field, replace
 import click
 from rich.progress import Progress
 
-from sketchd.cli.inputs import STDIN, reading
+from sketchd.cli.common import without_warnings
+from sketchd.cli.inputs import reading, shown_name
 from sketchd.cli.starter.change_feeds import change_feed
 from sketchd.cli.starter.envelopes import batch_path, elements_at
 from sketchd.cli.starter.plain_text import are_binary, is_data, is_spaced_table, log_patterns
@@ -98,7 +98,7 @@ def sample_file(name: str, clients: RawOptions, stream: RawOptions) -> RecordSam
         handler, guesses = handler_of(codec), _guesses(codec, [start])
         stream = {**stream, "format": codec} | (_unusual_layout(start) if codec == _ROWS else {})
         settings = _settings(clients, _with_guess(stream, guesses[0]))
-        batches = _first(read_file(source, "stdin" if name == STDIN else name, settings.streams[0], 0))
+        batches = _first(read_file(source, shown_name(name), settings.streams[0], 0))
     found = handler.options_for_file(batches[0]) if batches else {}
     candidates = [_with_guess(stream, found | guess) for guess in guesses]
     return _events_or_rows(settings, clients, _best(clients, candidates, batches), batches, compacted=False)
@@ -139,9 +139,10 @@ def _guesses(codec: str, values: list[bytes]) -> list[RawOptions]:
 def _unusual_layout(start: bytes) -> RawOptions:
     """Return the options for a table that has spaces between its cells, or no header. A usual one needs none."""
     lines = start.decode(errors="replace").splitlines()
+    whole = start.splitlines()[:-1] or [start]  # the last line may be cut
     if is_spaced_table(lines):
         return {"separator": " ", "nulls": ["-"]}
-    options = handler_of(_ROWS).options_for_values(start.splitlines()) if any(lines) else {}
+    options = handler_of(_ROWS).options_for_values(whole) if any(lines) else {}
     cells = lines[0].split(options["separator"]) if options else []
     return options if options and len(cells) >= len(options["columns"]) and is_data(cells) else {}
 
@@ -151,7 +152,7 @@ def _events_or_rows(
 ) -> RecordSample:
     """Look for the changes of a table, and for events inside envelopes and batches."""
     if feed := change_feed(sample.examples, has_keys=bool(record_keys(settings, batches))):
-        codes = sample.reject_codes - Counter({int(Reject.EMPTY): tombstones_in(batches)})
+        codes = _without_tombstones(sample.reject_codes, batches)
         return RecordSample(sample.stream | feed.options, feed.rows[:SAMPLE_EVENTS], codes, feed.where)
     return _as_table(settings, _split(clients, _unwrapped(sample), batches), batches, compacted=compacted)
 
@@ -161,9 +162,12 @@ def _as_table(settings: Settings, sample: RecordSample, batches: list[Records], 
     options = sample.examples and table_options(settings, sample.stream, sample.examples, batches, compacted=compacted)
     if not options or "split" in sample.stream:
         return sample
-    codes = sample.reject_codes - Counter({int(Reject.EMPTY): tombstones_in(batches)})
     examples = [{name: value for name, value in one.items() if not name.startswith("__")} for one in sample.examples]
-    return RecordSample(sample.stream | options, examples, codes)
+    return RecordSample(sample.stream | options, examples, _without_tombstones(sample.reject_codes, batches))
+
+
+def _without_tombstones(codes: Counter[int], batches: list[Records]) -> Counter[int]:
+    return codes - Counter({int(Reject.EMPTY): tombstones_in(batches)})
 
 
 def _with_guess(stream: RawOptions, guess: RawOptions) -> RawOptions:
@@ -184,10 +188,8 @@ def _best(clients: RawOptions, candidates: list[RawOptions], batches: list[Recor
     if not any(map(len, batches)):
         raise click.ClickException("there are no records to sample.")
     samples: list[RecordSample] = []
-    with contextlib.ExitStack() as quiet:
-        if len(candidates) > 1:
-            logging.disable(logging.WARNING)  # a wrong guess warns of each schema that it cannot use
-            quiet.callback(logging.disable, logging.NOTSET)
+    # A wrong guess warns of each schema that it cannot use.
+    with without_warnings() if len(candidates) > 1 else contextlib.nullcontext():
         for stream in candidates:
             if not samples or samples[-1].readable_share < 1:
                 samples.append(_try(clients, stream, batches))

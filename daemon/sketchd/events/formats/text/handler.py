@@ -20,7 +20,11 @@ _USUAL_PATTERNS = (
     rf"\[?(?P<level>(?i:{_LEVELS}))\b\]?:? *(?P<message>.*)",
     r"^(?:<\d+>)?(?P<time>[A-Z][a-z]{2} +\d+ [\d:]{8}) (?P<host>\S+) "
     r"(?P<program>[^\s\[:]+)(?:\[(?P<pid>\d+)\])?: (?P<message>.*)",
-)  # an access log, an application's log, and syslog
+    r"^(?P<time>\d{10}\.\d{3}) +(?P<elapsed_ms>\d+) (?P<client>\S+) (?P<cache>\w+)/(?P<status>\d+) (?P<bytes>\d+) "
+    r"(?P<method>\S+) (?P<url>\S+) (?:-|(?P<user>\S+)) ",
+    r"^\w+ (?P<time>\S+Z) (?P<balancer>\S+) (?P<client>\S+):\d+ \S+ \S+ (?:-1|(?P<response_seconds>[\d.]+)) \S+ "
+    r'(?P<status>\d+) \S+ \d+ (?P<bytes>\d+) "(?P<method>\S+) (?P<url>\S+) ',
+)  # an access log, an application's log, syslog, Squid's log, and that of an AWS Application Load Balancer
 
 
 class TextHandler(FormatHandler):
