@@ -13,7 +13,7 @@ server:
   auth: ${SERVER_AUTH:-} # none opens the status page and the API to other hosts
 
 # Options that several sketches share. A key that starts with x- is ignored, so it can hold an anchor.
-# A closed window consists of whole steps, so its totals are exact, and all these sketches cover the same time.
+# A closed window consists of whole steps, so its totals are exact, and sketches with the same step cover the same time.
 x-recent: &recent {window: 30s, step: 5s, closed: true}
 
 streams:

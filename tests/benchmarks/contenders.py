@@ -18,13 +18,12 @@ from tests.benchmarks import tuning
 from tests.benchmarks.report import progress
 from tests.benchmarks.timing import Mark, Usage
 from tests.benchmarks.workload import PERCENTILES, TOP_K, Workload
-from tests.support.cache import cached_folder, maven_classpath, run_quietly
+from tests.support.cache import MAVEN_COMPILE, cached_folder, maven_classpath, run_quietly
 from tests.support.daemon import Daemon
 from tests.support.process import Process, http_get, require_programs
 
 _PEERS = Path(__file__).with_name("peers")
 _CHECKOUT = Path(__file__).parents[2]
-_COMPILE = "org.apache.maven.plugins:maven-compiler-plugin:3.16.0:compile"
 _EVENTS = "sketchd_events_total"
 _BEHIND = "sketchd_stream_behind"
 _REFRESHED = "sketchd_last_refresh_timestamp_seconds"
@@ -209,7 +208,7 @@ def _with_own_environment(module, requirements_name):
 def _kafka_streams(threads):
     def command():
         require_programs("The Kafka Streams peer", "javac")
-        classpath = maven_classpath(_PEERS / "kafka_streams", _COMPILE)
+        classpath = maven_classpath(_PEERS / "kafka_streams", MAVEN_COMPILE)
         return ["java", *tuning.THROUGHPUT_JVM, "-cp", classpath, "KafkaStreamsPeer", threads]
 
     return Peer(command, tuning.JAVA_CLIENT, warm_up_share=0.4)  # the JIT takes millions of events to settle

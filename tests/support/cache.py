@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+MAVEN_COMPILE = "org.apache.maven.plugins:maven-compiler-plugin:3.16.0:compile"
 _BUILD_TIMEOUT_S = 900
 _COPY_DEPENDENCIES = "org.apache.maven.plugins:maven-dependency-plugin:3.11.0:copy-dependencies"
 

@@ -7,10 +7,9 @@ from pathlib import Path
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 from tests.support.broker import QUICK_START_JVM
-from tests.support.cache import maven_classpath
+from tests.support.cache import MAVEN_COMPILE, maven_classpath
 from tests.support.process import LOOPBACK, Process, require_programs
 
-_COMPILE = "org.apache.maven.plugins:maven-compiler-plugin:3.16.0:compile"
 _TIMEOUT_S = 180
 
 
@@ -34,7 +33,7 @@ class Debezium(Process):
         self.offsets_path = folder / "offsets"
         self._properties_path = folder / "debezium.properties"
         self.configure(properties or {})
-        classpath = maven_classpath(Path(__file__).with_name("debezium_engine"), _COMPILE)
+        classpath = maven_classpath(Path(__file__).with_name("debezium_engine"), MAVEN_COMPILE)
         command = ["java", *QUICK_START_JVM, "-cp", classpath, "ChangesToKafka", self._properties_path, kafka.bootstrap]
         super().__init__("Debezium", command, folder / "debezium.log")
 

@@ -35,15 +35,11 @@ class ThreeBrokers(Kafka):
     replicas = len(_IDS)
 
     def __init__(self, folder, *, properties=None):
-        ports = set()
-        while len(ports) < 2 * len(_IDS):
-            ports.add(free_port())
-        controller_ports, cluster_id = {id_: ports.pop() for id_ in _IDS}, new_cluster_id()
+        controller_ports, cluster_id = {id_: free_port() for id_ in _IDS}, new_cluster_id()
         voters = ",".join(f"{id_}@{LOOPBACK}:{port}" for id_, port in controller_ports.items())
         self.nodes = {
             id_: Broker(
                 Path(folder, f"node-{id_}"),
-                port=ports.pop(),
                 properties={**_PROPERTIES, "node.id": id_, "controller.quorum.voters": voters, **(properties or {})},
                 jvm_options=_JVM,
                 cluster_id=cluster_id,

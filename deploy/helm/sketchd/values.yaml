@@ -28,7 +28,7 @@ resources:
 
 # The volume for snapshots and compiled kernels. A cluster keeps its state in Kafka, and does not use this.
 persistence:
-  size: 8Gi # three snapshots and one being written, and state that was set aside
+  size: 8Gi # three snapshots and one being written, and state that was set aside. With retain, add limits.history
   storageClass: "" # the default one
 
 # For the config's ${VARIABLES}, as in a container's spec.

@@ -60,5 +60,5 @@ spec:
     - metadata: {name: state}
       spec:
         accessModes: [ReadWriteOnce]
-        resources:
+        resources: # with `retain`, add limits.history
           requests: {storage: 4Gi} # three snapshots and one being written, state set aside, and the kernels

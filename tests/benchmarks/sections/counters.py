@@ -15,7 +15,7 @@ from tests.benchmarks.variations import broker, compare, variation
 from tests.benchmarks.workload import Workload
 from tests.support.engines import Rig
 
-USERS, PATHS, LATENCY = tuning.SKETCHD
+USERS, PATHS, _ = tuning.SKETCHD
 COUNTER = {"name": "requests", "type": "counter"}
 HISTOGRAM = {"name": "durations", "type": "histogram", "value": "latency_ms"}
 _SCRAPED = {  # the sketch, its keys, and the events of each
