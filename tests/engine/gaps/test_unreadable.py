@@ -269,11 +269,11 @@ def test_one_misdated_event_does_not_move_rejected_records_out_of_the_window():
     assert bounds(rig) == {(): (100, 102, "unreadable")}
 
 
-def test_a_rejected_record_may_be_of_the_fastest_shipper_although_the_last_events_were_of_a_slow_one():
+def test_a_rejected_record_is_as_prompt_as_its_partition_although_the_last_events_were_of_a_slow_one():
     rig = Rig("{name: x, type: total, window: 1m, step: 1s}", stream={"time": "ts", "delay": "30s"})
-    for events in ([{"ts": NOW_MS}], [{"ts": NOW_MS - 20_000}] * 100, [CUT_OFF]):
+    for partition, events in ((0, [{"ts": NOW_MS}]), (1, [{"ts": NOW_MS - 20_000}] * 100), (0, [CUT_OFF])):
         stamped = SimpleNamespace(timestamps_ms=partial(np.full, len(events), NOW_MS), origin=str)
-        rig.engine.ingest(replace(records_of(events), envelope=stamped), NOW_MS)
+        rig.engine.ingest(replace(records_of(events, partition=partition), envelope=stamped), NOW_MS)
     rig.now_ms += 85_000
     assert bounds(rig) == {(): (1, 2, "unreadable")}
 

@@ -10,9 +10,10 @@ from sketchd.config.model.stream import Stream
 from sketchd.engine.time.present import Present
 from sketchd.engine.time.timing import Timing
 from sketchd.events.batch import Events
-from sketchd.events.records import NO_TIME
+from sketchd.events.records import NO_TIME, Records
 
-_DELAYS_KEPT, _MINUTES_KEPT = 15, 3
+_DELAYS_KEPT = 15
+_MOST_RUNS = 256  # of a batch, in each of which the events are from one partition
 
 
 class RecordTimes:
@@ -27,27 +28,31 @@ class RecordTimes:
         self._is_needed = stream.needs_time
         self._tells_delay = stream.dates_events and not stream.retracts  # a retraction may bear any date
         self._delays_ms: deque[int] = deque(maxlen=_DELAYS_KEPT)
-        self._least_by_minute: deque[tuple[int, int]] = deque(maxlen=_MINUTES_KEPT)
+        self._last_delays_ms: dict[tuple[str, int], int] = {}  # by topic and partition
 
     def observe(self, events: Events, timing: Timing) -> None:
-        """Remember the delays of a batch, for a later one that has no readable event.
-
-        The least is kept for some minutes, because the last events may all be those of a slow shipper.
-        """
+        """Remember the delays of a batch's last events, also in each partition, for a later batch."""
         if not (self._is_needed and self._tells_delay and len(events)):
             return
-        stamps_ms, times_ms = events.records.envelope.timestamps_ms()[events.rows], events.times_ms
-        delays_ms = (stamps_ms - times_ms)[(stamps_ms != NO_TIME) & (times_ms != NO_TIME) & ~timing.ahead]
-        if len(delays_ms):
-            self._delays_ms.extend(delays_ms[-_DELAYS_KEPT:].tolist())
-            least_ms, minute, kept = int(delays_ms.min()), self._present.wall_ms // 60_000, self._least_by_minute
-            kept.append((minute, min(least_ms, kept.pop()[1]) if kept and kept[-1][0] == minute else least_ms))
+        records = events.records
+        partitions = records.partitions[events.rows]
+        ends = np.flatnonzero(partitions[1:] != partitions[:-1])[-_MOST_RUNS:]
+        at = np.union1d(ends, np.arange(max(len(events) - _DELAYS_KEPT, 0), len(events)))
+        stamps_ms, times_ms = records.envelope.timestamps_ms()[events.rows[at]], events.times_ms[at]
+        is_dated = (stamps_ms != NO_TIME) & (times_ms != NO_TIME) & ~timing.ahead[at]
+        delays_ms = (stamps_ms[is_dated] - times_ms[is_dated]).tolist()
+        self._delays_ms.extend(delays_ms)
+        for partition, delay_ms in zip(partitions[at[is_dated]].tolist(), delays_ms, strict=True):
+            self._last_delays_ms[records.topic, partition] = delay_ms
 
-    @property
-    def _least_delay_ms(self) -> int:
-        """This is the delay of the fastest shipper. An event that is dated ahead shows none."""
+    def _least_delays_ms(self, records: Records, at: Ints) -> Ints:
+        """Return the delay of the fastest shipper that each record may be from. An event dated ahead shows none."""
         usual_ms = statistics.median_low(self._delays_ms) if self._delays_ms else 0
-        return max(min((least_ms for _, least_ms in self._least_by_minute), default=0), min(usual_ms, 0))
+        least_ms = min(self._delays_ms, default=0)
+        partitions, which = np.unique(records.partitions[at], return_inverse=True)
+        own_ms = [self._last_delays_ms.get((records.topic, partition), least_ms) for partition in partitions.tolist()]
+        delays_ms: Ints = np.clip(own_ms, min(usual_ms, 0), max(least_ms, min(usual_ms, 0)))[which]
+        return delays_ms
 
     def of(self, events: Events, timing: Timing, at: Ints) -> Ints:
         """Return the times of the records at these positions, in a batch that the clock has moved past."""
@@ -55,7 +60,7 @@ class RecordTimes:
             return np.full(len(at), self._present.now_ms)
         stamps_ms = events.records.envelope.timestamps_ms()
         has_stamp = stamps_ms[at] != NO_TIME
-        by_stamp_ms = stamps_ms[at] - self._least_delay_ms
+        by_stamp_ms = stamps_ms[at] - self._least_delays_ms(events.records, at)
         times_ms = np.where(has_stamp, by_stamp_ms, self._present.now_ms)
         dated = np.flatnonzero((events.times_ms != NO_TIME) & ~timing.ahead) if self._tells_delay else ()
         if len(dated):
