@@ -235,3 +235,40 @@ def test_very_late_events_take_few_cells_and_the_latest_mark_only_one_window():
     assert ["delayed" in stream.series(key).incomplete for key in "ab"] == [True, True]
     stream.wait(12 * SECOND).arrive(0).arrive(0, key="b")
     assert ["delayed" in stream.series(key).incomplete for key in "ab"] == [True, False]
+
+
+def test_a_key_stays_until_its_shippers_next_flush_is_due():
+    stream = Stream(COUNT.replace("5m", "1m"), delay="0s").establish()
+    stream.arrive(*[0] * 1000).arrive(*range(5 * MINUTE, -1, -SECOND), key="b")
+    assert stream.wait(4 * MINUTE).arrive(0, key="b").series("b").upper > 60
+    assert "b" not in figures(stream.wait(10 * MINUTE).view(), "n")
+
+
+def test_the_late_events_of_a_reference_mark_the_keys_that_are_compared_with_it():
+    stream = Stream("{name: n, type: distance, item: u, by: [k], against: {k: a}, window: 1m}", delay="0s")
+    for _ in range(2):
+        stream.wait(MINUTE).send(*[{"ts": stream.now_ms, "k": key, "u": 1} for key in "ab"] * 50)
+    stream.send(*[{"ts": stream.now_ms - 90 * SECOND, "k": "a", "u": 2}] * 20)
+    assert stream.series("b").incomplete == ("delayed",)
+
+
+def test_late_events_of_too_many_keys_for_a_message_mark_all_keys_at_once():
+    shards = Shards(config_of(COUNT, stream={"time": "ts", "delay": "0s"}, cluster={"shards": 1}))
+    router = shards.router()
+    for late_ms in (0, 20 * SECOND):
+        shards.now_ms += MINUTE
+        shards.send(router, records_of([{"ts": shards.now_ms - late_ms, "k": key} for key in range(900)]))
+    assert figures(shards.view(), "n")["1"].incomplete == ("delayed",)
+
+
+def test_a_new_event_clock_does_not_start_where_late_events_are_due():
+    stream = Stream(delay="0s").establish().wait(HOUR).arrive(*[0] * 2000).arrive(9 * MINUTE)
+    saved = stream.engine.save()
+    stream.engine = Engine(Stream(delay="0s", clock="event").engine.config, stream.now_ms, None)
+    stream.engine.restore(saved)
+    assert stream.arrive(0).series().lower == 2001
+
+
+def test_late_events_mark_nothing_once_the_wall_clock_is_set_back():
+    stream = Stream(delay="0s").establish().wait(24 * HOUR).arrive(*[0] * 2000, *[20 * SECOND] * 10).wait(-24 * HOUR)
+    assert "delayed" not in stream.wait(10 * MINUTE).arrive(0).series().incomplete

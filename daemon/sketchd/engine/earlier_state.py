@@ -174,7 +174,8 @@ def _newest_pane_ms(state: StreamState) -> int:
     """Return the start of the newest pane that has events. An event clock that has no earlier one starts there."""
     starts_ms = [NO_TIME]
     for sketch in state.sketches.values():
-        panes = sketch.cells.pane[sketch.cells.ids()]
+        cells, ids = sketch.cells, sketch.cells.ids()
+        panes = cells.pane[ids[(cells.newest_ms[ids] != NO_TIME) | cells.is_untallied[ids]]]
         if sketch.window.shape and len(panes):
             starts_ms.append(sketch.window.shape.start_ms(int(panes.max())))
     return max(starts_ms)

@@ -203,11 +203,11 @@ class AgainstKey(ComparingSketch):
             reasons[keys[references != NO_ID]] |= reasons[references[references != NO_ID]]
         return reasons
 
-    def _by_key(self, by_cell: Floats) -> Floats:
-        [own], keys = super()._by_key(by_cell), self.keys.ids()
-        references, theirs = self._references(keys), np.zeros_like(own)
-        theirs[keys[references != NO_ID]] = own[references[references != NO_ID]]
-        return np.stack([own, theirs])
+    def _with_references(self, by_key: Floats) -> Floats:
+        keys = self.keys.ids()
+        references, theirs = self._references(keys), np.zeros_like(by_key)
+        theirs[keys[references != NO_ID]] = by_key[references[references != NO_ID]]
+        return np.stack([by_key, theirs])
 
     def _references(self, keys: Ints) -> Ints:
         sketch, seed, fields = self.spec.sketch, self.spec.method.seed, key_fields(self.spec)

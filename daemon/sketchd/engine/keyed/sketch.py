@@ -221,11 +221,14 @@ class KeyedSketch:
     def charges(self) -> KeyCharges:
         """Return the unreadable and late events that the answers depend on, by key id."""
         tallies, window, own = self.store.tallies, self.window, None
+        due = window.newest_charged + 1, window.newest_due
         if len(tallies.charged):
             later = self._sum_of_panes(tallies.charged, window.newest_read + 1, window.newest_charged)
-            own = self._by_key(tallies.charged).sum(axis=0) + later
-            own[:, LATE:] += self._sum_of_panes(tallies.charged[:, LATE:], window.newest_charged + 1, -NO_TIME)
-        return KeyCharges(own, tallies.shared_between(window.oldest_read, window.newest_charged))
+            later[:, LATE:] += self._sum_of_panes(tallies.charged[:, LATE:], *due)
+            own = self._by_key(tallies.charged).sum(axis=0) + self._with_references(later).sum(axis=0)
+        shared = tallies.shared_between(window.oldest_read, window.newest_charged)
+        shared[LATE:] += tallies.shared_between(*due)[LATE:]
+        return KeyCharges(own, shared)
 
     def counted(self) -> Counted:
         """Return what the keys have counted, by key id."""
@@ -309,7 +312,11 @@ class KeyedSketch:
 
     def _by_key(self, by_cell: Floats) -> Floats:
         """Add up the rows of each key's cells. The result has a table by key id for each side of a comparison."""
-        return self._sum_of_panes(by_cell, self._first_pane_read, self.window.newest_read)[None]
+        return self._with_references(self._sum_of_panes(by_cell, self._first_pane_read, self.window.newest_read))
+
+    def _with_references(self, by_key: Floats) -> Floats:
+        """Stack a table by key id with that of the keys' references, if they are compared with other keys."""
+        return by_key[None]
 
     @property
     def _first_pane_read(self) -> int:

@@ -170,8 +170,13 @@ class CellStore:
         self.tallies.forget_before(oldest_held)
 
     def keys_unseen_since(self, pane: int) -> Ints:
+        """List the keys whose newest events are older than a pane, unless late ones are still expected for them."""
         keys = self.keys.ids()
-        return keys[self.keys.newest_pane[keys] < pane]
+        keys = keys[self.keys.newest_pane[keys] < pane]
+        if len(keys) and len(self.tallies.charged):
+            cells = self.cells.within(keys, pane, -NO_TIME)
+            keys = np.setdiff1d(keys, self.cells.key[cells[self.tallies.are_charged(cells)]])
+        return keys
 
     def drop_unseen(self, since_ms: int, *, only_if_empty: bool) -> None:
         """Drop the keys that have had no event since a time."""

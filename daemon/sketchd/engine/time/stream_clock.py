@@ -17,6 +17,8 @@ from sketchd.engine.time.timing import Latecomers, Timing
 from sketchd.events.records import NO_TIME
 
 BEHIND_AFTER_MS = 60_000
+LONGEST_HELD_MS = RECENT_MS + BEHIND_AFTER_MS
+"""No late event makes a key expect the next for longer than this."""
 _SLOWED_BY = 10
 _STALL_MS = 5000
 _TRIFLE_MS, _TRIFLES_IN_A_WINDOW = 1000, 300

@@ -10,7 +10,7 @@ import numpy as np
 from sketchd.columnar.arrays import Ints
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.config.model.reading_values import CALENDAR_MS, parse_zone
-from sketchd.engine.time.stream_clock import StreamClock
+from sketchd.engine.time.stream_clock import LONGEST_HELD_MS, StreamClock
 from sketchd.events.records import NO_TIME
 
 Times = TypeVar("Times", int, Ints)
@@ -152,6 +152,11 @@ class ClockedWindow:
         if self.shape and self.shape.slides and self.clock.present.follows_events:
             return -NO_TIME  # a lone shipper's delay does not show on an event clock
         return max(self.span_at(self.clock.end_ms + self.clock.holdback.delay_ms).last_pane, self.newest_read)
+
+    @property
+    def newest_due(self) -> int:
+        """Late events are charged to panes up to this one, and count already. Later ones are from a wrong clock."""
+        return self.shape.pane(self.clock.unhindered_ms + 2 * LONGEST_HELD_MS) if self.shape else 0
 
     @property
     def oldest_kept(self) -> int:

@@ -34,5 +34,5 @@ def late_charges(keyed: KeyedUpdates, timing: Timing, window: Window) -> list[Ch
 
 def _rounded_up(panes: Ints, ahead: Ints) -> Ints:
     """Move panes on by at most a quarter of how far they are ahead, so that distant ones share their cells."""
-    units = 1 << np.log2(np.maximum(ahead // 4, 1)).astype(np.int64)
+    units: Ints = 1 << np.log2(np.maximum(ahead // 4, 1)).astype(np.int64)
     return -(-panes // units) * units
