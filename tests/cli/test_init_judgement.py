@@ -276,3 +276,31 @@ def test_what_only_the_alerts_are_about_is_counted(proposed):
     )
     assert sketch_of(stream, "events_by_signature")["by"] == {"signature": "alert.signature"}
     assert sums["events_by_signature"] == COUNT / 10
+
+
+def test_a_mail_address_inside_a_value_is_not_listed(proposed):
+    stream, _ = proposed(user_arn=some("arn:aws:sts::1:assumed-role/Admin/u{}@example.com", 200))
+    assert [sketch["type"] for sketch in stream["sketches"]] == ["counter", "distinct"]
+
+
+def test_what_was_allowed_is_among_the_ended_work(proposed):
+    _, sums = proposed(result=["SUCCESS", "ALLOW", "DENY", "FAILURE", "CHALLENGE"])
+    assert sums["error_ratio"] == 0.5
+
+
+def test_a_duration_is_derived_although_only_ended_work_has_an_end(proposed):
+    stream, _ = proposed(
+        started_at=lambda draw, n: 1_700_000_000 + n,
+        completed_at=lambda draw, n: None if n % 2 else 1_700_000_000 + n + draw.randrange(1, 50),
+    )
+    assert (uses(stream, "value"), stream["time"]) == ({"duration_seconds"}, "started_at")
+
+
+def test_what_a_device_measures_comes_before_its_battery(proposed):
+    readings = dict.fromkeys(("battery", "humidity", "pressure", "temperature"), lambda draw, n: draw.gauss(50, 5))
+    assert uses(proposed(device_id=some("d{}", 50), **readings)[0], "value") == {"humidity", "pressure", "temperature"}
+
+
+def test_a_type_after_a_fields_name_does_not_hide_a_user(proposed):
+    stream, _ = proposed(user_id=lambda draw, n: {"S": str(1000 + skewed(draw, 200))})
+    assert [sketch["name"] for sketch in stream["sketches"]] == ["events", "user_id_distinct", "user_id_top"]

@@ -246,8 +246,9 @@ def test_the_first_row_of_a_wide_table_is_not_taken_for_its_header(proposed, cel
         "1768900000.{n:03} {ms:6} 192.0.2.{client} TCP_MISS/{status} 512 GET http://example.com/ - HIER_NONE/- -",
         "https 2026-01-20T09:00:00.{n:06}Z app/lb/50dc 192.0.2.{client}:4711 10.0.0.1:80 0.000 0.{ms:03} 0.000 "
         '{status} 200 34 512 "GET https://example.com:443/ HTTP/1.1" "curl/8.0" - -',
+        '[2026-01-20T09:00:00.{n:03}Z] "GET / HTTP/2" {status} - 0 512 {ms} - "192.0.2.{client}" "curl/8.0" "7b4e"',
     ],
-    ids=["Squid", "AWS's load balancer"],
+    ids=["Squid", "AWS's load balancer", "Envoy"],
 )
 def test_the_logs_of_proxies_get_rate_errors_duration_and_clients(proposed, line):
     lines = [line.format(n=n, ms=n * 7 % 900, client=n % 40, status=200 if n % 10 else 502) for n in range(COUNT)]
@@ -255,6 +256,13 @@ def test_the_logs_of_proxies_get_rate_errors_duration_and_clients(proposed, line
     assert (stream["time"], sums["events"], sums["client_distinct"]) == ("time", COUNT, 40)
     assert sums["error_ratio"] == pytest.approx(0.1)
     assert [name.rpartition("_")[2] for name in uses(stream, "value")] == ["seconds"]
+
+
+def test_a_flow_log_needs_no_header(proposed):
+    line = "2 123456789010 eni-0a1b 192.0.2.{} 10.0.0.1 4711 443 6 7 {} 1768900000 {} {} OK"
+    lines = [line.format(n % 99, 5 + n % 2, 1768900060 + n, "ACCEPT" if n % 10 else "REJECT") for n in range(COUNT)]
+    stream, sums = proposed(lambda draw: [*lines, "2 123456789010 eni-0a1b - - - - - - - 1768900000 1768900900 - NODATA"])
+    assert (sums["bytes"], uses(stream, "item"), stream["time"]) == (5.5 * COUNT, {"srcaddr"}, "time")
 
 
 def test_a_table_with_spaces_between_its_cells(proposed):

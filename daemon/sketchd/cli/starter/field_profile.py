@@ -33,7 +33,6 @@ _NAMES_IN_WORDS = re.compile("(name|rule|signature)$")
 _TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d([.,]\d+)?)?( ?[AP]M)?")
 _URL = re.compile(r"([A-Z]+ )?(https?://[^/\s]+|/)\S*( HTTP/[\d.]+)?")
 _NOT_IN_ROUTE = re.compile(r"https?://[^/]*|[?#].*|(?<=/)[0-9a-fA-F-]{12,}(?=[/?#\s]|$)")
-_MAILBOX_IN_PATH = re.compile(r"\w(@|%40)[A-Za-z][\w-]*\.[A-Za-z]{2,}")
 _GENERATED = re.compile(
     r"-[b-df-hj-np-tv-z2-9]{5}$"  # the end of a pod's name, which has no vowels
     r"|(?<![a-z0-9])(?=[a-f]*\d)(?=\d*[a-f])[0-9a-f]{8,}(?![a-z0-9])"  # a hash, or a part of a UUID
@@ -98,8 +97,7 @@ class FieldProfile:
     def is_private(self) -> bool:
         """If this is true, the field's values must not be shown. Of a URL, only the route would be."""
         shown = [_NOT_IN_ROUTE.sub("", text) for text in self.texts] if self.kind == Kind.URL else self.texts
-        has_mailbox = self.kind == Kind.URL and any(_MAILBOX_IN_PATH.search(text) for text in shown)
-        return has_private_name(self.words) or are_private(self.words, shown) or has_mailbox
+        return has_private_name(self.words) or are_private(self.words, shown)
 
     @functools.cached_property
     def kind(self) -> Kind:

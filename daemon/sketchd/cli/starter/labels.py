@@ -29,7 +29,7 @@ _NUMBERED = last_word("status code level severity priority proto protocol outcom
 _NO_CODE = any_word("battery fuel signal water zip postal")
 _NO_LABEL = last_word(
     "year month day weekday dow hour minute week quarter date version release ip agent unit currency(_code)? ccy "
-    "^id [pt]id full_?name (user|customer|session|trace|thread)_?(id|name)? address_(city|town|street)"
+    "^id [pt]id full_?name (user|customer|session|trace|thread)_?(id|name)? city town street"
 )
 _MOST_VALUES = 60
 _MOST_UNKNOWN_VALUES = 20

@@ -25,7 +25,8 @@ _DURATIONS = [
     any_word("ms millis milliseconds microseconds seconds secs"),
 ]
 _PART_OF_DURATION = any_word(
-    "upstream origin proxy backend target db cpu gc connect queue queued wait first lock dns tls after hold"
+    "upstream origin proxy backend target db cpu gc connect queue queued scheduling wait first lock dns tls after hold "
+    r"tcp\w*"
 )
 _START_AND_END = [
     ("start", "end"),
@@ -69,6 +70,7 @@ _READING = any_word(
     "temp temperature humidity pressure voltage current power watts (air|ground|wind)?speed cpu usage load "
     "utilization memory mem rss battery rssi score rating price value reading percent pct used free"
 )
+_OF_DEVICE_ITSELF = any_word("battery rssi")
 _LOAD = any_word("cpu"), any_word("memory mem ram rss")
 _CAPACITY = any_word("total size capacity count cores requests? requested allocated")
 _AUDIO_RATES = (8000, 11025, 16000, 22050, 44100, 48000, 96000)
@@ -113,7 +115,7 @@ def find_measures(fields: Sequence[FieldProfile]) -> Measures:
         amounts=amounts,
         is_money=money is not None,
         unit=next((field for field in units if not (field.is_in_array or field.is_private)), None),
-        readings=sorted(readings, key=lambda field: not is_named_as_reading(field)),
+        readings=sorted(readings, key=_rank_of_reading),
         load=_load(readings),
     )
 
@@ -135,6 +137,10 @@ def _load(readings: Sequence[FieldProfile]) -> list[FieldProfile]:
 
 def is_named_as_reading(field: FieldProfile) -> bool:
     return bool(_READING.search(field.words))
+
+
+def _rank_of_reading(field: FieldProfile) -> tuple[bool, ...]:
+    return not is_named_as_reading(field), bool(_OF_DEVICE_ITSELF.search(field.words))
 
 
 def _may_be_reading(field: FieldProfile) -> bool:
@@ -263,13 +269,15 @@ def _is_within(part: FieldProfile, whole: FieldProfile) -> bool:
 
 def _from_start_to_end(fields: Sequence[FieldProfile]) -> FieldProfile | None:
     """Derive a duration from two times whose names differ only as a start's and an end's do."""
-    times = {field.words: field for field in fields if field.kind == Kind.TIME and field.share == 1}
+    times = {field.words: field for field in fields if field.kind == Kind.TIME and field.share >= 0.25}
     times = {words: field for words, field in times.items() if not _PLANNED.search(words)}
     for (first, last), (words, start) in itertools.product(_START_AND_END, times.items()):
         end = times.get(words.replace(first, last))
-        if end is None or end is start or start.is_in_array or (end.times_ms > start.times_ms).mean() < 0.9:
+        if end is None or end is start or start.is_in_array or not np.isin(end.events, start.events).all():
             continue
-        if len(np.unique(end.times_ms - start.times_ms)) <= 2 and len(end.texts) >= ENOUGH:  # a schedule's
+        lengths_ms = end.times_ms - start.times_ms[np.isin(start.events, end.events)]
+        is_schedule = len(np.unique(lengths_ms)) <= 2 and len(lengths_ms) >= ENOUGH
+        if is_schedule or (lengths_ms > 0).mean() < 0.9:
             continue
         per_second = 1000 * start.numbers[0] / start.times_ms[0] if np.isfinite(start.numbers[0]) else 1
         difference = f"{{}} - {start.as_operand}"

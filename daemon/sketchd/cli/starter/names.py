@@ -11,7 +11,7 @@ _WRAPPERS = re.compile(r"(?<![^.])(resource|attr(ibutes)?|data|after|payload|pro
 _SAYS_LITTLE = re.compile(
     r".{,3}|name|code|type|kind|login|email|title|value|total|size|count|address|uuid|request|usage|used|percent"
 )
-_TYPE_IN_HEADER = re.compile(r"(?<=\w):(int|long|float|double|string|token|bool|boolean)$")
+_TYPE_IN_NAME = re.compile(r"(?<=\w):(int|long|float|double|string|token|bool|boolean)$|(?<=\w)\.(S|N|BOOL)$")
 # What `promtool check metrics` refuses in a name: units that are abbreviated or no base units, and types of metric.
 _UNFIT_WORD = re.compile(
     r"s|ms|us|ns|sec|b|kb|mb|gb|tb|pb|m|h|d|hh|mm|ss"
@@ -37,7 +37,7 @@ OF_ROUTING = re.compile(r"(^|_)((src|dst)_(port|as|asn|mask|vlan)|(port|as|asn|m
 
 
 def snake_case(path: str) -> str:
-    bare = _TYPE_IN_HEADER.sub("", path.replace(PARENT, ""))
+    bare = _TYPE_IN_NAME.sub("", path.replace(PARENT, ""))
     bare = re.sub(r"/s(ec)?\b", " per second", bare)
     spaced = re.sub(r"(?<=[A-Za-z0-9][a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", bare)
     return re.sub(r"[^a-z0-9]+", "_", spaced.lower()).strip("_") or "field"
@@ -50,7 +50,7 @@ def short_name(path: str) -> str:
 
 def brief_name(path: str) -> str:
     """Return the last part of a path in snake case, and the one before it too if the last says little alone."""
-    *outer, last = _WRAPPERS.sub("", path).split(".")
+    *outer, last = _WRAPPERS.sub("", _TYPE_IN_NAME.sub("", path)).split(".")
     return snake_case("_".join([*outer[-1:], last]) if _SAYS_LITTLE.fullmatch(snake_case(last)) else last)
 
 

@@ -33,7 +33,7 @@ _FAILURE = any_word(
 _GIVEN_UP = re.compile("^(expired|undeliverable|lost|killed|evicted)$")  # alone, these are often an ordinary end
 _SUCCESS = any_word(
     "ok success successful succeeded complete completed done finished pass passed delivered ^delivery$ approved "
-    "^up$ healthy"
+    "^up$ healthy ^(allow|allowed|accept|permit)$"
 )
 _NO_SUCCESS = re.compile(rf"{_FAILURE.pattern}|(^|_)not?_")
 _SEVERE_LEVELS = {"e", "f", "err", "error", "severe", "crit", "critical", "fatal", "panic", "alert", "emerg"}

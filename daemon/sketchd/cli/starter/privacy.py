@@ -22,6 +22,7 @@ _CREDENTIAL = re.compile(
     r"|(?i:(password|passwd|secret|token|api_?key|sess(ion)?_?id|signature)=[^\s&]{4,})"
 )
 _MAIL_ADDRESS = re.compile(r"[^@\s/]+@[^@\s/]+\.[A-Za-z]{2,}")
+_MAIL_ADDRESS_INSIDE = re.compile(r"\w(@|%40)[A-Za-z][\w-]*(\.[\w-]+)*\.[A-Za-z]{2,}\b")
 _PERSONAL_NUMBER = re.compile(
     r"\d{3}-\d\d-\d{4}"  # a social security number
     r"|\+\d[\d ()-]{8,18}"  # a telephone number
@@ -52,12 +53,16 @@ def may_name_people(texts: Collection[str]) -> bool:
 
 def are_private(words: str, texts: Sequence[str]) -> bool:
     """Judge a field's values. One credential is enough, but a form that chance can produce must be the usual one."""
-    if any(_CREDENTIAL.search(text) or _MAIL_ADDRESS.fullmatch(text) for text in set(texts)):
+    if any(_CREDENTIAL.search(text) or _has_mail_address(text) for text in set(texts)):
         return True
     if _OF_PERSON.search(words) and may_name_people(set(texts)):
         return True
     judged = texts[:_MOST_JUDGED]
     return 2 * sum(_is_suspect(words, text) for text in judged) > len(judged)
+
+
+def _has_mail_address(text: str) -> bool:
+    return bool(_MAIL_ADDRESS.fullmatch(text) or _MAIL_ADDRESS_INSIDE.search(text))
 
 
 def _is_suspect(words: str, text: str) -> bool:

@@ -24,7 +24,11 @@ _USUAL_PATTERNS = (
     r"(?P<method>\S+) (?P<url>\S+) (?:-|(?P<user>\S+)) ",
     r"^\w+ (?P<time>\S+Z) (?P<balancer>\S+) (?P<client>\S+):\d+ \S+ \S+ (?:-1|(?P<response_seconds>[\d.]+)) \S+ "
     r'(?P<status>\d+) \S+ \d+ (?P<bytes>\d+) "(?P<method>\S+) (?P<url>\S+) ',
-)  # an access log, an application's log, syslog, Squid's log, and that of an AWS Application Load Balancer
+    r'^\[(?P<time>\S+Z)\] "(?P<method>\S+) (?P<url>\S+) \S+" (?P<status>\d+) \S+ \d+ (?P<bytes>\d+) '
+    r'(?P<duration_ms>\d+) \S+ "(?:-|(?P<client>[^",]+))',
+    r"^2 \S+ (?P<interface>eni-\w+) (?P<srcaddr>\S+) (?P<dstaddr>\S+) \S+ (?P<dstport>\S+) (?P<protocol>\S+) \S+ "
+    r"(?P<bytes>\S+) \d+ (?P<time>\d+) (?P<action>\S+)",
+)  # an access log, an application's log, syslog, Squid, AWS's load balancer, Envoy, and AWS's flow log
 
 
 class TextHandler(FormatHandler):
