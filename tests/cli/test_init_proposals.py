@@ -261,7 +261,8 @@ def test_the_logs_of_proxies_get_rate_errors_duration_and_clients(proposed, line
 def test_a_flow_log_needs_no_header(proposed):
     line = "2 123456789010 eni-0a1b 192.0.2.{} 10.0.0.1 4711 443 6 7 {} 1768900000 {} {} OK"
     lines = [line.format(n % 99, 5 + n % 2, 1768900060 + n, "ACCEPT" if n % 10 else "REJECT") for n in range(COUNT)]
-    stream, sums = proposed(lambda draw: [*lines, "2 123456789010 eni-0a1b - - - - - - - 1768900000 1768900900 - NODATA"])
+    lines.append("2 123456789010 eni-0a1b - - - - - - - 1768900000 1768900900 - NODATA")
+    stream, sums = proposed(lambda draw: lines)
     assert (sums["bytes"], uses(stream, "item"), stream["time"]) == (5.5 * COUNT, {"srcaddr"}, "time")
 
 

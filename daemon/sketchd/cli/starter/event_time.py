@@ -6,6 +6,7 @@ import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from time import strptime
 
 import numpy as np
 
@@ -125,6 +126,6 @@ def _formats_that_fit(field: FieldProfile) -> list[str]:
     ):
         with contextlib.suppress(ValueError):
             for text in field.counts:
-                datetime.datetime.strptime(text, pattern).replace(tzinfo=datetime.UTC)
+                strptime(text, pattern)
             fitting.append(pattern)
     return fitting
