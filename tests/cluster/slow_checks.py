@@ -84,6 +84,7 @@ def test_a_cluster_on_msk_goes_on_whole_from_a_damaged_snapshot(kafka, start_dae
         kafka.produce(snapshots, [b"damage"], key=newest + b"/0")
         kafka.produce(topic, [{}] * 10)
         metrics = instance.start().wait_for(lambda metrics: metrics.value("sketch_n") == 30)
-        assert (metrics.value("sketch_n_upper"), metrics.sum("sketchd_lost_events_total")) == (30, 0)
+        assert metrics.sum("sketchd_lost_events_total") == 0
+        assert metrics.value("sketch_n_upper") == 30 + 2, "the bound allows for more than the two unreadable records"
         assert "its newest snapshot is damaged" in instance.log
         assert instance.stop() == 0
