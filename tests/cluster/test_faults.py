@@ -22,12 +22,7 @@ from tests.support.load import SKETCHES, Load
 
 SHARDS = 6
 OF_ALL_KEYS = {"name": "all_skew", "type": "moment", "p": 2, "item": "u", "weight": "w"}
-BROKER = {
-    "transaction.abort.timed.out.transaction.cleanup.interval.ms": 1000,
-    # A controlled shutdown leaves a lone broker's partitions without a leader while it still takes commits.
-    # Kafka 4.4 writes no end of such a transaction, so all readers would wait at it for ever (KAFKA-20734).
-    "controlled.shutdown.enable": "false",
-}
+BROKER = {"transaction.abort.timed.out.transaction.cleanup.interval.ms": 1000}
 
 
 def prepare(kafka):
@@ -94,7 +89,18 @@ def freeze_past_the_session(kafka, victim, others):
 
 
 def restart_the_broker(kafka, victim, others):
-    kafka.restart()
+    """No transaction may end while a partition has no leader, or Kafka 4.4 leaves it open for ever (KAFKA-20734).
+
+    A lone broker has such a moment in a controlled shutdown, so the instances pause for that. After any other shutdown,
+    it has one at its start, just when it aborts the transactions that have timed out.
+    """
+    for instance in (victim, *others):
+        freeze(instance)
+    time.sleep(0.5)  # for the commits that are under way
+    kafka.stop()
+    for instance in (victim, *others):
+        thaw(instance)
+    kafka.start()
 
 
 def test_joins_leaves_kills_freezes_and_a_broker_restart_change_no_answer(start_kafka, start_daemon):
