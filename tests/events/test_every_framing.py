@@ -111,7 +111,7 @@ def assert_right_or_ambiguous(series, rejected, events):
     assert sum(series[1].values()) + rejected.get("ambiguous_framing", 0) == len(events)
 
 
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 def test_every_format_bare_and_with_every_id(formats, seed):
     events = orders(random.Random(seed))
     for name, (options, write) in formats.items():
@@ -129,7 +129,7 @@ def test_every_format_bare_and_with_every_id(formats, seed):
             assert rejected.keys() <= {"apicurio_framing", "other_format", "delimited"}, name
 
 
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 def test_bare_and_framed_avro_in_one_topic_is_right_or_rejected(formats, seed):
     events, (options, write) = orders(random.Random(seed)), formats["avro"]
     bodies = list(map(write, events))

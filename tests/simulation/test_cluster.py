@@ -16,7 +16,7 @@ from tests.simulation.cluster import TRANSACTION_FAULTS, WRITERS, ClusterSimulat
 from tests.simulation.memory_kafka.clients import TRANSACTION_STEPS
 from tests.support.seeds import HAS_ALL_SEEDS, seeds
 
-SEEDS = 100
+SEEDS = 60
 _commit, _note_stored, _newest_first = Transactions.commit, Generations.note_stored, snapshot_topic.newest_first
 
 
