@@ -4,6 +4,8 @@ import codecs
 import re
 from collections.abc import Sequence
 
+from sketchd.cli.starter.privacy import has_mail_address
+
 _LEVEL = (
     r"(?P<level>TRACE|DEBUG|INFO|NOTICE|LOG|WARN|WARNING|ERROR|SEVERE|CRIT|CRITICAL|FATAL|PANIC"
     r"|debug|info|notice|warn|error|crit)"
@@ -30,8 +32,8 @@ _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x1a\x1c-\x1f]")
 _HEADER = re.compile(r'(?:"?[#A-Za-z_][\w .()-]{0,30}"?[,;\t|])+"?[\w .()-]{1,30}"?')
 _NUMBER = re.compile(r"(?!(19|20)\d\d$)[-+]?[\d.]+")  # a year may name a column
 _NO_NAME = re.compile(
-    r'"?(\d+[-/.]\d+[-/.]\d+[T .]\d|[^@\s]+@[^@\s]+\.[A-Za-z]|https?://|[0-9a-fA-F]{8}-[0-9a-fA-F]{4}-)'
-)  # a time, an IP address, a mail address, a URL or a UUID
+    r'"?(\d+[-/.]\d+[-/.]\d+[T .]\d|https?://|[0-9a-fA-F]{8}-[0-9a-fA-F]{4}-)'
+)  # a time, an IP address, a URL or a UUID
 _MOST_LINES = 200
 
 
@@ -74,7 +76,8 @@ def _row_pattern(lines: Sequence[str]) -> str:
 
 def is_data(cells: Sequence[str]) -> bool:
     """Tell whether a table's first row has data, and not the names of its columns."""
-    return 4 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= len(cells) or any(map(_NO_NAME.match, cells))
+    has_no_name = any(_NO_NAME.match(cell) or has_mail_address(cell) for cell in cells)
+    return has_no_name or 4 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= len(cells)
 
 
 def is_spaced_table(lines: Sequence[str]) -> bool:

@@ -53,7 +53,7 @@ def may_name_people(texts: Collection[str]) -> bool:
 
 def are_private(words: str, texts: Sequence[str]) -> bool:
     """Judge a field's values. One credential is enough, but a form that chance can produce must be the usual one."""
-    if any(_CREDENTIAL.search(text) or _has_mail_address(text) for text in set(texts)):
+    if any(_CREDENTIAL.search(text) or has_mail_address(text) for text in set(texts)):
         return True
     if _OF_PERSON.search(words) and may_name_people(set(texts)):
         return True
@@ -61,7 +61,7 @@ def are_private(words: str, texts: Sequence[str]) -> bool:
     return 2 * sum(_is_suspect(words, text) for text in judged) > len(judged)
 
 
-def _has_mail_address(text: str) -> bool:
+def has_mail_address(text: str) -> bool:
     return bool(_MAIL_ADDRESS.fullmatch(text) or _MAIL_ADDRESS_INSIDE.search(text))
 
 

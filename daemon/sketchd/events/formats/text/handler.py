@@ -16,19 +16,25 @@ from sketchd.events.text.lines import first_lines
 _LEVELS = "TRACE|DEBUG|INFO|NOTICE|WARN|WARNING|ERROR|SEVERE|CRIT|CRITICAL|FATAL"
 _USUAL_PATTERNS = (
     combined.NAME,
+    # an application's log
     rf"^\[?(?P<time>\d{{4}}[-/]\d\d[-/]\d\d[T ][\d:.,]+(?:Z|[-+][\d:]+)?)\]? +"
     rf"\[?(?P<level>(?i:{_LEVELS}))\b\]?:? *(?P<message>.*)",
+    # syslog
     r"^(?:<\d+>)?(?P<time>[A-Z][a-z]{2} +\d+ [\d:]{8}) (?P<host>\S+) "
     r"(?P<program>[^\s\[:]+)(?:\[(?P<pid>\d+)\])?: (?P<message>.*)",
+    # Squid
     r"^(?P<time>\d{10}\.\d{3}) +(?P<elapsed_ms>\d+) (?P<client>\S+) (?P<cache>\w+)/(?P<status>\d+) (?P<bytes>\d+) "
     r"(?P<method>\S+) (?P<url>\S+) (?:-|(?P<user>\S+)) ",
+    # AWS's load balancer
     r"^\w+ (?P<time>\S+Z) (?P<balancer>\S+) (?P<client>\S+):\d+ \S+ \S+ (?:-1|(?P<response_seconds>[\d.]+)) \S+ "
     r'(?P<status>\d+) \S+ \d+ (?P<bytes>\d+) "(?P<method>\S+) (?P<url>\S+) ',
+    # Envoy
     r'^\[(?P<time>\S+Z)\] "(?P<method>\S+) (?P<url>\S+) \S+" (?P<status>\d+) \S+ \d+ (?P<bytes>\d+) '
     r'(?P<duration_ms>\d+) \S+ "(?:-|(?P<client>[^",]+))',
+    # AWS's flow log
     r"^2 \S+ (?P<interface>eni-\w+) (?P<srcaddr>\S+) (?P<dstaddr>\S+) \S+ (?P<dstport>\S+) (?P<protocol>\S+) \S+ "
     r"(?P<bytes>\S+) \d+ (?P<time>\d+) (?P<action>\S+)",
-)  # an access log, an application's log, syslog, Squid, AWS's load balancer, Envoy, and AWS's flow log
+)
 
 
 class TextHandler(FormatHandler):
