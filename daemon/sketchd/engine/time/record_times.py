@@ -14,6 +14,7 @@ from sketchd.events.records import NO_TIME, Records
 
 _DELAYS_KEPT = 15
 _MOST_RUNS = 256  # of a batch, in each of which the events are from one partition
+_MOST_PARTITIONS = 16_384
 
 
 class RecordTimes:
@@ -28,7 +29,7 @@ class RecordTimes:
         self._is_needed = stream.needs_time
         self._tells_delay = stream.dates_events and not stream.retracts  # a retraction may bear any date
         self._delays_ms: deque[int] = deque(maxlen=_DELAYS_KEPT)
-        self._last_delays_ms: dict[tuple[str, int], int] = {}  # by topic and partition
+        self._last_delays_ms: dict[tuple[str, int], int] = {}  # by topic and partition, the longest silent first
 
     def observe(self, events: Events, timing: Timing) -> None:
         """Remember the delays of a batch's last events, also in each partition, for a later batch."""
@@ -43,7 +44,10 @@ class RecordTimes:
         delays_ms = (stamps_ms[is_dated] - times_ms[is_dated]).tolist()
         self._delays_ms.extend(delays_ms)
         for partition, delay_ms in zip(partitions[at[is_dated]].tolist(), delays_ms, strict=True):
+            self._last_delays_ms.pop((records.topic, partition), None)
             self._last_delays_ms[records.topic, partition] = delay_ms
+        while len(self._last_delays_ms) > _MOST_PARTITIONS:
+            del self._last_delays_ms[next(iter(self._last_delays_ms))]
 
     def _least_delays_ms(self, records: Records, at: Ints) -> Ints:
         """Return the delay of the fastest shipper that each record may be from. An event dated ahead shows none."""
