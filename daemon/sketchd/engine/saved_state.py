@@ -60,6 +60,8 @@ class SavedClock(msgspec.Struct, frozen=True, kw_only=True):
     """This lists recent delays in milliseconds, each with the number of events that had it."""
     read_until_ms: StoredInt = NO_TIME
     """The records were read up to this time. A clock that has slowed down goes on slowly from there."""
+    flushes: list[tuple[StoredInt, StoredAmount, StoredAmount]] = []
+    """This lists when events with long delays have arrived, with the delay in milliseconds and their number."""
 
 
 class Reading(msgspec.Struct, frozen=True, kw_only=True):

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.columnar.arrays import Floats, Ints, State
+from sketchd.columnar.arrays import Floats, Hashes, Ints, State
 from sketchd.columnar.id_table import NO_ID
+from sketchd.columnar.strings import StringArray
 from sketchd.config.compile.plan import Plan
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.engine.gaps.below_zero import BelowZeroDetector
@@ -136,21 +137,33 @@ class KeyedSketch:
         return functools.partial(self.store.update, cells, updates, events, keyed.weight_range)
 
     def charge(self, charges: Charges, room: Mapping[str, int]) -> None:
-        """Note unreadable or late events. The former admit their key if it is new, so that its bounds show."""
+        """Note unreadable or late events. The former admit their key if it is new, so that its bounds show.
+
+        So do the latter if they stand for a recurring flush, which may bring its oldest events first. They take only
+        the first half of the room for keys, so that no prompt key overflows for them.
+        """
         at = np.flatnonzero(charges.panes >= self.window.oldest_kept)
         panes, amounts, labels = charges.panes[at], charges.amounts[at], charges.labels
         if charges.keys is None or labels is None:
             self.store.tallies.charge_all(panes, amounts)
         elif not events_in(amounts).any() and not amounts.min(initial=0):
             hashes, _ = self.keys.apart_from_overflow(charges.keys[at], labels.take(at).take)
+            expected = at[(panes >= self.window.first_distant) & (self.keys.find(hashes) == NO_ID)]
+            if len(expected := expected[: max(self._most_new_keys(room) - len(self.keys), 0) // 2]):
+                present = np.full(len(expected), self.window.span.last_pane)
+                self._admit_charged(charges.keys[expected], present, labels.take(expected), room)
             keys = self.keys.find(hashes)
             held = keys != NO_ID
             self.keys.changed[keys[held]] = True
             self.store.tallies.charge(self.store.assign(keys[held], panes[held]), amounts[held])
         else:
-            keys, _ = self.store.admit(charges.keys[at], panes, labels.take(at).take, self._most_new_keys(room))
-            self.keys.touch(keys, np.full(len(keys), self._clock.present.confirmed_ms), panes, NEVER_IDLE)
+            keys = self._admit_charged(charges.keys[at], panes, labels.take(at), room)
             self.store.tallies.charge(self.store.assign(keys, panes), amounts)
+
+    def _admit_charged(self, hashes: Hashes, panes: Ints, labels: StringArray, room: Mapping[str, int]) -> Ints:
+        keys, _ = self.store.admit(hashes, panes, labels.take, self._most_new_keys(room))
+        self.keys.touch(keys, np.full(len(keys), self._clock.present.confirmed_ms), panes, NEVER_IDLE)
+        return keys
 
     def count_again(self, keyed: KeyedUpdates) -> None:
         """Add a batch in the second pass. The first pass has admitted the keys, and there is no window."""

@@ -115,10 +115,10 @@ class DelayMeter:
         later, events = self._count_later_than(delay_ms)
         return later / max(events, 1)
 
-    def is_often_later_than(self, delay_ms: int) -> bool:
-        """Return whether more recent events have come later than a measured delay would leave out."""
+    def is_often_later_than(self, delay_ms: int, usually_later: float) -> bool:
+        """Return whether more recent events have come later, or usually do, than a measured delay would leave out."""
         later, events = self._count_later_than(delay_ms)
-        return later > _left_out(events)
+        return max(later, usually_later) > _left_out(events)
 
     def is_history(self, arrivals_ms: Ints, delays_ms: Ints) -> Mask:
         """Mark the events that are far older than the stream itself, as when a new shipper sends an old log.

@@ -15,10 +15,11 @@ _MOST_MOMENTS = 4096
 class EventHistory:
     """Translates between the two kinds of time, which need not run at the same speed."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_whole: bool = True) -> None:
+        """The history is whole if the present has never been anywhere before its first moment."""
         self._walls_ms: list[int] = []
         self._presents_ms: list[int] = []
-        self._is_whole = True
+        self._is_whole = is_whole
 
     def note(self, wall_ms: int, present_ms: int) -> None:
         if self._walls_ms and wall_ms < self._walls_ms[-1]:  # the wall clock has been set back

@@ -9,16 +9,17 @@ from sketchd.columnar.arrays import Ints, Mask
 from sketchd.config.compile.sketch_spec import StreamSpec
 from sketchd.config.model.reading_values import CALENDAR_MS
 from sketchd.engine.saved_state import SavedClock
-from sketchd.engine.time.delays import BEYOND_MEDIAN_MS, RECENT_MS, DelayMeter, sampled_delays, sampled_times
+from sketchd.engine.time.delays import ARRIVAL, BEYOND_MEDIAN_MS, RECENT_MS, DelayMeter, sampled_delays, sampled_times
 from sketchd.engine.time.event_history import EventHistory
+from sketchd.engine.time.flushes import Flushes
 from sketchd.engine.time.present import Present
 from sketchd.engine.time.read_progress import ReadProgress
-from sketchd.engine.time.timing import Latecomers, Timing
+from sketchd.engine.time.timing import HELD_DELAYS, Latecomers, Timing
 from sketchd.events.records import NO_TIME
 
 BEHIND_AFTER_MS = 60_000
-LONGEST_HELD_MS = RECENT_MS + BEHIND_AFTER_MS
-"""No late event makes a key expect the next for longer than this."""
+HELD_ALONE_MS = RECENT_MS + BEHIND_AFTER_MS
+"""A late event that is not of a recurring flush makes its key expect the next for at most this long."""
 _SLOWED_BY = 10
 _STALL_MS = 5000
 _TRIFLE_MS, _TRIFLES_IN_A_WINDOW = 1000, 300
@@ -40,6 +41,7 @@ class ClockFace(NamedTuple):
     late_share: float
     """This share of the recent events has come later than the delay."""
     is_behind: bool
+    flushes: Ints
 
 
 class StreamClock:
@@ -58,6 +60,7 @@ class StreamClock:
         self.trifle_ms = min([_TRIFLE_MS, *(length_ms // _TRIFLES_IN_A_WINDOW for length_ms in lengths_ms)])
         """A delay of up to this counts as none."""
         self.delays = DelayMeter(max(lengths_ms, default=0), self.trifle_ms)
+        self._flushes = Flushes()
         self._measures = any(one.has_window or one.retain_ms for one in stream.sketches) and not replay
         self._is_replay = replay
         self._written_delay_ms = stream.delay_ms
@@ -88,7 +91,8 @@ class StreamClock:
     @property
     def face(self) -> ClockFace:
         late_share = self.delays.share_later_than(self._awaited_ms)
-        return ClockFace(self.time_ms if self._has_resumed else NO_TIME, self.holdback, late_share, self.is_behind)
+        time_ms = self.time_ms if self._has_resumed else NO_TIME
+        return ClockFace(time_ms, self.holdback, late_share, self.is_behind, self._flushes.rows)
 
     @property
     def is_behind(self) -> bool:
@@ -143,9 +147,14 @@ class StreamClock:
         return Holdback(0 if self._is_replay else delay_ms, self.read.transactions_ms if self.read else 0)
 
     @property
+    def longest_held_ms(self) -> int:
+        """No late event makes a key expect the next for longer than this."""
+        return max(HELD_ALONE_MS, HELD_DELAYS * self._flushes.longest_ms)
+
+    @property
     def is_often_late(self) -> bool:
-        """This is true if more than a few stragglers have recently come later than the delay."""
-        return self.delays.is_often_later_than(self._awaited_ms)
+        """This is true if more than a few stragglers have recently come later than the delay, or are due."""
+        return self.delays.is_often_later_than(self._awaited_ms, self._flushes.recurring_events)
 
     @property
     def may_lack_late_events(self) -> bool:
@@ -158,6 +167,7 @@ class StreamClock:
     def tick(self, wall_ms: int) -> None:
         """Move the present to a time of the wall clock, and the clock as far as it may follow."""
         self.present.tick(wall_ms)
+        self._flushes.tick(wall_ms)
         present_ms, (delay_ms, transactions_ms) = self.present.confirmed_ms, self.holdback
         if self._is_replay:
             return
@@ -198,13 +208,15 @@ class StreamClock:
         """Run a router's clock as that of a shard, which knows of all partitions. Without one, it goes by its own."""
         if face and self._holdback_of_shard is None and not self.present.follows_events:
             self._time_ms = self._kept_ms = self._known_ms = face.time_ms
+        if face:
+            self._flushes.rows = face.flushes
         self._holdback_of_shard = face.holdback if face else None
 
     def note_delays(self, rows: Ints) -> None:
         """Measure the delay. The first events may show it to be so long that the clock must begin anew."""
         is_first = self._is_new and not self.delays.has_measured
         earlier_until_ms = self.delays.newest_event_ms if is_first else NO_TIME
-        self.delays.add(rows)
+        self._add_delays(rows)
         if not (is_first and self.delays.has_measured and self._written_delay_ms is None):
             return
         if self.delays.delay_ms > (0 if self._known_ms == NO_TIME else BEYOND_MEDIAN_MS):
@@ -217,7 +229,7 @@ class StreamClock:
             self.note_unmeasured(wall_ms)
         elif self._measures and len(times_ms):
             delays_ms = self._history.delays_ms(times_ms, wall_ms)
-            self.delays.add(sampled_delays(np.full(len(times_ms), wall_ms), delays_ms, events))
+            self._add_delays(sampled_delays(np.full(len(times_ms), wall_ms), delays_ms, events))
 
     def note_unmeasured(self, wall_ms: int) -> None:
         """Note events of a backlog, whose delays are not known."""
@@ -250,6 +262,7 @@ class StreamClock:
             known_ms=self._known_ms,
             read_until_ms=self._read_until_ms,
             delays=self.delays.save(),
+            flushes=[tuple(row) for row in self._flushes.rows.tolist()],
         )
 
     def load(self, saved: SavedClock | None, wall_ms: int) -> None:
@@ -261,7 +274,9 @@ class StreamClock:
         elif saved.follows_events == self.present.follows_events:
             self._time_ms, self._kept_ms, self._known_ms = saved.time_ms, saved.kept_ms, saved.known_ms
             self._read_until_ms = saved.read_until_ms
+            self._history = EventHistory(is_whole=not saved.flushes)  # the next flush may reach back before the start
             self.delays.load(saved.delays if self._measures else [], wall_ms)
+            self._flushes.rows = np.array(saved.flushes, np.int64).reshape(-1, 3)
 
     def take_over(self, old: "StreamClock") -> None:
         """Go on from the stream's clock under the config before."""
@@ -273,7 +288,7 @@ class StreamClock:
             self.present.resume(old.present.confirmed_ms, old.present.provisional_ms)
             self._time_ms, self._kept_ms, self._known_ms = old._time_ms, old._kept_ms, old._known_ms
             self._read_until_ms, self._loaded_ms = old._read_until_ms, old._loaded_ms
-            self._unmeasured_ms = old._unmeasured_ms
+            self._unmeasured_ms, self._flushes.rows = old._unmeasured_ms, old._flushes.rows
             self._history, self._reached_ms, self._first_read_ms = old._history, old._reached_ms, old._first_read_ms
             if self._measures:
                 self.delays.take_over(old.delays)
@@ -328,6 +343,13 @@ class StreamClock:
     def _forget_time(self) -> None:
         self._time_ms = self._kept_ms = self._known_ms = self._read_until_ms = NO_TIME
 
+    def _add_delays(self, rows: Ints) -> None:
+        # During the flush of a lone shipper, the measured delay jumps. At a first start, so does the clock.
+        awaited_ms = min(self._awaited_ms, self.present.confirmed_ms - self._time_ms)
+        self.delays.add(rows)
+        is_starting = rows[:, ARRIVAL].min(initial=-NO_TIME) < self.delays.first_arrival_ms + BEHIND_AFTER_MS
+        self._flushes.add(rows, 0 if is_starting else awaited_ms)
+
     def _measured(self, timing: Timing, sent_ms: Ints, stamps_ms: Ints | None, wall_ms: int) -> Timing:
         is_dated = (sent_ms != NO_TIME) & ~timing.ahead
         arrivals_ms = np.full(len(sent_ms), wall_ms)
@@ -336,7 +358,8 @@ class StreamClock:
                 self.note_unmeasured(wall_ms)
                 return timing
             if self.is_of_router:
-                return replace(timing, sampled_times=sampled_times(sent_ms[is_dated]))
+                dropped = self._dropped_latecomers(timing.times_ms, is_dated, arrivals_ms, sent_ms, wall_ms)
+                return replace(timing, sampled_times=sampled_times(sent_ms[is_dated]), latecomers=dropped)
             self._history.take_back(self.present.now_ms)
             delays_ms = self._history.delays_ms(sent_ms, wall_ms)
         else:
@@ -358,6 +381,18 @@ class StreamClock:
         is_backlog = self.read is not None and not self.read.is_caught_up and stamps_ms is not None
         return is_backlog and self.delays.has_measured and not delays_ms.any() and bool((sent_ms == stamps_ms).all())
 
+    def _dropped_latecomers(
+        self, times_ms: Ints, is_dated: Mask, arrivals_ms: Ints, sent_ms: Ints, wall_ms: int
+    ) -> Latecomers | None:
+        """Find the events that are too old for a router to send. On an event clock, the shards find the others."""
+        if self.delays.first_arrival_ms == NO_TIME:
+            self.delays.first_arrival_ms = wall_ms
+        is_dropped = is_dated & (times_ms < self.kept_by_shards_ms)
+        if not is_dropped.any():
+            return None
+        late = self._latecomers(times_ms, is_dropped, arrivals_ms, self.present.confirmed_ms - sent_ms, wall_ms)
+        return late and late._replace(kept_by_shards_ms=self.kept_by_shards_ms)
+
     def _latecomers(
         self, times_ms: Ints, is_dated: Mask, arrivals_ms: Ints, delays_ms: Ints, wall_ms: int
     ) -> Latecomers | None:
@@ -367,10 +402,12 @@ class StreamClock:
         marked = is_dated & (delays_ms > self.trifle_ms) & (times_ms + self.trifle_ms < clock_ms)
         if not marked.any():
             return None
-        marked &= ~self.delays.is_history(arrivals_ms, delays_ms)
+        recurring = self._flushes.recurring_shares(int(arrivals_ms[marked].max()), delays_ms)
+        marked &= ~self.delays.is_history(arrivals_ms, delays_ms) | (recurring > 0)
         # A router's own measure has yet to reach the shards.
         longest_ms = max(delay_ms, min(self.delays.delay_ms, delay_ms + BEYOND_MEDIAN_MS))
         is_waited_for = (delays_ms <= longest_ms) & (self._written_delay_ms is None)
         unread_ms = np.minimum(wall_ms - arrivals_ms, BEHIND_AFTER_MS)  # as behind an open transaction
         held_ms = np.where(delays_ms <= RECENT_MS, delays_ms, 0) + unread_ms
-        return Latecomers(marked, clock_ms, held_ms, is_waited_for, self._time_ms + longest_ms // _SLOWED_BY + 1)
+        slowed_by_ms = self._time_ms + longest_ms // _SLOWED_BY + 1
+        return Latecomers(marked, clock_ms, delays_ms, held_ms, recurring, is_waited_for, slowed_by_ms)

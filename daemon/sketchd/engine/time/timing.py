@@ -5,7 +5,10 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from sketchd.columnar.arrays import Ints, Mask
+from sketchd.columnar.arrays import Floats, Ints, Mask
+
+HELD_DELAYS = 2
+"""After a flush that recurs, an event stands for those of the next flush for so many times its own delay."""
 
 _NEVER = 1 << 61
 
@@ -16,12 +19,17 @@ class Latecomers(NamedTuple):
     marked: Mask
     clock_ms: Ints
     """The clock stood here when the event reached Kafka, or would have if nothing had been unread."""
+    delays_ms: Ints
     held_ms: Ints
-    """It was made so long before it could be read. The next events of its producer may take as long."""
+    """The next events of its producer may take so long. A long delay, which an outage may have caused, is left out."""
+    recurring: Floats
+    """This share of the events with such a long delay is from flushes that recur."""
     is_waited_for: Mask
     """This marks the events whose delay the clock allows for by now, though it has not slowed down far enough yet."""
     slowed_by_ms: int
     """It will have done so when it has reached this time."""
+    kept_by_shards_ms: int | None = None
+    """On an event clock, a router leaves it to the shards to charge the events that a window keeps at this time."""
 
 
 @dataclass(frozen=True)

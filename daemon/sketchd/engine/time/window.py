@@ -10,7 +10,7 @@ import numpy as np
 from sketchd.columnar.arrays import Ints
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.config.model.reading_values import CALENDAR_MS, parse_zone
-from sketchd.engine.time.stream_clock import LONGEST_HELD_MS, StreamClock
+from sketchd.engine.time.stream_clock import HELD_ALONE_MS, StreamClock
 from sketchd.events.records import NO_TIME
 
 Times = TypeVar("Times", int, Ints)
@@ -156,7 +156,12 @@ class ClockedWindow:
     @property
     def newest_due(self) -> int:
         """Late events are charged to panes up to this one, and count already. Later ones are from a wrong clock."""
-        return self.shape.pane(self.clock.unhindered_ms + 2 * LONGEST_HELD_MS) if self.shape else 0
+        return self.shape.pane(self.clock.unhindered_ms + 2 * self.clock.longest_held_ms) if self.shape else 0
+
+    @property
+    def first_distant(self) -> int:
+        """Late events that are charged to this pane or a later one stand for a flush that recurs."""
+        return self.shape.pane(self.clock.unhindered_ms + HELD_ALONE_MS * 5 // 4) + 1 if self.shape else -NO_TIME
 
     @property
     def oldest_kept(self) -> int:

@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from sketchd.columnar.arrays import Ints
+from sketchd.columnar.arrays import Floats, Hashes, Ints, Mask
+from sketchd.columnar.hashing import combine
 from sketchd.engine.gaps.charges import LATE, LATE_ADDED, LATE_REMOVED, Charges, no_amounts
-from sketchd.engine.time.timing import Timing
+from sketchd.engine.time.timing import HELD_DELAYS, Latecomers, Timing
 from sketchd.engine.time.window import Window
 from sketchd.engine.updates.extract import KeyedUpdates
+
+_WINDOWS_HELD = 2  # of a recurring flush, the later half is then held with 2 ln 2 = 1.4 times the events of a window
 
 
 def late_charges(keyed: KeyedUpdates, timing: Timing, window: Window) -> list[Charges]:
@@ -19,17 +22,42 @@ def late_charges(keyed: KeyedUpdates, timing: Timing, window: Window) -> list[Ch
     if late is None or not (window.slides or window.closed):
         return []
     at = np.flatnonzero(late.marked[keyed.rows])
-    at = at[window.pane(timing.times_ms[keyed.rows[at]]) <= window.last(late.clock_ms[keyed.rows[at]])]
+    last = window.last(late.clock_ms[keyed.rows[at]])
+    if late.kept_by_shards_ms is not None:
+        last = np.minimum(last, window.oldest_held(late.kept_by_shards_ms) - 1)
+    at = at[window.pane(timing.times_ms[keyed.rows[at]]) <= last]
     if not len(at):
         return []
     keyed = keyed.take(at)
-    came, due = window.pane(late.clock_ms[keyed.rows]), window.pane((late.clock_ms + late.held_ms)[keyed.rows])
+    clock_ms, is_held = late.clock_ms[keyed.rows], _stand_for_next_flush(keyed, late, window)
+    held_ms = np.where(is_held, HELD_DELAYS * late.delays_ms[keyed.rows], late.held_ms[keyed.rows])
+    came, due = window.pane(clock_ms), window.pane(clock_ms + held_ms)
     slowed = np.minimum(window.first(late.slowed_by_ms) + 1, came)
-    panes = np.where(late.is_waited_for[keyed.rows], slowed, _rounded_up(due, due - came))
+    panes = np.where(late.is_waited_for[keyed.rows] & ~is_held, slowed, _rounded_up(due, due - came))
     amounts, weights = no_amounts(len(at)), keyed.updates.weights
     amounts[:, LATE] = 1 if keyed.events is None else keyed.events
     amounts[:, LATE_ADDED], amounts[:, LATE_REMOVED] = weights.clip(0), (-weights).clip(0)
     return [Charges.to_keys(panes, amounts, keyed.keys, keyed.labels_at)]
+
+
+def _stand_for_next_flush(keyed: KeyedUpdates, late: Latecomers, window: Window) -> Mask:
+    """Choose some events of a recurring flush. However seldom it comes, a window lacks only a window's worth of them.
+
+    The chance falls as the delay grows, so a tail of days-old events widens the bounds by only a few times its rate.
+    """
+    recurring = late.recurring[keyed.rows]
+    if not recurring.any():
+        return np.zeros(len(recurring), np.bool_)
+    chances = recurring * np.minimum(_WINDOWS_HELD * window.length_ms / late.delays_ms[keyed.rows].clip(1), 1)
+    draws = combine(keyed.keys, (late.clock_ms - late.delays_ms)[keyed.rows].view(np.uint64))
+    return _systematic_sample(chances, keyed.keys, int(draws[0]) / 2**64)
+
+
+def _systematic_sample(chances: Floats, keys: Hashes, start: float) -> Mask:
+    """Choose each entry with its chance, and of each key as many as its chances add up to, give or take one."""
+    order, is_chosen = np.argsort(keys, kind="stable"), np.empty(len(keys), np.bool_)
+    is_chosen[order] = np.diff(np.floor(start + np.cumsum(chances[order])), prepend=0) > 0
+    return is_chosen
 
 
 def _rounded_up(panes: Ints, ahead: Ints) -> Ints:
