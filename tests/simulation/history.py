@@ -164,7 +164,8 @@ class HistorySimulation(LoopSimulation):
             self._weight = "w" if self._weight == "v" else "v"
         elif which < 0.8:
             recorder = self._loop.engine.shard.streams["events"].recorders[self._users]
-            self._may_lack_writes |= recorder.is_catching_up  # the next window undoes them, and this one may return
+            # The next window undoes the writes since the last handover, and this one may return.
+            self._may_lack_writes |= recorder.is_catching_up or self._has_writes_since_handover(recorder.bookmark)
             self._window = self.random.choice([other for other in ("5m", "1h", "2d") if other != self._window])
         else:
             self._users = "users" if self._users == "renamed" else "renamed"
@@ -172,6 +173,11 @@ class HistorySimulation(LoopSimulation):
         if self.random.random() < 0.3:
             self._restart()
         self._loop.reload(self._config)
+
+    def _has_writes_since_handover(self, bookmark):
+        """Those that were made while the recorder was catching up have none."""
+        file, query = self._holder.history._file, "SELECT coalesce(max(write), 0) FROM handovers WHERE series = ?"
+        return file is not None and file._number(query, bookmark.series) < bookmark.writes
 
     def _rebuild(self):
         self._folder.request_rebuild(self.random.choice(["sum", self._users]))
