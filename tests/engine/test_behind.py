@@ -9,6 +9,7 @@ import pytest
 
 from sketchd.engine.engine import Engine
 from sketchd.engine.keyed.store import TALLIES_PREFIX, TIMES_ARRAY
+from sketchd.engine.time.arrivals import with_delays
 from sketchd.engine.time.read_progress import ReadProgress
 from sketchd.engine.time.stream_clock import StreamClock
 from tests.support.engines import NOW_MS, Rig, figures, records_of
@@ -86,9 +87,9 @@ def test_a_backlog_whose_timestamps_hide_the_delay_does_not_erase_it():
     clock = StreamClock(Reader().engine.config.settings.streams[0])
     clock.note_read(ReadProgress(NOW_MS, is_caught_up=True))
     flushed_ms, backlog_ms = np.full(20, NOW_MS - 5 * SECOND), NOW_MS + np.arange(0, HOUR, SECOND)
-    clock.observe(flushed_ms, NOW_MS, flushed_ms, flushed_ms)
+    with_delays(clock, clock.present.observe(flushed_ms, NOW_MS), flushed_ms, flushed_ms, NOW_MS)
     clock.note_read(ReadProgress(NOW_MS))
-    clock.observe(backlog_ms, NOW_MS + HOUR, backlog_ms, backlog_ms)
+    with_delays(clock, clock.present.observe(backlog_ms, NOW_MS + HOUR), backlog_ms, backlog_ms, NOW_MS + HOUR)
     assert clock.holdback.delay_ms == 6 * SECOND
 
 

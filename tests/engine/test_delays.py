@@ -227,13 +227,13 @@ def test_a_shipper_that_flushes_less_often_than_the_window_is_allowed_for_until_
     assert stream.series().incomplete == ()
 
 
-def test_very_late_events_take_few_cells_and_the_latest_mark_only_one_window():
+def test_very_late_events_take_few_cells_and_the_latest_mark_only_two_windows():
     stream = Stream(COUNT.replace("5m", "10s, step: 1s"), delay="0s").establish().wait(HOUR)
     stream.arrive(*[0] * 2000).arrive(0, key="b").arrive(*range(11 * MINUTE, 20 * MINUTE, SECOND), key="b")
     stream.arrive(*[0] * 2000, *range(0, 10 * MINUTE, SECOND))
     assert len(stream.engine.shard.sketches["n"].cells.ids()) < 50
     assert ["delayed" in stream.series(key).incomplete for key in "ab"] == [True, True]
-    stream.wait(12 * SECOND).arrive(0).arrive(0, key="b")
+    stream.wait(22 * SECOND).arrive(0).arrive(0, key="b")
     assert ["delayed" in stream.series(key).incomplete for key in "ab"] == [True, False]
 
 

@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from sketchd.cluster.shuffle.message import read_message
 from sketchd.engine.engine import Engine
 from tests.support.cluster import Shards
 from tests.support.engines import NOW_MS, Rig, config_of, figures, records_of
@@ -85,6 +86,34 @@ def test_a_flush_may_take_many_batches_and_its_shipper_may_be_the_only_one(has_p
     flushes = minutes_of(OneProcess(count_in(2)), 125, flushing_every(30, "bc"), has_prompt=has_prompt, batches=40)
     for minute, series in flushes:
         assert minute < 60 or all(series[key].lower <= 120 <= series[key].upper for key in "bc")
+
+
+@pytest.mark.parametrize(("period", "window"), [(4, 1), (7, 1), (30, 1), (30, 15), (60, 15)])
+@pytest.mark.parametrize("closed", ["false", "true"])
+@pytest.mark.parametrize(("kind", "clock"), [(OneProcess, "wall"), (OneProcess, "event"), (Cluster, "wall")])
+def test_a_key_that_only_a_slow_shipper_feeds_is_never_low_without_a_mark(period, window, closed, kind, clock):
+    stream, shown = kind(count_in(window, closed), clock), 0
+    for minute, series in minutes_of(stream, 2 * period - 1, flushing_every(period, "b"), batches=15):
+        if "b" in series:
+            shown += 1
+            assert series["b"].upper >= 60 * window or "delayed" in series["b"].incomplete, minute
+    assert shown >= min(period, 10)
+
+
+class ClusterWithSlowShards(Cluster):
+    def send(self, router, records):
+        router.apply(router.prepare(records), self.now_ms)
+        self._note_progress()
+        for number, message in router.outbox.take(self.now_ms):
+            self.shards[number].apply_message(read_message(message), self.now_ms - SECOND)
+
+
+@pytest.mark.parametrize("kind", [OneProcess, Cluster, ClusterWithSlowShards])
+def test_a_backfill_admits_no_keys(kind):
+    def late_in(minute):
+        return [(f"k{n % 10}", 2 * HOUR + n * SECOND) for n in range(1000 * (minute == 20))]
+
+    assert all(list(series) == ["a"] for _, series in minutes_of(kind(count_in(5)), 22, late_in))
 
 
 def test_keys_with_one_event_in_a_window_stay_marked():

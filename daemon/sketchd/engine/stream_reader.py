@@ -12,6 +12,7 @@ from sketchd.config.model.stream import Stream
 from sketchd.engine.gaps.finder import GapFinder
 from sketchd.engine.gaps.gaps import GapReport
 from sketchd.engine.gaps.ledger import GapLedger
+from sketchd.engine.time.arrivals import with_delays
 from sketchd.engine.time.clock_jumps import ClockJumpLog
 from sketchd.engine.time.stream_clock import StreamClock
 from sketchd.engine.time.timing import Timing
@@ -67,12 +68,12 @@ class StreamReader:
         if decoded.reject_codes.any():
             self._rejected.update(dict(enumerate(np.bincount(decoded.reject_codes).tolist())))
         times_ms = events.times_ms if self.stream.needs_time else np.full(len(events), NO_TIME)
+        timing = self.clock.present.observe(times_ms, wall_ms)
         if self._measures_delay:
             stamps_ms = events.records.envelope.timestamps_ms()[events.rows]
-            timing = self.clock.observe(times_ms, wall_ms, self._sent_ms(events, stamps_ms), stamps_ms)
+            timing = with_delays(self.clock, timing, self._sent_ms(events, stamps_ms), stamps_ms, wall_ms)
             self._advise_on_zone()
-        else:
-            timing = self.clock.observe(times_ms, wall_ms)
+        self.clock.tick(wall_ms)
         self._jumps.observe(events, timing)
         return timing
 

@@ -32,6 +32,7 @@ from sketchd.engine.reconcile import Inventory, reconcile
 from sketchd.engine.saved_state import SavedSketch, SavedState
 from sketchd.engine.shard import Each, Shard
 from sketchd.engine.stream_state import RunMode, StreamState
+from sketchd.engine.time.arrivals import latecomers_among, note_disorder
 from sketchd.engine.time.read_progress import ReadProgress
 from sketchd.engine.time.stream_clock import StreamClock
 from sketchd.engine.time.timing import Timing
@@ -318,7 +319,7 @@ def _measure(clock: StreamClock, progress: StreamProgress, wall_ms: int) -> None
     """Measure the delay of what a router has seen. Only here can the events of one be compared with another's."""
     if clock.present.follows_events:
         times_ms, events = np.array(progress.times, np.int64).reshape(-1, 2).T
-        clock.note_disorder(times_ms, events, wall_ms)
+        note_disorder(clock, times_ms, events, wall_ms)
     elif clock.is_behind and progress.earliest_ms is not None and not progress.delays:
         clock.note_unmeasured(wall_ms)
     else:
@@ -338,7 +339,7 @@ def _late_charges(sketch: KeyedSketch, keyed: KeyedUpdates, timing: Timing, wall
     window, stream = sketch.window, sketch.spec.stream
     if window.shape is None or stream.follows_table:
         return []
-    late = window.clock.latecomers_among(timing.times_ms, wall_ms)
+    late = latecomers_among(window.clock, timing.times_ms, wall_ms)
     if late and stream.retracts:  # a retraction may bear any date
         additions = np.bincount(keyed.rows[keyed.updates.weights > 0], minlength=len(late.marked))
         late = late._replace(marked=late.marked & (additions > 0))

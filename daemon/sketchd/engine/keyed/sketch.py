@@ -139,8 +139,8 @@ class KeyedSketch:
     def charge(self, charges: Charges, room: Mapping[str, int]) -> None:
         """Note unreadable or late events. The former admit their key if it is new, so that its bounds show.
 
-        So do the latter if they stand for a recurring flush, which may bring its oldest events first. They take only
-        the first half of the room for keys, so that no prompt key overflows for them.
+        So do the latter if the next are due in a distant pane, because a flush may begin with events that are too old
+        to admit the key. They take only the first half of the room for keys, and leave the rest to prompt ones.
         """
         at = np.flatnonzero(charges.panes >= self.window.oldest_kept)
         panes, amounts, labels = charges.panes[at], charges.amounts[at], charges.labels

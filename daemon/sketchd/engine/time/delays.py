@@ -129,11 +129,14 @@ class DelayMeter:
         is_old: Mask = delays_ms - self._measure.fastest_ms > longest_ms
         return is_old
 
+    def note_arrival(self, arrival_ms: int) -> None:
+        if self.first_arrival_ms == NO_TIME:
+            self.first_arrival_ms = arrival_ms
+
     def add(self, rows: Ints) -> None:
         if not len(rows):
             return
-        if self.first_arrival_ms == NO_TIME:
-            self.first_arrival_ms = int(rows[:, ARRIVAL].min())
+        self.note_arrival(int(rows[:, ARRIVAL].min()))
         rows = np.concatenate([self._rows, rows])
         is_coarse = rows[:, ARRIVAL] >= self.first_arrival_ms + _COARSE_MS  # `is_history` needs the first seconds apart
         rows[is_coarse, ARRIVAL] -= (rows[is_coarse, ARRIVAL] - self.first_arrival_ms) % _COARSE_MS

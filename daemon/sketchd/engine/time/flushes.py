@@ -18,8 +18,8 @@ class Flushes:
     The longer a delay, the more coarsely and the longer its arrivals are kept, so each octave has only a few rows.
     """
 
-    def __init__(self) -> None:
-        self.rows = no_delays()
+    def __init__(self, rows: Ints | None = None) -> None:
+        self.rows = no_delays() if rows is None else rows
         """The array is never changed in place."""
 
     @property

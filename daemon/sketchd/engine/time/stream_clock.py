@@ -5,23 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.columnar.arrays import Ints, Mask
+from sketchd.columnar.arrays import Ints
 from sketchd.config.compile.sketch_spec import StreamSpec
 from sketchd.config.model.reading_values import CALENDAR_MS
 from sketchd.engine.saved_state import SavedClock
-from sketchd.engine.time.delays import ARRIVAL, BEYOND_MEDIAN_MS, RECENT_MS, DelayMeter, sampled_delays, sampled_times
+from sketchd.engine.time.delays import ARRIVAL, BEYOND_MEDIAN_MS, RECENT_MS, DelayMeter
 from sketchd.engine.time.event_history import EventHistory
 from sketchd.engine.time.flushes import Flushes
 from sketchd.engine.time.present import Present
 from sketchd.engine.time.read_progress import ReadProgress
-from sketchd.engine.time.timing import HELD_DELAYS, Latecomers, Timing
+from sketchd.engine.time.timing import HELD_DELAYS
 from sketchd.events.records import NO_TIME
 
 BEHIND_AFTER_MS = 60_000
-HELD_ALONE_MS = RECENT_MS + BEHIND_AFTER_MS
-"""A late event that is not of a recurring flush makes its key expect the next for at most this long."""
-_SLOWED_BY = 10
-_STALL_MS = 5000
+SLOWED_BY = 10
+"""While the delay grows, the clock runs so many times as slowly as the present."""
 _TRIFLE_MS, _TRIFLES_IN_A_WINDOW = 1000, 300
 
 
@@ -60,12 +58,12 @@ class StreamClock:
         self.trifle_ms = min([_TRIFLE_MS, *(length_ms // _TRIFLES_IN_A_WINDOW for length_ms in lengths_ms)])
         """A delay of up to this counts as none."""
         self.delays = DelayMeter(max(lengths_ms, default=0), self.trifle_ms)
-        self._flushes = Flushes()
-        self._measures = any(one.has_window or one.retain_ms for one in stream.sketches) and not replay
+        self.flushes = Flushes()
+        self.measures = any(one.has_window or one.retain_ms for one in stream.sketches) and not replay
         self._is_replay = replay
-        self._written_delay_ms = stream.delay_ms
+        self.written_delay_ms = stream.delay_ms
         self._max_ahead_ms = stream.max_ahead_ms
-        self._history = EventHistory()
+        self.history = EventHistory()
         self._holdback_of_shard: Holdback | None = None
         self._time_ms = self._kept_ms = self._known_ms = self._read_until_ms = NO_TIME
         self._reached_ms = NO_TIME  # on an event clock, the present that all of the records have reached
@@ -89,10 +87,15 @@ class StreamClock:
         return max(min(self._reached_ms, self.present.now_ms) - self._event_delay_ms, self._time_ms)
 
     @property
+    def confirmed_ms(self) -> int:
+        """This is the clock as it would be without a provisional jump."""
+        return self._time_ms
+
+    @property
     def face(self) -> ClockFace:
         late_share = self.delays.share_later_than(self._awaited_ms)
         time_ms = self.time_ms if self._has_resumed else NO_TIME
-        return ClockFace(time_ms, self.holdback, late_share, self.is_behind, self._flushes.rows)
+        return ClockFace(time_ms, self.holdback, late_share, self.is_behind, self.flushes.rows)
 
     @property
     def is_behind(self) -> bool:
@@ -143,18 +146,18 @@ class StreamClock:
     def holdback(self) -> Holdback:
         if self._holdback_of_shard is not None:
             return self._holdback_of_shard
-        delay_ms = self.delays.delay_ms if self._written_delay_ms is None else self._written_delay_ms
+        delay_ms = self.delays.delay_ms if self.written_delay_ms is None else self.written_delay_ms
         return Holdback(0 if self._is_replay else delay_ms, self.read.transactions_ms if self.read else 0)
 
     @property
     def longest_held_ms(self) -> int:
-        """No late event makes a key expect the next for longer than this."""
-        return max(HELD_ALONE_MS, HELD_DELAYS * self._flushes.longest_ms)
+        """No late event makes a key expect the next for longer than this, unless for just a window."""
+        return max(RECENT_MS + BEHIND_AFTER_MS, HELD_DELAYS * self.flushes.longest_ms)
 
     @property
     def is_often_late(self) -> bool:
         """This is true if more than a few stragglers have recently come later than the delay, or are due."""
-        return self.delays.is_often_later_than(self._awaited_ms, self._flushes.recurring_events)
+        return self.delays.is_often_later_than(self._awaited_ms, self.flushes.recurring_events)
 
     @property
     def may_lack_late_events(self) -> bool:
@@ -167,7 +170,7 @@ class StreamClock:
     def tick(self, wall_ms: int) -> None:
         """Move the present to a time of the wall clock, and the clock as far as it may follow."""
         self.present.tick(wall_ms)
-        self._flushes.tick(wall_ms)
+        self.flushes.tick(wall_ms)
         present_ms, (delay_ms, transactions_ms) = self.present.confirmed_ms, self.holdback
         if self._is_replay:
             return
@@ -185,19 +188,6 @@ class StreamClock:
         if not self.is_behind:
             self._time_ms = self._known_ms = self._kept_ms
 
-    def observe(
-        self, times_ms: Ints, wall_ms: int, sent_ms: Ints | None = None, stamps_ms: Ints | None = None
-    ) -> Timing:
-        """Move the present past a batch, measure its delay, and return its timing.
-
-        The delay of each event counts from `sent_ms`, where that is not NO_TIME. `stamps_ms` are Kafka's timestamps.
-        """
-        timing = self.present.observe(times_ms, wall_ms)
-        if self._measures and sent_ms is not None and len(sent_ms):
-            timing = self._measured(timing, sent_ms, stamps_ms, wall_ms)
-        self.tick(wall_ms)
-        return timing
-
     def note_read(self, read: ReadProgress) -> None:
         """Note how far the records have been read. That never goes back, unless the wall clock has."""
         if self.read and read.until_ms < self.read.until_ms <= self.present.wall_ms:
@@ -209,38 +199,31 @@ class StreamClock:
         if face and self._holdback_of_shard is None and not self.present.follows_events:
             self._time_ms = self._kept_ms = self._known_ms = face.time_ms
         if face:
-            self._flushes.rows = face.flushes
+            self.flushes = Flushes(face.flushes)
         self._holdback_of_shard = face.holdback if face else None
 
     def note_delays(self, rows: Ints) -> None:
         """Measure the delay. The first events may show it to be so long that the clock must begin anew."""
         is_first = self._is_new and not self.delays.has_measured
         earlier_until_ms = self.delays.newest_event_ms if is_first else NO_TIME
-        self._add_delays(rows)
-        if not (is_first and self.delays.has_measured and self._written_delay_ms is None):
+        self.add_delays(rows)
+        if not (is_first and self.delays.has_measured and self.written_delay_ms is None):
             return
         if self.delays.delay_ms > (0 if self._known_ms == NO_TIME else BEYOND_MEDIAN_MS):
             self.skipped_until_ms = earlier_until_ms if self.delays.delay_ms > BEHIND_AFTER_MS else NO_TIME
             self._forget_time()
 
-    def note_disorder(self, times_ms: Ints, events: Ints, wall_ms: int) -> None:
-        """Measure the delay of an event clock whose present has yet to move past so many events at these times."""
-        if self._has_backlog(wall_ms):
-            self.note_unmeasured(wall_ms)
-        elif self._measures and len(times_ms):
-            delays_ms = self._history.delays_ms(times_ms, wall_ms)
-            self._add_delays(sampled_delays(np.full(len(times_ms), wall_ms), delays_ms, events))
+    def add_delays(self, rows: Ints) -> None:
+        """Measure the delay, and leave the clock where it is."""
+        # During the flush of a lone shipper, the measured delay jumps. At a first start, so does the clock.
+        awaited_ms = min(self._awaited_ms, self.present.confirmed_ms - self._time_ms)
+        self.delays.add(rows)
+        is_starting = rows[:, ARRIVAL].min(initial=-NO_TIME) < self.delays.first_arrival_ms + BEHIND_AFTER_MS
+        self.flushes.add(rows, 0 if is_starting else awaited_ms)
 
     def note_unmeasured(self, wall_ms: int) -> None:
         """Note events of a backlog, whose delays are not known."""
         self._unmeasured_ms = wall_ms
-
-    def latecomers_among(self, times_ms: Ints, wall_ms: int) -> Latecomers | None:
-        """Find those of some events that an event clock has passed. Its present has yet to move past them."""
-        if not self._measures or times_ms.min(initial=self._time_ms) >= self._time_ms:
-            return None
-        arrivals_ms, delays_ms = np.full(len(times_ms), wall_ms), self._history.delays_ms(times_ms, wall_ms)
-        return self._latecomers(times_ms, np.ones(len(times_ms), np.bool_), arrivals_ms, delays_ms, wall_ms)
 
     def settle(self) -> None:
         """Say that some state rests on the clock, although it has measured nothing."""
@@ -249,7 +232,7 @@ class StreamClock:
     def rewind(self) -> None:
         """Forget the events that have moved the present, because they will be read again."""
         self.present.resume(NO_TIME)
-        self._history, self._reached_ms = EventHistory(), NO_TIME
+        self.history, self._reached_ms = EventHistory(), NO_TIME
         self._forget_time()
 
     # Storing
@@ -262,7 +245,7 @@ class StreamClock:
             known_ms=self._known_ms,
             read_until_ms=self._read_until_ms,
             delays=self.delays.save(),
-            flushes=[tuple(row) for row in self._flushes.rows.tolist()],
+            flushes=[tuple(row) for row in self.flushes.rows.tolist()],
         )
 
     def load(self, saved: SavedClock | None, wall_ms: int) -> None:
@@ -274,9 +257,9 @@ class StreamClock:
         elif saved.follows_events == self.present.follows_events:
             self._time_ms, self._kept_ms, self._known_ms = saved.time_ms, saved.kept_ms, saved.known_ms
             self._read_until_ms = saved.read_until_ms
-            self._history = EventHistory(is_whole=not saved.flushes)  # the next flush may reach back before the start
-            self.delays.load(saved.delays if self._measures else [], wall_ms)
-            self._flushes.rows = np.array(saved.flushes, np.int64).reshape(-1, 3)
+            self.history = EventHistory(is_whole=not saved.flushes)  # the next flush may reach back before the start
+            self.delays.load(saved.delays if self.measures else [], wall_ms)
+            self.flushes = Flushes(np.array(saved.flushes, np.int64).reshape(-1, 3))
 
     def take_over(self, old: "StreamClock") -> None:
         """Go on from the stream's clock under the config before."""
@@ -288,9 +271,9 @@ class StreamClock:
             self.present.resume(old.present.confirmed_ms, old.present.provisional_ms)
             self._time_ms, self._kept_ms, self._known_ms = old._time_ms, old._kept_ms, old._known_ms
             self._read_until_ms, self._loaded_ms = old._read_until_ms, old._loaded_ms
-            self._unmeasured_ms, self._flushes.rows = old._unmeasured_ms, old._flushes.rows
-            self._history, self._reached_ms, self._first_read_ms = old._history, old._reached_ms, old._first_read_ms
-            if self._measures:
+            self._unmeasured_ms, self.flushes = old._unmeasured_ms, Flushes(old.flushes.rows)
+            self.history, self._reached_ms, self._first_read_ms = old.history, old._reached_ms, old._first_read_ms
+            if self.measures:
                 self.delays.take_over(old.delays)
 
     @property
@@ -299,7 +282,7 @@ class StreamClock:
             return True
         if self._first_read_ms is None:
             return False
-        return self._reached_ms >= self._first_read_ms or not (self.present.follows_events and self._measures)
+        return self._reached_ms >= self._first_read_ms or not (self.present.follows_events and self.measures)
 
     @property
     def _awaited_ms(self) -> int:
@@ -309,12 +292,7 @@ class StreamClock:
     @property
     def _event_delay_ms(self) -> int:
         """A written delay is in the events' own time. A measured one passes on the wall clock, and so has an end."""
-        return self._written_delay_ms or 0
-
-    def _has_backlog(self, wall_ms: int) -> bool:
-        """Return whether records have been waiting. After a stall, they are read before any refresh has found that."""
-        unread_ms = wall_ms - self.read.transactions_ms - self.read.until_ms if self.read else 0
-        return self.present.has_backlog or unread_ms > _STALL_MS
+        return self.written_delay_ms or 0
 
     def _read_until(self, wall_ms: int, transactions_ms: int) -> int:
         return wall_ms if self.read is None else min(self.read.until_ms, wall_ms - transactions_ms)
@@ -328,86 +306,17 @@ class StreamClock:
 
     def _follow_wall(self, read_until_ms: int, delay_ms: int) -> None:
         if NO_TIME < self._read_until_ms < read_until_ms:
-            slowed_ms = read_until_ms // _SLOWED_BY - self._read_until_ms // _SLOWED_BY
+            slowed_ms = read_until_ms // SLOWED_BY - self._read_until_ms // SLOWED_BY
             self._time_ms = max(self._time_ms, min(self._time_ms + slowed_ms, read_until_ms))
         self._time_ms = max(self._time_ms, read_until_ms - delay_ms)
         self._read_until_ms = max(self._read_until_ms, read_until_ms)
 
     def _follow_events(self, wall_ms: int, read_until_ms: int, delay_ms: int) -> None:
         now_ms = self.present.now_ms
-        self._history.note(wall_ms, now_ms)
-        complete_at_ms = read_until_ms - (delay_ms if self._written_delay_ms is None else 0)
-        self._reached_ms = now_ms if complete_at_ms >= wall_ms else self._history.present_at(complete_at_ms)
+        self.history.note(wall_ms, now_ms)
+        complete_at_ms = read_until_ms - (delay_ms if self.written_delay_ms is None else 0)
+        self._reached_ms = now_ms if complete_at_ms >= wall_ms else self.history.present_at(complete_at_ms)
         self._time_ms = max(self._time_ms, min(self._reached_ms, self.present.confirmed_ms) - self._event_delay_ms)
 
     def _forget_time(self) -> None:
         self._time_ms = self._kept_ms = self._known_ms = self._read_until_ms = NO_TIME
-
-    def _add_delays(self, rows: Ints) -> None:
-        # During the flush of a lone shipper, the measured delay jumps. At a first start, so does the clock.
-        awaited_ms = min(self._awaited_ms, self.present.confirmed_ms - self._time_ms)
-        self.delays.add(rows)
-        is_starting = rows[:, ARRIVAL].min(initial=-NO_TIME) < self.delays.first_arrival_ms + BEHIND_AFTER_MS
-        self._flushes.add(rows, 0 if is_starting else awaited_ms)
-
-    def _measured(self, timing: Timing, sent_ms: Ints, stamps_ms: Ints | None, wall_ms: int) -> Timing:
-        is_dated = (sent_ms != NO_TIME) & ~timing.ahead
-        arrivals_ms = np.full(len(sent_ms), wall_ms)
-        if self.present.follows_events:
-            if self._has_backlog(wall_ms):  # one partition can then run ahead of the others
-                self.note_unmeasured(wall_ms)
-                return timing
-            if self.is_of_router:
-                dropped = self._dropped_latecomers(timing.times_ms, is_dated, arrivals_ms, sent_ms, wall_ms)
-                return replace(timing, sampled_times=sampled_times(sent_ms[is_dated]), latecomers=dropped)
-            self._history.take_back(self.present.now_ms)
-            delays_ms = self._history.delays_ms(sent_ms, wall_ms)
-        else:
-            if stamps_ms is not None:  # a record came no sooner than its timestamp, nor than the last that was read
-                soonest_ms = np.maximum(stamps_ms, self.read.until_ms if self.read else NO_TIME)
-                np.minimum(soonest_ms, wall_ms, out=arrivals_ms, where=stamps_ms != NO_TIME)
-            delays_ms = arrivals_ms - sent_ms
-            if self._hides_delays(sent_ms, stamps_ms, delays_ms):
-                self.note_unmeasured(wall_ms)
-                return timing
-        at = slice(None) if is_dated.all() else is_dated
-        rows = sampled_delays(arrivals_ms[at], delays_ms[at])
-        self.note_delays(rows)
-        latecomers = self._latecomers(timing.times_ms, is_dated, arrivals_ms, delays_ms, wall_ms)
-        return replace(timing, delays=rows, latecomers=latecomers)
-
-    def _hides_delays(self, sent_ms: Ints, stamps_ms: Ints | None, delays_ms: Ints) -> bool:
-        """Return whether a batch would only seem prompt: it is of a backlog, and its timestamps repeat its times."""
-        is_backlog = self.read is not None and not self.read.is_caught_up and stamps_ms is not None
-        return is_backlog and self.delays.has_measured and not delays_ms.any() and bool((sent_ms == stamps_ms).all())
-
-    def _dropped_latecomers(
-        self, times_ms: Ints, is_dated: Mask, arrivals_ms: Ints, sent_ms: Ints, wall_ms: int
-    ) -> Latecomers | None:
-        """Find the events that are too old for a router to send. On an event clock, the shards find the others."""
-        if self.delays.first_arrival_ms == NO_TIME:
-            self.delays.first_arrival_ms = wall_ms
-        is_dropped = is_dated & (times_ms < self.kept_by_shards_ms)
-        if not is_dropped.any():
-            return None
-        late = self._latecomers(times_ms, is_dropped, arrivals_ms, self.present.confirmed_ms - sent_ms, wall_ms)
-        return late and late._replace(kept_by_shards_ms=self.kept_by_shards_ms)
-
-    def _latecomers(
-        self, times_ms: Ints, is_dated: Mask, arrivals_ms: Ints, delays_ms: Ints, wall_ms: int
-    ) -> Latecomers | None:
-        delay_ms = self.holdback.delay_ms
-        passed_ms = NO_TIME if self.present.follows_events else arrivals_ms - delay_ms
-        clock_ms = np.broadcast_to(np.maximum(passed_ms, self._time_ms), len(arrivals_ms))
-        marked = is_dated & (delays_ms > self.trifle_ms) & (times_ms + self.trifle_ms < clock_ms)
-        if not marked.any():
-            return None
-        recurring = self._flushes.recurring_shares(int(arrivals_ms[marked].max()), delays_ms)
-        marked &= ~self.delays.is_history(arrivals_ms, delays_ms) | (recurring > 0)
-        # A router's own measure has yet to reach the shards.
-        longest_ms = max(delay_ms, min(self.delays.delay_ms, delay_ms + BEYOND_MEDIAN_MS))
-        is_waited_for = (delays_ms <= longest_ms) & (self._written_delay_ms is None)
-        unread_ms = np.minimum(wall_ms - arrivals_ms, BEHIND_AFTER_MS)  # as behind an open transaction
-        held_ms = np.where(delays_ms <= RECENT_MS, delays_ms, 0) + unread_ms
-        slowed_by_ms = self._time_ms + longest_ms // _SLOWED_BY + 1
-        return Latecomers(marked, clock_ms, delays_ms, held_ms, recurring, is_waited_for, slowed_by_ms)

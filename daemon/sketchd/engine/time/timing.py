@@ -20,8 +20,8 @@ class Latecomers(NamedTuple):
     clock_ms: Ints
     """The clock stood here when the event reached Kafka, or would have if nothing had been unread."""
     delays_ms: Ints
-    held_ms: Ints
-    """The next events of its producer may take so long. A long delay, which an outage may have caused, is left out."""
+    unread_ms: Ints
+    """It has then waited so long to be read, as behind an open transaction."""
     recurring: Floats
     """This share of the events with such a long delay is from flushes that recur."""
     is_waited_for: Mask

@@ -10,11 +10,12 @@ import numpy as np
 from sketchd.columnar.arrays import Ints
 from sketchd.config.compile.sketch_spec import SketchSpec
 from sketchd.config.model.reading_values import CALENDAR_MS, parse_zone
-from sketchd.engine.time.stream_clock import HELD_ALONE_MS, StreamClock
+from sketchd.engine.time.stream_clock import StreamClock
 from sketchd.events.records import NO_TIME
 
 Times = TypeVar("Times", int, Ints)
 
+_SKEW_MS = 5000
 _FIRST_DAY = datetime.date(1970, 1, 1)
 _TIMES_MS = -60_000_000_000_000, 253_000_000_000_000  # the years 68 to 9987; any other time counts as the nearest
 
@@ -156,12 +157,14 @@ class ClockedWindow:
     @property
     def newest_due(self) -> int:
         """Late events are charged to panes up to this one, and count already. Later ones are from a wrong clock."""
-        return self.shape.pane(self.clock.unhindered_ms + 2 * self.clock.longest_held_ms) if self.shape else 0
+        if self.shape is None:
+            return 0
+        return self.shape.pane(self.clock.unhindered_ms + 2 * max(self.clock.longest_held_ms, self.shape.length_ms))
 
     @property
     def first_distant(self) -> int:
-        """Late events that are charged to this pane or a later one stand for a flush that recurs."""
-        return self.shape.pane(self.clock.unhindered_ms + HELD_ALONE_MS * 5 // 4) + 1 if self.shape else -NO_TIME
+        """This pane is the first that is more than a window ahead of the present, by a router's clock too."""
+        return self.shape.pane(self.clock.present.now_ms + _SKEW_MS) + self.shape.panes + 1 if self.shape else -NO_TIME
 
     @property
     def oldest_kept(self) -> int:

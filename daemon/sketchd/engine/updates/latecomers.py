@@ -5,6 +5,7 @@ import numpy as np
 from sketchd.columnar.arrays import Floats, Hashes, Ints, Mask
 from sketchd.columnar.hashing import combine
 from sketchd.engine.gaps.charges import LATE, LATE_ADDED, LATE_REMOVED, Charges, no_amounts
+from sketchd.engine.time.delays import RECENT_MS
 from sketchd.engine.time.timing import HELD_DELAYS, Latecomers, Timing
 from sketchd.engine.time.window import Window
 from sketchd.engine.updates.extract import KeyedUpdates
@@ -29,15 +30,29 @@ def late_charges(keyed: KeyedUpdates, timing: Timing, window: Window) -> list[Ch
     if not len(at):
         return []
     keyed = keyed.take(at)
-    clock_ms, is_held = late.clock_ms[keyed.rows], _stand_for_next_flush(keyed, late, window)
-    held_ms = np.where(is_held, HELD_DELAYS * late.delays_ms[keyed.rows], late.held_ms[keyed.rows])
-    came, due = window.pane(clock_ms), window.pane(clock_ms + held_ms)
-    slowed = np.minimum(window.first(late.slowed_by_ms) + 1, came)
-    panes = np.where(late.is_waited_for[keyed.rows] & ~is_held, slowed, _rounded_up(due, due - came))
     amounts, weights = no_amounts(len(at)), keyed.updates.weights
     amounts[:, LATE] = 1 if keyed.events is None else keyed.events
     amounts[:, LATE_ADDED], amounts[:, LATE_REMOVED] = weights.clip(0), (-weights).clip(0)
-    return [Charges.to_keys(panes, amounts, keyed.keys, keyed.labels_at)]
+    return [Charges.to_keys(_due_panes(keyed, timing.times_ms, late, window), amounts, keyed.keys, keyed.labels_at)]
+
+
+def _due_panes(keyed: KeyedUpdates, times_ms: Ints, late: Latecomers, window: Window) -> Ints:
+    """Return the pane in which the next events of each one's producer may come, which is its own delay ahead.
+
+    A long delay that has not recurred may be from an outage, so its pane is at most a window after its arrival. The
+    charge then lasts as long as a key that gets no further event.
+    """
+    clock_ms, delays_ms = late.clock_ms[keyed.rows], late.delays_ms[keyed.rows]
+    is_held, is_long = _stand_for_next_flush(keyed, late, window), delays_ms > RECENT_MS
+    is_sampled_out = is_long & (late.recurring[keyed.rows] == 1)
+    ahead_ms = np.where(is_sampled_out, 0, delays_ms) + late.unread_ms[keyed.rows]
+    came, due = window.pane(clock_ms), window.pane(clock_ms + np.where(is_held, HELD_DELAYS * delays_ms, ahead_ms))
+    due = _rounded_up(due, due - came)
+    slowed = np.minimum(window.first(late.slowed_by_ms) + 1, came)
+    arrived = np.maximum(window.pane(times_ms[keyed.rows] + delays_ms), came)
+    capped = np.minimum(due, arrived + window.panes)
+    panes: Ints = np.select([is_held, late.is_waited_for[keyed.rows], is_long], [due, slowed, capped], due)
+    return panes
 
 
 def _stand_for_next_flush(keyed: KeyedUpdates, late: Latecomers, window: Window) -> Mask:
