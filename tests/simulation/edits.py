@@ -31,7 +31,7 @@ _EDITS = [
     ("users", "error", None),
     ("recent", "step", "2m"),
     ("recent", "step", None),
-    ("recent", "window", "5m"),
+    ("recent", "window", "6m"),
     ("stream", "name", "other"),
     ("stream", "topics", ("elsewhere",)),
     ("stream", "format", "logfmt"),
