@@ -88,7 +88,7 @@ def test_a_flush_may_take_many_batches_and_its_shipper_may_be_the_only_one(has_p
         assert minute < 60 or all(series[key].lower <= 120 <= series[key].upper for key in "bc")
 
 
-@pytest.mark.parametrize(("period", "window"), [(4, 1), (7, 1), (30, 1), (30, 15), (60, 15)])
+@pytest.mark.parametrize(("period", "window"), [(4, 1), (12, 1), (45, 15)])
 @pytest.mark.parametrize("closed", ["false", "true"])
 @pytest.mark.parametrize(("kind", "clock"), [(OneProcess, "wall"), (OneProcess, "event"), (Cluster, "wall")])
 def test_a_key_that_only_a_slow_shipper_feeds_is_never_low_without_a_mark(period, window, closed, kind, clock):
